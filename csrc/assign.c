@@ -1,0 +1,60 @@
+/* The best assignment of items to slots, by shortest augmenting paths: O(N^3), not O(N!). */
+#include <math.h>
+
+#include "streamsep.h"
+
+enum { MOST = SS_MAX_SOURCES, FREE = -1 };
+
+typedef struct {
+    const float *scores;
+    int items, owner[MOST], held[MOST];
+    double slot_price[MOST], item_price[MOST];
+} market;
+
+/* Never negative once `slot` is seated, and zero for the item that it holds. */
+static double reduced_cost(const market *self, int slot, int item) {
+    float score = self->scores[slot * self->items + item];
+    return (isfinite(score) ? -score : 0) - self->slot_price[slot] - self->item_price[item];
+}
+
+/* Dijkstra from `newcomer` to the nearest free item, then everyone on the path moves up. */
+static void seat(market *self, int newcomer) {
+    double distance[MOST], reached = 0;
+    int via[MOST], settled[MOST] = {0}, nearest = 0;
+    for (int item = 0; item < self->items; item++) distance[item] = INFINITY, via[item] = newcomer;
+    for (int slot = newcomer; slot != FREE; slot = self->owner[nearest]) {
+        nearest = FREE;
+        for (int item = 0; item < self->items; item++) {
+            if (settled[item]) continue;
+            double through = reached + reduced_cost(self, slot, item);
+            if (through < distance[item]) distance[item] = through, via[item] = slot;
+            if (nearest == FREE || distance[item] < distance[nearest]) nearest = item;
+        }
+        settled[nearest] = 1;
+        reached = distance[nearest];
+    }
+    self->slot_price[newcomer] += reached;
+    for (int item = 0; item < self->items; item++)
+        if (settled[item] && item != nearest) {
+            self->slot_price[self->owner[item]] += reached - distance[item];
+            self->item_price[item] -= reached - distance[item];
+        }
+    for (int item = nearest; item != FREE;) {
+        int slot = via[item], released = self->held[slot];
+        self->owner[item] = slot, self->held[slot] = item;
+        item = released;
+    }
+}
+
+ss_result ss_assign(const float *scores, int32_t *orders, int count, int slots, int items) {
+    if (slots < 1 || slots > items || items > MOST) return SS_BAD_ARGUMENT;
+    for (int i = 0; i < count; i++, scores += slots * items) {
+        market self = {.scores = scores, .items = items};
+        for (int e = 0; e < MOST; e++) self.owner[e] = self.held[e] = FREE;
+        for (int slot = 0; slot < slots; slot++) seat(&self, slot);
+        for (int slot = 0; slot < slots; slot++) *orders++ = self.held[slot];
+        for (int item = 0; item < items; item++)
+            if (self.owner[item] == FREE) *orders++ = item;
+    }
+    return SS_OK;
+}

@@ -1,0 +1,270 @@
+/* The audio path: input to the learner, and to the output whatever is best and ready. */
+#include <math.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "denormals.h"
+#include "fir.h"
+#include "ring.h"
+
+static const float FADE_SECONDS = 0.02f, METER_SECONDS = 0.1f;
+static const float GUARD_ATTACK_SECONDS = 0.008f, GUARD_HOLD_SECONDS = 0.05f;
+static const float GUARD_RELEASE_SECONDS = 0.05f;
+static const float DEAD_POWER = 1e-5f, DEAD_SECONDS = 0.1f;
+static const float GUARD_HEADROOM = 1.2f; /* in power: a source can exceed the mixture a little */
+
+struct ss_engine {
+    ss_engine_config config;
+    int outputs, line_frames;
+    ss_fir *fir;
+    float *line; /* [line_frames][channels]: the input, for as long as the delay needs it */
+    float *in, *out, *plain, *late; /* one block each */
+
+    int filled, was_rendered, dead_blocks;
+    int64_t epoch, blocks;
+    float wet, heard_power, held_power, source_power[SS_MAX_SOURCES];
+
+    _Atomic int64_t wanted_epoch, dropouts, dropped_blocks;
+    atomic_int bypass, guard;
+    _Atomic float input_meter[SS_MAX_CHANNELS], output_meter[SS_MAX_SOURCES];
+};
+
+static int is_valid(const ss_engine_config *c) {
+    return c->rate > 0 && c->channels >= 1 && c->channels <= SS_MAX_CHANNELS && c->talkers >= 1 &&
+           c->talkers <= c->sources && c->sources <= SS_MAX_SOURCES &&
+           (c->images == 1 || c->images == c->channels) && c->reference >= 0 &&
+           c->reference < c->channels && c->block >= 1 && c->block <= 4096 && c->lookahead >= 0 &&
+           c->lookahead <= c->delay && c->delay < 1 << 28 && c->to_learner &&
+           (!c->from_learner || c->delay % c->block == 0);
+}
+
+ss_engine *ss_engine_create(const ss_engine_config *config) {
+    ss_engine *self = is_valid(config) ? calloc(1, sizeof *self) : NULL;
+    if (!self) return NULL;
+    const int block = config->block, channels = config->channels;
+    self->config = *config;
+    self->outputs = config->sources * config->images;
+    self->line_frames = (config->delay / block + 2) * block;
+    self->wet = 1;
+    self->guard = 1;
+    int fade_blocks = (int)(FADE_SECONDS * (float)config->rate) / block + 1;
+    if ((self->line = calloc(self->line_frames, sizeof(float) * channels)) &&
+        (self->in = calloc(block, sizeof(float) * channels)) &&
+        (self->late = calloc(block, sizeof(float) * channels)) &&
+        (self->out = calloc(block, sizeof(float) * self->outputs)) &&
+        (self->plain = calloc(block, sizeof(float) * self->outputs)) &&
+        (!config->taps ||
+         (self->fir = ss_fir_create(channels, self->outputs, config->taps, block, fade_blocks))))
+        return self;
+    ss_engine_destroy(self);
+    return NULL;
+}
+
+void ss_engine_destroy(ss_engine *self) {
+    if (!self) return;
+    ss_fir_destroy(self->fir);
+    void *parts[] = {self->line, self->in, self->late, self->out, self->plain, self};
+    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) free(parts[p]);
+}
+
+/* The share of a time constant that one block takes. */
+static float block_share(const ss_engine *self, float seconds) {
+    return fminf(1, (float)self->config.block / (seconds * (float)self->config.rate));
+}
+
+static int64_t stamp_of(const ss_engine *self, int64_t block) {
+    return (self->epoch << SS_EPOCH_SHIFT) + block;
+}
+
+/* The learner gets the samples as they came, so that it can tell which were bad. */
+static void take_input(ss_engine *self) {
+    const ss_engine_config *c = &self->config;
+    const int count = c->block * c->channels;
+    float *packet = ss_ring_reserve(c->to_learner);
+    if (packet) {
+        memcpy(packet, self->in, sizeof(float) * count);
+        ss_ring_commit(c->to_learner, stamp_of(self, self->blocks));
+    } else {
+        self->dropped_blocks++;
+    }
+    float *line = self->line + self->blocks * c->block % self->line_frames * c->channels;
+    for (int e = 0; e < count; e++) line[e] = fabsf(self->in[e]) <= c->ceiling ? self->in[e] : 0;
+}
+
+/* The block of input from `delay` frames ago. */
+static const float *delayed(ss_engine *self, int delay) {
+    const ss_engine_config *c = &self->config;
+    int64_t start = self->blocks * c->block - delay;
+    int place = (int)((start + self->line_frames) % self->line_frames);
+    for (int s = 0; s < c->block; s++, place = place + 1 == self->line_frames ? 0 : place + 1)
+        for (int m = 0; m < c->channels; m++)
+            self->late[s * c->channels + m] = start + s < 0 ? 0 : self->line[place * c->channels + m];
+    return self->late;
+}
+
+/* The reference microphone, or the first that works while that one is dead. */
+static int working_reference(ss_engine *self) {
+    const ss_engine_config *c = &self->config;
+    float least = 0;
+    for (int m = 0; m < c->channels; m++) least = fmaxf(least, DEAD_POWER * self->input_meter[m]);
+    if (self->input_meter[c->reference] >= least) self->dead_blocks = 0;
+    else if ((float)self->dead_blocks * block_share(self, DEAD_SECONDS) < 1) self->dead_blocks++;
+    else
+        for (int m = 0; m < c->channels; m++)
+            if (self->input_meter[m] >= least) return m;
+    return c->reference;
+}
+
+/* The mixture, shared evenly among the talkers so that the outputs still add up to it. */
+static void pass_through(ss_engine *self, const float *in) {
+    const ss_engine_config *c = &self->config;
+    const float share = 1 / (float)c->talkers;
+    in += c->images == 1 ? working_reference(self) : 0;
+    for (int s = 0; s < c->block; s++)
+        for (int n = 0; n < c->talkers; n++)
+            for (int i = 0; i < c->images; i++)
+                self->plain[s * self->outputs + n * c->images + i] = share * in[s * c->channels + i];
+}
+
+/* out = from + share (to - from), with the share moving from `begin` to `end`. */
+static void blend(ss_engine *self, const float *from, const float *to, float begin, float end) {
+    for (int s = 0; s < self->config.block; s++) {
+        float share = begin + (end - begin) * (float)(s + 1) / (float)self->config.block;
+        for (int e = s * self->outputs; e < (s + 1) * self->outputs; e++)
+            self->out[e] = from[e] + share * (to[e] - from[e]);
+    }
+}
+
+/* The learner's rendering of the block that is due, or NULL. Late ones are thrown away. */
+static const float *find_rendered(ss_engine *self) {
+    ss_ring *ring = self->config.from_learner;
+    int64_t due = self->blocks - self->config.delay / self->config.block, stamp;
+    for (const float *packet; ring && (packet = ss_ring_peek(ring, &stamp)); ss_ring_pop(ring))
+        if (stamp >= stamp_of(self, due < 0 ? 0 : due))
+            return due >= 0 && stamp == stamp_of(self, due) ? packet : NULL;
+    return NULL;
+}
+
+static void separate(ss_engine *self) {
+    const ss_engine_config *c = &self->config;
+    const size_t bytes = sizeof(float) * c->block * self->outputs;
+    const float *rendered = find_rendered(self);
+    /* The FIR stands in for a late learner; the blocks on either side of a gap fade. */
+    int begin = self->was_rendered || self->blocks * c->block == c->delay;
+    int end = rendered && (!self->fir || ss_ring_waiting(c->from_learner) > 1);
+    int whole = rendered && begin && end;
+    memcpy(self->out, whole ? rendered : self->plain, bytes);
+    if (self->fir)
+        ss_fir_render(self->fir, delayed(self, c->delay - c->lookahead), whole ? NULL : self->out);
+    if (rendered && !whole) blend(self, self->out, rendered, (float)begin, (float)end);
+    if (rendered) ss_ring_pop(c->from_learner);
+    if (self->was_rendered && !end) self->dropouts++;
+    self->was_rendered = end;
+}
+
+/* The mean square of `width` neighbouring columns of a block. */
+static float mean_square(const ss_engine *self, const float *samples, int width, int stride) {
+    float sum = 0;
+    for (int s = 0; s < self->config.block; s++)
+        for (int i = 0; i < width; i++) sum += samples[s * stride + i] * samples[s * stride + i];
+    return sum / (float)(self->config.block * width);
+}
+
+/* How much of the separated signal can be let through with no source louder than the mixture. */
+static float safe_share(ss_engine *self) {
+    const ss_engine_config *c = &self->config;
+    const float attack = block_share(self, GUARD_ATTACK_SECONDS), talkers = (float)c->talkers;
+    float heard = talkers * talkers * mean_square(self, self->plain, c->images, self->outputs);
+    self->heard_power += attack * (heard - self->heard_power);
+    self->held_power *= 1 - block_share(self, GUARD_HOLD_SECONDS);
+    self->held_power = fmaxf(self->held_power, self->heard_power);
+    float loudest = 0;
+    for (int n = 0; n < c->sources; n++) {
+        float power = mean_square(self, self->out + n * c->images, c->images, self->outputs);
+        if (!(power < INFINITY)) {
+            memcpy(self->out, self->plain, sizeof(float) * c->block * self->outputs);
+            return 0;
+        }
+        self->source_power[n] += attack * (power - self->source_power[n]);
+        loudest = fmaxf(loudest, self->source_power[n]);
+    }
+    float allowed = GUARD_HEADROOM * self->held_power;
+    return loudest > allowed && self->guard ? sqrtf(allowed / loudest) : 1;
+}
+
+/* The guard and the bypass both lean towards the even split, which keeps the outputs' sum. */
+static void guard_and_bypass(ss_engine *self) {
+    float safe = safe_share(self), begin = self->wet;
+    if (self->bypass && !self->blocks) begin = 0;
+    if (safe < 0.7f * begin) begin = safe; /* a burst cannot wait for a ramp */
+    float step = self->bypass ? -block_share(self, FADE_SECONDS)
+                              : block_share(self, GUARD_RELEASE_SECONDS);
+    self->wet = fmaxf(0, fminf(safe, begin + step));
+    if (begin < 1 || self->wet < 1) blend(self, self->plain, self->out, begin, self->wet);
+}
+
+static void meter(const ss_engine *self, _Atomic float *meters, int count, const float *samples,
+                  int width) {
+    for (int n = 0; n < count; n++) {
+        float power = mean_square(self, samples + n * width, width, count * width), old = meters[n];
+        atomic_store_explicit(&meters[n], old + block_share(self, METER_SECONDS) * (power - old),
+                              memory_order_relaxed);
+    }
+}
+
+static void run_block(ss_engine *self) {
+    const ss_engine_config *c = &self->config;
+    take_input(self);
+    const float *in = delayed(self, c->delay);
+    meter(self, self->input_meter, c->channels, in, 1);
+    pass_through(self, in);
+    separate(self);
+    guard_and_bypass(self);
+    meter(self, self->output_meter, c->sources, self->out, c->images);
+    self->blocks++;
+}
+
+static void restart(ss_engine *self, int64_t epoch) {
+    self->epoch = epoch;
+    self->blocks = self->filled = self->was_rendered = self->dead_blocks = 0;
+    for (int m = 0; m < SS_MAX_CHANNELS; m++) self->input_meter[m] = 0;
+    self->wet = 1, self->heard_power = self->held_power = 0;
+    memset(self->source_power, 0, sizeof self->source_power);
+    memset(self->out, 0, sizeof(float) * self->config.block * self->outputs);
+    if (self->fir) ss_fir_restart(self->fir, epoch);
+}
+
+void ss_engine_process(ss_engine *self, const float *in, float *out, int64_t frames) {
+    const int block = self->config.block, channels = self->config.channels;
+    uint64_t float_mode = ss_flush_denormals();
+    int64_t epoch = self->wanted_epoch;
+    if (epoch != self->epoch) restart(self, epoch);
+    while (frames > 0) {
+        int count = frames < block - self->filled ? (int)frames : block - self->filled;
+        memcpy(self->in + self->filled * channels, in, sizeof(float) * count * channels);
+        memcpy(out, self->out + self->filled * self->outputs, sizeof(float) * count * self->outputs);
+        in += count * channels, out += count * self->outputs, frames -= count;
+        self->filled = (self->filled + count) % block;
+        if (!self->filled) run_block(self);
+    }
+    ss_set_float_mode(float_mode);
+}
+
+void ss_engine_set_filters(ss_engine *self, const float *filters, int64_t epoch) {
+    if (self->fir) ss_fir_set_for(self->fir, filters, epoch);
+}
+
+void ss_engine_reset(ss_engine *self) { self->wanted_epoch++; }
+
+void ss_engine_set_bypass(ss_engine *self, int on) { self->bypass = on; }
+
+void ss_engine_set_guard(ss_engine *self, int on) { self->guard = on; }
+
+void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
+    status->epoch = self->wanted_epoch;
+    status->dropouts = self->dropouts;
+    status->dropped_blocks = self->dropped_blocks;
+    for (int m = 0; m < SS_MAX_CHANNELS; m++) status->input_level[m] = sqrtf(self->input_meter[m]);
+    for (int n = 0; n < SS_MAX_SOURCES; n++) status->output_level[n] = sqrtf(self->output_meter[n]);
+}

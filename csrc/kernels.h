@@ -1,0 +1,45 @@
+/* The table through which the learner reaches the kernels of one instruction set. */
+#ifndef SS_KERNELS_H
+#define SS_KERNELS_H
+
+#include <stddef.h>
+
+#include "streamsep.h"
+
+typedef struct {
+    const ss_model *model;
+    int updates;
+    double prior_weight;
+    const float *mixing;
+    float *images;
+    int wants_energy;
+    float *share_gain, *shares;
+} ss_task;
+
+/* Works on one tile, and adds what is summed over bins to `totals`. */
+typedef void ss_kernel(const ss_task *task, int tile, void *scratch, float *totals);
+
+typedef struct {
+    int lanes;
+    ss_kernel *update, *wiener, *shares;
+} ss_kernels;
+
+extern const ss_kernels ss_kernels_baseline, ss_kernels_avx2, ss_kernels_avx512;
+
+/* NULL for a level that this processor lacks. */
+const ss_kernels *ss_kernels_for(ss_level level);
+
+/* How many bases one source draws on. */
+static inline int ss_span(const ss_model *model) {
+    return model->shared_bases ? model->bases : model->bases / model->sources;
+}
+
+/* The vectors that a kernel needs: power[frames][channels], then tz and two sums a basis. */
+static inline size_t ss_scratch_vectors(const ss_model *model) {
+    return (size_t)model->frames * model->channels + 3 * (size_t)model->sources * ss_span(model);
+}
+
+/* No factor falls below this, so that no variance is zero and no factor is stuck there. */
+#define SS_TINY 1e-12f
+
+#endif

@@ -1,0 +1,148 @@
+/* One tile's share of the model, and the quantities that every update starts from.
+ * Frames are taken BLOCK at a time, so that what lies between two steps stays in L1. */
+
+enum { BLOCK = SS_ALIGN, MAX_M = SS_MAX_CHANNELS, MAX_N = SS_MAX_SOURCES };
+
+typedef struct {
+    const ss_model *model;
+    int first_bin, span;
+    const cvec *x; /* [frames][M] */
+    vec *power;    /* [frames][M]: |q^H x|^2 */
+    vec *tz;       /* [N][span]: t z */
+    vec *sums;     /* [N][span][2] */
+    vec noise_floor;
+    cvec q[MAX_M][MAX_M];
+    vec g[MAX_N][MAX_M];
+} tile;
+
+/* The tile's bins in one row of a [rows][bins] array. */
+INLINE vec *bins_of(const tile *self, const float *array, int row) {
+    return (vec *)(array + (size_t)row * self->model->bins + self->first_bin);
+}
+
+/* The tile's first matrix in a complex [bins][size] array. */
+INLINE float *matrices_of(const tile *self, const float *array, int size) {
+    return (float *)array + 2 * (size_t)self->first_bin * size;
+}
+
+INLINE int first_basis(const tile *self, int n) {
+    return self->model->shared_bases ? 0 : n * self->span;
+}
+
+/* v of source n's first basis, from frame j on. */
+INLINE const float *activations(const tile *self, int n, int j) {
+    return self->model->v + (size_t)first_basis(self, n) * self->model->capacity + j;
+}
+
+static void load_bases(tile *self) {
+    const ss_model *model = self->model;
+    for (int n = 0; n < model->sources; n++)
+        for (int k = 0; k < self->span; k++) {
+            float z = model->shared_bases ? model->z[n * model->bases + k] : 1;
+            self->tz[n * self->span + k] = z * *bins_of(self, model->t, first_basis(self, n) + k);
+        }
+}
+
+static void load_matrix(const tile *self, const float *array, cvec matrix[MAX_M][MAX_M]) {
+    const int M = self->model->channels;
+    for (int m = 0; m < M; m++)
+        for (int c = 0; c < M; c++)
+            matrix[m][c] = gather(matrices_of(self, array, M * M) + 2 * (m * M + c), M * M);
+}
+
+static void load_tile(tile *self, const ss_model *model, int index, void *scratch) {
+    const int M = model->channels;
+    self->model = model;
+    self->first_bin = index * LANES;
+    self->span = ss_span(model);
+    self->x = (const cvec *)model->x + (size_t)index * model->capacity * M;
+    self->power = scratch;
+    self->tz = self->power + (size_t)model->frames * M;
+    self->sums = self->tz + model->sources * self->span;
+    self->noise_floor = *bins_of(self, model->noise_floor, 0);
+    load_matrix(self, model->q, self->q);
+    load_bases(self);
+    for (int n = 0; n < model->sources; n++)
+        for (int m = 0; m < M; m++)
+            self->g[n][m] = model->rank_one ? splat(n == m || (n == model->sources - 1 && m > n))
+                                            : *bins_of(self, model->g, n * M + m);
+}
+
+/* y = q_m^H x, for one frame. */
+INLINE cvec demix(const int M, const cvec *q, const cvec *x) {
+    cvec y = {q[0].re * x[0].re - q[0].im * x[0].im, q[0].re * x[0].im + q[0].im * x[0].re};
+    UNROLL for (int c = 1; c < M; c++) add_product(&y, q[c], x[c]);
+    return y;
+}
+
+/* y = Q x, for a block of frames. A row of Q stays in registers. */
+INLINE void demix_block(const int M, const tile *self, int first, cvec y[MAX_M][BLOCK]) {
+    for (int m = 0; m < M; m++) {
+        cvec q[MAX_M];
+        UNROLL for (int c = 0; c < M; c++) q[c] = self->q[m][c];
+        for (int j = 0; j < BLOCK; j++) y[m][j] = demix(M, q, self->x + (first + j) * M);
+    }
+}
+
+/* power = |q^H x|^2 + noise_floor |q|^2 */
+INLINE void find_power_of(const int M, const tile *self) {
+    const cvec *x = self->x;
+    vec *power = self->power;
+    for (int first = 0; first < self->model->frames; first += BLOCK)
+        for (int m = 0; m < M; m++) {
+            cvec q[MAX_M];
+            vec least = {0};
+            UNROLL for (int c = 0; c < M; c++) {
+                q[c] = self->q[m][c];
+                least += squared_magnitude(q[c]);
+            }
+            least *= self->noise_floor;
+            for (int j = first; j < first + BLOCK; j++) {
+                cvec y = demix(M, q, x + j * M);
+                power[j * M + m] = least + y.re * y.re + y.im * y.im;
+            }
+        }
+}
+
+static void find_power(const tile *self) {
+    WITH_CONSTANT_SIZE(self->model->channels, find_power_of, self)
+}
+
+/* sigma_n = sum_k t v z, for a block of frames. */
+static void source_variances(const tile *self, int first, vec sigma[MAX_N][BLOCK]) {
+    enum { RUN = LANES == 16 ? 16 : 8 }; /* accumulators that fit in registers */
+    const int span = self->span, capacity = self->model->capacity;
+    for (int n = 0; n < self->model->sources; n++)
+        for (int start = 0; start < BLOCK; start += RUN) {
+            const float *v = activations(self, n, first + start);
+            const vec *tz = self->tz + n * span;
+            vec sum[RUN];
+            UNROLL for (int j = 0; j < RUN; j++) sum[j] = tz[0] * v[j];
+            for (int k = 1; k < span; k++) {
+                v += capacity;
+                UNROLL for (int j = 0; j < RUN; j++) sum[j] += tz[k] * v[j];
+            }
+            UNROLL for (int j = 0; j < RUN; j++) sigma[n][start + j] = sum[j];
+        }
+}
+
+/* Frames that are worked on side by side, to fill the registers and hide their latency. */
+INLINE int frames_abreast(const int M) { return M * (LANES == 16 ? 1 : 2) <= 4 ? 4 : M <= 4 ? 2 : 1; }
+
+/* 1 / R_m, where R_m = sum_n sigma_n g_nm, for frames_abreast(M) frames from j. */
+INLINE void precisions(const int M, const tile *self, vec sigma[MAX_N][BLOCK], int j,
+                       vec inverse[][MAX_M]) {
+    const int N = self->model->sources, F = frames_abreast(M);
+    if (self->model->rank_one) {
+        UNROLL for (int m = 0; m < M; m++)
+            UNROLL for (int f = 0; f < F; f++) inverse[f][m] = sigma[m < N ? m : N - 1][j + f];
+    } else {
+        UNROLL for (int m = 0; m < M; m++)
+            UNROLL for (int f = 0; f < F; f++) inverse[f][m] = sigma[0][j + f] * self->g[0][m];
+        for (int n = 1; n < N; n++)
+            UNROLL for (int m = 0; m < M; m++)
+                UNROLL for (int f = 0; f < F; f++) inverse[f][m] += sigma[n][j + f] * self->g[n][m];
+    }
+    UNROLL for (int m = 0; m < M; m++)
+        UNROLL for (int f = 0; f < F; f++) inverse[f][m] = reciprocal(inverse[f][m]);
+}

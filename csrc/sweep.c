@@ -1,0 +1,118 @@
+#include "sweep.h"
+
+#include <pthread.h>
+#include <sched.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "denormals.h"
+
+/* The bins are always cut into the same chunks, whose sums are added in the same order. */
+enum { CHUNKS = SS_MAX_THREADS, CACHE_LINE = 64, STACK_BYTES = 1 << 21 };
+
+typedef struct {
+    ss_crew *crew;
+    void *scratch;
+    pthread_t thread;
+} worker;
+
+struct ss_crew {
+    int tiles, started;
+    size_t totals_stride, totals_used;
+    float *totals;
+    ss_kernel *kernel;
+    const ss_task *task;
+    atomic_int next_chunk, finished_chunks, dismissed;
+    worker workers[SS_MAX_THREADS];
+};
+
+static size_t whole_lines(size_t bytes) { return (bytes / CACHE_LINE + 1) * CACHE_LINE; }
+
+static void take_chunks(const worker *self) {
+    ss_crew *crew = self->crew;
+    for (int chunk = atomic_load(&crew->next_chunk); chunk < CHUNKS;) {
+        if (!atomic_compare_exchange_weak(&crew->next_chunk, &chunk, chunk + 1)) continue;
+        float *totals = crew->totals + chunk * crew->totals_stride;
+        memset(totals, 0, sizeof(float) * crew->totals_used);
+        /* Rounding up puts the longer chunks first, which balances the threads. */
+        int first = (crew->tiles * chunk + CHUNKS - 1) / CHUNKS;
+        int end = (crew->tiles * (chunk + 1) + CHUNKS - 1) / CHUNKS;
+        for (int tile = first; tile < end; tile++)
+            crew->kernel(crew->task, tile, self->scratch, totals);
+        atomic_fetch_add(&crew->finished_chunks, 1);
+    }
+}
+
+/* The gaps between sweeps are shorter than a sleep and a wake-up, so helpers only yield. */
+static void *help(void *argument) {
+    const worker *self = argument;
+    ss_flush_denormals();
+    while (!atomic_load(&self->crew->dismissed)) {
+        take_chunks(self);
+        sched_yield();
+    }
+    return NULL;
+}
+
+/* A helper that cannot start is not missed: the others take its chunks. */
+static void start_helpers(ss_crew *crew, int threads) {
+    pthread_attr_t attributes;
+    if (threads < 2 || pthread_attr_init(&attributes)) return;
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    while (crew->started + 1 < threads) {
+        worker *helper = &crew->workers[crew->started + 1];
+        if (pthread_create(&helper->thread, &attributes, help, helper)) break;
+        crew->started++;
+    }
+    pthread_attr_destroy(&attributes);
+}
+
+ss_crew *ss_crew_create(const ss_model *model, size_t totals) {
+    ss_crew *crew = calloc(1, sizeof *crew);
+    if (!crew) return NULL;
+    int lanes = ss_lanes(model->level);
+    crew->tiles = model->bins / lanes;
+    crew->totals_stride = whole_lines(sizeof(float) * totals) / sizeof(float);
+    crew->totals = aligned_alloc(CACHE_LINE, sizeof(float) * crew->totals_stride * CHUNKS);
+    atomic_store(&crew->next_chunk, CHUNKS);
+    int complete = crew->totals != NULL;
+    size_t scratch_bytes = whole_lines(sizeof(float) * lanes * ss_scratch_vectors(model));
+    for (int w = 0; w < model->threads; w++) {
+        crew->workers[w].crew = crew;
+        crew->workers[w].scratch = aligned_alloc(CACHE_LINE, scratch_bytes);
+        complete &= crew->workers[w].scratch != NULL;
+    }
+    if (!complete) {
+        ss_crew_destroy(crew);
+        return NULL;
+    }
+    start_helpers(crew, model->threads);
+    return crew;
+}
+
+void ss_crew_destroy(ss_crew *crew) {
+    atomic_store(&crew->dismissed, 1);
+    for (int w = 1; w <= crew->started; w++) pthread_join(crew->workers[w].thread, NULL);
+    for (int w = 0; w < SS_MAX_THREADS; w++) free(crew->workers[w].scratch);
+    free(crew->totals);
+    free(crew);
+}
+
+const float *ss_sweep(ss_crew *crew, ss_kernel *kernel, const ss_task *task, size_t totals) {
+    uint64_t float_mode = ss_flush_denormals();
+    crew->kernel = kernel;
+    crew->task = task;
+    crew->totals_used = totals;
+    atomic_store(&crew->finished_chunks, 0);
+    atomic_store(&crew->next_chunk, 0);
+    take_chunks(&crew->workers[0]);
+    while (atomic_load(&crew->finished_chunks) < CHUNKS) sched_yield();
+    float *sum = crew->totals;
+    for (int chunk = 1; chunk < CHUNKS; chunk++) {
+        const float *part = sum + chunk * crew->totals_stride;
+        for (size_t e = 0; e < totals; e++) sum[e] += part[e];
+    }
+    ss_set_float_mode(float_mode);
+    return sum;
+}

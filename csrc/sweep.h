@@ -1,0 +1,17 @@
+/* Runs a kernel over all tiles, on several threads, with a result that ignores their number. */
+#ifndef SS_SWEEP_H
+#define SS_SWEEP_H
+
+#include "kernels.h"
+
+typedef struct ss_crew ss_crew;
+
+/* Starts model->threads - 1 helpers, with room for `totals` sums over bins. The helpers live
+ * for one call of the public interface, so a fork finds no pool to inherit. NULL: no memory. */
+ss_crew *ss_crew_create(const ss_model *model, size_t totals);
+void ss_crew_destroy(ss_crew *crew);
+
+/* Returns the first `totals` sums over all tiles, valid until the next sweep. */
+const float *ss_sweep(ss_crew *crew, ss_kernel *kernel, const ss_task *task, size_t totals);
+
+#endif

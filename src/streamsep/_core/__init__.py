@@ -1,0 +1,1 @@
+"""The C core, as Python objects. Nothing outside this package touches cffi."""

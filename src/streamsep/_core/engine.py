@@ -1,0 +1,138 @@
+"""The audio path: rings, the engine, and the callbacks for a sound card."""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .binding import ffi, lib, owned, pointer
+
+EPOCH_SHIFT: int = lib.SS_EPOCH_SHIFT
+
+# cffi releases the GIL around every call, and getting it back from a busy thread takes a whole
+# switch interval, 5 ms. A call through PYFUNCTYPE keeps it, so a short block never waits.
+_process_holding_gil = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)(
+    int(ffi.cast("uintptr_t", ffi.addressof(lib, "ss_engine_process")))
+)
+_SHORT_BLOCK_FRAMES = 8192
+
+
+def _address(cdata: Any) -> int:
+    return int(ffi.cast("uintptr_t", cdata))
+
+
+class Ring:
+    """Stamped packets of (block, width) samples, between one writer and one reader."""
+
+    def __init__(self, packets: int, block: int, width: int) -> None:
+        self.packets, self.block, self.width = packets, block, width
+        self.handle = owned(lib.ss_ring_create(packets, block * width), lib.ss_ring_destroy)
+
+    def _transfer(self, function: Any, stamps: np.ndarray, samples: np.ndarray) -> int:
+        count = len(stamps)
+        data = pointer(samples, (count * self.block, self.width))
+        return int(function(self.handle, pointer(stamps, (count,), np.int64), data, count))
+
+    def write(self, first_stamp: int, samples: np.ndarray) -> None:
+        """Packets that do not fit are dropped."""
+        stamps = first_stamp + np.arange(len(samples) // self.block, dtype=np.int64)
+        self._transfer(lib.ss_ring_write, stamps, np.ascontiguousarray(samples, np.float32))
+
+    def read(self, most: int) -> list[tuple[int, np.ndarray]]:
+        """Runs of consecutive packets, as (first stamp, samples)."""
+        stamps = np.empty(most, np.int64)
+        samples = np.empty((most * self.block, self.width), np.float32)
+        count = self._transfer(lib.ss_ring_read, stamps, samples)
+        edges = [0, *(np.flatnonzero(np.diff(stamps[:count]) != 1) + 1), count]
+        return [
+            (int(stamps[first]), samples[first * self.block : end * self.block])
+            for first, end in zip(edges, edges[1:], strict=False)
+            if end > first
+        ]
+
+
+class Engine:
+    """`ss_engine`; the keywords are the fields of `ss_engine_config`."""
+
+    def __init__(self, to_learner: Ring, from_learner: Ring | None, **config: Any) -> None:
+        self.to_learner, self.from_learner = to_learner, from_learner
+        self.channels, self.outputs = config["channels"], config["sources"] * config["images"]
+        self._filter_shape = (config["taps"], self.outputs, self.channels)
+        config["to_learner"] = to_learner.handle
+        config["from_learner"] = from_learner.handle if from_learner else ffi.NULL
+        created = lib.ss_engine_create(ffi.new("ss_engine_config *", config))
+        self.handle = owned(created, lib.ss_engine_destroy)
+        self._address = _address(self.handle)
+
+    def process(self, samples: np.ndarray, out: np.ndarray) -> None:
+        frames = len(samples)
+        source = pointer(samples, (frames, self.channels))
+        target = pointer(out, (frames, self.outputs) if out.ndim == 2 else self._stems(frames))
+        if frames <= _SHORT_BLOCK_FRAMES:
+            _process_holding_gil(self._address, _address(source), _address(target), frames)
+        else:
+            lib.ss_engine_process(self.handle, source, target, frames)
+
+    def _stems(self, frames: int) -> tuple[int, int, int]:
+        return frames, self.outputs // self.channels, self.channels
+
+    def set_filters(self, filters: np.ndarray, epoch: int) -> None:
+        lib.ss_engine_set_filters(self.handle, pointer(filters, self._filter_shape), epoch)
+
+    def reset(self) -> None:
+        lib.ss_engine_reset(self.handle)
+
+    def set_bypass(self, on: bool) -> None:
+        lib.ss_engine_set_bypass(self.handle, on)
+
+    def set_guard(self, on: bool) -> None:
+        lib.ss_engine_set_guard(self.handle, on)
+
+    def status(self) -> Any:
+        status = ffi.new("ss_engine_status *")
+        lib.ss_engine_read_status(self.handle, status)
+        return status
+
+
+class Device:
+    """`ss_device`: the state behind the two PortAudio callbacks."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        block: int,
+        device_inputs: int,
+        channel_map: Sequence[int],
+        speakers: int,
+        playback_backlog: int,
+        to_recorder: Ring | None,
+    ) -> None:
+        self._keep_alive = engine, to_recorder
+        self._gain_shape = (speakers, engine.outputs)
+        config = {
+            "engine": engine.handle,
+            "channels": engine.channels,
+            "outputs": engine.outputs,
+            "device_inputs": device_inputs,
+            "channel_map": list(channel_map),
+            "speakers": speakers,
+            "playback_backlog": playback_backlog,
+            "block": block,
+            "to_recorder": to_recorder.handle if to_recorder else ffi.NULL,
+        }
+        created = lib.ss_device_create(ffi.new("ss_device_config *", config))
+        self._handle = owned(created, lib.ss_device_destroy)
+
+    def callback(self, kind: str) -> tuple[int, int]:
+        """The addresses of the "input" or "output" callback and of its user data."""
+        name = "ss_device_capture" if kind == "input" else "ss_device_play"
+        return _address(ffi.addressof(lib, name)), _address(self._handle)
+
+    def route(self, gains: np.ndarray) -> None:
+        lib.ss_device_route(self._handle, pointer(gains, self._gain_shape))
+
+    def status(self) -> Any:
+        status = ffi.new("ss_device_status *")
+        lib.ss_device_read_status(self._handle, status)
+        return status

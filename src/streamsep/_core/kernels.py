@@ -1,0 +1,179 @@
+"""The learner's kernels. Each call releases the GIL."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from .binding import check, ffi, lib, pointer
+
+ALIGN: int = lib.SS_ALIGN
+UPDATES = {name: getattr(lib, f"SS_UPDATE_{name.upper()}") for name in "qgtvz"}
+LEVELS = ("baseline", "avx2", "avx512")[: lib.ss_best_level() + 1]
+
+
+def chosen_level() -> int:
+    name = os.environ.get("STREAMSEP_SIMD") or LEVELS[-1]
+    if name not in LEVELS:
+        raise InputError(
+            f"STREAMSEP_SIMD is {name!r}; unset it, or choose from this processor's"
+            f" {', '.join(LEVELS)}"
+        )
+    return LEVELS.index(name)
+
+
+def lanes(level: int) -> int:
+    return int(lib.ss_lanes(level))
+
+
+def padded(count: int) -> int:
+    return -(-count // ALIGN) * ALIGN
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """float32 that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 16, np.float32)
+    start = -spare.ctypes.data % 64 // 4
+    return spare[start : start + size].reshape(shape)
+
+
+@dataclass
+class Data:
+    """The observed half of `ss_model`; streamsep.h gives the layouts."""
+
+    simd: int
+    threads: int
+    frames: int
+    x: np.ndarray
+    frame_weight: np.ndarray
+    bin_weight: np.ndarray
+    noise_floor: np.ndarray
+
+
+@dataclass
+class Parameters:
+    """The learned half of `ss_model`. No z: each source owns its bases. No g: rank one."""
+
+    sources: int
+    q: np.ndarray
+    t: np.ndarray
+    v: np.ndarray
+    z: np.ndarray | None
+    g: np.ndarray | None
+
+
+def _describe(data: Data, model: Parameters, prior: np.ndarray | None = None) -> Any:
+    bins, channels, _ = model.q.shape
+    bases, capacity = model.v.shape
+    width = lanes(data.simd)
+    fields = {
+        "level": data.simd,
+        "threads": data.threads,
+        "bins": bins,
+        "frames": padded(data.frames),
+        "capacity": capacity,
+        "channels": channels,
+        "sources": model.sources,
+        "bases": bases,
+        "shared_bases": model.z is not None,
+        "rank_one": model.g is None,
+        "x": pointer(data.x, (bins // width, capacity, channels, 2, width)),
+        "frame_weight": pointer(data.frame_weight, (capacity,)),
+        "bin_weight": pointer(data.bin_weight, (bins,)),
+        "noise_floor": pointer(data.noise_floor, (bins,)),
+        "q": pointer(model.q, (bins, channels, channels), np.complex64),
+        "prior": pointer(prior, model.q.shape, np.complex64),
+        "t": pointer(model.t, (bases, bins)),
+        "v": pointer(model.v, (bases, capacity)),
+        "z": pointer(model.z, (model.sources, bases)),
+        "g": pointer(model.g, (model.sources, channels, bins)),
+    }
+    return ffi.new("ss_model *", fields)
+
+
+def iterate(
+    data: Data, model: Parameters, updates: str, weights: Sequence[float], prior: np.ndarray | None
+) -> None:
+    """One iteration for each prior weight, of the parameters whose letters are in `updates`."""
+    mask = sum(UPDATES[name] for name in set(updates))
+    check(lib.ss_iterate(_describe(data, model, prior), mask, list(weights), len(weights)))
+
+
+def _wiener(data: Data, model: Parameters, mixing: np.ndarray, images: Any, energy: Any) -> None:
+    mixing = np.ascontiguousarray(mixing)
+    row = pointer(mixing, model.q.shape[:2], np.complex64)
+    check(lib.ss_wiener(_describe(data, model), row, images, energy))
+
+
+def images(data: Data, model: Parameters, mixing: np.ndarray) -> np.ndarray:
+    """(frames, sources, bins), at the microphone whose row of Q^-1 is `mixing`."""
+    out = np.empty((padded(data.frames), model.sources, len(model.q)), np.complex64)
+    _wiener(data, model, mixing, pointer(out, out.shape, np.complex64), ffi.NULL)
+    return out[: data.frames]
+
+
+def energies(data: Data, model: Parameters, mixing: np.ndarray) -> np.ndarray:
+    """(sources, frames): the power of `images`, summed under the bin weights."""
+    out = np.empty((model.sources, padded(data.frames)), np.float32)
+    _wiener(data, model, mixing, ffi.NULL, pointer(out, out.shape))
+    return out[:, : data.frames]
+
+
+def shares(data: Data, model: Parameters, gain: np.ndarray) -> np.ndarray:
+    """(bands, frames, channels, ALIGN bins of a band); see `ss_shares`."""
+    bins, channels, _ = model.q.shape
+    out = np.empty((bins // ALIGN, padded(data.frames), channels, ALIGN), np.float32)
+    check(
+        lib.ss_shares(
+            _describe(data, model), pointer(gain, (bins, channels)), pointer(out, out.shape)
+        )
+    )
+    return out
+
+
+def _multiply(function: Any, shares: np.ndarray, given: np.ndarray, reverse: bool) -> np.ndarray:
+    (bands, frames, rows, _), sources = shares.shape, given.shape[1]
+    shapes = [(bands, sources, rows, ALIGN), (bands, sources, frames)][:: -1 if reverse else 1]
+    given, out = np.ascontiguousarray(given, np.float32), np.empty(shapes[1], np.float32)
+    address = pointer(shares, (bands, frames, rows, ALIGN))
+    size = ffi.new("ss_envelopes *", (address, bands, frames, rows, sources))
+    function(size, pointer(given, shapes[0]), pointer(out, shapes[1]))
+    return out
+
+
+def centroids(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weights (bands, sources, rows, ALIGN) to sums of shares (bands, sources, frames)."""
+    return _multiply(lib.ss_centroids, shares, weights, reverse=False)
+
+
+def correlations(shares: np.ndarray, templates: np.ndarray) -> np.ndarray:
+    """Templates (bands, sources, frames) to scores (bands, sources, rows, ALIGN)."""
+    return _multiply(lib.ss_correlations, shares, templates, reverse=True)
+
+
+def invert(matrices: np.ndarray) -> np.ndarray:
+    """Inverts (count, size, size). A singular matrix gives the identity, never an error."""
+    matrices = np.ascontiguousarray(matrices, np.complex64)
+    count, size, _ = matrices.shape
+    inverses = np.empty_like(matrices)
+    layout = (count, size, size), np.complex64
+    check(lib.ss_invert(pointer(matrices, *layout), pointer(inverses, *layout), count, size))
+    return inverses
+
+
+def assign(scores: np.ndarray) -> np.ndarray:
+    """For scores (count, slots, items): orders (count, items), each slot's best item first."""
+    scores = np.ascontiguousarray(scores, np.float32)
+    count, slots, items = scores.shape
+    orders = np.empty((count, items), np.int32)
+    check(
+        lib.ss_assign(
+            pointer(scores, scores.shape), pointer(orders, orders.shape, np.int32), count, slots, items
+        )
+    )
+    return orders

@@ -1,0 +1,17 @@
+"""The exceptions that streamsep raises."""
+
+
+class StreamsepError(Exception):
+    """Base of every error that streamsep raises. The message names the cause and the remedy."""
+
+
+class InputError(StreamsepError, ValueError):
+    """An argument, an array or the content of a file cannot be used."""
+
+
+class FileError(StreamsepError, OSError):
+    """A file cannot be opened or written."""
+
+
+class DeviceError(StreamsepError):
+    """An audio device is missing, refuses a setting or has stopped."""

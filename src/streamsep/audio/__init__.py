@@ -1,0 +1,1 @@
+"""Private: files, pipes and devices."""

@@ -1,0 +1,162 @@
+"""Writers that leave a playable file behind, however they end."""
+
+import contextlib
+import os
+import struct
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+import soundfile as sf
+
+from .._errors import FileError, InputError
+from ._pcm import SAMPLE_BYTES, encode
+
+UNKNOWN = 0xFFFFFFFF
+SUBTYPES = {"int16": "PCM_16", "int24": "PCM_24", "int32": "PCM_32", "float32": "FLOAT"}
+
+
+def wav_header(rate: int, channels: int, sample_type: str, size: int | None) -> bytes:
+    """Always of one length: a JUNK chunk holds the place where RF64 puts its 64-bit sizes."""
+    width = SAMPLE_BYTES[sample_type]
+    frame, encoding = channels * width, 3 if sample_type.startswith("float") else 1
+    layout = struct.pack("<HHIIHH", encoding, channels, rate, rate * frame, frame, 8 * width)
+    layout += bytes(2 * (encoding != 1))
+    layout = b"fmt " + struct.pack("<I", len(layout)) + layout
+    kind, spare, total = b"RIFF", b"JUNK" + struct.pack("<I28x", 28), UNKNOWN
+    if size is not None:
+        total = 4 + len(spare) + len(layout) + 8 + size + size % 2
+    if size is not None and total >= UNKNOWN:
+        kind, spare = b"RF64", b"ds64" + struct.pack("<IQQQI", 28, total, size, size // frame, 0)
+    if size is None or total >= UNKNOWN:
+        total = size = UNKNOWN
+    return kind + struct.pack("<I4s", total, b"WAVE") + spare + layout + struct.pack("<4sI", b"data", size)
+
+
+def check_targets(targets: Iterable[Path], inputs: Sequence[str], force: bool) -> None:
+    """Refuses before any file is touched."""
+    for target in targets:
+        if not os.path.lexists(target):
+            continue
+        for source in inputs:
+            with contextlib.suppress(OSError):
+                if os.path.samestat(target.stat(), os.stat(0 if source == "-" else source)):
+                    raise InputError(f"{target} is an input, and is never replaced; choose another")
+        if not force:
+            raise FileError(f"{target} exists; replace it with --force, or choose another folder")
+
+
+class Writer:
+    """Counts what clips, and names the file when the system refuses."""
+
+    def __init__(self, name: str, sample_type: str, warn: Callable[[str], None]) -> None:
+        self._name, self._sample_type, self._warn = name, sample_type, warn
+        self._clipped = 0
+
+    def _failure(self, error: Exception) -> FileError:
+        reason = getattr(error, "strerror", None) or getattr(error, "error_string", error)
+        return FileError(f"cannot write {self._name}: {reason}; check the folder and the free space")
+
+    def write(self, block: np.ndarray) -> None:
+        if not self._sample_type.startswith("float"):
+            self._clipped += int((np.abs(block) > 1).sum())
+        try:
+            self._write(block)
+        except BrokenPipeError:
+            raise
+        except (OSError, sf.LibsndfileError) as error:
+            raise self._failure(error) from error
+
+    def close(self) -> None:
+        try:
+            self._close()
+        except (OSError, sf.LibsndfileError) as error:
+            raise self._failure(error) from error
+        if self._clipped:
+            self._warn(
+                f"{self._clipped} samples clipped in {self._name}; write float32 WAV, which cannot"
+                " clip"
+            )
+
+    def _write(self, block: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def _close(self) -> None:
+        pass
+
+
+def _write_all(descriptor: int, data: bytes) -> None:
+    while data:
+        data = data[os.write(descriptor, data) :]
+
+
+class PipeWriter(Writer):
+    def __init__(
+        self, rate: int, channels: int, format: str, sample_type: str, warn: Callable[[str], None]
+    ) -> None:
+        super().__init__("standard output", sample_type, warn)
+        if sys.stdout.isatty():
+            raise InputError("standard output is a terminal; pipe it to a player, or use -o DIR")
+        self._header = wav_header(rate, channels, sample_type, None) if format == "wav" else b""
+
+    def _write(self, block: np.ndarray) -> None:
+        _write_all(sys.stdout.fileno(), self._header + encode(block, self._sample_type))
+        self._header = b""
+
+
+class FileWriter(Writer):
+    """WAV is written here, unbuffered and with its header kept current, to survive a kill."""
+
+    def __init__(
+        self,
+        path: Path,
+        rate: int,
+        channels: int,
+        format: str,
+        sample_type: str,
+        warn: Callable[[str], None],
+    ) -> None:
+        super().__init__(str(path), sample_type, warn)
+        self._rate, self._channels, self._format, self._size = rate, channels, format, 0
+        self._library = None
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)
+            if format in ("wav", "raw"):
+                _write_all(self._descriptor, self._header())
+            else:
+                self._library = sf.SoundFile(
+                    self._descriptor, "w", rate, channels, SUBTYPES[sample_type], None, format
+                )
+        except (OSError, sf.LibsndfileError) as error:
+            raise self._failure(error) from error
+
+    def _header(self) -> bytes:
+        if self._format == "raw":
+            return b""
+        return wav_header(self._rate, self._channels, self._sample_type, self._size)
+
+    def _write(self, block: np.ndarray) -> None:
+        if self._library is not None:
+            try:
+                self._library.write(block)
+            except AssertionError as error:  # soundfile's word for a short write
+                raise OSError(0, "the disk took only part of the data") from error
+            return
+        data = encode(block, self._sample_type)
+        _write_all(self._descriptor, data)
+        self._size += len(data)
+        os.pwrite(self._descriptor, self._header(), 0)
+
+    def _close(self) -> None:
+        if self._library is not None:
+            self._library.close()
+            return
+        try:
+            # Drops a block that was cut short, and adds the pad byte that an odd chunk needs.
+            header = self._header()
+            os.ftruncate(self._descriptor, len(header) + self._size + bool(header) * self._size % 2)
+            os.pwrite(self._descriptor, header, 0)
+        finally:
+            os.close(self._descriptor)

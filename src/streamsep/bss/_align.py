@@ -1,0 +1,130 @@
+"""Puts the rows of the demixing matrix in the same source order in every bin.
+
+Two cues vote, and neither needs the array's geometry. A source reaches each microphone with
+one delay at all frequencies, and it sounds at the same times in neighbouring bins.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from .._core import kernels
+from .._tune import p
+from ._frames import Frames
+from ._model import Model, power
+
+BAND = kernels.ALIGN
+NEAR_BANDS = 1.5
+GROUP = 4  # bins summed before the search for a delay, which then reaches an eighth of the window
+
+
+def _smoothed(values: np.ndarray, reach: float) -> np.ndarray:
+    """Each band plus its neighbours, weighted by exp(-distance / reach)."""
+    up, down, step = values.copy(), values.copy(), 1
+    while step < min(len(values), 4 * reach):
+        decay = math.exp(-step / reach)
+        up[step:] += decay * up[:-step]
+        down[:-step] += decay * down[step:]
+        step *= 2
+    return up + down - values
+
+
+def _unit(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    length = np.sqrt(np.einsum("bnj,bnj->bn", vectors, vectors)) + 1e-9
+    return vectors / length[:, :, None], length
+
+
+class Cues:
+    """Scores are (sources, rows, bins); an order is (bins, rows), each source's row first."""
+
+    def __init__(self, frames: Frames, model: Model, sources: int) -> None:
+        mixing = np.ascontiguousarray(model.mixing().T)
+        self.mixing = mixing
+        self.sources, self.rows, self.bins = sources, frames.channels, frames.bins
+        self.bands = self.bins // BAND
+        self.index = np.arange(self.bins, dtype=np.float32)
+        level = np.ascontiguousarray(power(mixing).sum(axis=1).T)
+        self.shares = kernels.shares(frames, model, level)
+        level = np.ascontiguousarray(level.T)
+        self.reliability = (self.rows * level / (level.sum(axis=0) + 1e-30)) ** p("rel", 1)
+        self.level = level
+        relative = mixing[:, 1:] * mixing[:, :1].conj()
+        relative *= self.reliability[:, None] / (np.abs(relative) + 1e-30)
+        self.phases = np.concatenate([relative.real, relative.imag], axis=1)
+        self.weight = frames.bin_weight
+
+    def chosen(self, order: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        sources = np.ascontiguousarray(order.T[: self.sources])
+        return (sources[:, None] == np.arange(self.rows, dtype=np.int32)[:, None]) * weight
+
+    def slopes(self, chosen: np.ndarray) -> np.ndarray:
+        """The best delay of each source at each microphone, in radians a bin."""
+        parts = np.einsum("nri,rpi->npi", chosen, self.phases)
+        parts = sum(parts[:, :, first::GROUP] for first in range(GROUP))
+        grouped = parts[:, : self.rows - 1] + np.complex64(1j) * parts[:, self.rows - 1 :]
+        size = fft.next_fast_len(6 * grouped.shape[2])
+        slope = (2 * np.pi / GROUP * fft.fftfreq(size)).astype(np.float32)
+        spectrum, centre = fft.fft(grouped, size), slope * ((GROUP - 1) / 2)
+        fit = spectrum.real * np.cos(centre) + spectrum.imag * np.sin(centre)
+        peak = fit.argmax(axis=2)[:, :, None]
+        before, at, after = np.take_along_axis(fit, (peak + np.arange(-1, 2)) % size, 2).T
+        offset = 0.5 * (before - after) / np.minimum(before - 2 * at + after, -1e-20)
+        return slope[peak[:, :, 0]] + slope[1] * offset.T
+
+    def delay_scores(self, chosen: np.ndarray) -> np.ndarray:
+        angle = self.slopes(chosen)[:, :, None] * self.index
+        steering = np.concatenate([np.cos(angle), np.sin(angle)], axis=1)
+        return np.einsum("npi,rpi->nri", steering, self.phases) / (self.rows - 1)
+
+    def envelope_scores(self, chosen: np.ndarray) -> np.ndarray:
+        """How each row's activity correlates with each source's, in near and in far bins."""
+        by_band = chosen.reshape(self.sources, self.rows, self.bands, BAND).transpose(2, 0, 1, 3)
+        centroids = kernels.centroids(self.shares, by_band)
+        near, length = _unit(_smoothed(centroids, NEAR_BANDS))
+        mass = self.weight.reshape(self.bands, BAND).sum(axis=1)
+        coherence = length.mean(axis=1) / (_smoothed(mass, NEAR_BANDS) + 1e-9)
+        # Speech is active at the same times across a band. Notes are not, and the cue misleads.
+        typical = float((mass * coherence).sum() / (mass.sum() + 1e-9))
+        trust = min(max((typical - p("c0", .36)) / p("c1", .15), 0), 1)
+        templates = (p("wmin", .03) + p("wnear", .2) * trust) * near
+        if trust:
+            templates += p("wwide", .15) * trust * _unit(_smoothed(centroids, self.bands / 4))[0]
+        scores = kernels.correlations(self.shares, templates)
+        return scores.transpose(1, 2, 0, 3).reshape(chosen.shape)
+
+    def refine(self, order: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+        """Alternates the best templates and the best order a bin. Returns the fit and the order."""
+        for _ in range(steps):
+            chosen = self.chosen(order, self.weight)
+            scores = self.delay_scores(chosen) + self.envelope_scores(chosen)
+            order = kernels.assign(scores.transpose(2, 0, 1))
+        return float((scores * self.chosen(order, self.weight)).sum()), order
+
+    def grown_from(self, order: np.ndarray, octave: int) -> np.ndarray:
+        """The order that follows from the delays in one octave, counted from the top."""
+        low, high = self.bins >> (octave + 1), self.bins >> octave
+        for _ in range(2):
+            inside = self.weight * ((self.index >= low) & (self.index < high))
+            order = kernels.assign(self.delay_scores(self.chosen(order, inside)).transpose(2, 0, 1))
+            low, high = low // 2, high * 2
+        return order
+
+    def best_order(self, search: bool) -> np.ndarray:
+        """One step from the present order mends single bins; a search also mends whole bands."""
+        present = np.tile(np.arange(self.rows, dtype=np.int32), (self.bins, 1))
+        fit, order = self.refine(present, 2 if search else 1)
+        candidates = [(fit, order)]
+        if search:
+            candidates += [self.refine(self.grown_from(order, octave), 2) for octave in (3, 2, 1)]
+        return max(candidates, key=lambda candidate: candidate[0])[1]
+
+    def following(self, order: np.ndarray, previous: np.ndarray) -> np.ndarray:
+        """`order`, with the sources on the outputs that the demixing matrices `previous` gave."""
+        rows = np.ascontiguousarray(previous[:, : self.sources].transpose(1, 2, 0))
+        gain = power(kernels.invert(previous)).sum(axis=1).T[: self.sources, None]
+        passed = gain * power(sum(rows[:, None, m] * self.mixing[:, m] for m in range(self.rows)))
+        share = passed / (passed.sum(axis=0) + 1e-30)
+        chosen = self.chosen(order, self.level ** p("lpow", .4) * (self.weight > 0))
+        outputs = kernels.assign(np.einsum("nri,sri->sn", chosen, share)[None])[0]
+        return np.concatenate([order[:, outputs], order[:, self.sources :]], axis=1)

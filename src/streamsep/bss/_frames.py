@@ -1,0 +1,47 @@
+"""Spectrogram frames, held in the layout that the kernels read."""
+
+import numpy as np
+
+from .._core import kernels
+
+
+class Frames(kernels.Data):
+    """A fixed number of slots for frames. Their order is of no consequence to the algorithms."""
+
+    def __init__(self, bins: int, channels: int, capacity: int, threads: int = 1) -> None:
+        level = kernels.chosen_level()
+        lanes = kernels.lanes(level)
+        self.bins, self.channels = kernels.padded(bins), channels
+        self.capacity = kernels.padded(capacity)
+        super().__init__(
+            simd=level,
+            threads=threads,
+            frames=0,
+            x=kernels.aligned_zeros((self.bins // lanes, self.capacity, channels, 2, lanes)),
+            frame_weight=np.zeros(self.capacity, np.float32),
+            bin_weight=(np.arange(self.bins) < bins).astype(np.float32),
+            noise_floor=np.ones(self.bins, np.float32),
+        )
+
+    def put(self, slots: np.ndarray, spectra: np.ndarray) -> None:
+        """Stores spectra (frames, channels, bins), cut or padded to this store's bins."""
+        tiles, lanes = self.x.shape[0], self.x.shape[-1]
+        spectra = spectra[:, :, : self.bins]
+        if missing := self.bins - spectra.shape[2]:
+            spectra = np.pad(spectra, ((0, 0), (0, 0), (0, missing)))
+        tiled = spectra.reshape(len(slots), self.channels, tiles, lanes).transpose(2, 0, 1, 3)
+        self.x[:, :, :, 0][:, slots] = tiled.real
+        self.x[:, :, :, 1][:, slots] = tiled.imag
+        self.frame_weight[slots] = 1
+        self.frames = max(self.frames, int(slots.max(initial=-1)) + 1)
+
+    def get(self, slots: np.ndarray) -> np.ndarray:
+        """The spectra (frames, channels, bins) in `slots`."""
+        tiled = self.x[:, slots].transpose(1, 2, 0, 4, 3)
+        return np.ascontiguousarray(tiled).view(np.complex64).reshape(len(slots), -1, self.bins)
+
+    def principal_axes(self) -> np.ndarray:
+        """(bins, channels, channels): rows that decorrelate each bin, the strongest first."""
+        x = self.get(np.flatnonzero(self.frame_weight)).T.astype(np.complex128)
+        axes = np.linalg.eigh(x @ x.conj().transpose(0, 2, 1))[1]
+        return np.ascontiguousarray(axes.conj().transpose(0, 2, 1)[:, ::-1], np.complex64)

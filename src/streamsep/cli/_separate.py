@@ -1,0 +1,71 @@
+"""Separate one recording, from files or a pipe."""
+
+import argparse
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from . import _options
+from ._terminal import progress
+
+if TYPE_CHECKING:
+    from ..audio._job import Job, Observer
+
+RAW_TYPES = ("uint8", *_options.SAMPLE_TYPES, "float64")
+
+
+def _raw_format(text: str) -> tuple[str, int, int]:
+    match = re.fullmatch(rf"({'|'.join(RAW_TYPES)}):([1-9][0-9]*):([1-9][0-9]{{0,3}})", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"give e.g. int16:16000:2, with {', '.join(RAW_TYPES)}")
+    return match[1], int(match[2]), int(match[3])
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="a file, one file a microphone, or - for a pipe")
+    add("-o", "--output", required=True, metavar="DIR", help="a folder, or - for standard output")
+    _options.add_file_flags(parser)
+    add("--raw", type=_raw_format, metavar="TYPE:RATE:CHANNELS", help="the input has no header")
+    _options.add_keepsake_flags(parser)
+    add("--report", nargs="?", const="", metavar="HTML", help="write a page to see and hear it")
+    add("--references", nargs="+", default=[], metavar="FILE", help="true sources, to score")
+
+
+def run_with_progress(job: "Job", targets: list[Path] | None, observers: list["Observer"]) -> None:
+    rate, frames = job.settings.rate, job.recording.frames
+    with progress(frames and frames / rate, "s") as bar:
+
+        def advance(mixture: object, outputs: object) -> None:
+            bar.update(min(job.frames / rate, bar.total or float("inf")) - bar.n)
+
+        job.run(targets, [*observers, advance])
+
+
+def run(flags: argparse.Namespace) -> None:
+    from ..audio._job import Job
+    from ..audio._reading import RawFormat
+
+    piped, folder = flags.output == "-", Path(flags.output)
+    stem = "stdin" if flags.inputs[0] == "-" else Path(flags.inputs[0]).stem
+    if flags.references and flags.report is None:
+        raise InputError("--references are scored in the report; add --report")
+    if piped and flags.report == "":
+        raise InputError("with -o - the report has no folder; give --report a file name")
+    page = None if flags.report is None else Path(flags.report or folder / f"{stem}_report.html")
+    options = replace(_options.file_options(flags), raw=flags.raw and RawFormat(*flags.raw))
+    with Job(flags.inputs, options) as job:
+        targets = None if piped else job.targets(folder, stem)
+        job.protected += flags.references
+        _options.check_extras(flags, job.protected, targets or [], page)
+        report = None
+        if page:
+            from ..audio._report import Report
+
+            report = Report(job, flags.references)
+        run_with_progress(job, targets, [report] if report else [])
+        if report and page:
+            report.write(page)
+        _options.save_keepsakes(flags, job.separator)

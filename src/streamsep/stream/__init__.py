@@ -1,0 +1,1 @@
+"""Private: the STFT, the window, the learner and the renderers."""

@@ -1,0 +1,118 @@
+"""Watches the channels for faults, so that the learner is not taught by a broken microphone."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ._settings import CEILING, Settings
+from ._stft import OVERLAP
+
+logger = logging.getLogger("streamsep")
+
+MESSAGES = {
+    "dead": "is silent, so it is left out; check its cable and gain",
+    "copied": "is a copy of another channel, so it is left out; use separate microphones",
+    "clipped": "is clipping, which spoils the separation; lower its gain",
+    "corrupt": "has NaN, infinite or huge samples, which are taken as zero; check its source",
+    "offset": "has a DC offset, which stays in the outputs; high-pass filter it",
+    "hum": "has mains hum, which stays in the outputs; check its grounding",
+    "weak": "is far quieter than another channel; match the gains if you can",
+}
+DEAD, COPIED, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
+HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
+
+DEAD_POWER, WEAK_POWER = 1e-5, 0.02  # against the loudest channel
+COPY_RESIDUE = 1e-4
+LASTING_SECONDS = 1.5
+SILENCE_WARNING_SECONDS = 60
+
+
+class Health:
+    """`usable` holds the channels that have no lasting fault of a kind that rules them out."""
+
+    def __init__(self, settings: Settings, warnings: list[str], names: Sequence[int]) -> None:
+        self._settings, self._warnings, self._names = settings, warnings, names
+        self._evidence = np.zeros((len(MESSAGES), settings.channels))
+        self._lasting = np.zeros(self._evidence.shape, bool)
+        self._heard_seconds = self._silent_seconds = 0.0
+        self.usable = tuple(range(settings.channels))
+
+    @property
+    def settled(self) -> bool:
+        """Whether enough has been heard to overrule the channels of a loaded model."""
+        return self._heard_seconds >= LASTING_SECONDS
+
+    def inspect(self, raw: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        """Takes the next frames, and the samples they cover. Returns which are fit to learn."""
+        faults = self._find_faults(raw, spectra)
+        sounding = spectra.any(axis=(1, 2)) | faults[:, CORRUPT].any(axis=1)
+        step = self._settings.hop / self._settings.rate
+        fit = np.ones(len(spectra), bool)
+        for j, found in enumerate(faults):
+            self._silent_seconds = 0 if sounding[j] else self._silent_seconds + step
+            if sounding[j]:
+                self._weigh(found, step)
+                fit[j] = not (found & ~self._lasting)[HARMFUL].any()
+        self.usable = tuple(map(int, np.flatnonzero(~self._lasting[[DEAD, COPIED]].any(axis=0))))
+        self._report()
+        return fit
+
+    def _find_faults(self, raw: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        """(frames, kinds, channels)."""
+        settings = self._settings
+        faults = np.zeros((len(spectra), *self._evidence.shape), bool)
+        hops = np.ascontiguousarray(np.abs(raw).T).reshape(settings.channels, -1, settings.hop)
+        peak = hops.max(axis=2, keepdims=True)
+        at_peak = hops == peak
+        # Very quiet integer audio has flat tops too, from its coarse steps.
+        flat = ((at_peak[:, :, 1:] & at_peak[:, :, :-1]).sum(axis=2) > 3) & (peak[:, :, 0] > 4e-3)
+        flat &= ~at_peak.all(axis=2)
+        for kind, in_hop in ((CLIPPED, flat), (CORRUPT, ~(peak[:, :, 0] <= CEILING))):
+            faults[:, kind] = sliding_window_view(in_hop, OVERLAP, axis=1).any(axis=2).T
+
+        band = spectra[:, :, settings.lowest_bin : settings.bins]
+        scale = np.abs(band).max(axis=(1, 2), keepdims=True) + 1e-20
+        pairs = (band / scale).view(np.float32)
+        gram = np.einsum("jai,jbi->jab", pairs, pairs).astype(float)
+        energy = np.einsum("jaa->ja", gram)
+        loudest = energy.max(axis=1, keepdims=True)
+        faults[:, DEAD] = dead = energy < DEAD_POWER * loudest
+        faults[:, WEAK] = (energy < WEAK_POWER * loudest) & ~dead
+        alike = gram**2 > (1 - COPY_RESIDUE) * energy[:, :, None] * energy[:, None]
+        faults[:, COPIED] = (np.tril(alike, -1) & ~dead[:, None]).any(axis=2) & ~dead
+
+        mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
+        lines = np.abs(spectra[:, :, [0, *mains]]).astype(float) ** 2 / scale.astype(float) ** 2
+        faults[:, OFFSET] = (lines[:, :, 0] > 0.2 * energy) & ~dead
+        faults[:, HUM] = (lines[:, :, 1:].max(axis=2) > 0.1 * energy) & ~dead
+        return faults
+
+    def _weigh(self, found: np.ndarray, step: float) -> None:
+        self._heard_seconds += step
+        change = np.where(found, step, -step)
+        # Clipping and bad samples come and go, so the time between them counts for less.
+        change[[CLIPPED, CORRUPT]] = np.where(found, step, -step / 4)[[CLIPPED, CORRUPT]]
+        change[OFFSET:] /= 2
+        self._evidence = np.clip(self._evidence + change, 0, LASTING_SECONDS)
+        # A fault that is there from the start need not be waited out.
+        needed = min(LASTING_SECONDS, max(0.4, 0.8 * self._heard_seconds))
+        self._lasting = (self._evidence >= needed) | (self._lasting & (self._evidence > 0))
+
+    def _report(self) -> None:
+        texts = list(MESSAGES.values())
+        for kind, channel in np.argwhere(self._lasting):
+            if kind == DEAD and self._lasting[CORRUPT, channel]:
+                continue
+            message = f"channel {self._names[channel]} {texts[kind]}"
+            if kind == COPIED and len(self.usable) == 1:
+                message += " (the audio is really mono, and cannot be separated)"
+            self._warn(message)
+        if self._silent_seconds > SILENCE_WARNING_SECONDS:
+            self._warn("every channel has been digitally silent for a minute; check for a mute")
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.append(message)
+            logger.warning(message)

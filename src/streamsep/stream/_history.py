@@ -1,0 +1,33 @@
+"""The recent input, addressed by its position in the stream."""
+
+import numpy as np
+
+from ._settings import CEILING
+
+
+def sanitized(audio: np.ndarray) -> np.ndarray:
+    """As the engine does: what is not a plausible sample becomes zero."""
+    return np.where(np.abs(audio) <= CEILING, audio, np.float32(0))
+
+
+class History:
+    def __init__(self, length: int, channels: int) -> None:
+        self._samples = np.zeros((length, channels), np.float32)
+        self.end = 0
+
+    @property
+    def start(self) -> int:
+        return max(0, self.end - len(self._samples))
+
+    def append(self, position: int, audio: np.ndarray) -> None:
+        """Input that was dropped before `position` counts as silence."""
+        length = len(self._samples)
+        self._samples[np.arange(max(self.end, position - length), position) % length] = 0
+        self.end = position + len(audio)
+        self._samples[np.arange(position, self.end) % length] = audio
+
+    def read(self, start: int, end: int) -> np.ndarray:
+        """Silence stands for what came before the stream or is forgotten."""
+        audio = self._samples.take(np.arange(start, end) % len(self._samples), axis=0)
+        audio[: max(0, self.start - start)] = 0
+        return audio

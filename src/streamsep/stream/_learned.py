@@ -1,0 +1,55 @@
+"""What the learner hands to the renderers, and what is saved."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..bss._frames import Frames
+from ..bss._model import Model
+from ._settings import Settings
+from ._window import NOISE_FLOOR, bin_weights
+
+
+def fit_activations(
+    model: Model, bin_power: np.ndarray, spectra: np.ndarray, settings: Settings, iterations: int
+) -> tuple[Frames, Model]:
+    """Explains frames of unit level with the bases of `model`, which stays as it is."""
+    frames = Frames(len(bin_power), spectra.shape[1], len(spectra), settings.threads)
+    frames.put(np.arange(len(spectra)), spectra)
+    frames.noise_floor = NOISE_FLOOR * bin_power
+    frames.bin_weight = bin_weights(bin_power, settings.lowest_bin)
+    fitted = replace(model, v=np.ones((len(model.t), frames.capacity), np.float32))
+    fitted.iterate(frames, iterations, "v")
+    return frames, fitted
+
+
+@dataclass(frozen=True)
+class Learned:
+    """A model that no longer changes, so that any thread may read it.
+
+    `model.v` has one column: each basis's mean activation. Nothing here varies over time.
+    """
+
+    microphones: tuple[int, ...]  # the channels that the model covers
+    model: Model
+    bin_power: np.ndarray
+    confidence: float = 1
+
+    def heard_at(self, settings: Settings) -> list[int]:
+        """The channel behind each image. A reference that failed gives way to another."""
+        if settings.all_microphones:
+            return list(range(settings.channels))
+        usable = settings.reference in self.microphones
+        return [settings.reference if usable else self.microphones[0]]
+
+
+def complete(sources: np.ndarray, mixture: np.ndarray, settings: Settings) -> np.ndarray:
+    """The outputs, from the model's sources (time, source, ...) and the mixture (time, ...).
+
+    What the model leaves unexplained, such as the band above it, is shared among the talkers.
+    """
+    count = settings.sources
+    talkers = sources[:, :count] + ((mixture - sources.sum(axis=1)) / count)[:, None]
+    if not settings.residual:
+        return talkers
+    return np.concatenate([talkers, sources[:, count:].sum(axis=1, keepdims=True)], axis=1)

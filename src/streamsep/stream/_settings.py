@@ -1,0 +1,118 @@
+"""A separator's settings: checked, given their defaults, and turned into sizes."""
+
+from dataclasses import dataclass
+
+from scipy import fft
+
+from .. import _checks as check
+from .._errors import InputError
+from .._tune import p
+from ._stft import OVERLAP
+
+MIN_RATE, MAX_RATE = 8000, 192000
+MAX_BYTES = 4 << 30
+LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
+# Samples beyond this are taken for corruption. It leaves room for floats on a 16-bit scale.
+CEILING = 2.0**19
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Defaults in seconds."""
+
+    latency: float
+    window: float
+    memory: float
+    shortest_interval: float  # between updates, while the model is young
+    longest_interval: float
+    bases: int  # a source
+
+
+MODES = {
+    "live": Mode(latency=0.016, window=0.256, memory=12, shortest_interval=0.128, longest_interval=1, bases=12),
+    "block": Mode(latency=1, window=0.384, memory=15, shortest_interval=0.256, longest_interval=1, bases=12),
+    "file": Mode(latency=30, window=0.384, memory=30, shortest_interval=0.75, longest_interval=2, bases=20),
+}
+
+
+class Settings:
+    """All sizes are in samples, except `capacity`, which counts STFT frames."""
+
+    def __init__(
+        self,
+        sample_rate: float,
+        channels: int,
+        sources: int | None,
+        mode: str,
+        background: bool,
+        reference: int,
+        all_microphones: bool,
+        residual: bool,
+        window: float | None,
+        memory: float | None,
+        threads: int,
+    ) -> None:
+        self.rate = check.whole_number("the sample rate", sample_rate, MIN_RATE, MAX_RATE, " Hz")
+        if isinstance(channels, int) and channels == 1:
+            raise InputError("the audio is mono; separation needs two or more microphones")
+        self.channels = check.whole_number("channels", channels, 2, check.MAX_CHANNELS)
+        self.sources = check.whole_number(
+            "sources", channels if sources is None else sources, 1, check.MAX_SOURCES
+        )
+        self.mode = check.choice("mode", mode, MODES)
+        if background and mode == "file":
+            raise InputError("file mode has no background learner; use mode 'block' or 'live'")
+        self.background = bool(background)
+        self.reference = check.whole_number("reference", reference, 0, self.channels - 1)
+        self.all_microphones, self.residual = bool(all_microphones), bool(residual)
+        self.threads = check.whole_number("threads", threads, 1, check.MAX_THREADS)
+
+        defaults = MODES[mode]
+        window = p("win", defaults.window) if window is None else window
+        memory = p("mem", defaults.memory) if memory is None else memory
+        window = check.number("window", window, 0.032, 0.512, " seconds")
+        memory = check.number("memory", memory, 4, 120, " seconds")
+        self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
+        self.size = self.hop * OVERLAP
+        self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
+        self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
+        self.capacity = round(memory * self.rate / self.hop)
+
+        # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
+        self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
+        self.lookahead = self.samples(MODES["live"].latency) - self.block
+        self.taps = self.lookahead + int(p("taps", 0.4) * self.size)
+        self.latency = self.samples(defaults.latency)
+        if mode != "live":
+            self.latency -= self.latency % self.block
+
+        self.uses_filters = mode == "live" or self.background
+        self.backlog = self.samples(4 if background else 1)
+        # The learner looks at the input at least this often. In block mode the wait, the window
+        # and, in the background, the learner's own work must all fit in the latency.
+        self.tick = max(2, self.samples(0.26 if background else 0.52) // self.hop) * self.hop
+        self.render_ahead = 24 * self.hop if mode == "file" else 0
+        self.bases = defaults.bases
+
+        self.outputs = self.sources + self.residual
+        self.images = self.channels if all_microphones else 1
+        if (needed := self._bytes_needed()) > MAX_BYTES:
+            raise InputError(
+                f"these settings need about {needed / 2**30:.1f} GiB, and the limit is"
+                f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
+            )
+
+    def samples(self, seconds: float) -> int:
+        return int(seconds * self.rate)
+
+    def update_interval(self, age: float) -> int:
+        """For a model of `age` seconds. Large problems learn less often, to keep up on one core."""
+        mode = MODES[self.mode]
+        size = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
+        seconds = size * min(max(age / p("ratio", 6), p("short", mode.shortest_interval)), p("long", mode.longest_interval))
+        return max(1, round(seconds * self.rate / self.hop)) * self.hop
+
+    def _bytes_needed(self) -> int:
+        window = self.capacity * self.bins * (20 * self.channels + 8)
+        delay_lines = 4 * self.latency * (3 * self.channels + 2 * self.outputs * self.images)
+        return window + delay_lines

@@ -1,0 +1,222 @@
+"""Keeps ILRMA and regularized FastMNMF fitted to the sliding window."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from .._tune import p
+from ..bss._align import Cues
+from ..bss._model import Model, identity, near_one_hot
+from ._change import Change, ChangeDetector
+from ._learned import Learned, fit_activations
+from ._settings import Settings
+from ._window import QUIET, Window, frame_levels
+
+SILENCE = 1e-12
+LEVEL_MEMORY_SECONDS = 2
+PRIOR_WEIGHTS = (0.1, 0.001)
+
+# Ages, in seconds of sound since the start or the last change.
+COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
+CONFIDENT_FROM = 2
+WATCHFUL_FROM = 3
+RESTARTS_UNTIL = 10
+SEARCH_EVERY = 4
+# A loaded model stands until the window holds this much of every source.
+TAKEOVER_SECONDS = 2.5
+
+
+class Tracker:
+    """Learns from one set of microphones. `learned` is its latest result."""
+
+    def __init__(
+        self, settings: Settings, microphones: tuple[int, ...], loaded: Learned | None = None
+    ) -> None:
+        self.settings, self.microphones, self.learned = settings, microphones, loaded
+        self.channels = len(microphones)
+        self.window = Window(settings, self.channels, len(loaded.bin_power) if loaded else 0)
+        # With microphones to spare, one more source takes the noise.
+        self._sources = settings.sources + (settings.sources < self.channels)
+        self._rng = np.random.default_rng(p("seed", 0))
+        self._models: tuple[Model, Model] | None = None  # ILRMA, FastMNMF
+        self._frame_seconds = settings.hop / settings.rate
+        self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
+        self._earlier: deque[tuple[float, np.ndarray]] = deque()
+        self._shares = np.zeros((settings.sources, self.window.capacity), np.float32)
+        self._holding, self._cold = loaded is not None, loaded is None
+        self.age = self._next_restart = self._next_search = 0.0
+        self._detector = ChangeDetector(self.window, settings)
+        self.log = self._detector.log
+
+    def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
+        """Adds frames of all channels to the window. Returns how many held any sound."""
+        spectra = spectra[:, self.microphones]
+        levels = frame_levels(spectra, self.settings)
+        audible = levels > SILENCE
+        if not audible.any():
+            return 0
+        levels = levels[audible]
+        spectra = spectra[audible] / levels[:, None, None]
+        owners = np.array([self._first_owner(level) for level in levels])
+        slots = self.window.admit(spectra, levels, positions[audible], owners)
+        self.age += float((owners != QUIET).sum() + (owners == QUIET).sum() * p("qage", .3)) * self._frame_seconds
+        self._shares[:, slots] = 1
+        for model in self._models or ():
+            model.widen(self.window.bins)
+            fitted = fit_activations(model, self.window.bin_power, spectra, self.settings, 4)[1]
+            model.v[:, slots] = fitted.v[:, : len(slots)]
+        if self._holding and self.learned:
+            model, bin_power = self.learned.model, self.learned.bin_power
+            frames, fitted = fit_activations(model, bin_power, spectra, self.settings, 4)
+            self._attribute(slots, fitted.energies(frames))
+        return len(slots)
+
+    def _first_owner(self, level: float) -> int:
+        """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
+        self._levels.append(level)
+        steady = len(self._levels) > 4 and level < 1.15 * min(self._levels)
+        return QUIET if steady or level < p("quiet", .12) * max(self._levels) else 0
+
+    def _attribute(self, slots: np.ndarray, energy: np.ndarray) -> None:
+        energy = energy[: self.settings.sources]
+        self._shares[:, slots] = energy / (energy.sum(axis=0) + 1e-30)
+        sounding = self.window.owner[slots] > QUIET
+        self.window.owner[slots[sounding]] = energy.argmax(axis=0)[sounding]
+
+    def _owned_frames(self, among: np.ndarray) -> np.ndarray:
+        owners = self.window.owner[among]
+        return np.bincount(owners[owners > QUIET], minlength=self.settings.sources)
+
+    def find_change(self) -> Change | None:
+        if not self.learned or self.settings.sources > self.channels:
+            return None
+        if self.age < WATCHFUL_FROM and not self._holding:
+            return None
+        while len(self._earlier) > 1 and self._earlier[1][0] < self.age - 2:
+            self._earlier.popleft()
+        q = self.learned.model.q
+        earlier = self._earlier[0][1] if self._earlier else q
+        return self._detector.check(q, earlier)
+
+    def has_joined(self, change: Change) -> bool:
+        """If some source had hardly sounded, the newcomer is that one, and nobody has moved."""
+        owned = self._owned_frames(self.window.position < change.position)
+        return not self._holding and bool(owned.min() < p("join", .06) * owned.sum())
+
+    def follow(self, change: Change) -> None:
+        """Forgets the frames in which the source was at its old place, and starts young again."""
+        window = self.window
+        before = window.position < change.position
+        self.log.append(f"[{change.position/self.settings.rate:.1f} {change.source} {self._owned_frames(before)}]")
+        if not self.has_joined(change):
+            outdated = (self._shares[change.source] > p("keepshare", .02)) | (window.owner == QUIET)
+            window.forget(before & outdated)
+        self.age = float((window.used & ~before).sum()) * self._frame_seconds
+        self._holding = self._cold = False
+        self._next_restart = self._next_search = 0
+        self._earlier.clear()
+
+    def update(self, effort: float = 1, restart: bool = False) -> bool:
+        """Runs the chain once, if there is enough to learn from. `effort` scales its iterations."""
+        window = self.window
+        if window.frame_weight.sum() < 2 * self.channels + 2:
+            return False
+        if self._holding:
+            if self._owned_frames(window.used).min() * self._frame_seconds < TAKEOVER_SECONDS:
+                return False
+            self._holding = False
+        # Young models change the most, and their iterations cost the least.
+        effort *= min(p("boost", 3), max(1, (p("full", 8) / max(self.age, 0.1)) ** 0.5))
+        restart = restart or self.age >= self._next_restart
+
+        def iterations(count: float) -> int:
+            return max(1, round(effort * count))
+
+        if restart or not self._models:
+            self._next_restart = p("rs", 1.5) * self.age if self.age < RESTARTS_UNTIL else np.inf
+            ilrma, model = self._fresh_ilrma(), None
+        else:
+            ilrma, model = self._models
+        ilrma.iterate(window, iterations(p("it0", 6) if restart else p("it1", 2)))
+        changed = self._align(ilrma, restart)
+        ilrma.iterate(window, 1, "t")
+        ilrma.iterate(window, iterations(p("it2", 1)))
+        ilrma.normalize()
+        model = self._carried_over(model, ilrma, changed) if model else self._full_rank(ilrma)
+        weights = np.geomspace(*PRIOR_WEIGHTS, iterations(p("it4", 6) if restart else p("it3", 4)))
+        model.iterate_towards(window, ilrma.q, weights * p("lam", 1))
+        model.normalize()
+        self._models = ilrma, model
+        self._publish(model)
+        for fitted in self._models:
+            _keep_plastic(fitted)
+        return True
+
+    def _fresh_ilrma(self) -> Model:
+        """New bases, as many as the frames can support. Old ones would keep W where it is."""
+        window = self.window
+        bases = int(np.clip(window.used.sum() // 2, 2, p("K", self.settings.bases)))
+        rank = min(self._sources, self.channels)
+        ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
+        if self.learned and not (self._cold and self.age < COLD_UNTIL):
+            ilrma.q = self._models[0].q if self._models else self._widened(self.learned.model.q)
+            ilrma.iterate(window, 3, "tv")
+        elif self._sources > self.settings.sources:
+            ilrma.q = window.principal_axes()
+        return ilrma
+
+    def _widened(self, q: np.ndarray) -> np.ndarray:
+        return np.concatenate([q, identity(self.window.bins - len(q), self.channels)])
+
+    def _align(self, ilrma: Model, restart: bool) -> np.ndarray:
+        ilrma.normalize()
+        search = restart or self.age >= self._next_search
+        if search:
+            self._next_search = self.age + min(self.age * p("srch", .3), SEARCH_EVERY)
+        cues = Cues(self.window, ilrma, min(self.settings.sources, self.channels))
+        order = cues.best_order(search)
+        if search and self.learned:
+            order = cues.following(order, self._widened(self.learned.model.q))
+        return ilrma.reorder(order)
+
+    def _full_rank(self, ilrma: Model) -> Model:
+        window, known = self.window, len(ilrma.t)
+        bases = known // ilrma.sources
+        model = Model.random(window, self._sources, bases, self._rng, ilrma.t.mean(axis=0))
+        model.q, model.t[:known], model.v[:known] = ilrma.q.copy(), ilrma.t, ilrma.v
+        model.g = near_one_hot(self._sources, self.channels, window.bins)
+        return model
+
+    def _carried_over(self, model: Model, ilrma: Model, changed: np.ndarray) -> Model:
+        """Bins whose order changed start afresh, and each row takes the phase of its prior."""
+        assert model.g is not None
+        model.q[changed] = ilrma.q[changed]
+        model.g[:, :, changed] = near_one_hot(self._sources, self.channels, 1)
+        levels = ilrma.bases_by_source()[:, :, changed].mean(axis=1, keepdims=True)
+        model.bases_by_source()[: ilrma.sources, :, changed] = levels
+        phase = (ilrma.q * model.q.conj()).sum(axis=2, keepdims=True) + np.float32(1e-12)
+        model.q *= phase / np.abs(phase)
+        model.iterate(self.window, 1, "gt")
+        return model
+
+    def _publish(self, model: Model) -> None:
+        window = self.window
+        assert model.g is not None
+        slots = np.flatnonzero(window.used)
+        self._attribute(slots, model.energies(window)[:, slots])
+        loudness = (window.level[slots] / window.level[slots].max()) ** p("flev", 1)
+        mean = (model.v[:, slots] * loudness).sum(axis=1, keepdims=True) / loudness.sum()
+        copy = replace(model, q=model.q.copy(), t=model.t.copy(), v=mean, g=model.g.copy())
+        confidence = min(1, self.age / p("a0", CONFIDENT_FROM)) if self._cold else 1
+        self.learned = Learned(self.microphones, copy, window.bin_power, confidence)
+        self._earlier.append((self.age, copy.q))
+
+
+def _keep_plastic(model: Model) -> None:
+    """Multiplicative updates cannot lift a factor off zero when new frames call for it."""
+    t = model.bases_by_source()
+    np.maximum(t, 1e-4 * t.mean(axis=1, keepdims=True), out=t)
+    np.maximum(model.v, 1e-5, out=model.v)
+    if model.g is not None:
+        np.maximum(model.g, 1e-4, out=model.g)

@@ -1,0 +1,55 @@
+"""Renders the stream through a model's multichannel Wiener filter, frame by frame."""
+
+import numpy as np
+
+from .._tune import p
+from ._history import History, sanitized
+from ._learned import Learned, complete, fit_activations
+from ._settings import Settings
+from ._stft import OVERLAP, analyze, synthesize
+from ._window import frame_levels
+
+FRAMES_AT_ONCE = 32
+FIT_ITERATIONS = 10
+
+
+class WienerRenderer:
+    """`position` is the end of the last frame rendered. The samples trail it by three hops."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.position = 0
+        # Room for the noise source, whether or not the model of the moment has one.
+        self._shape = (settings.sources + 1, settings.images, settings.size // 2 + 1)
+        self._overlap = np.zeros((OVERLAP - 1, *self._shape), np.complex64)
+
+    def render(self, history: History, learned: Learned | None, end: int) -> np.ndarray:
+        """(samples, outputs × images) for the next few frames, none of which ends after `end`."""
+        settings, hop = self._settings, self._settings.hop
+        count = min(FRAMES_AT_ONCE, (end - self.position) // hop)
+        start, self.position = self.position + hop - settings.size, self.position + count * hop
+        audio = sanitized(history.read(start, self.position))
+        everywhere = range(settings.channels) if settings.all_microphones else [settings.reference]
+        heard_at = learned.heard_at(settings) if learned else list(everywhere)
+        spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
+        if learned and audio.any():
+            self._separate(learned, audio, heard_at, spectra[OVERLAP - 1 :])
+        self._overlap = spectra[count:].copy()
+        sources = synthesize(spectra.reshape(len(spectra), -1, self._shape[2]), settings.size)
+        sources = sources.reshape(count * hop, *self._shape[:2])
+        outputs = complete(sources, audio[: count * hop, heard_at], settings)
+        return outputs.reshape(count * hop, -1)[max(0, -start) :]
+
+    def _separate(
+        self, learned: Learned, audio: np.ndarray, heard_at: list[int], out: np.ndarray
+    ) -> None:
+        settings = self._settings
+        spectra = analyze(audio[:, learned.microphones], settings.size)
+        levels = frame_levels(spectra, settings)[:, None, None] + 1e-20
+        frames, model = fit_activations(
+            learned.model, learned.bin_power, spectra / levels, settings, p("vren", FIT_ITERATIONS)
+        )
+        images = [image for image, m in enumerate(heard_at) if m in learned.microphones]
+        rows = [learned.microphones.index(heard_at[image]) for image in images]
+        separated = model.images(frames, rows)[..., : out.shape[3]] * levels[:, None]
+        out[:, : model.sources, images, : separated.shape[3]] = separated

@@ -1,0 +1,55 @@
+"""Private audio servers, for the tests and the benchmarks."""
+
+import contextlib
+import os
+import subprocess
+import tempfile
+import time
+import uuid
+from dataclasses import dataclass
+
+
+@dataclass
+class Server:
+    process: subprocess.Popen
+    env: dict
+
+
+@contextlib.contextmanager
+def _serve(command, probe, **settings):
+    with tempfile.TemporaryDirectory() as home:
+        env = os.environ | {
+            "HOME": home,
+            "XDG_RUNTIME_DIR": home,
+            "PULSE_SERVER": f"unix:{home}/pulse/native",
+            "JACK_DEFAULT_SERVER": uuid.uuid4().hex[:8],
+            "JACK_NO_START_SERVER": "1",
+            "JACK_NO_AUDIO_RESERVATION": "1",
+            **settings,
+        }
+        quiet = {"env": env, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        process = subprocess.Popen(command, **quiet)
+        try:
+            deadline = time.monotonic() + 20
+            while subprocess.run(probe, check=False, **quiet).returncode:
+                assert time.monotonic() < deadline and process.poll() is None, "no server started"
+                time.sleep(0.1)
+            yield Server(process, env)
+        finally:
+            process.terminate()  # a killed JACK server would keep its place in JACK's registry
+            process.wait(20)
+
+
+def pulseaudio(channels=2):
+    """What is played to `mic` is heard on the input device "pulse", which plays to `speakers`."""
+    command = ["pulseaudio", "-n", "--exit-idle-time=-1", "-L", "module-native-protocol-unix"]
+    for name, width in (("mic", channels), ("speakers", 2)):
+        layout = f"rate=16000 channels={width} norewinds=1"
+        command += ["-L", f"module-null-sink sink_name={name} {layout}"]
+    return _serve(command, ["pactl", "info"], PULSE_SOURCE="mic.monitor", PULSE_SINK="speakers")
+
+
+def jack():
+    """The device "system" has four inputs and four outputs at 48 kHz."""
+    command = ["jackd", "-r", "-d", "dummy", "-r", "48000", "-p", "512", "-C", "4", "-P", "4"]
+    return _serve(command, ["jack_lsp"])

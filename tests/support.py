@@ -1,0 +1,111 @@
+"""Scenes, measures and commands that the tests share."""
+
+import shutil
+import subprocess
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile as sf
+
+from streamsep import cli
+from streamsep.audio._reading import Recording
+from streamsep.audio._synthesis import conversation, improvement, seat_images, voice
+
+RATE = 8000
+ROOT = Path(__file__).resolve().parents[1]
+CORPUS = ROOT.parent / "shared" / "corpus" / "scenes"
+STREAMSEP = [sys.executable, "-m", "streamsep"]
+
+needs_corpus = pytest.mark.skipif(not CORPUS.is_dir(), reason="the corpus is not beside the checkout")
+
+
+def needs(*programs):
+    missing = [name for name in programs if not shutil.which(name)]
+    return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
+
+
+@cache
+def _images(*arguments):
+    return conversation(*arguments)
+
+
+def scene(seconds, talkers=2, channels=2, rate=RATE, seed=0):
+    """The mixture, and the sources at the first microphone."""
+    images = _images(rate, seconds, talkers, channels, seed)
+    return images.sum(axis=0).astype(np.float32), images[:, :, 0].T.copy()
+
+
+def talker(seconds, degrees, pitch, active=((0, np.inf),), channels=2, t60=0.2):
+    """(frames, channels) of one voice, which speaks during the `active` spans."""
+    dry = voice(np.random.default_rng(pitch), RATE, seconds * RATE, pitch)
+    clock = np.arange(len(dry)) / RATE
+    dry *= sum((clock >= start) & (clock < end) for start, end in active)
+    return seat_images(RATE, dry, degrees, channels, t60)
+
+
+def mixed(*images, noise=3e-3):
+    mix = sum(images)
+    mix = mix + noise * mix.std() * np.random.default_rng(0).standard_normal(mix.shape)
+    gain = 0.5 / np.abs(mix).max()
+    return (gain * mix).astype(np.float32), gain * np.stack([i[:, 0] for i in images], axis=1)
+
+
+def recorded(name):
+    return sf.read(CORPUS / name / "mix.flac")[0], sf.read(CORPUS / name / "sources.flac")[0]
+
+
+def span(start, end=None, rate=RATE):
+    return slice(int(start * rate), end and int(end * rate))
+
+
+def gain(sources, outputs, mix, during=slice(None)):
+    """The improvement in SI-SDR, in dB."""
+    return improvement(sources[during], outputs[during], mix[during, 0])
+
+
+def order(sources, outputs, during):
+    """The output that each source is on."""
+    return list(np.argmax(sources[during].T @ outputs[during], axis=1))
+
+
+def in_blocks(separator, audio, sizes):
+    edges = np.cumsum(np.resize(sizes, len(audio)))
+    blocks = np.split(audio, edges[edges < len(audio)])
+    return np.concatenate([*map(separator.process, blocks), separator.flush()])
+
+
+def run(*arguments, **keywords):
+    command = [*STREAMSEP, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, timeout=120, check=False, **keywords)
+
+
+def main(*arguments):
+    """The command, in this process."""
+    try:
+        return cli.main(list(map(str, arguments)))
+    except SystemExit as exit:
+        return exit.code
+
+
+def read(*paths):
+    """The audio as the commands read it, and their warnings."""
+    warnings = []
+    recording = Recording(list(map(str, paths)), None, None, warnings.append)
+    audio = np.concatenate(list(recording.blocks()))
+    recording.close()
+    return audio, set(warnings)
+
+
+def read_sources(folder, pattern="*source?.*"):
+    return np.column_stack([sf.read(path)[0] for path in sorted(Path(folder).glob(pattern))])
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "it did not happen"
+        time.sleep(0.005)

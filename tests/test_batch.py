@@ -1,0 +1,79 @@
+import contextlib
+import json
+import subprocess
+import sys
+
+import pytest
+import soundfile as sf
+from support import RATE, STREAMSEP, main, run, scene, wait_until
+
+
+@pytest.fixture
+def corpus(tmp_path):
+    root = tmp_path / "corpus"
+    (root / "day 1").mkdir(parents=True)
+    for seed, name in enumerate(["a.wav", "a.FLAC", "day 1/a.wav", "day 1/b.wav"]):
+        sf.write(root / name, scene(2, seed=seed)[0], RATE)
+    (root / "notes.txt").write_text("not audio")
+    return root
+
+
+def summary(folder):
+    lines = (folder / "summary.jsonl").read_text().splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def audio_in(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.wav")}
+
+
+def test_mirrors_carries_on_and_resumes(corpus):
+    out = corpus / "separated"
+    (corpus / "bad.wav").write_bytes(b"RIFF\0\0\0\0WAVEnonsense")
+    result = run("batch", corpus, "-o", out, "--jobs", 2)
+    assert result.returncode == 1 and b"4 done, 0 skipped, 1 failed" in result.stderr
+    stems = ["a_FLAC", "a_wav", "day 1/a", "day 1/b"]
+    first = audio_in(out)
+    assert sorted(first) == [f"{stem}_source{n}.wav" for stem in stems for n in (1, 2)]
+    assert [r["status"] for r in summary(out)] == ["done", "done", "failed", "done", "done"]
+    assert "header" in summary(out)[2]["error"]
+
+    (out / "day 1/b_source2.wav").unlink()
+    assert main("batch", corpus, "-o", out, "--jobs", 1) == 1
+    assert [r["status"] for r in summary(out)] == [*["skipped"] * 2, "failed", "skipped", "done"]
+    assert audio_in(out) == first and summary(out)[0]["seconds"] == 2
+
+
+def test_a_file_that_is_not_ours_is_kept(corpus, tmp_path):
+    (tmp_path / "b_source1.wav").write_bytes(b"precious")
+    assert main("batch", corpus / "day 1/b.wav", "-o", tmp_path) == 1
+    assert (tmp_path / "b_source1.wav").read_bytes() == b"precious"
+    assert "--force" in summary(tmp_path)[0]["error"]
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_result(corpus, tmp_path):
+    pytest.importorskip("distributed")
+    for seed in range(4):
+        sf.write(corpus / f"long{seed}.wav", scene(6)[0][seed:], RATE)
+    address, out = tmp_path / "scheduler.json", tmp_path / "cluster"
+    with contextlib.ExitStack() as cleanup:
+
+        def start(*command):
+            process = cleanup.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
+            cleanup.callback(process.kill)
+            return process
+
+        def dask(role, *flags):
+            local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+            return start(sys.executable, "-m", "dask", role, "--scheduler-file", address, *local, *flags)
+
+        dask("scheduler", "--port", "0")
+        workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]
+        wait_until(lambda: address.exists() and address.read_text().strip().endswith("}"))
+        scheduler = json.loads(address.read_text())["address"]
+        batch = start(*STREAMSEP, "batch", corpus, "-o", out, "--scheduler", scheduler)
+        wait_until(lambda: len(list(out.glob(".streamsep-*/*"))) == 2, 60)  # both are at work
+        workers[0].kill()
+        assert batch.wait(120) == 0
+    assert main("batch", corpus, "-o", tmp_path / "local", "--jobs", 1) == 0
+    assert len(audio_in(out)) == 16 and audio_in(out) == audio_in(tmp_path / "local")
