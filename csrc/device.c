@@ -57,7 +57,8 @@ void ss_device_destroy(ss_device *self) {
 }
 
 void ss_device_route(ss_device *self, const float *gains) {
-    for (int e = 0; e < self->config.speakers * self->config.outputs; e++) self->gains[e] = gains[e];
+    for (int e = 0; e < self->config.speakers * self->config.outputs; e++)
+        self->gains[e] = gains[e];
 }
 
 void ss_device_read_status(ss_device *self, ss_device_status *status) {
@@ -132,7 +133,8 @@ int ss_device_play(const void *input, void *output, unsigned long frames, const 
         for (int speaker = 0; speaker < c->speakers; speaker++) {
             float sum = 0;
             for (int o = 0; o < c->outputs; o++)
-                sum += self->gains[speaker * c->outputs + o] * packet[self->played * c->outputs + o];
+                sum +=
+                    self->gains[speaker * c->outputs + o] * packet[self->played * c->outputs + o];
             frame[speaker] = fmaxf(-1, fminf(1, sum));
         }
         self->played = (self->played + 1) % c->block;

@@ -99,7 +99,8 @@ static const float *delayed(ss_engine *self, int delay) {
     int place = (int)((start + self->line_frames) % self->line_frames);
     for (int s = 0; s < c->block; s++, place = place + 1 == self->line_frames ? 0 : place + 1)
         for (int m = 0; m < c->channels; m++)
-            self->late[s * c->channels + m] = start + s < 0 ? 0 : self->line[place * c->channels + m];
+            self->late[s * c->channels + m] =
+                start + s < 0 ? 0 : self->line[place * c->channels + m];
     return self->late;
 }
 
@@ -108,8 +109,10 @@ static int working_reference(ss_engine *self) {
     const ss_engine_config *c = &self->config;
     float least = 0;
     for (int m = 0; m < c->channels; m++) least = fmaxf(least, DEAD_POWER * self->input_meter[m]);
-    if (self->input_meter[c->reference] >= least) self->dead_blocks = 0;
-    else if ((float)self->dead_blocks * block_share(self, DEAD_SECONDS) < 1) self->dead_blocks++;
+    if (self->input_meter[c->reference] >= least)
+        self->dead_blocks = 0;
+    else if ((float)self->dead_blocks * block_share(self, DEAD_SECONDS) < 1)
+        self->dead_blocks++;
     else
         for (int m = 0; m < c->channels; m++)
             if (self->input_meter[m] >= least) return m;
@@ -124,7 +127,8 @@ static void pass_through(ss_engine *self, const float *in) {
     for (int s = 0; s < c->block; s++)
         for (int n = 0; n < c->talkers; n++)
             for (int i = 0; i < c->images; i++)
-                self->plain[s * self->outputs + n * c->images + i] = share * in[s * c->channels + i];
+                self->plain[s * self->outputs + n * c->images + i] =
+                    share * in[s * c->channels + i];
 }
 
 /* out = from + share (to - from), with the share moving from `begin` to `end`. */
@@ -198,8 +202,8 @@ static void guard_and_bypass(ss_engine *self) {
     float safe = safe_share(self), begin = self->wet;
     if (self->bypass && !self->blocks) begin = 0;
     if (safe < 0.7f * begin) begin = safe; /* a burst cannot wait for a ramp */
-    float step = self->bypass ? -block_share(self, FADE_SECONDS)
-                              : block_share(self, GUARD_RELEASE_SECONDS);
+    float step =
+        self->bypass ? -block_share(self, FADE_SECONDS) : block_share(self, GUARD_RELEASE_SECONDS);
     self->wet = fmaxf(0, fminf(safe, begin + step));
     if (begin < 1 || self->wet < 1) blend(self, self->plain, self->out, begin, self->wet);
 }
@@ -243,7 +247,8 @@ void ss_engine_process(ss_engine *self, const float *in, float *out, int64_t fra
     while (frames > 0) {
         int count = frames < block - self->filled ? (int)frames : block - self->filled;
         memcpy(self->in + self->filled * channels, in, sizeof(float) * count * channels);
-        memcpy(out, self->out + self->filled * self->outputs, sizeof(float) * count * self->outputs);
+        memcpy(out, self->out + self->filled * self->outputs,
+               sizeof(float) * count * self->outputs);
         in += count * channels, out += count * self->outputs, frames -= count;
         self->filled = (self->filled + count) % block;
         if (!self->filled) run_block(self);

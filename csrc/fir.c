@@ -143,14 +143,16 @@ static void convolve(ss_fir *fir, const bank *filters, float *out) {
             memset(fir->sum, 0, sizeof(float) * size);
             for (int age = 0, slot = fir->newest; age < fir->heard; age++, h += partition) {
                 const float *x = fir->history + slot * partition;
-                for (size_t c = 0; c < partition; c += size) multiply_add(block, h + c, x + c, fir->sum);
+                for (size_t c = 0; c < partition; c += size)
+                    multiply_add(block, h + c, x + c, fir->sum);
                 if (++slot == fir->partitions) slot = 0;
             }
             for (int s = 0; s < size; s++) fir->work[s][o] = fir->sum[s] / (float)block;
         }
         ss_fft_inverse(fir->twiddles, block, fir->work);
         for (int s = 0; s < block; s++)
-            for (int o = 0; o < count; o++) out[s * fir->outputs + first + o] = fir->work[block + s][o];
+            for (int o = 0; o < count; o++)
+                out[s * fir->outputs + first + o] = fir->work[block + s][o];
     }
 }
 
@@ -162,7 +164,8 @@ static void cross_fade(ss_fir *fir, float *out) {
     int done = (fir->fade_blocks - fir->fade_left) * block;
     for (int s = 0; s < block; s++) {
         float share = (float)(done + s + 1) / (float)(fir->fade_blocks * block);
-        for (int e = s * outputs; e < (s + 1) * outputs; e++) out[e] += share * (fir->fresh[e] - out[e]);
+        for (int e = s * outputs; e < (s + 1) * outputs; e++)
+            out[e] += share * (fir->fresh[e] - out[e]);
     }
 }
 

@@ -15,7 +15,8 @@ static inline void eliminate(const int size, row **rows) {
         double largest = 0;
         for (int r = c; r < size; r++) {
             row *candidate = rows[r];
-            double square = candidate->re[c] * candidate->re[c] + candidate->im[c] * candidate->im[c];
+            double square =
+                candidate->re[c] * candidate->re[c] + candidate->im[c] * candidate->im[c];
             if (square > largest) largest = square, rows[r] = rows[c], rows[c] = candidate;
         }
         row *pivot = rows[c];

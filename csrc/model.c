@@ -47,7 +47,8 @@ ss_result ss_iterate(const ss_model *model, int updates, const double *prior_wei
     ss_crew *crew = ss_crew_create(model, v_totals);
     if (!crew) return SS_NO_MEMORY;
     for (int step = 0; step < count; step++) {
-        ss_task task = {.model = model, .updates = updates & ~SS_UPDATE_Z, .prior_weight = prior_weights[step]};
+        ss_task task = {
+            .model = model, .updates = updates & ~SS_UPDATE_Z, .prior_weight = prior_weights[step]};
         if (updates & SS_UPDATE_V)
             update_v(model, kernels->lanes, ss_sweep(crew, kernels->update, &task, v_totals));
         else if (task.updates)

@@ -62,7 +62,8 @@ int ss_ring_write(ss_ring *ring, const int64_t *stamps, const float *packets, in
 
 int ss_ring_read(ss_ring *ring, int64_t *stamps, float *packets, int count) {
     int done = 0;
-    for (const float *packet; done < count && (packet = ss_ring_peek(ring, stamps + done)); done++) {
+    for (const float *packet; done < count && (packet = ss_ring_peek(ring, stamps + done));
+         done++) {
         memcpy(packets + done * ring->packet_floats, packet, sizeof(float) * ring->packet_floats);
         ss_ring_pop(ring);
     }

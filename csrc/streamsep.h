@@ -64,15 +64,15 @@ enum { SS_EPOCH_SHIFT = 40 };
 
 typedef struct {
     int rate, channels;
-    int sources;   /* outputs are [sources][images] */
-    int talkers;   /* the first sources, which share what is not separated; the rest is residual */
-    int images;    /* 1: as heard at `reference`; `channels`: at every microphone */
+    int sources; /* outputs are [sources][images] */
+    int talkers; /* the first sources, which share what is not separated; the rest is residual */
+    int images;  /* 1: as heard at `reference`; `channels`: at every microphone */
     int reference;
-    int block;     /* frames a packet */
-    int delay;     /* frames; the latency is delay + block */
-    int taps;      /* 0 for no FIR renderer */
-    int lookahead; /* frames of the delay that the FIR filters contain */
-    float ceiling; /* samples beyond it, like NaN, are taken as zero */
+    int block;             /* frames a packet */
+    int delay;             /* frames; the latency is delay + block */
+    int taps;              /* 0 for no FIR renderer */
+    int lookahead;         /* frames of the delay that the FIR filters contain */
+    float ceiling;         /* samples beyond it, like NaN, are taken as zero */
     ss_ring *to_learner;   /* receives every block of input */
     ss_ring *from_learner; /* optional: rendered blocks, which take precedence over the FIR */
 } ss_engine_config;
@@ -190,7 +190,8 @@ typedef struct {
     int bands, frames, rows, sources;
 } ss_envelopes;
 
-/* weights[bands][sources][rows][SS_ALIGN] to the weighted sums centroids[bands][sources][frames]. */
+/* weights[bands][sources][rows][SS_ALIGN] to the weighted sums centroids[bands][sources][frames].
+ */
 void ss_centroids(const ss_envelopes *size, const float *weights, float *centroids);
 
 /* The reverse: templates[bands][sources][frames] to scores[bands][sources][rows][SS_ALIGN]. */

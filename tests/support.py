@@ -20,7 +20,9 @@ ROOT = Path(__file__).resolve().parents[1]
 CORPUS = ROOT.parent / "shared" / "corpus" / "scenes"
 STREAMSEP = [sys.executable, "-m", "streamsep"]
 
-needs_corpus = pytest.mark.skipif(not CORPUS.is_dir(), reason="the corpus is not beside the checkout")
+needs_corpus = pytest.mark.skipif(
+    not CORPUS.is_dir(), reason="the corpus is not beside the checkout"
+)
 
 
 def needs(*programs):

@@ -65,7 +65,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(corpus, tmp_path):
 
         def dask(role, *flags):
             local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
-            return start(sys.executable, "-m", "dask", role, "--scheduler-file", address, *local, *flags)
+            return start(
+                sys.executable, "-m", "dask", role, "--scheduler-file", address, *local, *flags
+            )
 
         dask("scheduler", "--port", "0")
         workers = [dask("worker", "--nthreads", "1", "--no-nanny") for _ in range(2)]

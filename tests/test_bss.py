@@ -29,7 +29,9 @@ def test_separates_and_adds_up(algorithm, least):
     np.testing.assert_array_equal(Y, algorithm(X, n_iter=50, n_components=4, threads=3))
 
 
-@pytest.mark.parametrize("init", ["identity", "pca", "ilrma", np.tile([[1, 1], [1, -1]], (513, 1, 1))])
+@pytest.mark.parametrize(
+    "init", ["identity", "pca", "ilrma", np.tile([[1, 1], [1, -1]], (513, 1, 1))]
+)
 def test_the_papers_settings_lower_the_cost_from_each_start(init):
     _, info = bss.regularized_fastmnmf(
         spectrogram(scene(2)[0]),

@@ -118,7 +118,9 @@ def test_between_real_programs(pipeline, clip, tmp_path):
     line = pipeline.format(clip=clip, us=us, out=tmp_path / "out.wav")
     result = subprocess.run(["bash", "-o", "pipefail", "-c", line], capture_output=True, check=True)
     assert b"streamsep:" not in result.stderr
-    np.testing.assert_allclose(sf.read(tmp_path / "out.wav")[0], expected(clip, mode="live"), atol=1e-6)
+    np.testing.assert_allclose(
+        sf.read(tmp_path / "out.wav")[0], expected(clip, mode="live"), atol=1e-6
+    )
 
 
 def start(output, **keywords):
@@ -142,7 +144,9 @@ def test_a_pipe_gets_blocks_at_once_and_may_close():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_leaves_playable_files(number, tmp_path):
     last = tmp_path / "stdin_source2.wav"
-    with start(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as process:
+    with start(
+        tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as process:
         wait_until(lambda: last.exists() and last.stat().st_size > 3 * RATE)
         process.send_signal(number)
         assert process.wait(30) == 128 + number and b"Traceback" not in process.stderr.read()

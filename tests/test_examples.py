@@ -18,7 +18,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def run_example(name, clip):
-    subprocess.run([sys.executable, ROOT / "examples" / name, clip, clip.with_stem("out")], check=True)
+    subprocess.run(
+        [sys.executable, ROOT / "examples" / name, clip, clip.with_stem("out")], check=True
+    )
     return sf.read(clip.with_stem("out"))[0]
 
 

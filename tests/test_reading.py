@@ -24,7 +24,13 @@ def encoded(format="WAV", subtype="PCM_16", audio=AUDIO):
 
 def with_size(size, content=None):
     content = content or encoded()
-    return content[:4] + struct.pack("<I", size) + content[8:40] + struct.pack("<I", size) + content[44:]
+    return (
+        content[:4]
+        + struct.pack("<I", size)
+        + content[8:40]
+        + struct.pack("<I", size)
+        + content[44:]
+    )
 
 
 WAV_TYPES = ["PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE"]
@@ -72,7 +78,9 @@ def test_a_truncated_file_is_read_as_far_as_it_goes(format, tmp_path):
     (tmp_path / "cut").write_bytes(content[: len(content) * 2 // 3 + 1])
     audio, warnings = read(tmp_path / "cut")
     assert len(audio) > 4 * len(AUDIO) and "truncated" in warnings.pop()
-    np.testing.assert_allclose(audio[:-1200], read(tmp_path / "whole")[0][: len(audio) - 1200], atol=1e-5)
+    np.testing.assert_allclose(
+        audio[:-1200], read(tmp_path / "whole")[0][: len(audio) - 1200], atol=1e-5
+    )
 
 
 def test_one_file_a_microphone(tmp_path):
@@ -95,7 +103,9 @@ def test_fuzzed_wav_headers_are_refused_or_read_to_an_end():
         content = bytearray(seeds[rng.integers(3)][12:])
         for place in rng.integers(0, 100, rng.integers(1, 5)):
             width = rng.choice([1, 2, 4])
-            content[place : place + width] = [bytes(width), b"\xff" * width, rng.bytes(width)][place % 3]
+            content[place : place + width] = [bytes(width), b"\xff" * width, rng.bytes(width)][
+                place % 3
+            ]
         content = content[: rng.choice([len(content), rng.integers(len(content))])]
         try:
             reader = open_wav(io.BufferedReader(io.BytesIO(content)), "fuzzed", lambda _: None)

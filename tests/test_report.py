@@ -28,7 +28,9 @@ def test_the_page_is_self_contained_scored_and_keeps_names_as_text(tmp_path):
     sf.write(name, mix, RATE)
     name.write_bytes(name.read_bytes()[:-10])
     sf.write(tmp_path / "truth.wav", sources, RATE)
-    assert not main("separate", name, "-o", tmp_path, "--report", "--references", tmp_path / "truth.wav")
+    assert not main(
+        "separate", name, "-o", tmp_path, "--report", "--references", tmp_path / "truth.wav"
+    )
     page = Page(tmp_path / f"{name.stem}_report.html")
     assert "script" not in page.tags and name.name in page.text and "truncated" in page.text
     assert page.tags.count("audio") == 3 and all(url.startswith("data:") for url in page.sources)

@@ -93,6 +93,8 @@ def test_the_other_microphones_carry_on_without_the_reference(mode):
 
 def test_minutes_of_digital_silence(caplog):
     mix, sources = scene(6)
-    output = separate(np.vstack([mix, np.zeros((120 * RATE, 2)), mix[span(0, 2)]]), RATE, mode="live")
+    output = separate(
+        np.vstack([mix, np.zeros((120 * RATE, 2)), mix[span(0, 2)]]), RATE, mode="live"
+    )
     assert gain(sources[span(0, 2)], output[-2 * RATE :], mix[span(0, 2)]) > 10
     assert len(caplog.messages) == 1 and "silent" in caplog.messages[0]

@@ -12,7 +12,9 @@ from streamsep.stream._state import HEADER
 VERSION_1 = ROOT / "tests" / "fixtures" / "version1.state"
 
 
-@pytest.mark.parametrize(("saver", "loader"), [("live", "live"), ("file", "live"), ("live", "block")])
+@pytest.mark.parametrize(
+    ("saver", "loader"), [("live", "live"), ("file", "live"), ("live", "block")]
+)
 def test_a_loaded_state_starts_separated_and_keeps_the_order(saver, loader, tmp_path):
     mix, sources = scene(6)
     separator = Separator(RATE, 2, mode=saver)
@@ -43,7 +45,11 @@ def test_the_command_saves_and_loads(clip, tmp_path):
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [((16000, 2), "rate of 8000"), ((RATE, 3), "channel count of 2"), ((RATE, 2, 3), "source count")],
+    [
+        ((16000, 2), "rate of 8000"),
+        ((RATE, 3), "channel count of 2"),
+        ((RATE, 2, 3), "source count"),
+    ],
 )
 def test_a_state_for_another_setup_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):

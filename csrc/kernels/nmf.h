@@ -20,21 +20,18 @@ INLINE void find_slopes(const int M, const tile *self, int first, vec sigma[MAX_
     for (int j = 0; j < BLOCK; j += F) {
         vec up[4][MAX_M], down[4][MAX_M];
         precisions(M, self, sigma, j, up);
-        UNROLL for (int f = 0; f < F; f++)
-            UNROLL for (int m = 0; m < M; m++) {
-                down[f][m] = up[f][m] * weight[j + f];
-                up[f][m] = up[f][m] * power[(j + f) * M + m] * down[f][m];
-            }
+        UNROLL for (int f = 0; f < F; f++) UNROLL for (int m = 0; m < M; m++) {
+            down[f][m] = up[f][m] * weight[j + f];
+            up[f][m] = up[f][m] * power[(j + f) * M + m] * down[f][m];
+        }
         if (direct) {
-            UNROLL for (int f = 0; f < F; f++)
-                UNROLL for (int m = 0; m < M; m++) {
-                    out->up[m][j + f] = up[f][m];
-                    out->down[m][j + f] = down[f][m];
-                }
+            UNROLL for (int f = 0; f < F; f++) UNROLL for (int m = 0; m < M; m++) {
+                out->up[m][j + f] = up[f][m];
+                out->down[m][j + f] = down[f][m];
+            }
             continue;
         }
-        for (int n = 0; n < N; n++)
-            UNROLL for (int f = 0; f < F; f++) {
+        for (int n = 0; n < N; n++) UNROLL for (int f = 0; f < F; f++) {
                 vec up_sum = up[f][0] * self->g[n][0], down_sum = down[f][0] * self->g[n][0];
                 UNROLL for (int m = 1; m < M; m++) {
                     up_sum += up[f][m] * self->g[n][m];
@@ -152,8 +149,7 @@ INLINE void update_g(const int M, tile *self) {
         for (int n = 0; n < model->sources; n++) {
             vec up[MAX_M], down[MAX_M];
             UNROLL for (int m = 0; m < M; m++) up[m] = sums[n][m][0], down[m] = sums[n][m][1];
-            for (int j = 0; j < BLOCK; j++)
-                UNROLL for (int m = 0; m < M; m++) {
+            for (int j = 0; j < BLOCK; j++) UNROLL for (int m = 0; m < M; m++) {
                     up[m] += sigma[n][j] * s.up[m][j];
                     down[m] += sigma[n][j] * s.down[m][j];
                 }

@@ -8,15 +8,16 @@ static void find_shares(const tile *self, float *gains, float *shares) {
     float frames = 0;
     for (int m = 0; m < M; m++) {
         mean[m] = scale[m] = gain[m] = level[m] = splat(0);
-        for (int lane = 0; lane < LANES; lane++) gain[m][lane] = gains[(self->first_bin + lane) * M + m];
+        for (int lane = 0; lane < LANES; lane++)
+            gain[m][lane] = gains[(self->first_bin + lane) * M + m];
     }
     find_power(self);
     for (int j = 0; j < model->frames; j++) {
         vec total = splat(1e-30f);
         for (int m = 0; m < M; m++) {
- total += share[j * M + m] *= gain[m];
- level[m] += weight[j] * share[j * M + m];
-}
+            total += share[j * M + m] *= gain[m];
+            level[m] += weight[j] * share[j * M + m];
+        }
         total = reciprocal(total);
         for (int m = 0; m < M; m++) mean[m] += weight[j] * (share[j * M + m] *= total);
         frames += weight[j];
@@ -29,7 +30,8 @@ static void find_shares(const tile *self, float *gains, float *shares) {
         }
     for (int m = 0; m < M; m++) {
         scale[m] = 1.0f / root(scale[m] + 1e-6f);
-        for (int lane = 0; lane < LANES; lane++) gains[(self->first_bin + lane) * M + m] = level[m][lane] / frames;
+        for (int lane = 0; lane < LANES; lane++)
+            gains[(self->first_bin + lane) * M + m] = level[m][lane] / frames;
     }
     size_t band = self->first_bin / SS_ALIGN;
     shares += band * model->frames * M * SS_ALIGN + self->first_bin % SS_ALIGN;

@@ -8,15 +8,15 @@ typedef int32_t ivec __attribute__((vector_size(4 * LANES)));
 #define UNROLL _Pragma("GCC unroll 16")
 
 /* Calls function(size, ...) with a constant size, so that its loops over channels unroll. */
-#define WITH_CONSTANT_SIZE(size, function, ...) \
-    switch (size) { \
-    case 2: function(2, __VA_ARGS__); break; \
-    case 3: function(3, __VA_ARGS__); break; \
-    case 4: function(4, __VA_ARGS__); break; \
-    case 5: function(5, __VA_ARGS__); break; \
-    case 6: function(6, __VA_ARGS__); break; \
-    case 7: function(7, __VA_ARGS__); break; \
-    default: function(8, __VA_ARGS__); break; \
+#define WITH_CONSTANT_SIZE(size, function, ...)                                                    \
+    switch (size) {                                                                                \
+    case 2: function(2, __VA_ARGS__); break;                                                       \
+    case 3: function(3, __VA_ARGS__); break;                                                       \
+    case 4: function(4, __VA_ARGS__); break;                                                       \
+    case 5: function(5, __VA_ARGS__); break;                                                       \
+    case 6: function(6, __VA_ARGS__); break;                                                       \
+    case 7: function(7, __VA_ARGS__); break;                                                       \
+    default: function(8, __VA_ARGS__); break;                                                      \
     }
 
 typedef struct {
@@ -72,7 +72,8 @@ INLINE cvec gather(const float *values, size_t stride) {
 }
 
 INLINE void scatter(float *values, cvec a) {
-    for (int lane = 0; lane < LANES; lane++, values += 2) values[0] = a.re[lane], values[1] = a.im[lane];
+    for (int lane = 0; lane < LANES; lane++, values += 2)
+        values[0] = a.re[lane], values[1] = a.im[lane];
 }
 
 #if LANES == 16

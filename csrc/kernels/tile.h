@@ -127,22 +127,24 @@ static void source_variances(const tile *self, int first, vec sigma[MAX_N][BLOCK
 }
 
 /* Frames that are worked on side by side, to fill the registers and hide their latency. */
-INLINE int frames_abreast(const int M) { return M * (LANES == 16 ? 1 : 2) <= 4 ? 4 : M <= 4 ? 2 : 1; }
+INLINE int frames_abreast(const int M) {
+    return M * (LANES == 16 ? 1 : 2) <= 4 ? 4 : M <= 4 ? 2 : 1;
+}
 
 /* 1 / R_m, where R_m = sum_n sigma_n g_nm, for frames_abreast(M) frames from j. */
 INLINE void precisions(const int M, const tile *self, vec sigma[MAX_N][BLOCK], int j,
                        vec inverse[][MAX_M]) {
     const int N = self->model->sources, F = frames_abreast(M);
     if (self->model->rank_one) {
-        UNROLL for (int m = 0; m < M; m++)
-            UNROLL for (int f = 0; f < F; f++) inverse[f][m] = sigma[m < N ? m : N - 1][j + f];
+        UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] =
+            sigma[m < N ? m : N - 1][j + f];
     } else {
-        UNROLL for (int m = 0; m < M; m++)
-            UNROLL for (int f = 0; f < F; f++) inverse[f][m] = sigma[0][j + f] * self->g[0][m];
+        UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] =
+            sigma[0][j + f] * self->g[0][m];
         for (int n = 1; n < N; n++)
-            UNROLL for (int m = 0; m < M; m++)
-                UNROLL for (int f = 0; f < F; f++) inverse[f][m] += sigma[n][j + f] * self->g[n][m];
+            UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] +=
+                sigma[n][j + f] * self->g[n][m];
     }
-    UNROLL for (int m = 0; m < M; m++)
-        UNROLL for (int f = 0; f < F; f++) inverse[f][m] = reciprocal(inverse[f][m]);
+    UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] =
+        reciprocal(inverse[f][m]);
 }

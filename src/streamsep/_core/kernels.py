@@ -173,7 +173,11 @@ def assign(scores: np.ndarray) -> np.ndarray:
     orders = np.empty((count, items), np.int32)
     check(
         lib.ss_assign(
-            pointer(scores, scores.shape), pointer(orders, orders.shape, np.int32), count, slots, items
+            pointer(scores, scores.shape),
+            pointer(orders, orders.shape, np.int32),
+            count,
+            slots,
+            items,
         )
     )
     return orders

@@ -75,7 +75,9 @@ def run_task(task: Task, options: Options, workshop: Path) -> Record:
             targets = job.targets(task.folder, task.stem)
             record: Record = {"input": str(task.source), "outputs": list(map(str, targets))}
             changed = task.source.stat().st_mtime
-            if not options.force and all(t.exists() and t.stat().st_mtime >= changed for t in targets):
+            if not options.force and all(
+                t.exists() and t.stat().st_mtime >= changed for t in targets
+            ):
                 return record | {"status": "skipped"}
             check_targets(targets, job.inputs, force=True)
             with tempfile.TemporaryDirectory(dir=workshop) as scratch:
@@ -122,7 +124,9 @@ def _locally(tasks: list[Task], jobs: int, *arguments: Any) -> Generator[Record,
             raise
 
 
-def _on_cluster(tasks: list[Task], scheduler: str, *arguments: Any) -> Generator[Record, None, None]:
+def _on_cluster(
+    tasks: list[Task], scheduler: str, *arguments: Any
+) -> Generator[Record, None, None]:
     try:
         import distributed
     except ImportError as error:

@@ -54,7 +54,9 @@ def find_device(wanted: int | str | None, kind: str) -> Device:
     """By number, by name or part of it, or the default, for `kind` "input" or "output"."""
     offered = [device for device in devices() if getattr(device, f"{kind}s")]
     if not offered:
-        raise DeviceError(f"there is no audio {kind} device; plug one in, or start the audio server")
+        raise DeviceError(
+            f"there is no audio {kind} device; plug one in, or start the audio server"
+        )
     if wanted is None:
         default = portaudio().default.device[kind]
         return next((device for device in offered if device.index == default), offered[0])

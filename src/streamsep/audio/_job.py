@@ -58,7 +58,9 @@ class Job:
         self.protected = list(inputs)  # files that no output may replace
         self._warnings: list[str] = []
         self.frames, self.seconds_taken = 0, 0.0
-        self._sample_type = options.sample_type or ("int24" if options.format == "flac" else "float32")
+        self._sample_type = options.sample_type or (
+            "int24" if options.format == "flac" else "float32"
+        )
         if options.format == "flac" and self._sample_type not in ("int16", "int24"):
             raise InputError(f"FLAC cannot hold {self._sample_type}; choose int16 or int24")
         self.recording = Recording(inputs, options.channels, options.raw, self.warn)

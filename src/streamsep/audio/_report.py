@@ -56,7 +56,10 @@ class Report:
         self._truth = self._read_truth(references) if references else None
 
     def _read_truth(self, paths: Sequence[str]) -> np.ndarray:
-        recording, sources = Recording(paths, None, None, self._job.warn), self._job.settings.sources
+        recording, sources = (
+            Recording(paths, None, None, self._job.warn),
+            self._job.settings.sources,
+        )
         try:
             if (recording.rate, len(recording.channels)) != (self._rate, sources):
                 raise InputError(
@@ -105,7 +108,9 @@ class Report:
         axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
         for panel, name, image in zip(axes, names, decibels, strict=False):
             extent = (0, seconds, 0, self._rate / 2000)
-            panel.imshow(image, "magma", vmin=-65, vmax=0, origin="lower", aspect="auto", extent=extent)
+            panel.imshow(
+                image, "magma", vmin=-65, vmax=0, origin="lower", aspect="auto", extent=extent
+            )
             panel.set(ylabel=f"{name}\nkHz", ylim=(0, min(8, extent[3])))
         energy = power[1:].sum(axis=1)
         # Active: within 25 dB of the loud passages, and not just the leakage of another source.

@@ -31,7 +31,13 @@ def wav_header(rate: int, channels: int, sample_type: str, size: int | None) -> 
         kind, spare = b"RF64", b"ds64" + struct.pack("<IQQQI", 28, total, size, size // frame, 0)
     if size is None or total >= UNKNOWN:
         total = size = UNKNOWN
-    return kind + struct.pack("<I4s", total, b"WAVE") + spare + layout + struct.pack("<4sI", b"data", size)
+    return (
+        kind
+        + struct.pack("<I4s", total, b"WAVE")
+        + spare
+        + layout
+        + struct.pack("<4sI", b"data", size)
+    )
 
 
 def check_targets(targets: Iterable[Path], inputs: Sequence[str], force: bool) -> None:
@@ -56,7 +62,9 @@ class Writer:
 
     def _failure(self, error: Exception) -> FileError:
         reason = getattr(error, "strerror", None) or getattr(error, "error_string", error)
-        return FileError(f"cannot write {self._name}: {reason}; check the folder and the free space")
+        return FileError(
+            f"cannot write {self._name}: {reason}; check the folder and the free space"
+        )
 
     def write(self, block: np.ndarray) -> None:
         if not self._sample_type.startswith("float"):

@@ -10,12 +10,16 @@ import numpy as np
 from scipy import fft
 
 from .._core import kernels
-from .._tune import p
 from ._frames import Frames
 from ._model import Model, power
 
 BAND = kernels.ALIGN
 NEAR_BANDS = 1.5
+# The envelope cue's weight against the delay cue, once it is trusted, and the coherence of
+# neighbouring bins over which that trust grows.
+NEAR_WEIGHT, FAR_WEIGHT, LEAST_WEIGHT = 0.2, 0.15, 0.03
+COHERENCE_RANGE = (0.45, 0.55)
+LEVEL_MARGIN = 1.25
 GROUP = 4  # bins summed before the search for a delay, which then reaches an eighth of the window
 
 
@@ -47,14 +51,17 @@ class Cues:
         level = np.ascontiguousarray(power(mixing).sum(axis=1).T)
         self.shares = kernels.shares(frames, model, level)
         level = np.ascontiguousarray(level.T)
-        self.reliability = (self.rows * level / (level.sum(axis=0) + 1e-30)) ** p("rel", 1)
+        # A row that is far weaker than its bin holds only residue, and its phases are random.
+        self.reliability = self.rows * level / (level.sum(axis=0) + 1e-30)
         self.level = level
         relative = mixing[:, 1:] * mixing[:, :1].conj()
         relative *= self.reliability[:, None] / (np.abs(relative) + 1e-30)
         self.phases = np.concatenate([relative.real, relative.imag], axis=1)
         self.weight = frames.bin_weight
+        self.mass = self.weight.reshape(self.bands, BAND).sum(axis=1)
 
     def chosen(self, order: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """`weight` where a row is a source's, and zero elsewhere: (sources, rows, bins)."""
         sources = np.ascontiguousarray(order.T[: self.sources])
         return (sources[:, None] == np.arange(self.rows, dtype=np.int32)[:, None]) * weight
 
@@ -67,6 +74,7 @@ class Cues:
         slope = (2 * np.pi / GROUP * fft.fftfreq(size)).astype(np.float32)
         spectrum, centre = fft.fft(grouped, size), slope * ((GROUP - 1) / 2)
         fit = spectrum.real * np.cos(centre) + spectrum.imag * np.sin(centre)
+        # A parabola through the peak and its neighbours finds the top between them.
         peak = fit.argmax(axis=2)[:, :, None]
         before, at, after = np.take_along_axis(fit, (peak + np.arange(-1, 2)) % size, 2).T
         offset = 0.5 * (before - after) / np.minimum(before - 2 * at + after, -1e-20)
@@ -77,19 +85,23 @@ class Cues:
         steering = np.concatenate([np.cos(angle), np.sin(angle)], axis=1)
         return np.einsum("npi,rpi->nri", steering, self.phases) / (self.rows - 1)
 
+    def centroids(self, chosen: np.ndarray) -> np.ndarray:
+        """Each source's activity in each band: (bands, sources, frames)."""
+        by_band = chosen.reshape(self.sources, self.rows, self.bands, BAND).transpose(2, 0, 1, 3)
+        return kernels.centroids(self.shares, by_band)
+
     def envelope_scores(self, chosen: np.ndarray) -> np.ndarray:
         """How each row's activity correlates with each source's, in near and in far bins."""
-        by_band = chosen.reshape(self.sources, self.rows, self.bands, BAND).transpose(2, 0, 1, 3)
-        centroids = kernels.centroids(self.shares, by_band)
+        centroids = self.centroids(chosen)
         near, length = _unit(_smoothed(centroids, NEAR_BANDS))
-        mass = self.weight.reshape(self.bands, BAND).sum(axis=1)
+        mass = self.mass
         coherence = length.mean(axis=1) / (_smoothed(mass, NEAR_BANDS) + 1e-9)
         # Speech is active at the same times across a band. Notes are not, and the cue misleads.
         typical = float((mass * coherence).sum() / (mass.sum() + 1e-9))
-        trust = min(max((typical - p("c0", .36)) / p("c1", .15), 0), 1)
-        templates = (p("wmin", .03) + p("wnear", .2) * trust) * near
+        trust = float(np.interp(typical, COHERENCE_RANGE, (0, 1)))
+        templates = (LEAST_WEIGHT + NEAR_WEIGHT * trust) * near
         if trust:
-            templates += p("wwide", .15) * trust * _unit(_smoothed(centroids, self.bands / 4))[0]
+            templates += FAR_WEIGHT * trust * _unit(_smoothed(centroids, self.bands / 4))[0]
         scores = kernels.correlations(self.shares, templates)
         return scores.transpose(1, 2, 0, 3).reshape(chosen.shape)
 
@@ -117,7 +129,15 @@ class Cues:
         candidates = [(fit, order)]
         if search:
             candidates += [self.refine(self.grown_from(order, octave), 2) for octave in (3, 2, 1)]
-        return max(candidates, key=lambda candidate: candidate[0])[1]
+        order = max(candidates, key=lambda candidate: candidate[0])[1]
+        # With fewer sources sounding than rows, the delays would deal one source out to two.
+        by_level = np.argsort(-self.level.T, kind="stable").astype(np.int32)
+        return by_level if self.unison(by_level) > LEVEL_MARGIN * self.unison(order) else order
+
+    def unison(self, order: np.ndarray) -> float:
+        """How alike the activity of the clearest source is across the whole spectrum."""
+        total = self.centroids(self.chosen(order, self.weight)).sum(axis=0)
+        return float(np.sqrt((total**2).sum(axis=1)).max() / (self.mass.sum() + 1e-9))
 
     def following(self, order: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """`order`, with the sources on the outputs that the demixing matrices `previous` gave."""
@@ -125,6 +145,6 @@ class Cues:
         gain = power(kernels.invert(previous)).sum(axis=1).T[: self.sources, None]
         passed = gain * power(sum(rows[:, None, m] * self.mixing[:, m] for m in range(self.rows)))
         share = passed / (passed.sum(axis=0) + 1e-30)
-        chosen = self.chosen(order, self.level ** p("lpow", .4) * (self.weight > 0))
+        chosen = self.chosen(order, self.reliability * np.sqrt(self.weight))
         outputs = kernels.assign(np.einsum("nri,sri->sn", chosen, share)[None])[0]
         return np.concatenate([order[:, outputs], order[:, self.sources :]], axis=1)

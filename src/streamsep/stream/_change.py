@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import kernels
-from .._tune import p
 from ..bss._model import power
 from ._settings import Settings
 from ._window import Window
@@ -41,9 +40,9 @@ class _Outputs:
         self.share = energy / self.total
         self.dominant = energy >= energy.max(axis=1, keepdims=True)
         level = window.level[slots, None, None] / window.level[slots].max()
-        # A low power of the loudness, so that no single partial decides.
-        self.weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** p("cpow", .25)
-        self.weight /= self.weight.mean(axis=(0, 1), keepdims=True) ** p("cn", .8) + 1e-20
+        # Loud moments count for more, but all bins nearly alike, so that no held note decides.
+        self.weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** 0.25
+        self.weight /= self.weight.mean(axis=(0, 1), keepdims=True) ** 0.8 + 1e-20
 
     def leakage(self, source: int) -> np.ndarray:
         """The other rows' correlation with `source`, where it dominates."""
@@ -59,7 +58,6 @@ class ChangeDetector:
         self._stretch = max(4, round(STRETCH_SECONDS * settings.rate / settings.hop))
         self._sources = range(min(settings.sources, window.channels))
         self._evidence, self._checked = 0.0, 0
-        self.log = []
 
     def check(self, q: np.ndarray, earlier_q: np.ndarray) -> Change | None:
         """`earlier_q` is from before the latest frames, so it has not begun to follow a move."""
@@ -75,9 +73,8 @@ class ChangeDetector:
         self._checked = int(window.position[slots[-1]])
         band = slice(settings.lowest_bin, top)
         conflict = self._conflict(_Outputs(window, slots, q, band))
-        self.log.append(round(1000 * conflict))
-        self._evidence = max(0, self._evidence + min(news, 1) * (conflict - p("usual", USUAL_CONFLICT)))
-        if self._evidence < p("thr", ENOUGH_EVIDENCE):
+        self._evidence = max(0, self._evidence + min(news, 1) * (conflict - USUAL_CONFLICT))
+        if self._evidence < ENOUGH_EVIDENCE:
             return None
         self._evidence = 0
         slots = window.newest(5 * stretch)

@@ -5,11 +5,11 @@ import os
 
 import numpy as np
 from scipy import fft
+from scipy.io import wavfile
 
 from .._atomic import write_atomically
 from .._core import kernels
-from .._tune import p
-from ._learned import Learned, complete
+from ._learned import Learned, complete, heard_at
 from ._settings import Settings
 
 GRADIENT_STEPS = 3
@@ -23,7 +23,9 @@ def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return product
 
 
-def _normal_equations(learned: Learned, rows: list[int], bins: int) -> tuple[np.ndarray, np.ndarray]:
+def _normal_equations(
+    learned: Learned, rows: list[int], bins: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's covariance (channels, channels, bins), and its correlation with each
     source's image at the microphones `rows`: (sources, rows, channels, bins)."""
     model = learned.model
@@ -38,7 +40,7 @@ def _normal_equations(learned: Learned, rows: list[int], bins: int) -> tuple[np.
 
     level = np.einsum("mmi->i", covariance).real / channels + 1e-30
     # Loading pulls each source towards an even share where the mixture has little to say.
-    loading = p("load", 1e-4) * level + p("load2", 1e-3) * level.mean()
+    loading = 1e-4 * level + 1e-3 * level.mean()
     eye = np.eye(channels, dtype=np.float32)[:, :, None]
     covariance += loading * eye
     cross += loading * eye[rows] / model.sources
@@ -70,7 +72,7 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, settings: Settings
     filters = cut(_times(cross, inverse))
     residual = cut(cross) - through(filters, covariance)
     direction, last = np.zeros_like(filters), np.ones((1, 1, 1), np.float32)
-    for _ in range(p("cg", GRADIENT_STEPS)):
+    for _ in range(GRADIENT_STEPS):
         gradient = through(residual, inverse)
         size = dot(residual, gradient)
         direction = gradient + size / (last + 1e-30) * direction
@@ -82,15 +84,13 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, settings: Settings
 
 def fit_filters(learned: Learned | None, settings: Settings) -> np.ndarray:
     """(taps, outputs × images, channels), delaying by `settings.lookahead`."""
-    everywhere = range(settings.channels) if settings.all_microphones else [settings.reference]
-    heard_at = learned.heard_at(settings) if learned else list(everywhere)
-    mixture = np.zeros((settings.taps, len(heard_at), settings.channels), np.float32)
-    mixture[settings.lookahead, range(len(heard_at)), heard_at] = 1
+    channels = heard_at(learned, settings)
+    mixture = np.zeros((settings.taps, len(channels), settings.channels), np.float32)
+    mixture[settings.lookahead, range(len(channels)), channels] = 1
     count = learned.model.sources if learned else settings.sources
     sources = np.zeros((settings.taps, count, *mixture.shape[1:]), np.float32)
     if learned:
-        images = [image for image, m in enumerate(heard_at) if m in learned.microphones]
-        rows = [learned.microphones.index(heard_at[image]) for image in images]
+        images, rows = learned.locate(channels)
         bins = settings.size // 2 + 1
         covariance, cross = _normal_equations(learned, rows, bins)
         cross *= np.exp(-2j * np.pi * settings.lookahead / settings.size * np.arange(bins))
@@ -104,8 +104,6 @@ def fit_filters(learned: Learned | None, settings: Settings) -> np.ndarray:
 
 def export_filters(path: str | os.PathLike[str], filters: np.ndarray, settings: Settings) -> None:
     """Zeros in front stand for the engine's buffering, so that the delay is that of live mode."""
-    from scipy.io import wavfile
-
     content = io.BytesIO()
     padded = np.pad(filters.reshape(settings.taps, -1), ((settings.block, 0), (0, 0)))
     wavfile.write(content, settings.rate, padded)

@@ -35,12 +35,19 @@ class Learned:
     bin_power: np.ndarray
     confidence: float = 1
 
-    def heard_at(self, settings: Settings) -> list[int]:
-        """The channel behind each image. A reference that failed gives way to another."""
-        if settings.all_microphones:
-            return list(range(settings.channels))
-        usable = settings.reference in self.microphones
-        return [settings.reference if usable else self.microphones[0]]
+    def locate(self, channels: list[int]) -> tuple[list[int], list[int]]:
+        """Which of `channels` the model covers, and the model's own number for each."""
+        covered = [place for place, m in enumerate(channels) if m in self.microphones]
+        return covered, [self.microphones.index(channels[place]) for place in covered]
+
+
+def heard_at(learned: Learned | None, settings: Settings) -> list[int]:
+    """The channel behind each image of a source. A reference that failed gives way to another."""
+    if settings.all_microphones:
+        return list(range(settings.channels))
+    if learned and settings.reference not in learned.microphones:
+        return [learned.microphones[0]]
+    return [settings.reference]
 
 
 def complete(sources: np.ndarray, mixture: np.ndarray, settings: Settings) -> np.ndarray:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine
-from .._tune import p
 from ._change import Change
 from ._filters import fit_filters
 from ._health import LASTING_SECONDS, Health
@@ -130,7 +129,7 @@ class Learner:
         self._unlearned, self._next_update = 0, now + interval
         if tracker.update(self._effort) and not self._controls.frozen:
             self.updates += 1
-            self._publish(tracker.learned, 0 if change else p("avg", FILTER_INERTIA))
+            self._publish(tracker.learned, 0 if change else FILTER_INERTIA)
         if settings.background:
             share = (time.perf_counter() - began) * settings.rate / interval
             self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, 0.2, 1))
@@ -157,8 +156,8 @@ class Learner:
     def _polish(self) -> None:
         """File mode can afford a thorough fit, once a model is about to be used."""
         self._polished = True
-        for restart in p("polish", (True, False, False)):
-            if self._tracker and self._tracker.update(p("pe", POLISH_EFFORT), restart):
+        for restart in (True, False, False):
+            if self._tracker and self._tracker.update(POLISH_EFFORT, restart):
                 self.updates += 1
                 self._publish(self._tracker.learned, inertia=0)
 

@@ -6,7 +6,6 @@ from scipy import fft
 
 from .. import _checks as check
 from .._errors import InputError
-from .._tune import p
 from ._stft import OVERLAP
 
 MIN_RATE, MAX_RATE = 8000, 192000
@@ -29,9 +28,20 @@ class Mode:
 
 
 MODES = {
-    "live": Mode(latency=0.016, window=0.256, memory=12, shortest_interval=0.128, longest_interval=1, bases=12),
-    "block": Mode(latency=1, window=0.384, memory=15, shortest_interval=0.256, longest_interval=1, bases=12),
-    "file": Mode(latency=30, window=0.384, memory=30, shortest_interval=0.75, longest_interval=2, bases=20),
+    "live": Mode(
+        latency=0.016,
+        window=0.256,
+        memory=15,
+        shortest_interval=0.128,
+        longest_interval=1,
+        bases=12,
+    ),
+    "block": Mode(
+        latency=1, window=0.256, memory=15, shortest_interval=0.256, longest_interval=1, bases=12
+    ),
+    "file": Mode(
+        latency=30, window=0.384, memory=30, shortest_interval=0.75, longest_interval=2, bases=20
+    ),
 }
 
 
@@ -68,8 +78,8 @@ class Settings:
         self.threads = check.whole_number("threads", threads, 1, check.MAX_THREADS)
 
         defaults = MODES[mode]
-        window = p("win", defaults.window) if window is None else window
-        memory = p("mem", defaults.memory) if memory is None else memory
+        window = defaults.window if window is None else window
+        memory = defaults.memory if memory is None else memory
         window = check.number("window", window, 0.032, 0.512, " seconds")
         memory = check.number("memory", memory, 4, 120, " seconds")
         self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
@@ -81,7 +91,7 @@ class Settings:
         # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
         self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
         self.lookahead = self.samples(MODES["live"].latency) - self.block
-        self.taps = self.lookahead + int(p("taps", 0.4) * self.size)
+        self.taps = self.lookahead + int(0.4 * self.size)
         self.latency = self.samples(defaults.latency)
         if mode != "live":
             self.latency -= self.latency % self.block
@@ -109,7 +119,7 @@ class Settings:
         """For a model of `age` seconds. Large problems learn less often, to keep up on one core."""
         mode = MODES[self.mode]
         size = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
-        seconds = size * min(max(age / p("ratio", 6), p("short", mode.shortest_interval)), p("long", mode.longest_interval))
+        seconds = size * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
         return max(1, round(seconds * self.rate / self.hop)) * self.hop
 
     def _bytes_needed(self) -> int:

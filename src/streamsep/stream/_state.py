@@ -78,7 +78,9 @@ def load(path: str | os.PathLike[str]) -> State:
         with open(path, "rb") as file:
             return parse(file.read(MAX_BYTES), str(path))
     except OSError as error:
-        raise FileError(f"cannot read the state {path}: {error.strerror}; check the path") from error
+        raise FileError(
+            f"cannot read the state {path}: {error.strerror}; check the path"
+        ) from error
 
 
 def parse(content: bytes, name: str) -> State:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._tune import p
 from ..bss._align import Cues
 from ..bss._model import Model, identity, near_one_hot
 from ._change import Change, ChangeDetector
@@ -16,6 +15,8 @@ from ._window import QUIET, Window, frame_levels
 SILENCE = 1e-12
 LEVEL_MEMORY_SECONDS = 2
 PRIOR_WEIGHTS = (0.1, 0.001)
+# An update, without and with a restart.
+ILRMA_ITERATIONS, FASTMNMF_ITERATIONS = (2, 10), (4, 6)
 
 # Ages, in seconds of sound since the start or the last change.
 COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
@@ -38,7 +39,7 @@ class Tracker:
         self.window = Window(settings, self.channels, len(loaded.bin_power) if loaded else 0)
         # With microphones to spare, one more source takes the noise.
         self._sources = settings.sources + (settings.sources < self.channels)
-        self._rng = np.random.default_rng(p("seed", 0))
+        self._rng = np.random.default_rng(0)
         self._models: tuple[Model, Model] | None = None  # ILRMA, FastMNMF
         self._frame_seconds = settings.hop / settings.rate
         self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
@@ -47,7 +48,6 @@ class Tracker:
         self._holding, self._cold = loaded is not None, loaded is None
         self.age = self._next_restart = self._next_search = 0.0
         self._detector = ChangeDetector(self.window, settings)
-        self.log = self._detector.log
 
     def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
         """Adds frames of all channels to the window. Returns how many held any sound."""
@@ -60,7 +60,7 @@ class Tracker:
         spectra = spectra[audible] / levels[:, None, None]
         owners = np.array([self._first_owner(level) for level in levels])
         slots = self.window.admit(spectra, levels, positions[audible], owners)
-        self.age += float((owners != QUIET).sum() + (owners == QUIET).sum() * p("qage", .3)) * self._frame_seconds
+        self.age += float(np.where(owners == QUIET, 0.3, 1).sum()) * self._frame_seconds
         self._shares[:, slots] = 1
         for model in self._models or ():
             model.widen(self.window.bins)
@@ -76,7 +76,7 @@ class Tracker:
         """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
         self._levels.append(level)
         steady = len(self._levels) > 4 and level < 1.15 * min(self._levels)
-        return QUIET if steady or level < p("quiet", .12) * max(self._levels) else 0
+        return QUIET if steady or level < 0.12 * max(self._levels) else 0
 
     def _attribute(self, slots: np.ndarray, energy: np.ndarray) -> None:
         energy = energy[: self.settings.sources]
@@ -102,15 +102,14 @@ class Tracker:
     def has_joined(self, change: Change) -> bool:
         """If some source had hardly sounded, the newcomer is that one, and nobody has moved."""
         owned = self._owned_frames(self.window.position < change.position)
-        return not self._holding and bool(owned.min() < p("join", .06) * owned.sum())
+        return not self._holding and bool(owned.min() < 0.06 * owned.sum())
 
     def follow(self, change: Change) -> None:
         """Forgets the frames in which the source was at its old place, and starts young again."""
         window = self.window
         before = window.position < change.position
-        self.log.append(f"[{change.position/self.settings.rate:.1f} {change.source} {self._owned_frames(before)}]")
         if not self.has_joined(change):
-            outdated = (self._shares[change.source] > p("keepshare", .02)) | (window.owner == QUIET)
+            outdated = (self._shares[change.source] > 0.02) | (window.owner == QUIET)
             window.forget(before & outdated)
         self.age = float((window.used & ~before).sum()) * self._frame_seconds
         self._holding = self._cold = False
@@ -127,25 +126,25 @@ class Tracker:
                 return False
             self._holding = False
         # Young models change the most, and their iterations cost the least.
-        effort *= min(p("boost", 3), max(1, (p("full", 8) / max(self.age, 0.1)) ** 0.5))
+        effort *= min(3, max(1, (8 / max(self.age, 0.1)) ** 0.5))
         restart = restart or self.age >= self._next_restart
 
         def iterations(count: float) -> int:
             return max(1, round(effort * count))
 
         if restart or not self._models:
-            self._next_restart = p("rs", 1.5) * self.age if self.age < RESTARTS_UNTIL else np.inf
+            self._next_restart = 1.5 * self.age if self.age < RESTARTS_UNTIL else np.inf
             ilrma, model = self._fresh_ilrma(), None
         else:
             ilrma, model = self._models
-        ilrma.iterate(window, iterations(p("it0", 6) if restart else p("it1", 2)))
+        ilrma.iterate(window, iterations(ILRMA_ITERATIONS[restart]))
         changed = self._align(ilrma, restart)
         ilrma.iterate(window, 1, "t")
-        ilrma.iterate(window, iterations(p("it2", 1)))
+        ilrma.iterate(window, iterations(1))
         ilrma.normalize()
         model = self._carried_over(model, ilrma, changed) if model else self._full_rank(ilrma)
-        weights = np.geomspace(*PRIOR_WEIGHTS, iterations(p("it4", 6) if restart else p("it3", 4)))
-        model.iterate_towards(window, ilrma.q, weights * p("lam", 1))
+        weights = np.geomspace(*PRIOR_WEIGHTS, iterations(FASTMNMF_ITERATIONS[restart]))
+        model.iterate_towards(window, ilrma.q, weights)
         model.normalize()
         self._models = ilrma, model
         self._publish(model)
@@ -156,11 +155,11 @@ class Tracker:
     def _fresh_ilrma(self) -> Model:
         """New bases, as many as the frames can support. Old ones would keep W where it is."""
         window = self.window
-        bases = int(np.clip(window.used.sum() // 2, 2, p("K", self.settings.bases)))
+        bases = int(np.clip(window.used.sum() // 2, 2, self.settings.bases))
         rank = min(self._sources, self.channels)
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
         if self.learned and not (self._cold and self.age < COLD_UNTIL):
-            ilrma.q = self._models[0].q if self._models else self._widened(self.learned.model.q)
+            ilrma.q = self._widened(self.learned.model.q)
             ilrma.iterate(window, 3, "tv")
         elif self._sources > self.settings.sources:
             ilrma.q = window.principal_axes()
@@ -173,10 +172,10 @@ class Tracker:
         ilrma.normalize()
         search = restart or self.age >= self._next_search
         if search:
-            self._next_search = self.age + min(self.age * p("srch", .3), SEARCH_EVERY)
+            self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
         cues = Cues(self.window, ilrma, min(self.settings.sources, self.channels))
         order = cues.best_order(search)
-        if search and self.learned:
+        if self.learned:
             order = cues.following(order, self._widened(self.learned.model.q))
         return ilrma.reorder(order)
 
@@ -205,10 +204,10 @@ class Tracker:
         assert model.g is not None
         slots = np.flatnonzero(window.used)
         self._attribute(slots, model.energies(window)[:, slots])
-        loudness = (window.level[slots] / window.level[slots].max()) ** p("flev", 1)
+        loudness = window.level[slots] / window.level[slots].max()
         mean = (model.v[:, slots] * loudness).sum(axis=1, keepdims=True) / loudness.sum()
         copy = replace(model, q=model.q.copy(), t=model.t.copy(), v=mean, g=model.g.copy())
-        confidence = min(1, self.age / p("a0", CONFIDENT_FROM)) if self._cold else 1
+        confidence = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
         self.learned = Learned(self.microphones, copy, window.bin_power, confidence)
         self._earlier.append((self.age, copy.q))
 

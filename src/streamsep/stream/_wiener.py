@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from .._tune import p
 from ._history import History, sanitized
-from ._learned import Learned, complete, fit_activations
+from ._learned import Learned, complete, fit_activations, heard_at
 from ._settings import Settings
 from ._stft import OVERLAP, analyze, synthesize
 from ._window import frame_levels
@@ -29,27 +28,25 @@ class WienerRenderer:
         count = min(FRAMES_AT_ONCE, (end - self.position) // hop)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
         audio = sanitized(history.read(start, self.position))
-        everywhere = range(settings.channels) if settings.all_microphones else [settings.reference]
-        heard_at = learned.heard_at(settings) if learned else list(everywhere)
+        channels = heard_at(learned, settings)
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
         if learned and audio.any():
-            self._separate(learned, audio, heard_at, spectra[OVERLAP - 1 :])
+            self._separate(learned, audio, channels, spectra[OVERLAP - 1 :])
         self._overlap = spectra[count:].copy()
         sources = synthesize(spectra.reshape(len(spectra), -1, self._shape[2]), settings.size)
         sources = sources.reshape(count * hop, *self._shape[:2])
-        outputs = complete(sources, audio[: count * hop, heard_at], settings)
+        outputs = complete(sources, audio[: count * hop, channels], settings)
         return outputs.reshape(count * hop, -1)[max(0, -start) :]
 
     def _separate(
-        self, learned: Learned, audio: np.ndarray, heard_at: list[int], out: np.ndarray
+        self, learned: Learned, audio: np.ndarray, channels: list[int], out: np.ndarray
     ) -> None:
         settings = self._settings
         spectra = analyze(audio[:, learned.microphones], settings.size)
         levels = frame_levels(spectra, settings)[:, None, None] + 1e-20
         frames, model = fit_activations(
-            learned.model, learned.bin_power, spectra / levels, settings, p("vren", FIT_ITERATIONS)
+            learned.model, learned.bin_power, spectra / levels, settings, FIT_ITERATIONS
         )
-        images = [image for image, m in enumerate(heard_at) if m in learned.microphones]
-        rows = [learned.microphones.index(heard_at[image]) for image in images]
+        images, rows = learned.locate(channels)
         separated = model.images(frames, rows)[..., : out.shape[3]] * levels[:, None]
         out[:, : model.sources, images, : separated.shape[3]] = separated

@@ -4,10 +4,11 @@ It slides by each source's own activity, not by the clock: a new frame replaces 
 whichever source holds the most. A talker who rests therefore keeps a share of the window.
 """
 
+import copy
+
 import numpy as np
 
 from .._core import kernels
-from .._tune import p
 from ..bss._frames import Frames
 from ..bss._model import power
 from ._settings import Settings
@@ -31,7 +32,7 @@ class Window(Frames):
     def __init__(self, settings: Settings, channels: int, least_bins: int = 0) -> None:
         super().__init__(settings.bins, channels, settings.capacity, settings.threads)
         self._lowest_bin = settings.lowest_bin
-        self._store = Frames(settings.bins, channels, settings.capacity)
+        self._store = copy.copy(self)  # keeps all the bins; `x` becomes a view of its lowest
         self._power = np.zeros((self.capacity, self.bins), np.float32)
         self.position = np.zeros(self.capacity, np.int64)
         self.level = np.zeros(self.capacity, np.float32)
@@ -58,7 +59,7 @@ class Window(Frames):
             self.position[slots[j]], self.owner[slots[j]] = position, owner
         self.level[slots] = levels
         self._store.put(slots, spectra)
-        self.frame_weight[slots], self.frames = 1, self._store.frames
+        self.frames = self._store.frames
         spectra = spectra[:, :, : self._store.bins]
         self._power[slots, : spectra.shape[2]] = power(spectra).mean(axis=1)
         self._weigh_bins()
@@ -83,11 +84,11 @@ class Window(Frames):
             self.bins = min(len(bin_power), kernels.padded(needed + needed // 8))
         self.x = self._store.x[: self.bins // self._store.x.shape[-1]]
         self.bin_power = bin_power[: self.bins]
-        self.noise_floor = p("floor", NOISE_FLOOR) * self.bin_power
+        self.noise_floor = NOISE_FLOOR * self.bin_power
         self.bin_weight = bin_weights(self.bin_power, self._lowest_bin)
 
 
 def bin_weights(bin_power: np.ndarray, lowest_bin: int) -> np.ndarray:
-    weights = bin_power ** p("bw", LOUDNESS_EXPONENT)
+    weights = bin_power**LOUDNESS_EXPONENT
     weights[:lowest_bin] = 0
     return weights / weights.max()
