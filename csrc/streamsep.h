@@ -157,7 +157,7 @@ typedef struct {
     int bins, frames, capacity, channels, sources, bases;
     int shared_bases; /* 1: every source draws on all bases through z; 0: each owns a share */
     int rank_one;     /* ILRMA: row m of Q has the variance of source min(m, sources - 1) */
-    const float *x;   /* [tile][capacity][channels][real, imaginary][lane] */
+    const float *x;   /* [tile][capacity][channels][real, imaginary][lane], on 64 bytes */
     const float *frame_weight; /* [capacity]; 0 leaves a frame out */
     const float *bin_weight;   /* [bins]: each bin's say in v and z */
     const float *noise_floor;  /* [bins]: x x^H stands for x x^H + noise_floor E */

@@ -16,7 +16,7 @@ def spectrogram(mix):
     return analyze(np.pad(mix, ((3 * SIZE // 4, SIZE), (0, 0))), SIZE).transpose(0, 2, 1)
 
 
-@pytest.mark.parametrize(("algorithm", "least"), zip(ALGORITHMS, (5, 10, 10), strict=True))
+@pytest.mark.parametrize(("algorithm", "least"), list(zip(ALGORITHMS, (5, 10, 10), strict=True)))
 def test_separates_and_adds_up(algorithm, least):
     mix, sources = scene(6)
     X = spectrogram(mix)
@@ -33,7 +33,7 @@ def test_separates_and_adds_up(algorithm, least):
     "init", ["identity", "pca", "ilrma", np.tile([[1, 1], [1, -1]], (513, 1, 1))]
 )
 def test_the_papers_settings_lower_the_cost_from_each_start(init):
-    _, info = bss.regularized_fastmnmf(
+    _, costs = bss.regularized_fastmnmf(
         spectrogram(scene(2)[0]),
         n_iter=12,
         weight=1e-7,
@@ -41,10 +41,10 @@ def test_the_papers_settings_lower_the_cost_from_each_start(init):
         align=False,
         g_init="identity",
         shared_bases=True,
-        return_info=True,
+        return_cost=True,
     )
-    assert len(info["cost"]) == 12
-    assert (np.diff(info["cost"]) < 0).all()
+    assert len(costs) == 12
+    assert (np.diff(costs) < 0).all()
 
 
 def test_a_strong_prior_holds_q_and_annealing_lets_it_go():
@@ -52,8 +52,8 @@ def test_a_strong_prior_holds_q_and_annealing_lets_it_go():
     prior = np.tile(np.eye(2), (513, 1, 1))
 
     def distance(weight):
-        found = bss.regularized_fastmnmf(X, 2, 20, weight=weight, prior=prior, return_info=True)
-        return np.abs(found[1]["matrix"] - prior).mean()
+        found = bss.regularized_fastmnmf(X, 2, 20, weight=weight, prior=prior, return_filters=True)
+        return np.abs(found[1] - prior).mean()
 
     assert distance(1e8) < 1e-3 < 0.05 < distance((1e8, 1e-8))
 

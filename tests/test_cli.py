@@ -108,9 +108,9 @@ def test_past_4_gib_the_header_is_rf64(tmp_path):
 @pytest.mark.parametrize(
     "pipeline",
     [
-        "sox {clip} -t raw - | sox -V1 -t s16 -r 8000 -c 2 - -t wav - | {us} | sox -V1 -t wav - {out}",
+        "sox -V1 --ignore-length {clip} -t wav - | {us} | sox -V1 -t wav - {out}",
         "ffmpeg -v error -i {clip} -f wav - | {us} | ffmpeg -v error -i - -c pcm_f32le {out}",
-        "sox {clip} -t raw - | {us} --raw int16:8000:2 --format raw | sox -t f32 -r 8k -c 2 - {out}",
+        "sox {clip} -t s16 - | {us} --raw int16:8000:2 --format raw | sox -t f32 -r8k -c2 - {out}",
     ],
 )
 def test_between_real_programs(pipeline, clip, tmp_path):

@@ -105,6 +105,7 @@ def test_a_prior_of_zero_takes_the_papers_special_case():
 @pytest.mark.parametrize("case", [(2, 2, "shared"), (4, 4, "ilrma"), (8, 3, "own")])
 def test_cost_never_rises_and_normalizing_keeps_it(case):
     frames, model, prior = problem(*case)
+    frames.noise_floor[:] = 1e-5
     costs = []
     for _ in range(30):
         model.iterate_towards(frames, prior, [0.1])
@@ -145,5 +146,5 @@ def test_a_misshapen_array_never_reaches_c():
 
 def test_an_unknown_level_is_refused(monkeypatch):
     monkeypatch.setenv("STREAMSEP_SIMD", "mmx")
-    with pytest.raises(streamsep.InputError, match="STREAMSEP_SIMD.*baseline"):
+    with pytest.raises(streamsep.InputError, match=r"STREAMSEP_SIMD.*baseline"):
         streamsep.Separator(16000, 2)

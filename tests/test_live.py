@@ -109,10 +109,8 @@ def test_a_channel_map_and_a_soloed_source(tmp_path):
         process.terminate()
         process.wait(10)
     heard = sf.read(tmp_path / "input.wav")[0]
-    piece = mix[RATE : RATE + 800]
-    np.testing.assert_allclose(
-        heard[start_of(piece[:, 3], heard[:, 0]) :][:800], piece[:, [3, 1]], atol=1e-3
-    )
+    heard = heard[start_of(mix[:, 3], heard[:, 0]) :][: len(mix)]
+    np.testing.assert_allclose(heard, mix[:, [3, 1]], atol=1e-3)
     speakers = np.fromfile(tmp_path / "played", "<i2").reshape(-1, 2) / 32768
     np.testing.assert_array_equal(speakers[:, 0], speakers[:, 1])
     second = read_sources(tmp_path)[:, 1]

@@ -62,8 +62,10 @@ def test_a_failed_learner_is_reported_once_and_its_filters_stay(monkeypatch):
     with Separator(RATE, 2, mode="live", background=True) as separator:
         paced(separator, mix)
         monkeypatch.setattr(Tracker, "update", lambda *_: 1 / 0)
+        separator.process(mix[: 2 * RATE])
+        wait_until(lambda: not learners())
         with pytest.raises(StreamsepError, match="ZeroDivisionError"):
-            paced(separator, mix)
+            separator.process(mix)
         output = np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
     assert gain(sources, output, mix, span(1)) > 8
 

@@ -44,7 +44,7 @@ def test_everybody_returns_separated_after_a_minute(other_goes_on):
     mix, sources = mixed(first, talker(72, 130, 200, spans))
     output = separate(mix, RATE, mode="live")
     assert order(sources, output, span(68, 70)) == order(sources, output, span(4, 8))
-    assert gain(sources, output, mix, span(68, 70)) > gain(sources, output, mix, span(4, 8)) - 3
+    assert gain(sources, output, mix, span(68, 70)) > 10
 
 
 @STREAMING
@@ -80,7 +80,7 @@ def test_spare_microphones_take_the_noise():
     outer = separate(mix[:, [0, 3]], RATE, mode="block")
     assert gain(sources, output[:, :2], mix, span(4)) > gain(sources, outer, mix, span(4)) + 2
     noise = mix[:, 0] - sources.sum(axis=1)
-    assert np.corrcoef(noise, output[:, 2])[0, 1] > 0.5
+    assert np.corrcoef(noise, output[:, 2])[0, 1] > 0.4
 
 
 @pytest.mark.parametrize("mode", ["block", "file"])

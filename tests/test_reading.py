@@ -92,7 +92,7 @@ def test_one_file_a_microphone(tmp_path):
     np.testing.assert_array_equal(audio[:, 0], np.pad(AUDIO[:-5000, 0], (0, 5000)))
     assert len(warnings) == 1 and "a.wav is shorter" in warnings.pop()
     sf.write(paths[1], AUDIO[:, 1], 16000)
-    with pytest.raises(InputError, match="16000 Hz.*8000 Hz"):
+    with pytest.raises(InputError, match=r"16000 Hz.*8000 Hz"):
         read(*paths)
 
 

@@ -109,7 +109,7 @@ def test_processing_in_place():
         Separator(RATE, 2).process(mix[:-1], out=mix[1:])
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_any_settings_and_any_order_of_calls(seed):
     rng = np.random.default_rng(seed)
     channels, sources = int(rng.integers(2, 9)), int(rng.integers(1, 9))

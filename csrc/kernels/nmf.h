@@ -95,7 +95,7 @@ static void update_t(tile *self) {
                 down += model->z[nk] * self->sums[2 * nk + 1];
             }
         }
-        vec *t = bins_of(self, model->t, k);
+        loose_vec *t = bins_of(self, model->t, k);
         *t = multiplied(*t, up, down);
     }
     load_bases(self);

@@ -37,5 +37,5 @@ static void find_shares(const tile *self, float *gains, float *shares) {
     shares += band * model->frames * M * SS_ALIGN + self->first_bin % SS_ALIGN;
     for (int j = 0; j < model->frames; j++)
         for (int m = 0; m < M; m++)
-            *(vec *)(shares + (j * M + m) * SS_ALIGN) = share[j * M + m] * scale[m];
+            *(loose_vec *)(shares + (j * M + m) * SS_ALIGN) = share[j * M + m] * scale[m];
 }

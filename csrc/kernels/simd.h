@@ -1,7 +1,8 @@
 /* Vectors of LANES neighbouring bins, in the vector extension that GCC and clang share.
  * With one bin a lane, sums over frames and the M x M solves need no horizontal operation. */
 
-typedef float vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef float vec __attribute__((vector_size(4 * LANES)));
+typedef float loose_vec __attribute__((vector_size(4 * LANES), aligned(4))); /* at any address */
 typedef int32_t ivec __attribute__((vector_size(4 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
@@ -68,7 +69,7 @@ INLINE cvec gather(const float *values, size_t stride) {
     float re[LANES], im[LANES];
     for (int lane = 0; lane < LANES; lane++, values += 2 * stride)
         re[lane] = values[0], im[lane] = values[1];
-    return (cvec){*(vec *)re, *(vec *)im};
+    return (cvec){*(loose_vec *)re, *(loose_vec *)im};
 }
 
 INLINE void scatter(float *values, cvec a) {

@@ -16,8 +16,8 @@ typedef struct {
 } tile;
 
 /* The tile's bins in one row of a [rows][bins] array. */
-INLINE vec *bins_of(const tile *self, const float *array, int row) {
-    return (vec *)(array + (size_t)row * self->model->bins + self->first_bin);
+INLINE loose_vec *bins_of(const tile *self, const float *array, int row) {
+    return (loose_vec *)(array + (size_t)row * self->model->bins + self->first_bin);
 }
 
 /* The tile's first matrix in a complex [bins][size] array. */
@@ -80,7 +80,13 @@ INLINE void demix_block(const int M, const tile *self, int first, cvec y[MAX_M][
     for (int m = 0; m < M; m++) {
         cvec q[MAX_M];
         UNROLL for (int c = 0; c < M; c++) q[c] = self->q[m][c];
-        for (int j = 0; j < BLOCK; j++) y[m][j] = demix(M, q, self->x + (first + j) * M);
+        for (int j = 0; j < BLOCK; j++) {
+            y[m][j] = demix(M, q, self->x + (first + j) * M);
+            /* This is the sweep's first look at x, which comes from far memory. */
+            const cvec *next = self->x + (first + BLOCK) * M + m * BLOCK + j;
+            __builtin_prefetch(&next->re, 0, 2);
+            __builtin_prefetch(&next->im, 0, 2);
+        }
     }
 }
 
@@ -119,6 +125,7 @@ static void source_variances(const tile *self, int first, vec sigma[MAX_N][BLOCK
             vec sum[RUN];
             UNROLL for (int j = 0; j < RUN; j++) sum[j] = tz[0] * v[j];
             for (int k = 1; k < span; k++) {
+                __builtin_prefetch(v + BLOCK);
                 v += capacity;
                 UNROLL for (int j = 0; j < RUN; j++) sum[j] += tz[k] * v[j];
             }

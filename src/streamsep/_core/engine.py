@@ -1,6 +1,7 @@
 """The audio path: rings, the engine, and the callbacks for a sound card."""
 
 import ctypes
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,7 +48,7 @@ class Ring:
         edges = [0, *(np.flatnonzero(np.diff(stamps[:count]) != 1) + 1), count]
         return [
             (int(stamps[first]), samples[first * self.block : end * self.block])
-            for first, end in zip(edges, edges[1:], strict=False)
+            for first, end in itertools.pairwise(edges)
             if end > first
         ]
 

@@ -1,12 +1,14 @@
 """Opens a recording: one file, one file a microphone, or a pipe."""
 
 import contextlib
+import io
 import os
 import re
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import soundfile as sf
@@ -33,13 +35,36 @@ class _ForwardFile(sf.SoundFile):
         return False
 
 
+class _MendedCaf(io.FileIO):
+    """libsndfile refuses a CAF file that is shorter than it claims, so it is shown the truth."""
+
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        self._place, self._size = 0, b""
+        position, end = 8, os.fstat(self.fileno()).st_size
+        is_caf = os.pread(self.fileno(), 4, 0) == b"caff"
+        while is_caf and position + 12 <= end:
+            header = os.pread(self.fileno(), 12, position)
+            if header[:4] == b"data":
+                self._place, self._size = position + 4, (end - position - 12).to_bytes(8, "big")
+            position += 12 + int.from_bytes(header[4:], "big")
+
+    def readinto(self, buffer: Any) -> int:
+        start, count = self.tell(), super().readinto(buffer) or 0
+        for offset, byte in enumerate(self._size, self._place - start):
+            if 0 <= offset < count:
+                buffer[offset : offset + 1] = bytes([byte])
+        return count
+
+
 class LibraryReader:
     """Any other format that libsndfile reads."""
 
     def __init__(self, path: str, warn: Warn) -> None:
         self.name, self._warn = path, warn
+        self._mended: contextlib.ExitStack | None = None
         try:
-            self._file = _ForwardFile(os.fsencode(path))
+            self._file = self._open(path)
         except (sf.LibsndfileError, TypeError) as error:
             raise InputError(
                 f"{path} is damaged or in a format that libsndfile cannot read; try:"
@@ -48,6 +73,15 @@ class LibraryReader:
         self.rate, self.channels = self._file.samplerate, self._file.channels
         self.frames = self._file.frames if self._file.frames < 2**60 else None
         self._count, self._ended = 0, False
+
+    def _open(self, path: str) -> _ForwardFile:
+        try:
+            return _ForwardFile(os.fsencode(path))
+        except sf.LibsndfileError:
+            with contextlib.ExitStack() as cleanup:
+                file = _ForwardFile(cleanup.enter_context(_MendedCaf(path)))
+                self._mended = cleanup.pop_all()
+                return file
 
     def read(self, most: int) -> np.ndarray:
         block = np.zeros((0, self.channels), np.float32)
@@ -67,7 +101,7 @@ class LibraryReader:
         """libsndfile mends a short file's length as it opens it, and only its log tells."""
         log = self._file.extra_info
         sizes = re.findall(r"(?:SSND|data|riff|FORM) *: (\d+) \(should be (\d+)\)", log)
-        if any(int(claimed) > int(found) + 8 for claimed, found in sizes):
+        if self._mended or any(int(claimed) > int(found) + 8 for claimed, found in sizes):
             return True
         if re.search(r"(?i)truncated|without an end-of-stream|lacks an end-of-stream", log):
             return True
@@ -77,6 +111,8 @@ class LibraryReader:
 
     def close(self) -> None:
         self._file.close()
+        if self._mended:
+            self._mended.close()
 
 
 def _open(path: str, raw: RawFormat | None, warn: Warn) -> PcmReader | LibraryReader:

@@ -11,7 +11,7 @@ FORMANT_RANGES_HZ = ((300, 850), (900, 2300), (2400, 3200), (3400, 4500))
 
 def _syllable(rng: np.random.Generator, rate: int, pitch: float) -> np.ndarray:
     length = int(rng.uniform(0.1, 0.32) * rate)
-    glide = pitch * np.geomspace(*rng.uniform(0.8, 1.3, 2), length)
+    glide = pitch * np.geomspace(rng.uniform(0.8, 1.3), rng.uniform(0.8, 1.3), length)
     pulses = np.diff(np.floor(np.cumsum(glide / rate)), prepend=0) * np.sqrt(rate / pitch)
     excitation = pulses - pulses.mean() + 0.15 * rng.standard_normal(length)
     sound = np.zeros(length)

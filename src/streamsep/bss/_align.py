@@ -7,11 +7,11 @@ one delay at all frequencies, and it sounds at the same times in neighbouring bi
 import math
 
 import numpy as np
-from scipy import fft
 
 from .._core import kernels
+from ._delays import Delays
 from ._frames import Frames
-from ._model import Model, power
+from ._model import Model, power, product
 
 BAND = kernels.ALIGN
 NEAR_BANDS = 1.5
@@ -20,7 +20,6 @@ NEAR_BANDS = 1.5
 NEAR_WEIGHT, FAR_WEIGHT, LEAST_WEIGHT = 0.2, 0.15, 0.03
 COHERENCE_RANGE = (0.45, 0.55)
 LEVEL_MARGIN = 1.25
-GROUP = 4  # bins summed before the search for a delay, which then reaches an eighth of the window
 
 
 def _smoothed(values: np.ndarray, reach: float) -> np.ndarray:
@@ -54,9 +53,7 @@ class Cues:
         # A row that is far weaker than its bin holds only residue, and its phases are random.
         self.reliability = self.rows * level / (level.sum(axis=0) + 1e-30)
         self.level = level
-        relative = mixing[:, 1:] * mixing[:, :1].conj()
-        relative *= self.reliability[:, None] / (np.abs(relative) + 1e-30)
-        self.phases = np.concatenate([relative.real, relative.imag], axis=1)
+        self.delays = Delays(mixing, self.reliability)
         self.weight = frames.bin_weight
         self.mass = self.weight.reshape(self.bands, BAND).sum(axis=1)
 
@@ -65,25 +62,8 @@ class Cues:
         sources = np.ascontiguousarray(order.T[: self.sources])
         return (sources[:, None] == np.arange(self.rows, dtype=np.int32)[:, None]) * weight
 
-    def slopes(self, chosen: np.ndarray) -> np.ndarray:
-        """The best delay of each source at each microphone, in radians a bin."""
-        parts = np.einsum("nri,rpi->npi", chosen, self.phases)
-        parts = sum(parts[:, :, first::GROUP] for first in range(GROUP))
-        grouped = parts[:, : self.rows - 1] + np.complex64(1j) * parts[:, self.rows - 1 :]
-        size = fft.next_fast_len(6 * grouped.shape[2])
-        slope = (2 * np.pi / GROUP * fft.fftfreq(size)).astype(np.float32)
-        spectrum, centre = fft.fft(grouped, size), slope * ((GROUP - 1) / 2)
-        fit = spectrum.real * np.cos(centre) + spectrum.imag * np.sin(centre)
-        # A parabola through the peak and its neighbours finds the top between them.
-        peak = fit.argmax(axis=2)[:, :, None]
-        before, at, after = np.take_along_axis(fit, (peak + np.arange(-1, 2)) % size, 2).T
-        offset = 0.5 * (before - after) / np.minimum(before - 2 * at + after, -1e-20)
-        return slope[peak[:, :, 0]] + slope[1] * offset.T
-
     def delay_scores(self, chosen: np.ndarray) -> np.ndarray:
-        angle = self.slopes(chosen)[:, :, None] * self.index
-        steering = np.concatenate([np.cos(angle), np.sin(angle)], axis=1)
-        return np.einsum("npi,rpi->nri", steering, self.phases) / (self.rows - 1)
+        return self.delays.scores(self.delays.fit(chosen))
 
     def centroids(self, chosen: np.ndarray) -> np.ndarray:
         """Each source's activity in each band: (bands, sources, frames)."""
@@ -143,7 +123,7 @@ class Cues:
         """`order`, with the sources on the outputs that the demixing matrices `previous` gave."""
         rows = np.ascontiguousarray(previous[:, : self.sources].transpose(1, 2, 0))
         gain = power(kernels.invert(previous)).sum(axis=1).T[: self.sources, None]
-        passed = gain * power(sum(rows[:, None, m] * self.mixing[:, m] for m in range(self.rows)))
+        passed = gain * power(product(rows, self.mixing.transpose(1, 0, 2)))
         share = passed / (passed.sum(axis=0) + 1e-30)
         chosen = self.chosen(order, self.reliability * np.sqrt(self.weight))
         outputs = kernels.assign(np.einsum("nri,sri->sn", chosen, share)[None])[0]

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._errors import InputError
 from ._align import Cues
+from ._delays import steered_g
 from ._frames import Frames
 from ._model import Model, identity, near_one_hot, power
 
@@ -105,12 +106,15 @@ class _Problem:
         model.g = near_one_hot(self.sources, self.channels, self.frames.bins)
         if check.choice("g_init", g_init, ("one-hot", "identity")) == "identity":
             model.g[:] = 1
+        elif ilrma and self.sources > self.channels:
+            delays = Cues(self.frames, ilrma, self.channels).delays
+            slopes = delays.cluster(self.sources, self.frames.bin_weight)
+            model.g, ilrma = steered_g(q, slopes, np.arange(len(q))), None
         if shared_bases:
             model.z = self.rng.uniform(0.1, 1, (self.sources, len(model.t))).astype(np.float32)
             model.z /= model.z.sum()
-        elif ilrma:
-            known = min(len(model.t), len(ilrma.t))
-            model.t[:known], model.v[:known] = ilrma.t[:known], ilrma.v[:known]
+        elif ilrma and len(ilrma.t) >= len(model.t):
+            model.t[:], model.v[:] = ilrma.t[: len(model.t)], ilrma.v[: len(model.v)]
         return model
 
     def solve(
@@ -119,14 +123,15 @@ class _Problem:
         prior: np.ndarray | None,
         weights: np.ndarray,
         reference: int,
-        return_info: bool,
+        return_filters: bool,
+        return_cost: bool,
     ) -> Any:
         reference = check.whole_number("reference", reference, 0, self.channels - 1)
         costs = []
         if len(weights):
             # A good Q would be undone by a first update under random variances.
             model.iterate(self.frames, 1, "t")
-        if return_info:
+        if return_cost:
             for weight in weights:
                 model.iterate_towards(self.frames, prior, [weight])
                 costs.append(model.cost(self.frames, prior, weight))
@@ -135,7 +140,10 @@ class _Problem:
         images = model.images(self.frames, [reference])[:, : self.sources, 0, : self.bins]
         Y = images.transpose(0, 2, 1).astype(self.dtype, order="C")
         Y *= self.scale
-        return (Y, {"cost": np.array(costs), "matrix": model.q[: self.bins]}) if return_info else Y
+        extras = [model.q[: self.bins]] * bool(return_filters) + [np.array(costs)] * bool(
+            return_cost
+        )
+        return (Y, *extras) if extras else Y
 
 
 def _schedule(weight: float | Sequence[float], n_iter: int) -> np.ndarray:
@@ -159,14 +167,16 @@ def ilrma(
     reference: int = 0,
     seed: int = 0,
     threads: int = 1,
-    return_info: bool = False,
+    return_filters: bool = False,
+    return_cost: bool = False,
 ) -> Any:
     """Independent low-rank matrix analysis, by iterative projection.
 
     Minimises L_I = sum_ijn (|w^H x|^2 / r + log r) - 2J sum_i log|det W|, where r = sum_k t v.
     X is (frames, bins, channels). Returns Y, (frames, bins, n_src): each source as heard at
     microphone `reference`. `init` is "identity", "pca" or matrices (bins, channels, channels).
-    `return_info` adds {"cost": L after each iteration, "matrix": W}, for X at unit power.
+    `return_filters` adds W to the result, and `return_cost` adds L after each iteration; both
+    are for X at unit power.
     """
     problem = _Problem(X, n_src, n_components, seed, threads)
     if problem.sources > problem.channels:
@@ -175,7 +185,9 @@ def ilrma(
             " use fastmnmf or regularized_fastmnmf"
         )
     weights = _schedule(0, n_iter)
-    return problem.solve(problem.ilrma_model(init), None, weights, reference, return_info)
+    return problem.solve(
+        problem.ilrma_model(init), None, weights, reference, return_filters, return_cost
+    )
 
 
 def fastmnmf(
@@ -192,7 +204,8 @@ def fastmnmf(
     reference: int = 0,
     seed: int = 0,
     threads: int = 1,
-    return_info: bool = False,
+    return_filters: bool = False,
+    return_cost: bool = False,
 ) -> Any:
     """FastMNMF: `regularized_fastmnmf` with no prior, so that VCD is iterative projection.
 
@@ -212,7 +225,8 @@ def fastmnmf(
         reference=reference,
         seed=seed,
         threads=threads,
-        return_info=return_info,
+        return_filters=return_filters,
+        return_cost=return_cost,
     )
 
 
@@ -232,7 +246,8 @@ def regularized_fastmnmf(
     reference: int = 0,
     seed: int = 0,
     threads: int = 1,
-    return_info: bool = False,
+    return_filters: bool = False,
+    return_cost: bool = False,
 ) -> Any:
     """FastMNMF with ILRMA's demixing matrix as the prior of Q, by vectorwise coordinate descent.
 
@@ -246,7 +261,7 @@ def regularized_fastmnmf(
     g_init: "one-hot" ties source n to row n of Q; "identity" is the paper's start.
     shared_bases: learn which source each basis serves (the paper's z), instead of giving each
         source `n_components` of its own.
-    return_info: adds {"cost": L after each iteration, "matrix": Q}, for X at unit power.
+    return_filters, return_cost: add Q, and L after each iteration, for X at unit power.
     """
     problem = _Problem(X, n_src, n_components, seed, threads)
     weights = _schedule(weight, n_iter)
@@ -261,4 +276,4 @@ def regularized_fastmnmf(
         model = problem.full_rank_model(problem.matrix("init", init), None, g_init, shared_bases)
         if mean is None and weights.any():
             mean = problem.demixing(ilrma_iter, align).q
-    return problem.solve(model, mean, weights, reference, return_info)
+    return problem.solve(model, mean, weights, reference, return_filters, return_cost)

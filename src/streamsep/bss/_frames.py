@@ -12,7 +12,8 @@ class Frames(kernels.Data):
         level = kernels.chosen_level()
         lanes = kernels.lanes(level)
         self.bins, self.channels = kernels.padded(bins), channels
-        self.capacity = kernels.padded(capacity)
+        # With an even number of cache lines a row, the rows of v would evict each other.
+        self.capacity = kernels.padded(capacity) | kernels.ALIGN
         super().__init__(
             simd=level,
             threads=threads,

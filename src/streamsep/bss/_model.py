@@ -19,16 +19,19 @@ def power(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
 
 
-def near_one_hot(sources: int, channels: int, bins: int) -> np.ndarray:
-    """A start for g under which source n is row n of Q.
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The matrix product in each bin, with the bins on the last axis, where NumPy is quickest."""
+    result = left[:, 0, None] * right[0]
+    for m in range(1, len(right)):
+        result += left[:, m, None] * right[m]
+    return result
 
-    Sources beyond the rows start between two of them. Rows beyond the sources go to the last.
-    """
+
+def near_one_hot(sources: int, channels: int, bins: int) -> np.ndarray:
+    """A start for g under which source n is row n of Q. Spare rows go to the last source."""
     g = np.full((sources, channels), LEAKAGE, np.float32)
     for n in range(max(sources, channels)):
         g[min(n, sources - 1), n % channels] = 1
-        if n >= channels:
-            g[n, (n + 1) % channels] = 1 / (n // channels)
     return np.repeat(g[:, :, None], bins, axis=2)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core import kernels
-from ..bss._model import power
+from ..bss._model import power, product
 from ._settings import Settings
 from ._window import Window
 
@@ -32,9 +32,9 @@ class _Outputs:
     def __init__(self, window: Window, slots: np.ndarray, q: np.ndarray, band: slice) -> None:
         q = q[band]
         q = q * np.sqrt(power(kernels.invert(q)).sum(axis=1))[:, :, None]
-        rows = np.ascontiguousarray(q.transpose(1, 2, 0))
+        columns = np.ascontiguousarray(q.T)
         x = window.get(slots)[:, :, band]
-        self.y = sum(rows[:, m] * x[:, None, m] for m in range(window.channels))
+        self.y = product(x, columns)
         energy = power(self.y)
         self.total = energy.sum(axis=1, keepdims=True) + 1e-20
         self.share = energy / self.total
@@ -83,21 +83,22 @@ class ChangeDetector:
 
     def _conflict(self, outputs: _Outputs) -> float:
         early, late = slice(self._stretch), slice(-self._stretch, None)
-        product = sum(
+        agreement = sum(
             (leak[early].sum(axis=0) * leak[late].sum(axis=0).conj()).real.sum()
             for leak in map(outputs.leakage, self._sources)
         )
         scale = (outputs.weight[early].sum(axis=0) * outputs.weight[late].sum(axis=0)).sum()
-        return float(product / (scale + 1e-20))
+        return float(agreement / (scale + 1e-20))
 
     def _locate(self, outputs: _Outputs) -> tuple[int, int]:
         """The first frame after the change, and the source that it concerns."""
         stretch, sources = self._stretch, self._sources
         # Each frame's likeness to the latest leakage steps up where the change happened.
-        likeness = sum(
-            (leak[: -stretch - 2] * leak[-stretch:].sum(axis=0).conj()).real.sum(axis=(1, 2))
-            for leak in map(outputs.leakage, sources)
-        )
+        likeness = np.zeros(len(outputs.y) - stretch - 2)
+        for leak in map(outputs.leakage, sources):
+            likeness += (leak[: -stretch - 2] * leak[-stretch:].sum(axis=0).conj()).real.sum(
+                axis=(1, 2)
+            )
         likeness = likeness / (outputs.weight[: -stretch - 2].sum(axis=(1, 2)) + 1e-20)
         first = int(np.cumsum((likeness - likeness.max() / 3)[::-1])[::-1].argmax())
         # A source that stayed still has points where its output holds nearly everything.

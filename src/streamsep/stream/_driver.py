@@ -69,7 +69,7 @@ class Driver:
 
 
 class InlineDriver(Driver):
-    """The learner runs at fixed positions in the stream, so the cuts between blocks leave no trace."""
+    """The learner runs at fixed positions in the stream, so cuts between blocks leave no trace."""
 
     def __init__(self, settings: Settings, loaded: Learned | None) -> None:
         super().__init__(settings, loaded)

@@ -9,18 +9,11 @@ from scipy.io import wavfile
 
 from .._atomic import write_atomically
 from .._core import kernels
+from ..bss._model import product
 from ._learned import Learned, complete, heard_at
 from ._settings import Settings
 
 GRADIENT_STEPS = 3
-
-
-def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """(count, channels, bins) by (channels, channels, bins), in each bin."""
-    product = rows[:, 0, None] * matrix[0]
-    for m in range(1, len(matrix)):
-        product += rows[:, m, None] * matrix[m]
-    return product
 
 
 def _normal_equations(
@@ -35,8 +28,8 @@ def _normal_equations(
     adjoint = mixing.conj().transpose(1, 0, 2)
     sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
     variance = (sigma[:, None] * model.g)[:, :, :known]
-    covariance = _times(mixing * variance.sum(axis=0), adjoint)
-    cross = np.array([_times(mixing[rows] * part, adjoint) for part in variance])
+    covariance = product(mixing * variance.sum(axis=0), adjoint)
+    cross = np.array([product(mixing[rows] * part, adjoint) for part in variance])
 
     level = np.einsum("mmi->i", covariance).real / channels + 1e-30
     # Loading pulls each source towards an even share where the mixture has little to say.
@@ -64,12 +57,12 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, settings: Settings
         return fft.irfft(spectra, settings.size)[:, :, : settings.taps]
 
     def through(filters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        return cut(_times(fft.rfft(filters, settings.size), matrix))
+        return cut(product(fft.rfft(filters, settings.size), matrix))
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a * b).sum(axis=(1, 2), keepdims=True)
 
-    filters = cut(_times(cross, inverse))
+    filters = cut(product(cross, inverse))
     residual = cut(cross) - through(filters, covariance)
     direction, last = np.zeros_like(filters), np.ones((1, 1, 1), np.float32)
     for _ in range(GRADIENT_STEPS):
@@ -82,9 +75,14 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, settings: Settings
     return filters
 
 
-def fit_filters(learned: Learned | None, settings: Settings) -> np.ndarray:
-    """(taps, outputs × images, channels), delaying by `settings.lookahead`."""
-    channels = heard_at(learned, settings)
+def fit_filters(
+    learned: Learned | None, settings: Settings, usable: tuple[int, ...] = ()
+) -> np.ndarray:
+    """(taps, outputs × images, channels), delaying by `settings.lookahead`.
+
+    With no model they share out the mixture, as one of the `usable` channels hears it.
+    """
+    channels = heard_at(learned.microphones if learned else usable, settings)
     mixture = np.zeros((settings.taps, len(channels), settings.channels), np.float32)
     mixture[settings.lookahead, range(len(channels)), channels] = 1
     count = learned.model.sources if learned else settings.sources

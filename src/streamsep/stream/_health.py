@@ -36,6 +36,7 @@ class Health:
         self._settings, self._warnings, self._names = settings, warnings, names
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
         self._lasting = np.zeros(self._evidence.shape, bool)
+        self._frames_since_fault = OVERLAP
         self._heard_seconds = self._silent_seconds = 0.0
         self.usable = tuple(range(settings.channels))
 
@@ -44,20 +45,28 @@ class Health:
         """Whether enough has been heard to overrule the channels of a loaded model."""
         return self._heard_seconds >= LASTING_SECONDS
 
-    def inspect(self, raw: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-        """Takes the next frames, and the samples they cover. Returns which are fit to learn."""
+    def inspect(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Takes the next frames, and the samples that they cover.
+
+        Returns which frames are fit to learn from, and in which a fault first shows.
+        """
         faults = self._find_faults(raw, spectra)
-        sounding = spectra.any(axis=(1, 2)) | faults[:, CORRUPT].any(axis=1)
+        sounding = np.logical_or(spectra.any(axis=(1, 2)), faults[:, CORRUPT].any(axis=1))
         step = self._settings.hop / self._settings.rate
-        fit = np.ones(len(spectra), bool)
-        for j, found in enumerate(faults):
-            self._silent_seconds = 0 if sounding[j] else self._silent_seconds + step
-            if sounding[j]:
-                self._weigh(found, step)
-                fit[j] = not (found & ~self._lasting)[HARMFUL].any()
+        fit, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
+        for j, (found, sounds) in enumerate(zip(faults, np.atleast_1d(sounding), strict=True)):
+            self._silent_seconds = 0 if sounds else self._silent_seconds + step
+            if not sounds:
+                continue
+            self._weigh(found, step)
+            passing = found & ~self._lasting
+            self._frames_since_fault += 1
+            if passing[[DEAD, COPIED]].any():
+                onsets[j], self._frames_since_fault = self._frames_since_fault > OVERLAP, 0
+            fit[j] = self._frames_since_fault >= OVERLAP and not passing[HARMFUL].any()
         self.usable = tuple(map(int, np.flatnonzero(~self._lasting[[DEAD, COPIED]].any(axis=0))))
         self._report()
-        return fit
+        return fit, onsets
 
     def _find_faults(self, raw: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         """(frames, kinds, channels)."""

@@ -41,12 +41,12 @@ class Learned:
         return covered, [self.microphones.index(channels[place]) for place in covered]
 
 
-def heard_at(learned: Learned | None, settings: Settings) -> list[int]:
+def heard_at(usable: tuple[int, ...], settings: Settings) -> list[int]:
     """The channel behind each image of a source. A reference that failed gives way to another."""
     if settings.all_microphones:
         return list(range(settings.channels))
-    if learned and settings.reference not in learned.microphones:
-        return [learned.microphones[0]]
+    if usable and settings.reference not in usable:
+        return [usable[0]]
     return [settings.reference]
 
 

@@ -92,7 +92,7 @@ class Learner:
         positions = np.arange(self._analyzed + settings.hop, end + 1, settings.hop)
         self._analyzed = end
         spectra = analyze(sanitized(raw), settings.size)
-        fit = self._health.inspect(raw, spectra)
+        fit, onsets = self._health.inspect(raw, spectra)
         if self._controls.frozen:
             return
         usable = self._health.usable
@@ -101,6 +101,10 @@ class Learner:
             self._use(usable)
         if self._tracker:
             self._unlearned += self._tracker.admit(spectra[fit], positions[fit])
+            window = self._tracker.window
+            # The frames in which a fault began were too little affected to show it.
+            for onset in positions[onsets]:
+                window.forget((window.position < onset) & (window.position > onset - settings.size))
 
     def _use(self, microphones: tuple[int, ...], loaded: Learned | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
@@ -146,7 +150,7 @@ class Learner:
 
     def _publish(self, learned: Learned | None, inertia: float) -> None:
         if self._settings.uses_filters:
-            filters = fit_filters(learned, self._settings)
+            filters = fit_filters(learned, self._settings, self._microphones)
             if self.filters is not None:
                 filters += inertia * (self.filters - filters)
             self.filters = filters
@@ -170,7 +174,9 @@ class Learner:
         while self._renderer.position + settings.hop <= end:
             # Audio that has already been played need not be separated.
             late = self._renderer.position + settings.backlog < end - settings.latency
-            rendered = self._renderer.render(self.history, None if late else self.learned, end)
+            rendered = self._renderer.render(
+                self.history, None if late else self.learned, self._microphones, end
+            )
             self._unsent = np.concatenate([self._unsent, rendered])
             blocks = len(self._unsent) // settings.block
             ready, self._unsent = np.split(self._unsent, [blocks * settings.block])

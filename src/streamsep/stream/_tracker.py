@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._core import kernels
 from ..bss._align import Cues
+from ..bss._delays import steered_g
 from ..bss._model import Model, identity, near_one_hot
 from ._change import Change, ChangeDetector
 from ._learned import Learned, fit_activations
@@ -47,10 +49,11 @@ class Tracker:
         self._shares = np.zeros((settings.sources, self.window.capacity), np.float32)
         self._holding, self._cold = loaded is not None, loaded is None
         self.age = self._next_restart = self._next_search = 0.0
+        self._slopes: np.ndarray | None = None  # of the sources, if they outnumber the channels
         self._detector = ChangeDetector(self.window, settings)
 
     def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
-        """Adds frames of all channels to the window. Returns how many held any sound."""
+        """Adds frames of all channels to the window. Returns in how many a source sounds."""
         spectra = spectra[:, self.microphones]
         levels = frame_levels(spectra, self.settings)
         audible = levels > SILENCE
@@ -60,7 +63,8 @@ class Tracker:
         spectra = spectra[audible] / levels[:, None, None]
         owners = np.array([self._first_owner(level) for level in levels])
         slots = self.window.admit(spectra, levels, positions[audible], owners)
-        self.age += float(np.where(owners == QUIET, 0.3, 1).sum()) * self._frame_seconds
+        sounding = int((owners != QUIET).sum())
+        self.age += sounding * self._frame_seconds
         self._shares[:, slots] = 1
         for model in self._models or ():
             model.widen(self.window.bins)
@@ -70,13 +74,18 @@ class Tracker:
             model, bin_power = self.learned.model, self.learned.bin_power
             frames, fitted = fit_activations(model, bin_power, spectra, self.settings, 4)
             self._attribute(slots, fitted.energies(frames))
-        return len(slots)
+        return sounding
 
     def _first_owner(self, level: float) -> int:
         """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
         self._levels.append(level)
-        steady = len(self._levels) > 4 and level < 1.15 * min(self._levels)
-        return QUIET if steady or level < 0.12 * max(self._levels) else 0
+        recent, sounding = list(self._levels), self.window.level[self.window.owner > QUIET]
+        latest = recent[-len(recent) // 3 :]
+        steady = len(latest) > 2 and max(latest) < 1.1 * min(latest)
+        at_floor = (
+            level < 1.15 * min(recent) and len(sounding) and level < 0.5 * np.median(sounding)
+        )
+        return QUIET if steady or at_floor or level < 0.12 * max(recent) else 0
 
     def _attribute(self, slots: np.ndarray, energy: np.ndarray) -> None:
         energy = energy[: self.settings.sources]
@@ -175,25 +184,50 @@ class Tracker:
             self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
         cues = Cues(self.window, ilrma, min(self.settings.sources, self.channels))
         order = cues.best_order(search)
+        if restart and self._sources > self.channels:
+            ilrma.reorder(order)
+            self._slopes = Cues(self.window, ilrma, self.channels).delays.cluster(
+                self._sources, cues.weight
+            )
+            return np.arange(self.window.bins)
         if self.learned:
             order = cues.following(order, self._widened(self.learned.model.q))
         return ilrma.reorder(order)
 
     def _full_rank(self, ilrma: Model) -> Model:
-        window, known = self.window, len(ilrma.t)
-        bases = known // ilrma.sources
+        window, bases = self.window, len(ilrma.t) // ilrma.sources
         model = Model.random(window, self._sources, bases, self._rng, ilrma.t.mean(axis=0))
-        model.q, model.t[:known], model.v[:known] = ilrma.q.copy(), ilrma.t, ilrma.v
-        model.g = near_one_hot(self._sources, self.channels, window.bins)
+        model.q = ilrma.q.copy()
+        model.g = self._first_g(model.q, np.arange(window.bins))
+        if self._slopes is None:
+            model.t, model.v = ilrma.t.copy(), ilrma.v.copy()
+            return model
+        if self.learned:
+            # Each output keeps the direction that it had.
+            before = self.learned.model
+            overlap = np.einsum(
+                "nri,sri->ns",
+                _unit_g(before.g),
+                _unit_g(self._first_g(before.q, np.arange(len(before.q)))),
+            )
+            order = kernels.assign(overlap[None])[0]
+            self._slopes, model.g = self._slopes[order], model.g[order]
+        model.iterate(window, 10, "tv")
         return model
+
+    def _first_g(self, q: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        if self._slopes is None:
+            return near_one_hot(self._sources, self.channels, len(bins))
+        return steered_g(q, self._slopes, bins)
 
     def _carried_over(self, model: Model, ilrma: Model, changed: np.ndarray) -> Model:
         """Bins whose order changed start afresh, and each row takes the phase of its prior."""
         assert model.g is not None
         model.q[changed] = ilrma.q[changed]
-        model.g[:, :, changed] = near_one_hot(self._sources, self.channels, 1)
-        levels = ilrma.bases_by_source()[:, :, changed].mean(axis=1, keepdims=True)
-        model.bases_by_source()[: ilrma.sources, :, changed] = levels
+        model.g[:, :, changed] = self._first_g(model.q, changed)
+        if self._slopes is None:
+            levels = ilrma.bases_by_source()[:, :, changed].mean(axis=1, keepdims=True)
+            model.bases_by_source()[:, :, changed] = levels
         phase = (ilrma.q * model.q.conj()).sum(axis=2, keepdims=True) + np.float32(1e-12)
         model.q *= phase / np.abs(phase)
         model.iterate(self.window, 1, "gt")
@@ -210,6 +244,14 @@ class Tracker:
         confidence = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
         self.learned = Learned(self.microphones, copy, window.bin_power, confidence)
         self._earlier.append((self.age, copy.q))
+
+
+def _unit_g(g: np.ndarray | None) -> np.ndarray:
+    """The direction of each source's g in each bin, whatever the scale of the rows."""
+    assert g is not None
+    shares = g / g.sum(axis=1, keepdims=True)
+    shares = shares / shares.sum(axis=0)
+    return np.sqrt(shares / shares.sum(axis=1, keepdims=True))
 
 
 def _keep_plastic(model: Model) -> None:

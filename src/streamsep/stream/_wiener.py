@@ -22,13 +22,15 @@ class WienerRenderer:
         self._shape = (settings.sources + 1, settings.images, settings.size // 2 + 1)
         self._overlap = np.zeros((OVERLAP - 1, *self._shape), np.complex64)
 
-    def render(self, history: History, learned: Learned | None, end: int) -> np.ndarray:
+    def render(
+        self, history: History, learned: Learned | None, usable: tuple[int, ...], end: int
+    ) -> np.ndarray:
         """(samples, outputs × images) for the next few frames, none of which ends after `end`."""
         settings, hop = self._settings, self._settings.hop
         count = min(FRAMES_AT_ONCE, (end - self.position) // hop)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
         audio = sanitized(history.read(start, self.position))
-        channels = heard_at(learned, settings)
+        channels = heard_at(usable, settings)
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
         if learned and audio.any():
             self._separate(learned, audio, channels, spectra[OVERLAP - 1 :])

@@ -15,6 +15,7 @@ from ._settings import Settings
 
 EMPTY, QUIET = -2, -1  # owners that are no source
 QUIET_PENALTY = 3  # quiet frames get a third of the room that a source gets
+LEAST_QUIET = 24
 IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned band
 NOISE_FLOOR = 1e-5
 # The likelihood counts all bins alike, but the loud ones are those that must come out right.
@@ -54,8 +55,9 @@ class Window(Frames):
     ) -> np.ndarray:
         """Stores frames of unit level, and returns their slots."""
         slots = np.empty(len(spectra), int)
+        # A slot that is taken twice here keeps the later frame, as NumPy assigns in order.
         for j, (position, owner) in enumerate(zip(positions, owners, strict=True)):
-            slots[j] = self._free_slot()
+            slots[j] = self._free_slot(owner)
             self.position[slots[j]], self.owner[slots[j]] = position, owner
         self.level[slots] = levels
         self._store.put(slots, spectra)
@@ -68,11 +70,13 @@ class Window(Frames):
     def forget(self, which: np.ndarray) -> None:
         self.owner[which], self.frame_weight[which] = EMPTY, 0
 
-    def _free_slot(self) -> int:
-        if not self.used.all():
-            return int(self.used.argmin())
-        counts = np.bincount(self.owner - QUIET)
+    def _free_slot(self, owner: int) -> int:
+        counts = np.bincount(self.owner[self.used] - QUIET, minlength=2)
         counts[0] *= QUIET_PENALTY
+        if not self.used.all() and (
+            owner != QUIET or counts[0] <= max(counts[1:].max(), LEAST_QUIET)
+        ):
+            return int(self.used.argmin())
         crowded = np.flatnonzero(self.owner == counts.argmax() + QUIET)
         return int(crowded[self.position[crowded].argmin()])
 

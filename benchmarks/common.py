@@ -1,0 +1,63 @@
+"""Peers and measures. Import it first: it keeps every library to one thread."""
+
+import os
+
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import soundfile as sf
+from scipy import signal
+
+CORPUS = Path(os.environ.get("STREAMSEP_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
+
+
+def load(folder: Path) -> tuple[np.ndarray, np.ndarray, int]:
+    """The mixture, the sources at the first microphone, and the rate."""
+    mix, rate = sf.read(folder / "mix.flac")
+    return mix, sf.read(folder / "sources.flac")[0], rate
+
+
+def scorer(sources: np.ndarray, mix: np.ndarray) -> Callable[[np.ndarray], float]:
+    """BSS Eval's mean SDR improvement over the first microphone, with one order throughout."""
+    from fast_bss_eval.numpy import sdr
+
+    dither = 1e-9 * sources.std() * np.random.default_rng(0).standard_normal(sources.T.shape)
+    before = sdr(sources.T, np.tile(mix[:, 0], (sources.shape[1], 1))).mean()
+    return lambda outputs: float(sdr(sources.T, outputs.T + dither).mean() - before)
+
+
+def through_stft(
+    mix: np.ndarray, size: int, method: Callable[[np.ndarray], np.ndarray], window: str = "hann"
+) -> np.ndarray:
+    """Runs a method on (frames, bins, channels) of unit power, at a hop of a quarter."""
+    layout = {"window": window, "nperseg": size, "noverlap": size - size // 4}
+    X = signal.stft(mix.T, **layout)[2].T
+    scale = np.sqrt(np.mean(np.abs(X) ** 2))
+    Y = method(np.ascontiguousarray(X / scale, np.complex64)) * scale
+    return signal.istft(Y.T, **layout)[1].T[: len(mix)]
+
+
+def offline_peer(mix: np.ndarray, rate: int, sources: int, bases: int = 8) -> np.ndarray:
+    """pyroomacoustics' fastmnmf2: 50 iterations, 256 ms window, one microphone a source."""
+    import pyroomacoustics as pra
+
+    def method(X: np.ndarray) -> np.ndarray:
+        np.random.seed(0)
+        return pra.bss.fastmnmf2(X, n_iter=50, n_components=bases)
+
+    return through_stft(mix[:, :sources], 4 * round(0.064 * rate), method)
+
+
+def online_peer(mix: np.ndarray, rate: int, sources: int) -> np.ndarray:
+    """oobss's online AuxIVA at its best setting on the corpus: 128 ms window, unit-power input."""
+    import oobss
+
+    def method(X: np.ndarray) -> np.ndarray:
+        model = oobss.OnlineAuxIVA(sources, X.shape[1], forget=0.99, inner_iter=1, cov_scale=1e-2)
+        return np.array([model.process_frame(frame) for frame in X.astype(complex)])
+
+    return through_stft(mix[:, :sources], 4 * round(0.032 * rate), method)
