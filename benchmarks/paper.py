@@ -11,8 +11,9 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-import numpy as np
 from common import CORPUS, load, scorer, through_stft
+
+import numpy as np
 
 from streamsep import bss, separate
 from streamsep.stream import _tracker

@@ -10,7 +10,8 @@ static int is_valid(const ss_model *model) {
     return ss_kernels_for(model->level) && within(model->threads, 1, SS_MAX_THREADS) &&
            within(model->channels, 2, SS_MAX_CHANNELS) &&
            within(model->sources, 1, model->rank_one ? model->channels : SS_MAX_SOURCES) &&
-           within(model->frames, SS_ALIGN, model->capacity) && model->bins > 0 && (uintptr_t)model->x % 64 == 0 &&
+           within(model->frames, SS_ALIGN, model->capacity) && model->bins > 0 &&
+           (uintptr_t)model->x % 64 == 0 &&
            (model->bins | model->frames | model->capacity) % SS_ALIGN == 0 && model->bases > 0 &&
            (model->shared_bases || model->bases % model->sources == 0);
 }

@@ -4,7 +4,7 @@ import io
 import os
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 from scipy.io import wavfile
 
 from .._atomic import write_atomically
@@ -14,6 +14,11 @@ from ._learned import Learned, complete, heard_at
 from ._settings import Settings
 
 GRADIENT_STEPS = 3
+SPREAD, SPREAD_BINS = 0.15, 64
+
+
+def _broadly(spectrum: np.ndarray) -> np.ndarray:
+    return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)
 
 
 def _normal_equations(
@@ -27,6 +32,8 @@ def _normal_equations(
     mixing = np.ascontiguousarray(model.mixing()[:known].transpose(1, 2, 0))
     adjoint = mixing.conj().transpose(1, 0, 2)
     sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
+    # The next note or vowel may fall between the partials heard so far.
+    sigma += SPREAD * _broadly(sigma)
     variance = (sigma[:, None] * model.g)[:, :, :known]
     covariance = product(mixing * variance.sum(axis=0), adjoint)
     cross = np.array([product(mixing[rows] * part, adjoint) for part in variance])
@@ -37,8 +44,8 @@ def _normal_equations(
     eye = np.eye(channels, dtype=np.float32)[:, :, None]
     covariance += loading * eye
     cross += loading * eye[rows] / model.sources
-    # Evening out the bins' weights halfway keeps quiet bands from being sacrificed.
-    weight = 1 / np.sqrt((level + loading) * level.mean())
+    # Loud bands count for more, though not so much that quiet ones are sacrificed.
+    weight = np.sqrt(_broadly(level + loading) / level.mean()) / (level + loading)
     above = ((0, 0), (0, 0), (0, bins - known))
     covariance = np.pad(covariance * weight, above)
     covariance[:, :, known:] = eye * (loading * weight).min()

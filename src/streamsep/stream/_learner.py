@@ -18,7 +18,7 @@ from ._wiener import WienerRenderer
 
 FRAMES_AT_ONCE = 32
 # New filters are mixed with the old, which averages out bins that waver between two orders.
-FILTER_INERTIA = 0.3
+FILTER_INERTIA = 0.4
 POLISH_EFFORT = 5
 
 

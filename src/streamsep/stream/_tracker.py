@@ -170,8 +170,6 @@ class Tracker:
         if self.learned and not (self._cold and self.age < COLD_UNTIL):
             ilrma.q = self._widened(self.learned.model.q)
             ilrma.iterate(window, 3, "tv")
-        elif self._sources > self.settings.sources:
-            ilrma.q = window.principal_axes()
         return ilrma
 
     def _widened(self, q: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ EMPTY, QUIET = -2, -1  # owners that are no source
 QUIET_PENALTY = 3  # quiet frames get a third of the room that a source gets
 LEAST_QUIET = 24
 IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned band
-NOISE_FLOOR = 1e-5
+NOISE_FLOOR, AMPLE_FRAMES = 1e-5, 60
 # The likelihood counts all bins alike, but the loud ones are those that must come out right.
 LOUDNESS_EXPONENT = 0.35
 
@@ -88,7 +88,9 @@ class Window(Frames):
             self.bins = min(len(bin_power), kernels.padded(needed + needed // 8))
         self.x = self._store.x[: self.bins // self._store.x.shape[-1]]
         self.bin_power = bin_power[: self.bins]
-        self.noise_floor = NOISE_FLOOR * self.bin_power
+        # With few frames a channel, a row of W could cancel some of them outright.
+        scarcity = max(1, (AMPLE_FRAMES * self.channels / int(self.used.sum())) ** 2)
+        self.noise_floor = min(NOISE_FLOOR * scarcity, 0.01) * self.bin_power
         self.bin_weight = bin_weights(self.bin_power, self._lowest_bin)
 
 

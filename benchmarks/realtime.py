@@ -1,0 +1,127 @@
+"""The audio path under real-time conditions.
+
+realtime.py callback   the time that `process` takes, beside the block's duration
+realtime.py keep-up    large arrays in live mode, on one core
+realtime.py jack       dropouts beside a plain pass-through, with a busy Python thread
+"""
+
+import argparse
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import common  # noqa: F401
+
+import numpy as np
+import soundfile as sf
+
+import streamsep
+from streamsep.audio._synthesis import conversation
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import servers
+
+
+def paced(rate: int, channels: int, sources: int, frames: int, seconds: float) -> np.ndarray:
+    """Calls `process` as a sound card would. Returns each call's share of its block's duration."""
+    mix = conversation(rate, seconds, sources, channels).sum(axis=0).astype(np.float32)
+    out, taken = np.empty((frames, sources), np.float32), []
+    with streamsep.Separator(rate, channels, sources, mode="live", background=True) as separator:
+        start = time.perf_counter()
+        for position in range(0, len(mix) - frames, frames):
+            time.sleep(max(0, start + position / rate - time.perf_counter()))
+            block, began = mix[position : position + frames], time.perf_counter()
+            separator.process(block, out=out)
+            taken.append(time.perf_counter() - began)
+        status = separator.status()
+    print(
+        f"{channels} microphones, {sources} sources, {rate} Hz: {status.updates} updates,"
+        f" {status.skipped_updates} skipped, load {status.load:.0%}"
+    )
+    return np.array(taken) * rate / frames
+
+
+def callback(seconds: float) -> None:
+    median, tail = np.quantile(paced(48000, 4, 4, 128, seconds), [0.5, 0.999])
+    print(
+        f"process takes {median:.0%} of a block at the median, {tail:.0%} at the 99.9th percentile"
+    )
+
+
+def keep_up(seconds: float) -> None:
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    paced(16000, 8, 4, 256, seconds)
+    paced(48000, 4, 4, 512, seconds)
+
+
+PLAYER = """
+import sys, sounddevice as sd, soundfile as sf
+sd.play(*sf.read(sys.argv[1], dtype="float32"), device="system", loop=True)
+print(flush=True)
+sd.wait()
+"""
+# It has a process to itself, so the busy thread costs it processor time but never the GIL.
+PASS_THROUGH = """
+import sys, sounddevice as sd
+count = 0
+def callback(heard, played, frames, time, status):
+    global count
+    played[:] = heard
+    count += bool(status)
+with sd.Stream(device=(sys.argv[1], "system"), channels=2, latency="low", callback=callback):
+    for _ in range(2):
+        sys.stdin.readline()
+        print(count, flush=True)
+"""
+
+
+def jack(seconds: float) -> None:
+    """Both clients listen to a third, which plays a conversation in a loop."""
+    with servers.jack() as server, contextlib.ExitStack() as cleanup:
+        os.environ.update(server.env)
+
+        def start(program: str, argument: str) -> subprocess.Popen[str]:
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            command = [sys.executable, "-c", program, argument]
+            process = cleanup.enter_context(subprocess.Popen(command, **pipes, text=True))
+            cleanup.callback(process.terminate)
+            return process
+
+        def counts() -> np.ndarray:
+            print(file=plain.stdin, flush=True)
+            return np.array([int(plain.stdout.readline()), session.status().dropouts])
+
+        talk = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "talk.wav")
+        sf.write(talk, conversation(48000, 30).sum(axis=0), 48000)
+        start(PLAYER, str(talk)).stdout.readline()
+        room = next(d.name for d in streamsep.devices() if d.inputs and d.name != "system")
+        plain = start(PASS_THROUGH, room)
+        session = cleanup.enter_context(streamsep.LiveSession(room, "system"))
+        session.wait(3)
+        before, end = counts(), time.monotonic() + seconds
+
+        def spin() -> None:
+            while time.monotonic() < end:
+                sum(range(1000))
+
+        threading.Thread(target=spin).start()
+        session.wait(seconds)
+        theirs, ours = counts() - before
+        status = session.status()
+    print(f"dropouts in {seconds:.0f} s: streamsep {ours}, pass-through {theirs}")
+    print(f"{status.updates} updates, {status.skipped_updates} skipped")
+
+
+if __name__ == "__main__":
+    studies = {"callback": (callback, 30), "keep-up": (keep_up, 30), "jack": (jack, 600)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--seconds", type=float)
+    flags = parser.parse_args()
+    study, seconds = studies[flags.study]
+    study(flags.seconds or seconds)

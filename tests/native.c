@@ -1,0 +1,198 @@
+/* Drives the whole C core with no Python, for the sanitizers and for other processors.
+ * It prints figures that must agree, within rounding, between builds. */
+#include <math.h>
+#include <pthread.h>
+#include <sched.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "streamsep.h"
+
+#define REQUIRE(condition)                                                                         \
+    if (!(condition)) fprintf(stderr, "line %d: %s\n", __LINE__, #condition), exit(1)
+
+enum { BINS = 48, FRAMES = 32, BASES = 2 };
+
+static uint32_t seed;
+static float uniform(void) {
+    seed = seed * 1664525u + 1013904223u;
+    return (float)(seed >> 8) / (1 << 24);
+}
+
+/* Each array is an allocation of its own, so that the address sanitizer sees its end. */
+static void *allocated[64];
+static int allocations;
+static float *filled(size_t count, float least, float most) {
+    float *values = NULL;
+    REQUIRE(!posix_memalign((void **)&values, 64, sizeof(float) * count));
+    for (size_t e = 0; e < count; e++) values[e] = least + (most - least) * uniform();
+    return allocated[allocations++] = values;
+}
+static void free_all(void) {
+    while (allocations) free(allocated[--allocations]);
+}
+
+static double norm(const float *values, size_t count) {
+    double sum = 0;
+    for (size_t e = 0; e < count; e++) sum += (double)values[e] * values[e] * (double)(1 + e % 7);
+    REQUIRE(isfinite(sum));
+    return sqrt(sum);
+}
+
+static void run_model(ss_level level, int M, int kind) {
+    const int N = kind == 0 ? M : M + 1, K = N * BASES, lanes = ss_lanes(level);
+    seed = (uint32_t)M;
+    float *x = filled(2 * BINS * FRAMES * M, 0, 0);
+    for (int i = 0; i < BINS; i++)
+        for (int e = 0; e < 2 * FRAMES * M; e++)
+            x[(i / lanes * 2 * FRAMES * M + e) * lanes + i % lanes] = uniform() - 0.5f;
+    ss_model model = {.level = level,
+                      .threads = 1 + kind,
+                      .bins = BINS,
+                      .frames = FRAMES,
+                      .capacity = FRAMES,
+                      .channels = M,
+                      .sources = N,
+                      .bases = K,
+                      .shared_bases = kind == 2,
+                      .rank_one = kind == 0,
+                      .x = x};
+    model.frame_weight = filled(FRAMES, 0.5f, 1), model.bin_weight = filled(BINS, 0.5f, 1);
+    model.noise_floor = filled(BINS, 1e-5f, 1e-4f), model.prior = filled(2 * BINS * M * M, -1, 1);
+    model.q = filled(2 * BINS * M * M, -0.1f, 0.1f), model.g = filled(N * M * BINS, 0.1f, 1);
+    model.t = filled(K * BINS, 0.1f, 1), model.v = filled(K * FRAMES, 0.1f, 1);
+    model.z = filled(N * K, 0.1f, 1);
+    for (int i = 0; i < BINS * M; i++) model.q[2 * (i * M + i % M)] = 1;
+    float *inverse = filled(2 * BINS * M * M, 0, 0), *images = filled(2 * FRAMES * N * BINS, 0, 0);
+    float *energy = filled(N * FRAMES, 0, 0), *shares = filled(BINS * FRAMES * M, 0, 0);
+    float *centroids = filled(BINS / SS_ALIGN * M * FRAMES, 0, 0),
+          *scores = filled(BINS * M * M, 0, 1);
+    ss_envelopes size = {shares, BINS / SS_ALIGN, FRAMES, M, M};
+    REQUIRE(ss_iterate(&model, 31, (double[]){0.5, 0, 0.1}, 3) == SS_OK);
+    REQUIRE(ss_invert(model.q, inverse, BINS, M) == SS_OK);
+    REQUIRE(ss_wiener(&model, filled(2 * BINS * M, -1, 1), images, energy) == SS_OK);
+    REQUIRE(ss_shares(&model, filled(BINS * M, 0.5f, 1), shares) == SS_OK);
+    ss_centroids(&size, scores, centroids);
+    ss_correlations(&size, centroids, scores);
+    REQUIRE(ss_assign(scores, (int32_t *)filled(BINS * M, 0, 0), BINS, M, M) == SS_OK);
+    if (level == ss_best_level())
+        printf("%g %g %g %g %g %g %g %g\n", norm(model.q, 2 * BINS * M * M),
+               norm(model.t, K * BINS), norm(model.v, K * FRAMES), norm(model.g, N * M * BINS),
+               norm(inverse, 2 * BINS * M * M), norm(images, 2 * FRAMES * N * BINS),
+               norm(energy, N * FRAMES), norm(scores, BINS * M * M));
+    model.channels = SS_MAX_CHANNELS + 1;
+    REQUIRE(ss_iterate(&model, 31, NULL, 0) == SS_BAD_ARGUMENT);
+    free_all();
+}
+
+enum { BLOCK = 32, CHANNELS = 5, SOURCES = 3, TAPS = 100, CALLS = 3000 };
+
+static void check_convolution(void) {
+    const float *h = filled(TAPS * SOURCES * CHANNELS, -1, 1),
+                *in = filled(9 * BLOCK * CHANNELS, -1, 1);
+    float *out = filled(9 * BLOCK * SOURCES, 0, 0);
+    ss_fir *fir = ss_fir_create(CHANNELS, SOURCES, TAPS, BLOCK, 2);
+    ss_fir_set(fir, h);
+    for (int s = 0; s < 9 * BLOCK; s += BLOCK)
+        ss_fir_process(fir, in + s * CHANNELS, out + s * SOURCES);
+    for (int s = 0; s < 9 * BLOCK; s++)
+        for (int n = 0; n < SOURCES; n++) {
+            float sum = 0;
+            for (int tap = 0; tap < TAPS && tap <= s; tap++)
+                for (int m = 0; m < CHANNELS; m++)
+                    sum += h[(tap * SOURCES + n) * CHANNELS + m] * in[(s - tap) * CHANNELS + m];
+            REQUIRE(fabsf(sum - out[s * SOURCES + n]) < 1e-3f);
+        }
+    ss_fir_destroy(fir);
+    REQUIRE(!ss_fir_create(CHANNELS, SOURCES, TAPS, 48, 0));
+    free_all();
+}
+
+static ss_engine *engine;
+static ss_device *device;
+static ss_ring *to_learner, *from_learner, *to_recorder;
+static const float *filters;
+static atomic_int running;
+
+static void *learn(void *unused) {
+    float packet[BLOCK * (CHANNELS + SOURCES)];
+    for (int64_t stamp; running; sched_yield()) {
+        if (ss_ring_read(to_learner, &stamp, packet, 1)) {
+            if (stamp % 11) ss_ring_write(from_learner, &stamp, filters, 1);
+            if (stamp % 5 == 0) ss_engine_set_filters(engine, filters, stamp >> SS_EPOCH_SHIFT);
+        }
+        ss_ring_read(to_recorder, &stamp, packet, 1);
+    }
+    return unused;
+}
+
+static void *control(void *unused) {
+    float played[50 * 2];
+    ss_engine_status status;
+    ss_device_status progress;
+    for (int turn = 0; running; turn++, sched_yield()) {
+        ss_engine_read_status(engine, &status);
+        ss_device_read_status(device, &progress);
+        ss_engine_set_bypass(engine, turn / 50 % 2);
+        ss_engine_set_guard(engine, turn / 70 % 2);
+        if (progress.frames / 20000 > status.epoch) ss_engine_reset(engine);
+        ss_device_route(device, filters + turn % 9);
+        ss_device_play(NULL, played, 50, NULL, 0, device);
+        REQUIRE(norm(played, 100) < 30);
+    }
+    return unused;
+}
+
+static void run_threads(void) {
+    to_learner = ss_ring_create(16, BLOCK * CHANNELS),
+    from_learner = ss_ring_create(16, BLOCK * SOURCES);
+    to_recorder = ss_ring_create(16, BLOCK * (CHANNELS + SOURCES));
+    engine = ss_engine_create(&(ss_engine_config){.rate = 8000,
+                                                  .channels = CHANNELS,
+                                                  .sources = SOURCES,
+                                                  .talkers = 2,
+                                                  .images = 1,
+                                                  .block = BLOCK,
+                                                  .delay = 9 * BLOCK,
+                                                  .taps = TAPS,
+                                                  .lookahead = 13,
+                                                  .ceiling = 10,
+                                                  .to_learner = to_learner,
+                                                  .from_learner = from_learner});
+    device = ss_device_create(&(ss_device_config){.engine = engine,
+                                                  .channels = CHANNELS,
+                                                  .outputs = SOURCES,
+                                                  .device_inputs = 6,
+                                                  .channel_map = {5, 1, 2, 3, 0},
+                                                  .speakers = 2,
+                                                  .playback_backlog = 999,
+                                                  .block = BLOCK,
+                                                  .to_recorder = to_recorder});
+    REQUIRE(engine && device);
+    filters = filled(TAPS * SOURCES * CHANNELS, -1, 1);
+    float *in = filled(6 * 100, -1, 1);
+    in[7] = NAN, in[99] = 1e30f;
+    pthread_t threads[2];
+    running = 1;
+    REQUIRE(!pthread_create(&threads[0], NULL, learn, NULL));
+    REQUIRE(!pthread_create(&threads[1], NULL, control, NULL));
+    for (int call = 0; call < CALLS; call++, sched_yield())
+        ss_device_capture(in, NULL, call * 37 % 101, NULL, 0, device);
+    running = 0;
+    for (int t = 0; t < 2; t++) pthread_join(threads[t], NULL);
+    ss_device_destroy(device);
+    ss_engine_destroy(engine);
+    ss_ring_destroy(to_learner), ss_ring_destroy(from_learner), ss_ring_destroy(to_recorder);
+    free_all();
+}
+
+int main(void) {
+    for (int level = 0; level <= (int)ss_best_level(); level++)
+        for (int M = 2; M <= SS_MAX_CHANNELS; M++)
+            for (int kind = 0; kind < 3; kind++) run_model((ss_level)level, M, kind);
+    check_convolution();
+    run_threads();
+    return 0;
+}
