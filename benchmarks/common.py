@@ -41,13 +41,15 @@ def through_stft(
     return signal.istft(Y.T, **layout)[1].T[: len(mix)]
 
 
-def offline_peer(mix: np.ndarray, rate: int, sources: int, bases: int = 8) -> np.ndarray:
+def offline_peer(
+    mix: np.ndarray, rate: int, sources: int, bases: int = 8, dtype: type = np.complex64
+) -> np.ndarray:
     """pyroomacoustics' fastmnmf2: 50 iterations, 256 ms window, one microphone a source."""
     import pyroomacoustics as pra
 
     def method(X: np.ndarray) -> np.ndarray:
         np.random.seed(0)
-        return pra.bss.fastmnmf2(X, n_iter=50, n_components=bases)
+        return pra.bss.fastmnmf2(X.astype(dtype), n_iter=50, n_components=bases)
 
     return through_stft(mix[:, :sources], 4 * round(0.064 * rate), method)
 

@@ -1,6 +1,7 @@
 """Quality in generated rooms, beside the peers. Seeds below 100 were used for tuning."""
 
 import argparse
+from collections.abc import Iterable
 
 from common import CORPUS, offline_peer, online_peer, scorer
 
@@ -11,21 +12,26 @@ from streamsep import separate
 
 MODES = ("live", "block", "file")
 
+
+def show(name: str, values: Iterable[object], kind: str = ".1f") -> None:
+    print(f"{name:56}", *(f"{value:>9{kind}}" for value in values), flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=100)
     parser.add_argument("--count", type=int, default=20)
+    parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
     flags = parser.parse_args()
-    print(f"{'SDR improvement, dB':56}   live  block   file  fastmnmf2  oobss")
-    layout, rows = "{:56}{:7.1f}{:7.1f}{:7.1f}{:11.1f}{:7.1f}", []
+    show("SDR improvement, dB", MODES if flags.no_peers else (*MODES, "fastmnmf2", "oobss"), "s")
+    rows = []
     for seed in range(flags.first, flags.first + flags.count):
         scene = generate(seed, CORPUS / "scenes")
         given = scene.mix, scene.rate, scene.sources.shape[1]
         outputs = [separate(*given, mode=mode) for mode in MODES]
-        outputs += [offline_peer(*given), online_peer(*given)]
+        if not flags.no_peers:
+            outputs += [offline_peer(*given), online_peer(*given)]
         rows.append(list(map(scorer(scene.sources, scene.mix), outputs)))
-        print(layout.format(scene.name, *rows[-1]), flush=True)
-    print(layout.format("mean", *np.mean(rows, axis=0)))
-    print(
-        layout.replace(".1f", "d").format("worse than the mixture", *np.less(rows, 0).sum(axis=0))
-    )
+        show(scene.name, rows[-1])
+    show("mean", np.mean(rows, axis=0))
+    show("worse than the mixture", np.less(rows, 0).sum(axis=0), "d")

@@ -19,6 +19,7 @@ from streamsep import bss, separate
 from streamsep.stream import _tracker
 
 ITERATIONS = 300
+SECONDS = 8  # the first half of each song, which halves the time that the 480 runs take
 Method = Callable[[np.ndarray], np.ndarray]
 
 
@@ -60,6 +61,7 @@ def compare(methods: Callable[[np.ndarray, int], dict[str, Method]], seeds: int)
     gains, times = defaultdict(list), defaultdict(list)
     for song in sorted((CORPUS / "paper").iterdir()):
         mix, sources, rate = load(song)
+        mix, sources = mix[: SECONDS * rate], sources[: SECONDS * rate]
         score = scorer(sources, mix)
         stft = partial(through_stft, mix, round(0.064 * rate), window="hamming")
         for seed in range(seeds):

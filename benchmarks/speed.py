@@ -94,20 +94,16 @@ def iterations() -> None:
 
 
 def scenes() -> None:
-    for name in ("talk2-office", "talk2-room300"):
-        mix, _, rate = load(CORPUS / "scenes" / name)
-        cpu = partial(seconds, clock=time.process_time)
-        peer = {
-            bases: cpu(partial(offline_peer, mix, rate, 2, bases))
-            for bases in {mode.bases for mode in MODES.values()}
-        }
-        for mode, defaults in MODES.items():
-            ours = min(cpu(partial(separate, mix, rate, mode=mode)) for _ in range(2))
-            print(
-                f"{name} {mode}: {ours / peer[defaults.bases]:.2f} of fastmnmf2's CPU time,"
-                f" {len(mix) / rate / ours:.1f}x real time",
-                flush=True,
-            )
+    """The peer gets the bases of live and block mode. File mode has more, to the peer's benefit."""
+    mix, _, rate = load(CORPUS / "scenes" / "talk2-office")
+    cpu = partial(seconds, clock=time.process_time)
+    peer = partial(offline_peer, mix, rate, 2, MODES["block"].bases)
+    theirs = min(cpu(partial(peer, dtype)) for dtype in (np.complex64, np.complex128))
+    for mode in MODES:
+        ours = cpu(partial(separate, mix, rate, mode=mode))
+        print(
+            f"{mode}: {ours / theirs:.2f} of the peer's time, {len(mix) / rate / ours:.1f}x real time"
+        )
 
 
 def batch() -> None:

@@ -15,7 +15,7 @@ struct ss_device {
     ss_device_config config;
     ss_ring *to_speakers;
     _Atomic float *gains;
-    _Atomic int64_t frames, dropouts, largest_capture;
+    _Atomic int64_t frames, capture_xruns, playback_xruns, gaps, largest_capture;
 
     float *in, *out; /* the capture thread's: one block each */
     int filled;
@@ -63,14 +63,16 @@ void ss_device_route(ss_device *self, const float *gains) {
 
 void ss_device_read_status(ss_device *self, ss_device_status *status) {
     status->frames = self->frames;
-    status->dropouts = self->dropouts;
+    /* A server reports each of its xruns to both streams. */
+    int64_t capture = self->capture_xruns, playback = self->playback_xruns;
+    status->dropouts = (capture > playback ? capture : playback) + self->gaps;
 }
 
 static void record(ss_device *self) {
     const ss_device_config *c = &self->config;
     float *packet = ss_ring_reserve(c->to_recorder);
     if (!packet) {
-        self->dropouts++;
+        self->gaps++;
         return;
     }
     for (int s = 0; s < c->block; s++, packet += c->channels + c->outputs) {
@@ -86,7 +88,7 @@ int ss_device_capture(const void *input, void *output, unsigned long frames, con
     ss_device *self = device;
     const ss_device_config *c = &self->config;
     const float *frame = input;
-    if (flags & XRUN_FLAGS) self->dropouts++;
+    if (flags & XRUN_FLAGS) self->capture_xruns++;
     if ((int64_t)frames > self->largest_capture) self->largest_capture = (int64_t)frames;
     for (unsigned long f = 0; frame && f < frames; f++, frame += c->device_inputs) {
         for (int m = 0; m < c->channels; m++)
@@ -108,7 +110,7 @@ static void hold_backlog(ss_device *self, int64_t frames) {
     int64_t wanted = (frames + self->largest_capture + block - 1) / block;
     int waiting = ss_ring_waiting(self->to_speakers);
     if (self->playing && waiting <= 4 * wanted) return;
-    if (self->playing) self->dropouts++;
+    if (self->playing) self->gaps++;
     self->playing = waiting >= wanted || waiting * block >= self->config.playback_backlog;
     for (; waiting > wanted; waiting--) ss_ring_pop(self->to_speakers);
 }
@@ -120,14 +122,14 @@ int ss_device_play(const void *input, void *output, unsigned long frames, const 
     const ss_device_config *c = &self->config;
     float *frame = output;
     memset(frame, 0, sizeof(float) * frames * c->speakers);
-    if (flags & XRUN_FLAGS) self->dropouts++;
+    if (flags & XRUN_FLAGS) self->playback_xruns++;
     hold_backlog(self, (int64_t)frames);
     for (unsigned long f = 0; self->playing && f < frames; f++, frame += c->speakers) {
         int64_t stamp;
         const float *packet = ss_ring_peek(self->to_speakers, &stamp);
         if (!packet) {
             self->playing = 0;
-            self->dropouts++;
+            self->gaps++;
             break;
         }
         for (int speaker = 0; speaker < c->speakers; speaker++) {

@@ -25,7 +25,7 @@ struct ss_engine {
     int64_t epoch, blocks;
     float wet, heard_power, held_power, source_power[SS_MAX_SOURCES];
 
-    _Atomic int64_t wanted_epoch, dropouts, dropped_blocks;
+    _Atomic int64_t wanted_epoch, dropouts;
     atomic_int bypass, guard;
     _Atomic float input_meter[SS_MAX_CHANNELS], output_meter[SS_MAX_SOURCES];
 };
@@ -77,7 +77,8 @@ static int64_t stamp_of(const ss_engine *self, int64_t block) {
     return (self->epoch << SS_EPOCH_SHIFT) + block;
 }
 
-/* The learner gets the samples as they came, so that it can tell which were bad. */
+/* The learner gets the samples as they came, so that it can tell which were bad. If its ring is
+ * full, it will see a gap in the stamps. */
 static void take_input(ss_engine *self) {
     const ss_engine_config *c = &self->config;
     const int count = c->block * c->channels;
@@ -85,8 +86,6 @@ static void take_input(ss_engine *self) {
     if (packet) {
         memcpy(packet, self->in, sizeof(float) * count);
         ss_ring_commit(c->to_learner, stamp_of(self, self->blocks));
-    } else {
-        self->dropped_blocks++;
     }
     float *line = self->line + self->blocks * c->block % self->line_frames * c->channels;
     for (int e = 0; e < count; e++) line[e] = fabsf(self->in[e]) <= c->ceiling ? self->in[e] : 0;
@@ -269,7 +268,6 @@ void ss_engine_set_guard(ss_engine *self, int on) { self->guard = on; }
 void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
     status->epoch = self->wanted_epoch;
     status->dropouts = self->dropouts;
-    status->dropped_blocks = self->dropped_blocks;
     for (int m = 0; m < SS_MAX_CHANNELS; m++) status->input_level[m] = sqrtf(self->input_meter[m]);
     for (int n = 0; n < SS_MAX_SOURCES; n++) status->output_level[n] = sqrtf(self->output_meter[n]);
 }

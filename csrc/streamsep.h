@@ -78,7 +78,7 @@ typedef struct {
 } ss_engine_config;
 
 typedef struct {
-    int64_t epoch, dropouts, dropped_blocks;
+    int64_t epoch, dropouts;
     float input_level[SS_MAX_CHANNELS], output_level[SS_MAX_SOURCES]; /* recent RMS */
 } ss_engine_status;
 

@@ -1,6 +1,7 @@
 """What a host relies on: the background learner and the controls."""
 
 import gc
+import sys
 import threading
 import tracemalloc
 
@@ -87,6 +88,28 @@ def test_out_allocates_no_array(dtype):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < block.nbytes / 4
+
+
+def test_process_keeps_the_gil():
+    block, out, turns = np.ones((128, 2), np.float32), np.empty((128, 2), np.float32), []
+    done, interval = threading.Event(), sys.getswitchinterval()
+
+    def count_turns():
+        while not done.wait(1e-4):
+            turns.append(None)
+
+    with Separator(48000, 2, mode="live", background=True) as separator:
+        threading.Thread(target=count_turns).start()
+        sys.setswitchinterval(100)  # from here on, only a release lets the other thread run
+        try:
+            wait_until(lambda: turns)
+            before = len(turns)
+            for _ in range(2000):
+                separator.process(block, out=out)
+            assert len(turns) == before
+        finally:
+            sys.setswitchinterval(interval)
+            done.set()
 
 
 @pytest.mark.parametrize("mode", ["live", "block"])

@@ -27,6 +27,14 @@ def test_a_loaded_state_starts_separated_and_keeps_the_order(saver, loader, tmp_
     assert order(sources, output, span(0, 1)) == order(sources, output, span(9)) == expected
 
 
+@pytest.mark.parametrize("window", [0.032, 0.512])
+def test_a_window_that_was_rounded_loads_again(window, tmp_path):
+    separator = Separator(11025, 2, window=window)
+    separator.process(scene(2)[0])
+    separator.save_state(tmp_path / "room")
+    assert Separator(11025, 2, state=tmp_path / "room")._settings.size == separator._settings.size
+
+
 def test_version_1_opens_whole(tmp_path):
     mix, sources = scene(2, seed=1)
     assert gain(sources, separate(mix, RATE, mode="live", state=VERSION_1), mix, span(0, 1)) > 5

@@ -38,9 +38,18 @@ def convert(samples: np.ndarray, out: np.ndarray) -> np.ndarray:
 
 
 def check_output(out: np.ndarray, shape: tuple[int, ...], samples: np.ndarray) -> None:
-    """`out` may be the input itself, as plugin hosts like, but no other view of it."""
+    """`out` may be the input itself, as plugin hosts like, but no shifted view of it."""
     usable = isinstance(out, np.ndarray) and out.shape == shape and out.dtype == np.float32
     if not (usable and out.flags.c_contiguous and out.flags.writeable and out.flags.aligned):
         raise InputError(f"out does not fit; give a writable, contiguous float32 array of {shape}")
-    if out is not samples and np.may_share_memory(out, samples):
+    if _overlap(out, samples):
         raise InputError("out overlaps the input; give the input itself, or a separate array")
+
+
+def _overlap(out: np.ndarray, samples: np.ndarray) -> bool:
+    """NumPy's own test releases the GIL, which an audio thread would then have to wait for."""
+    if not samples.flags.c_contiguous:
+        return np.may_share_memory(out, samples)
+    distance = out.__array_interface__["data"][0] - samples.__array_interface__["data"][0]
+    in_place = distance == 0 and out.nbytes == samples.nbytes and samples.dtype == out.dtype
+    return out.size > 0 and -out.nbytes < distance < samples.nbytes and not in_place

@@ -24,7 +24,7 @@ class Status:
     load: float  # the learner's working time a second of audio
     updates: int
     skipped_updates: int
-    dropouts: int  # times that audio was played without the learner's rendering, or lost
+    dropouts: int  # times that block mode had to play without the learner's rendering
     frozen: bool
     bypassed: bool
     warnings: tuple[str, ...]
@@ -66,7 +66,7 @@ class Separator:
         saved = None if state is None else _state.load(state)
         if saved:
             sources = saved.sources if sources is None else sources
-            window = saved.size / saved.rate if window is None else window
+            window = saved.window if window is None else window
         self._settings = settings = Settings(
             sample_rate,
             channels,

@@ -83,7 +83,7 @@ class Learner:
             needed = self.due - settings.latency + settings.block + settings.size - settings.hop
             if self._renderer and self._renderer.position < needed:
                 self._render(min(now, needed + -needed % settings.hop + settings.render_ahead))
-        seconds = (now - before) / settings.rate
+        seconds = max(now - before, settings.hop) / settings.rate
         self.load += min(1, seconds / 3) * ((time.perf_counter() - began) / seconds - self.load)
 
     def _listen(self, end: int) -> None:

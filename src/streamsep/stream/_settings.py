@@ -9,6 +9,7 @@ from .._errors import InputError
 from ._stft import OVERLAP
 
 MIN_RATE, MAX_RATE = 8000, 192000
+MIN_WINDOW, MAX_WINDOW = 0.032, 0.512  # a longer one would not fit in the latency of block mode
 MAX_BYTES = 4 << 30
 LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
 # Samples beyond this are taken for corruption. It leaves room for floats on a 16-bit scale.
@@ -80,7 +81,7 @@ class Settings:
         defaults = MODES[mode]
         window = defaults.window if window is None else window
         memory = defaults.memory if memory is None else memory
-        window = check.number("window", window, 0.032, 0.512, " seconds")
+        window = check.number("window", window, MIN_WINDOW, MAX_WINDOW, " seconds")
         memory = check.number("memory", memory, 4, 120, " seconds")
         self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
         self.size = self.hop * OVERLAP

@@ -14,7 +14,7 @@ from .._core.kernels import ALIGN, padded
 from .._errors import FileError, InputError
 from ..bss._model import Model
 from ._learned import Learned
-from ._settings import MAX_RATE, MIN_RATE, Settings
+from ._settings import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Settings
 
 MAGIC = b"STREAMSEP-STATE\n"
 VERSION = 1
@@ -31,6 +31,11 @@ class State:
     sources: int
     size: int
     learned: Learned
+
+    @property
+    def window(self) -> float:
+        """A setting that gives `size`, which may have been rounded up past the longest allowed."""
+        return min(max(self.size / self.rate, MIN_WINDOW), MAX_WINDOW)
 
     def learned_for(self, settings: Settings) -> Learned:
         for what, saved, wanted in (
