@@ -101,9 +101,8 @@ def scenes() -> None:
     theirs = min(cpu(partial(peer, dtype)) for dtype in (np.complex64, np.complex128))
     for mode in MODES:
         ours = cpu(partial(separate, mix, rate, mode=mode))
-        print(
-            f"{mode}: {ours / theirs:.2f} of the peer's time, {len(mix) / rate / ours:.1f}x real time"
-        )
+        speed = len(mix) / rate / ours
+        print(f"{mode}: {ours / theirs:.2f} of the peer's time, {speed:.1f}x real time")
 
 
 def batch() -> None:

@@ -10,16 +10,16 @@ typedef struct {
 INLINE void add_outer_products(const int M, const int diagonal, const cvec *a, const cvec *b,
                                vec weight[BLOCK][MAX_M], cvec *sums) {
     cvec sum[MAX_M];
-    UNROLL for (int m = 0; m < M; m++) sum[m] = sums[m];
+    UNROLLED (m, 0, M) sum[m] = sums[m];
     for (int j = 0; j < BLOCK; j++) {
         vec re = a[j].re * b[j].re + a[j].im * b[j].im;
         vec im = a[j].im * b[j].re - a[j].re * b[j].im;
-        UNROLL for (int m = 0; m < M; m++) {
+        UNROLLED (m, 0, M) {
             sum[m].re += re * weight[j][m];
             if (!diagonal) sum[m].im += im * weight[j][m];
         }
     }
-    UNROLL for (int m = 0; m < M; m++) sums[m] = sum[m];
+    UNROLLED (m, 0, M) sums[m] = sum[m];
 }
 
 INLINE void find_covariances(const int M, const tile *self, covariances *out) {
@@ -37,9 +37,9 @@ INLINE void find_covariances(const int M, const tile *self, covariances *out) {
         for (int j = 0; j < BLOCK; j += frames_abreast(M)) {
             vec inverse[4][MAX_M];
             precisions(M, self, sigma, j, inverse);
-            UNROLL for (int f = 0; f < frames_abreast(M); f++) {
+            UNROLLED (f, 0, frames_abreast(M)) {
                 frames += model->frame_weight[first + j + f];
-                UNROLL for (int m = 0; m < M; m++) {
+                UNROLLED (m, 0, M) {
                     weight[j + f][m] = inverse[f][m] * model->frame_weight[first + j + f];
                     precision[m] += weight[j + f][m];
                 }

@@ -20,20 +20,23 @@ INLINE void find_slopes(const int M, const tile *self, int first, vec sigma[MAX_
     for (int j = 0; j < BLOCK; j += F) {
         vec up[4][MAX_M], down[4][MAX_M];
         precisions(M, self, sigma, j, up);
-        UNROLL for (int f = 0; f < F; f++) UNROLL for (int m = 0; m < M; m++) {
-            down[f][m] = up[f][m] * weight[j + f];
-            up[f][m] = up[f][m] * power[(j + f) * M + m] * down[f][m];
-        }
-        if (direct) {
-            UNROLL for (int f = 0; f < F; f++) UNROLL for (int m = 0; m < M; m++) {
-                out->up[m][j + f] = up[f][m];
-                out->down[m][j + f] = down[f][m];
+        UNROLLED (f, 0, F)
+            UNROLLED (m, 0, M) {
+                down[f][m] = up[f][m] * weight[j + f];
+                up[f][m] = up[f][m] * power[(j + f) * M + m] * down[f][m];
             }
+        if (direct) {
+            UNROLLED (f, 0, F)
+                UNROLLED (m, 0, M) {
+                    out->up[m][j + f] = up[f][m];
+                    out->down[m][j + f] = down[f][m];
+                }
             continue;
         }
-        for (int n = 0; n < N; n++) UNROLL for (int f = 0; f < F; f++) {
+        for (int n = 0; n < N; n++)
+            UNROLLED (f, 0, F) {
                 vec up_sum = up[f][0] * self->g[n][0], down_sum = down[f][0] * self->g[n][0];
-                UNROLL for (int m = 1; m < M; m++) {
+                UNROLLED (m, 1, M) {
                     up_sum += up[f][m] * self->g[n][m];
                     down_sum += down[f][m] * self->g[n][m];
                 }
@@ -55,10 +58,10 @@ enum { RUN = LANES == 16 ? 8 : 4 };
 INLINE void add_products(const vec *up, const vec *down, const float *factors, int factor_stride,
                          vec *sums, int sum_stride, int span) {
     vec a[RUN], b[RUN];
-    UNROLL for (int r = 0; r < RUN; r++) a[r] = up[r], b[r] = down[r];
+    UNROLLED (r, 0, RUN) a[r] = up[r], b[r] = down[r];
     for (int k = 0; k < span; k++, factors += factor_stride, sums += sum_stride) {
         vec up_sum = sums[0], down_sum = sums[1];
-        UNROLL for (int r = 0; r < RUN; r++) {
+        UNROLLED (r, 0, RUN) {
             up_sum += a[r] * factors[r];
             down_sum += b[r] * factors[r];
         }
@@ -148,12 +151,13 @@ INLINE void update_g(const int M, tile *self) {
         find_slopes(M, self, first, sigma, 0, &s);
         for (int n = 0; n < model->sources; n++) {
             vec up[MAX_M], down[MAX_M];
-            UNROLL for (int m = 0; m < M; m++) up[m] = sums[n][m][0], down[m] = sums[n][m][1];
-            for (int j = 0; j < BLOCK; j++) UNROLL for (int m = 0; m < M; m++) {
+            UNROLLED (m, 0, M) up[m] = sums[n][m][0], down[m] = sums[n][m][1];
+            for (int j = 0; j < BLOCK; j++)
+                UNROLLED (m, 0, M) {
                     up[m] += sigma[n][j] * s.up[m][j];
                     down[m] += sigma[n][j] * s.down[m][j];
                 }
-            UNROLL for (int m = 0; m < M; m++) sums[n][m][0] = up[m], sums[n][m][1] = down[m];
+            UNROLLED (m, 0, M) sums[n][m][0] = up[m], sums[n][m][1] = down[m];
         }
     }
     for (int n = 0; n < model->sources; n++)

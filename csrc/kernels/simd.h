@@ -6,7 +6,8 @@ typedef float loose_vec __attribute__((vector_size(4 * LANES), aligned(4))); /* 
 typedef int32_t ivec __attribute__((vector_size(4 * LANES)));
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
+/* A loop that the compiler writes out, so that what it indexes can stay in registers. */
+#define UNROLLED(i, first, end) _Pragma("GCC unroll 16") for (int i = first; i < (end); i++)
 
 /* Calls function(size, ...) with a constant size, so that its loops over channels unroll. */
 #define WITH_CONSTANT_SIZE(size, function, ...)                                                    \
@@ -96,13 +97,13 @@ INLINE void scatter(float *values, cvec a) {
 /* Interleaving the two halves log2(LANES) times transposes a square. */
 INLINE void transpose(vec square[LANES]) {
     vec rows[LANES], next[LANES];
-    UNROLL for (int r = 0; r < LANES; r++) rows[r] = square[r];
-    UNROLL for (int stage = 0; stage < __builtin_ctz(LANES); stage++) {
-        UNROLL for (int r = 0; r < LANES / 2; r++) {
+    UNROLLED (r, 0, LANES) rows[r] = square[r];
+    UNROLLED (stage, 0, __builtin_ctz(LANES)) {
+        UNROLLED (r, 0, LANES / 2) {
             next[2 * r] = SHUFFLE(rows[r], rows[r + LANES / 2], ZIP_LOW);
             next[2 * r + 1] = SHUFFLE(rows[r], rows[r + LANES / 2], ZIP_HIGH);
         }
-        UNROLL for (int r = 0; r < LANES; r++) rows[r] = next[r];
+        UNROLLED (r, 0, LANES) rows[r] = next[r];
     }
-    UNROLL for (int r = 0; r < LANES; r++) square[r] = rows[r];
+    UNROLLED (r, 0, LANES) square[r] = rows[r];
 }

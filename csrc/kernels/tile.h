@@ -71,7 +71,7 @@ static void load_tile(tile *self, const ss_model *model, int index, void *scratc
 /* y = q_m^H x, for one frame. */
 INLINE cvec demix(const int M, const cvec *q, const cvec *x) {
     cvec y = {q[0].re * x[0].re - q[0].im * x[0].im, q[0].re * x[0].im + q[0].im * x[0].re};
-    UNROLL for (int c = 1; c < M; c++) add_product(&y, q[c], x[c]);
+    UNROLLED (c, 1, M) add_product(&y, q[c], x[c]);
     return y;
 }
 
@@ -79,7 +79,7 @@ INLINE cvec demix(const int M, const cvec *q, const cvec *x) {
 INLINE void demix_block(const int M, const tile *self, int first, cvec y[MAX_M][BLOCK]) {
     for (int m = 0; m < M; m++) {
         cvec q[MAX_M];
-        UNROLL for (int c = 0; c < M; c++) q[c] = self->q[m][c];
+        UNROLLED (c, 0, M) q[c] = self->q[m][c];
         for (int j = 0; j < BLOCK; j++) {
             y[m][j] = demix(M, q, self->x + (first + j) * M);
             /* This is the sweep's first look at x, which comes from far memory. */
@@ -98,7 +98,7 @@ INLINE void find_power_of(const int M, const tile *self) {
         for (int m = 0; m < M; m++) {
             cvec q[MAX_M];
             vec least = {0};
-            UNROLL for (int c = 0; c < M; c++) {
+            UNROLLED (c, 0, M) {
                 q[c] = self->q[m][c];
                 least += squared_magnitude(q[c]);
             }
@@ -123,13 +123,13 @@ static void source_variances(const tile *self, int first, vec sigma[MAX_N][BLOCK
             const float *v = activations(self, n, first + start);
             const vec *tz = self->tz + n * span;
             vec sum[RUN];
-            UNROLL for (int j = 0; j < RUN; j++) sum[j] = tz[0] * v[j];
+            UNROLLED (j, 0, RUN) sum[j] = tz[0] * v[j];
             for (int k = 1; k < span; k++) {
                 __builtin_prefetch(v + BLOCK);
                 v += capacity;
-                UNROLL for (int j = 0; j < RUN; j++) sum[j] += tz[k] * v[j];
+                UNROLLED (j, 0, RUN) sum[j] += tz[k] * v[j];
             }
-            UNROLL for (int j = 0; j < RUN; j++) sigma[n][start + j] = sum[j];
+            UNROLLED (j, 0, RUN) sigma[n][start + j] = sum[j];
         }
 }
 
@@ -143,15 +143,16 @@ INLINE void precisions(const int M, const tile *self, vec sigma[MAX_N][BLOCK], i
                        vec inverse[][MAX_M]) {
     const int N = self->model->sources, F = frames_abreast(M);
     if (self->model->rank_one) {
-        UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] =
-            sigma[m < N ? m : N - 1][j + f];
+        UNROLLED (m, 0, M)
+            UNROLLED (f, 0, F)
+                inverse[f][m] = sigma[(unsigned)m < (unsigned)N - 1 ? m : N - 1][j + f];
     } else {
-        UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] =
-            sigma[0][j + f] * self->g[0][m];
+        UNROLLED (m, 0, M)
+            UNROLLED (f, 0, F) inverse[f][m] = sigma[0][j + f] * self->g[0][m];
         for (int n = 1; n < N; n++)
-            UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] +=
-                sigma[n][j + f] * self->g[n][m];
+            UNROLLED (m, 0, M)
+                UNROLLED (f, 0, F) inverse[f][m] += sigma[n][j + f] * self->g[n][m];
     }
-    UNROLL for (int m = 0; m < M; m++) UNROLL for (int f = 0; f < F; f++) inverse[f][m] =
-        reciprocal(inverse[f][m]);
+    UNROLLED (m, 0, M)
+        UNROLLED (f, 0, F) inverse[f][m] = reciprocal(inverse[f][m]);
 }

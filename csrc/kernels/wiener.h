@@ -11,10 +11,10 @@ INLINE void estimate_images(const int M, const tile *self, int first, const cvec
         precisions(M, self, sigma, j, inverse);
         for (int f = 0; f < frames_abreast(M); f++) {
             cvec heard[MAX_M];
-            UNROLL for (int m = 0; m < M; m++) heard[m] = demix(1, &mixing[m], &y[m][j + f]);
+            UNROLLED (m, 0, M) heard[m] = demix(1, &mixing[m], &y[m][j + f]);
             for (int n = 0; n < self->model->sources; n++) {
                 cvec sum = {0};
-                UNROLL for (int m = 0; m < M; m++) {
+                UNROLLED (m, 0, M) {
                     vec mask = sigma[n][j + f] * self->g[n][m] * inverse[f][m];
                     sum.re += mask * heard[m].re;
                     sum.im += mask * heard[m].im;

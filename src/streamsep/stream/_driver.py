@@ -101,7 +101,7 @@ class ThreadDriver(Driver):
 
     def __init__(self, settings: Settings, loaded: Learned | None) -> None:
         super().__init__(settings, loaded)
-        self._stop = threading.Event()
+        self._stop = self.controls.closing
         self._thread = threading.Thread(
             target=_run, args=(weakref.ref(self), self._stop), name="streamsep-learner", daemon=True
         )

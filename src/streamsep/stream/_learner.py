@@ -1,5 +1,6 @@
 """The schedule: when to take input, when to learn, and what to hand to the engine."""
 
+import threading
 import time
 from dataclasses import dataclass, field
 
@@ -28,6 +29,7 @@ class Controls:
 
     channel_names: list[int]
     frozen: bool = False
+    closing: threading.Event = field(default_factory=threading.Event)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -131,7 +133,10 @@ class Learner:
         if settings.background and self.learned and not change:
             self.skipped += max(0, now - self._next_update - settings.tick) // interval
         self._unlearned, self._next_update = 0, now + interval
-        if tracker.update(self._effort) and not self._controls.frozen:
+        if (
+            tracker.update(self._effort, False, self._controls.closing)
+            and not self._controls.frozen
+        ):
             self.updates += 1
             self._publish(tracker.learned, 0 if change else FILTER_INERTIA)
         if settings.background:
@@ -161,7 +166,9 @@ class Learner:
         """File mode can afford a thorough fit, once a model is about to be used."""
         self._polished = True
         for restart in (True, False, False):
-            if self._tracker and self._tracker.update(POLISH_EFFORT, restart):
+            if self._tracker and self._tracker.update(
+                POLISH_EFFORT, restart, self._controls.closing
+            ):
                 self.updates += 1
                 self._publish(self._tracker.learned, inertia=0)
 

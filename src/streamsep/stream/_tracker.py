@@ -1,5 +1,6 @@
 """Keeps ILRMA and regularized FastMNMF fitted to the sliding window."""
 
+import threading
 from collections import deque
 from dataclasses import replace
 
@@ -45,7 +46,7 @@ class Tracker:
         self._models: tuple[Model, Model] | None = None  # ILRMA, FastMNMF
         self._frame_seconds = settings.hop / settings.rate
         self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
-        self._earlier: deque[tuple[float, np.ndarray]] = deque()
+        self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)
         self._shares = np.zeros((settings.sources, self.window.capacity), np.float32)
         self._holding, self._cold = loaded is not None, loaded is None
         self.age = self._next_restart = self._next_search = 0.0
@@ -102,8 +103,6 @@ class Tracker:
             return None
         if self.age < WATCHFUL_FROM and not self._holding:
             return None
-        while len(self._earlier) > 1 and self._earlier[1][0] < self.age - 2:
-            self._earlier.popleft()
         q = self.learned.model.q
         earlier = self._earlier[0][1] if self._earlier else q
         return self._detector.check(q, earlier)
@@ -125,8 +124,11 @@ class Tracker:
         self._next_restart = self._next_search = 0
         self._earlier.clear()
 
-    def update(self, effort: float = 1, restart: bool = False) -> bool:
-        """Runs the chain once, if there is enough to learn from. `effort` scales its iterations."""
+    def update(self, effort: float, restart: bool, closing: threading.Event) -> bool:
+        """Runs the chain once, if there is enough to learn from. `effort` scales its iterations.
+
+        It gives up between stages once `closing` is set, so that a program can end promptly.
+        """
         window = self.window
         if window.frame_weight.sum() < 2 * self.channels + 2:
             return False
@@ -147,10 +149,14 @@ class Tracker:
         else:
             ilrma, model = self._models
         ilrma.iterate(window, iterations(ILRMA_ITERATIONS[restart]))
+        if closing.is_set():
+            return False
         changed = self._align(ilrma, restart)
         ilrma.iterate(window, 1, "t")
         ilrma.iterate(window, iterations(1))
         ilrma.normalize()
+        if closing.is_set():
+            return False
         model = self._carried_over(model, ilrma, changed) if model else self._full_rank(ilrma)
         weights = np.geomspace(*PRIOR_WEIGHTS, iterations(FASTMNMF_ITERATIONS[restart]))
         model.iterate_towards(window, ilrma.q, weights)
@@ -242,6 +248,8 @@ class Tracker:
         confidence = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
         self.learned = Learned(self.microphones, copy, window.bin_power, confidence)
         self._earlier.append((self.age, copy.q))
+        while len(self._earlier) > 1 and self._earlier[1][0] < self.age - 1.5:
+            self._earlier.popleft()
 
 
 def _unit_g(g: np.ndarray | None) -> np.ndarray:
