@@ -57,6 +57,12 @@ def test_a_lone_talker_stays_whole_and_a_late_one_is_found(mode):
     assert gain(sources, output, mix, span(10, 12)) > 5
 
 
+def test_a_lone_talker_is_not_taken_for_noise():
+    mix, sources = mixed(talker(6, 45, 120, channels=4, t60=0.4), noise=0.03)
+    output = separate(mix, RATE, 2, mode="block")[span(2)]
+    assert (output**2).sum(axis=0).max() > 0.7 * (sources[span(2)] ** 2).sum()
+
+
 def test_talkers_who_never_overlap_keep_their_outputs():
     turns = [((0, 6), (12, 18)), ((6, 12), (18, 24))]
     mix, sources = mixed(talker(24, 45, 120, turns[0]), talker(24, 130, 200, turns[1]))

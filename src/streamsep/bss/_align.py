@@ -63,7 +63,8 @@ class Cues:
         return (sources[:, None] == np.arange(self.rows, dtype=np.int32)[:, None]) * weight
 
     def delay_scores(self, chosen: np.ndarray) -> np.ndarray:
-        return self.delays.scores(self.delays.fit(chosen))
+        """A loud row is credited whatever its delay, or with rows to spare it would be noise."""
+        return self.delays.scores(self.delays.fit(chosen)) + 0.5 * self.reliability
 
     def centroids(self, chosen: np.ndarray) -> np.ndarray:
         """Each source's activity in each band: (bands, sources, frames)."""
@@ -110,6 +111,8 @@ class Cues:
         if search:
             candidates += [self.refine(self.grown_from(order, octave), 2) for octave in (3, 2, 1)]
         order = max(candidates, key=lambda candidate: candidate[0])[1]
+        if self.sources < self.rows:
+            return order  # against rows of noise, the loudest row always looks like one source
         # With fewer sources sounding than rows, the delays would deal one source out to two.
         by_level = np.argsort(-self.level.T, kind="stable").astype(np.int32)
         return by_level if self.unison(by_level) > LEVEL_MARGIN * self.unison(order) else order

@@ -205,6 +205,13 @@ class Tracker:
         model.g = self._first_g(model.q, np.arange(window.bins))
         if self._slopes is None:
             model.t, model.v = ilrma.t.copy(), ilrma.v.copy()
+            if self._sources > self.settings.sources:
+                # Noise starts steady, so that the talkers claim their own reverberation.
+                quietness = (
+                    np.quantile(window.level[window.used], 0.2) / (window.level + 1e-30)
+                ).clip(0, 1) ** 2
+                model.v[-bases:] = np.maximum(quietness, 1e-5)
+                model.iterate(window, 4, "g")
             return model
         if self.learned:
             # Each output keeps the direction that it had.
