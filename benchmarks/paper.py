@@ -16,7 +16,7 @@ from common import CORPUS, load, scorer, through_stft
 import numpy as np
 
 from streamsep import bss, separate
-from streamsep.stream import _tracker
+from streamsep.stream import _chain
 
 ITERATIONS = 300
 SECONDS = 8  # the first half of each song, which halves the time that the 480 runs take
@@ -87,8 +87,8 @@ def stream() -> None:
 
     defaults = gains("paper", "file")
     print(f"defaults: {np.mean(defaults):.1f} dB, sd of songs {np.std(defaults, ddof=1):.1f}")
-    for weights in ((1e-12, 1e-12), _tracker.PRIOR_WEIGHTS, (100, 10)):
-        _tracker.PRIOR_WEIGHTS = weights
+    for weights in ((1e-12, 1e-12), _chain.PRIOR_WEIGHTS, (100, 10)):
+        _chain.PRIOR_WEIGHTS = weights
         print(f"block mode, λ {weights}: {np.mean(gains('scenes', 'block', '*2-[or]*')):.1f} dB")
 
 

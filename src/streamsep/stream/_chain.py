@@ -1,0 +1,145 @@
+"""One pass of ILRMA, alignment and regularized FastMNMF over the window, warm from the last."""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core import kernels
+from ..bss._align import Cues
+from ..bss._delays import steered_g
+from ..bss._model import Model, identity, near_one_hot
+from ._window import Window
+
+PRIOR_WEIGHTS = (0.1, 0.001)
+# A pass, without and with a restart.
+ILRMA_ITERATIONS, FASTMNMF_ITERATIONS = (2, 10), (4, 6)
+
+
+@dataclass(frozen=True)
+class Plan:
+    effort: float  # scales the iterations
+    restart: bool  # draw new bases
+    search: bool  # look for whole bands that are swapped
+    previous: Model | None  # whose outputs the sources should stay on
+    warm: bool  # whether a restart may take W from `previous`
+
+    def iterations(self, count: int) -> int:
+        return max(1, round(self.effort * count))
+
+
+class Chain:
+    """`models` holds ILRMA and FastMNMF, once a pass has run. The first must be a restart."""
+
+    def __init__(self, window: Window, talkers: int, most_bases: int) -> None:
+        self._window, self._talkers, self._most_bases = window, talkers, most_bases
+        # With microphones to spare, one more source takes the noise.
+        self._sources = talkers + (talkers < window.channels)
+        self._rng = np.random.default_rng(0)
+        self._slopes: np.ndarray | None = None  # of the sources, if they outnumber the channels
+        self.models: list[Model] = []
+
+    def run(self, plan: Plan, closing: threading.Event) -> Model | None:
+        """Gives up between stages once `closing` is set, so that a program can end promptly."""
+        window = self._window
+        ilrma = self._fresh_ilrma(plan) if plan.restart else self.models[0]
+        ilrma.iterate(window, plan.iterations(ILRMA_ITERATIONS[plan.restart]))
+        if closing.is_set():
+            return None
+        changed = self._align(ilrma, plan)
+        ilrma.iterate(window, 1, "t")
+        ilrma.iterate(window, plan.iterations(1))
+        ilrma.normalize()
+        if closing.is_set():
+            return None
+        model = self._full_rank(ilrma, plan) if plan.restart else self._carried_over(ilrma, changed)
+        weights = np.geomspace(*PRIOR_WEIGHTS, plan.iterations(FASTMNMF_ITERATIONS[plan.restart]))
+        model.iterate_towards(window, ilrma.q, weights)
+        model.normalize()
+        self.models = [ilrma, model]
+        return model
+
+    def keep_plastic(self) -> None:
+        """Multiplicative updates cannot lift a factor off zero when new frames call for it."""
+        for model in self.models:
+            t = model.bases_by_source()
+            np.maximum(t, 1e-4 * t.mean(axis=1, keepdims=True), out=t)
+            np.maximum(model.v, 1e-5, out=model.v)
+            if model.g is not None:
+                np.maximum(model.g, 1e-4, out=model.g)
+
+    def _fresh_ilrma(self, plan: Plan) -> Model:
+        """New bases, as many as the frames can support. Old ones would keep W where it is."""
+        window = self._window
+        bases = int(np.clip(window.used.sum() // 2, 2, self._most_bases))
+        rank = min(self._sources, window.channels)
+        ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
+        if plan.previous and plan.warm:
+            ilrma.q = self._widened(plan.previous.q)
+            ilrma.iterate(window, 3, "tv")
+        return ilrma
+
+    def _widened(self, q: np.ndarray) -> np.ndarray:
+        return np.concatenate([q, identity(self._window.bins - len(q), self._window.channels)])
+
+    def _align(self, ilrma: Model, plan: Plan) -> np.ndarray:
+        """Returns the bins whose order changed."""
+        window = self._window
+        ilrma.normalize()
+        cues = Cues(window, ilrma, min(self._talkers, window.channels))
+        order = cues.best_order(plan.search)
+        if plan.restart and self._talkers > window.channels:
+            changed = ilrma.reorder(order)
+            delays = Cues(window, ilrma, window.channels).delays
+            self._slopes = delays.cluster(self._talkers, window.bin_weight)
+            return changed
+        if plan.previous:
+            order = cues.following(order, self._widened(plan.previous.q))
+        return ilrma.reorder(order)
+
+    def _first_g(self, q: np.ndarray, bins: np.ndarray | None = None) -> np.ndarray:
+        bins = np.arange(len(q)) if bins is None else bins
+        if self._slopes is None:
+            return near_one_hot(self._sources, self._window.channels, len(bins))
+        return steered_g(q, self._slopes, bins)
+
+    def _full_rank(self, ilrma: Model, plan: Plan) -> Model:
+        window, bases = self._window, len(ilrma.t) // ilrma.sources
+        model = Model.random(window, self._sources, bases, self._rng, ilrma.t.mean(axis=0))
+        model.q, model.g = ilrma.q.copy(), self._first_g(ilrma.q)
+        if self._slopes is not None:
+            if plan.previous and plan.previous.g is not None:
+                # Each output keeps the direction that it had.
+                old, new = _directions(plan.previous.g), _directions(self._first_g(plan.previous.q))
+                order = kernels.assign(np.einsum("nri,sri->ns", old, new)[None])[0]
+                self._slopes, model.g = self._slopes[order], model.g[order]
+            model.iterate(window, 10, "tv")
+            return model
+        model.t, model.v = ilrma.t.copy(), ilrma.v.copy()
+        if self._sources > self._talkers:
+            # Noise starts steady, so that the talkers claim their own reverberation.
+            share = np.quantile(window.level[window.used], 0.2) / (window.level + 1e-30)
+            model.v[-bases:] = np.maximum(np.minimum(share, 1) ** 2, 1e-5)
+            model.iterate(window, 4, "g")
+        return model
+
+    def _carried_over(self, ilrma: Model, changed: np.ndarray) -> Model:
+        """Bins whose order changed start afresh, and each row takes the phase of its prior."""
+        model = self.models[1]
+        assert model.g is not None
+        model.q[changed] = ilrma.q[changed]
+        model.g[:, :, changed] = self._first_g(model.q, changed)
+        if self._slopes is None:
+            levels = ilrma.bases_by_source()[:, :, changed].mean(axis=1, keepdims=True)
+            model.bases_by_source()[:, :, changed] = levels
+        phase = (ilrma.q * model.q.conj()).sum(axis=2, keepdims=True) + np.float32(1e-12)
+        model.q *= phase / np.abs(phase)
+        model.iterate(self._window, 1, "gt")
+        return model
+
+
+def _directions(g: np.ndarray) -> np.ndarray:
+    """Each source's g as a unit vector in each bin, with the scale of the rows evened out."""
+    shares = g / g.sum(axis=1, keepdims=True)
+    shares = shares / shares.sum(axis=0)
+    return np.sqrt(shares / shares.sum(axis=1, keepdims=True))
