@@ -32,7 +32,7 @@ if __name__ == "__main__":
     parser.add_argument("--rate", type=int, default=16000)
     parser.add_argument("--channels", type=int, default=2)
     parser.add_argument("--mode", default="file")
-    parser.add_argument("--loops", type=int, nargs="+", default=[3, 30], help="of 20 s each")
+    parser.add_argument("--loops", type=int, nargs="+", default=[2, 20], help="of 20 s each")
     flags = parser.parse_args()
     for loops in flags.loops:
         cpu, megabytes = measure(flags.rate, flags.channels, flags.mode, loops)

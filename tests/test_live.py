@@ -104,7 +104,7 @@ def test_a_channel_map_and_a_soloed_source(tmp_path):
         (tmp_path / "played").open("wb") as played,
         subprocess.Popen(monitor, env=server.env, stdout=played) as listener,
     ):
-        play(server, tmp_path / "mix.wav", "--no-remap", "--no-remix")
+        play(server, tmp_path / "mix.wav", f"--channel-map={servers.alsa_order(4)}")
         listener.terminate()
         process.terminate()
         process.wait(10)

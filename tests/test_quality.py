@@ -79,6 +79,12 @@ def test_a_change_of_seat(mode):
     assert order(sources, output, span(14)) == order(sources, output, span(5, 9.5))
 
 
+def test_microphones_far_apart_in_a_live_room():
+    talkers = [talker(8, *seat, channels=8, t60=0.45)[:, ::7] for seat in ((45, 120), (130, 200))]
+    mix, sources = mixed(*talkers, noise=0.05)
+    assert gain(sources, separate(mix, RATE, mode="block"), mix, span(3)) > 6
+
+
 def test_spare_microphones_take_the_noise():
     talkers = [talker(10, *seat, channels=4, t60=0.3) for seat in ((45, 120), (130, 200))]
     mix, sources = mixed(*talkers, noise=0.25)

@@ -19,7 +19,9 @@ NEAR_BANDS = 1.5
 # neighbouring bins over which that trust grows.
 NEAR_WEIGHT, FAR_WEIGHT, LEAST_WEIGHT = 0.2, 0.15, 0.03
 COHERENCE_RANGE = (0.45, 0.55)
-LEVEL_MARGIN = 1.25
+# Talkers in the right order reach this unison. Another order must beat the delays' by a margin.
+CLEAR_UNISON, ACTIVITY_MARGIN, LEVEL_MARGIN = 0.33, 2, 1.25
+LEAST_SUPPORT = 0.25
 
 
 def _smoothed(values: np.ndarray, reach: float) -> np.ndarray:
@@ -45,7 +47,7 @@ class Cues:
         mixing = np.ascontiguousarray(model.mixing().T)
         self.mixing = mixing
         self.sources, self.rows, self.bins = sources, frames.channels, frames.bins
-        self.bands = self.bins // BAND
+        self.bands, self.core = self.bins // BAND, min(frames.core_bins, self.bins)
         self.index = np.arange(self.bins, dtype=np.float32)
         level = np.ascontiguousarray(power(mixing).sum(axis=1).T)
         self.shares = kernels.shares(frames, model, level)
@@ -82,7 +84,7 @@ class Cues:
         trust = float(np.interp(typical, COHERENCE_RANGE, (0, 1)))
         templates = (LEAST_WEIGHT + NEAR_WEIGHT * trust) * near
         if trust:
-            templates += FAR_WEIGHT * trust * _unit(_smoothed(centroids, self.bands / 4))[0]
+            templates += FAR_WEIGHT * trust * _unit(_smoothed(centroids, self.core / BAND / 4))[0]
         scores = kernels.correlations(self.shares, templates)
         return scores.transpose(1, 2, 0, 3).reshape(chosen.shape)
 
@@ -95,8 +97,8 @@ class Cues:
         return float((scores * self.chosen(order, self.weight)).sum()), order
 
     def grown_from(self, order: np.ndarray, octave: int) -> np.ndarray:
-        """The order that follows from the delays in one octave, counted from the top."""
-        low, high = self.bins >> (octave + 1), self.bins >> octave
+        """The order that follows from the delays in one octave, counted from the core's top."""
+        low, high = self.core >> (octave + 1), self.core >> octave
         for _ in range(2):
             inside = self.weight * ((self.index >= low) & (self.index < high))
             order = kernels.assign(self.delay_scores(self.chosen(order, inside)).transpose(2, 0, 1))
@@ -111,11 +113,36 @@ class Cues:
         if search:
             candidates += [self.refine(self.grown_from(order, octave), 2) for octave in (3, 2, 1)]
         order = max(candidates, key=lambda candidate: candidate[0])[1]
+        unison = self.unison(order)
+        if unison > CLEAR_UNISON:
+            return order
+        # Microphones far apart in a live room hear no clear delays, and activity must decide.
+        by_activity = self.by_activity(present, 8 if search else 2)
+        clearer = self.unison(by_activity) > max(CLEAR_UNISON, ACTIVITY_MARGIN * unison)
+        if clearer and self.delay_support(by_activity) > LEAST_SUPPORT:
+            return by_activity
         if self.sources < self.rows:
             return order  # against rows of noise, the loudest row always looks like one source
         # With fewer sources sounding than rows, the delays would deal one source out to two.
         by_level = np.argsort(-self.level.T, kind="stable").astype(np.int32)
-        return by_level if self.unison(by_level) > LEVEL_MARGIN * self.unison(order) else order
+        return by_level if self.unison(by_level) > LEVEL_MARGIN * unison else order
+
+    def by_activity(self, order: np.ndarray, steps: int) -> np.ndarray:
+        """k-means on the rows' activity, with one centre a source for the whole spectrum."""
+        for _ in range(steps):
+            centres = _unit(self.centroids(self.chosen(order, self.weight)).sum(axis=0)[None])[0]
+            scores = kernels.correlations(self.shares, np.repeat(centres, self.bands, axis=0))
+            order = kernels.assign(
+                scores.transpose(0, 3, 1, 2).reshape(self.bins, self.sources, -1)
+            )
+        return order
+
+    def delay_support(self, order: np.ndarray) -> float:
+        """From 0 to 1: how far delays agree. Notes that merely sound together get none."""
+        chosen = self.chosen(order, self.weight)
+        scores = self.delay_scores(chosen)
+        votes = (scores - scores.mean(axis=0)) * chosen
+        return float(votes.sum() / (np.abs(votes).sum() + 1e-9))
 
     def unison(self, order: np.ndarray) -> float:
         """How alike the activity of the clearest source is across the whole spectrum."""

@@ -12,6 +12,7 @@ class Frames(kernels.Data):
         level = kernels.chosen_level()
         lanes = kernels.lanes(level)
         self.bins, self.channels = kernels.padded(bins), channels
+        self.core_bins = self.bins  # those in which sources are expected to stand out
         # With an even number of cache lines a row, the rows of v would evict each other.
         self.capacity = kernels.padded(capacity) | kernels.ALIGN
         super().__init__(

@@ -17,7 +17,7 @@ def fit_activations(
     frames = Frames(len(bin_power), spectra.shape[1], len(spectra), settings.threads)
     frames.put(np.arange(len(spectra)), spectra)
     frames.noise_floor = NOISE_FLOOR * bin_power
-    frames.bin_weight = bin_weights(bin_power, settings.lowest_bin)
+    frames.bin_weight = bin_weights(bin_power, settings)
     fitted = replace(model, v=np.ones((len(model.t), frames.capacity), np.float32))
     fitted.iterate(frames, iterations, "v")
     return frames, fitted

@@ -12,6 +12,7 @@ MIN_RATE, MAX_RATE = 8000, 192000
 MIN_WINDOW, MAX_WINDOW = 0.032, 0.512  # a longer one would not fit in the latency of block mode
 MAX_BYTES = 4 << 30
 LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
+CORE_HZ = 8000  # above lie most of the bins at a high rate, and in them mostly noise
 # Samples beyond this are taken for corruption. It leaves room for floats on a 16-bit scale.
 CEILING = 2.0**19
 
@@ -87,6 +88,7 @@ class Settings:
         self.size = self.hop * OVERLAP
         self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
         self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
+        self.core_bins = CORE_HZ * self.size // self.rate
         self.capacity = round(memory * self.rate / self.hop)
 
         # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.

@@ -24,7 +24,7 @@ LOUDNESS_EXPONENT = 0.35
 
 def frame_levels(spectra: np.ndarray, settings: Settings) -> np.ndarray:
     """Frames are divided by these, which makes the learner blind to gain and to jumps in it."""
-    return np.abs(spectra[:, :, settings.lowest_bin : settings.bins]).mean(axis=(1, 2))
+    return np.abs(spectra[:, :, settings.lowest_bin : settings.core_bins]).mean(axis=(1, 2))
 
 
 class Window(Frames):
@@ -32,7 +32,7 @@ class Window(Frames):
 
     def __init__(self, settings: Settings, channels: int, least_bins: int = 0) -> None:
         super().__init__(settings.bins, channels, settings.capacity, settings.threads)
-        self._lowest_bin = settings.lowest_bin
+        self._settings, self.core_bins = settings, settings.core_bins
         self._store = copy.copy(self)  # keeps all the bins; `x` becomes a view of its lowest
         self._power = np.zeros((self.capacity, self.bins), np.float32)
         self.position = np.zeros(self.capacity, np.int64)
@@ -82,7 +82,7 @@ class Window(Frames):
 
     def _weigh_bins(self) -> None:
         bin_power = self._power[self.used].mean(axis=0) + 1e-9
-        from_top = np.cumsum(bin_power[: self._lowest_bin : -1])
+        from_top = np.cumsum(bin_power[: self._settings.lowest_bin : -1])
         needed = len(bin_power) - int(np.searchsorted(from_top, IGNORED_ENERGY * from_top[-1]))
         if needed > self.bins:
             self.bins = min(len(bin_power), kernels.padded(needed + needed // 8))
@@ -91,10 +91,12 @@ class Window(Frames):
         # With few frames a channel, a row of W could cancel some of them outright.
         scarcity = max(1, (AMPLE_FRAMES * self.channels / int(self.used.sum())) ** 2)
         self.noise_floor = min(NOISE_FLOOR * scarcity, 0.01) * self.bin_power
-        self.bin_weight = bin_weights(self.bin_power, self._lowest_bin)
+        self.bin_weight = bin_weights(self.bin_power, self._settings)
 
 
-def bin_weights(bin_power: np.ndarray, lowest_bin: int) -> np.ndarray:
+def bin_weights(bin_power: np.ndarray, settings: Settings) -> np.ndarray:
     weights = bin_power**LOUDNESS_EXPONENT
-    weights[:lowest_bin] = 0
+    weights[: settings.lowest_bin] = 0
+    above = weights[settings.core_bins :]
+    above *= (1 + np.arange(len(above)) / settings.core_bins) ** -6
     return weights / weights.max()
