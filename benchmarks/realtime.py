@@ -21,6 +21,7 @@ import numpy as np
 import soundfile as sf
 
 import streamsep
+from streamsep.audio._devices import portaudio
 from streamsep.audio._synthesis import conversation
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -99,7 +100,9 @@ def jack(seconds: float) -> None:
         talk = Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "talk.wav")
         sf.write(talk, conversation(48000, 30).sum(axis=0), 48000)
         start(PLAYER, str(talk)).stdout.readline()
-        room = next(d.name for d in streamsep.devices() if d.inputs and d.name != "system")
+        cleanup.callback(portaudio()._exit_handler)  # PortAudio must end before its server does
+        clients = [d.name for d in streamsep.devices() if d.inputs and "JACK" in d.host]
+        room = next(name for name in clients if name != "system")
         plain = start(PASS_THROUGH, room)
         session = cleanup.enter_context(streamsep.LiveSession(room, "system"))
         session.wait(3)

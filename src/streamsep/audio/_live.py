@@ -28,6 +28,11 @@ CLOSE_SECONDS = 0.4
 _abandoned: list[object] = []
 
 
+def _spare_portaudio_its_exit() -> None:
+    """With its server gone, PortAudio's clean-up would hang or abort the program."""
+    atexit.unregister(portaudio()._exit_handler)
+
+
 class LiveSession:
     """Separates a microphone array for as long as its `with` block lasts.
 
@@ -168,6 +173,7 @@ class LiveSession:
             self._last_frames, self._deadline = frames, time.monotonic() + STALL_SECONDS
         for device, stream in zip((self.input, self.output), self._streams, strict=False):
             if not stream.active or time.monotonic() > self._deadline:
+                _spare_portaudio_its_exit()
                 raise DeviceError(f"{device} has stopped; check its cable or the audio server")
 
     def __enter__(self) -> "LiveSession":
@@ -213,7 +219,7 @@ class LiveSession:
             raise self._recorder.error
 
     def _close_streams(self) -> bool:
-        """PortAudio can block for good on a server that has gone, here and again at exit."""
+        """PortAudio can block for good on a server that has gone."""
         streams, self._streams = self._streams, []
         closer = threading.Thread(target=lambda: [s.close() for s in streams], daemon=True)
         closer.start()
@@ -221,5 +227,5 @@ class LiveSession:
         if not closer.is_alive():
             return True
         _abandoned.append(self._device)
-        atexit.unregister(portaudio()._exit_handler)
+        _spare_portaudio_its_exit()
         return False

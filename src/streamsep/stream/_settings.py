@@ -39,7 +39,7 @@ MODES = {
         bases=12,
     ),
     "block": Mode(
-        latency=1, window=0.256, memory=15, shortest_interval=0.256, longest_interval=1, bases=12
+        latency=1, window=0.256, memory=15, shortest_interval=0.256, longest_interval=0.5, bases=12
     ),
     "file": Mode(
         latency=30, window=0.384, memory=30, shortest_interval=0.75, longest_interval=2, bases=20
