@@ -18,6 +18,8 @@ HIGHEST_HZ = 4000
 PURE_SHARE = 0.95
 # Steady speech shows a conflict of about 0.001, held notes up to 0.009, a change of seat 0.03.
 USUAL_CONFLICT, ENOUGH_EVIDENCE = 0.003, 0.008
+# File mode updates seldom, so new notes look more like a move, and it has time to make sure.
+PATIENCE = 3
 
 
 @dataclass
@@ -74,7 +76,7 @@ class ChangeDetector:
         band = slice(settings.lowest_bin, top)
         conflict = self._conflict(_Outputs(window, slots, q, band))
         self._evidence = max(0, self._evidence + min(news, 1) * (conflict - USUAL_CONFLICT))
-        if self._evidence < ENOUGH_EVIDENCE:
+        if self._evidence < ENOUGH_EVIDENCE * (PATIENCE if settings.mode == "file" else 1):
             return None
         self._evidence = 0
         slots = window.newest(5 * stretch)
