@@ -122,11 +122,20 @@ static void take_new_filters(ss_fir *fir) {
     fir->fade_left = fir->heard ? fir->fade_blocks : 0; /* nothing to fade from at the start */
 }
 
-static void multiply_add(int block, const float *restrict h, const float *restrict x,
-                         float *restrict sum) {
-    for (int re = 0, im = block; re < block; re++, im++) {
-        sum[re] += h[re] * x[re] - h[im] * x[im];
-        sum[im] += h[re] * x[im] + h[im] * x[re];
+/* sum += h x, over one partition's inputs. The sum stays in registers while they pass. */
+static void multiply_add(int block, int inputs, const float *h, const float *x, float *sum) {
+    const int half = block / SS_FFT_BATCH;
+    for (int e = 0; e < half; e++) {
+        const ss_batch *a = (const ss_batch *)h + e, *b = (const ss_batch *)x + e;
+        ss_batch *total = (ss_batch *)sum + e, re = total[0], im = total[half];
+        for (int m = 0; m < inputs; m++, a += 2 * half, b += 2 * half) {
+            /* The filters have left the cache since the last block. */
+            __builtin_prefetch(a + 2 * half * inputs);
+            __builtin_prefetch(a + 2 * half * inputs + half);
+            re += a[0] * b[0] - a[half] * b[half];
+            im += a[0] * b[half] + a[half] * b[0];
+        }
+        total[0] = re, total[half] = im;
     }
 }
 
@@ -143,8 +152,7 @@ static void convolve(ss_fir *fir, const bank *filters, float *out) {
             memset(fir->sum, 0, sizeof(float) * size);
             for (int age = 0, slot = fir->newest; age < fir->heard; age++, h += partition) {
                 const float *x = fir->history + slot * partition;
-                for (size_t c = 0; c < partition; c += size)
-                    multiply_add(block, h + c, x + c, fir->sum);
+                multiply_add(block, fir->inputs, h, x, fir->sum);
                 if (++slot == fir->partitions) slot = 0;
             }
             for (int s = 0; s < size; s++) fir->work[s][o] = fir->sum[s] / (float)block;
