@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "resident.h"
 #include "ring.h"
 
 enum { XRUN_FLAGS = 0xF, CONTINUE = 0 }; /* PortAudio's underflow and overflow bits, paContinue */
@@ -34,12 +35,12 @@ static int is_valid(const ss_device_config *c) {
 }
 
 ss_device *ss_device_create(const ss_device_config *c) {
-    ss_device *self = is_valid(c) ? calloc(1, sizeof *self) : NULL;
+    ss_device *self = is_valid(c) ? ss_resident_zeros(1, sizeof *self) : NULL;
     if (!self) return NULL;
     self->config = *c;
-    if ((self->in = calloc(c->block, sizeof(float) * c->channels)) &&
-        (self->out = calloc(c->block, sizeof(float) * c->outputs)) &&
-        (self->gains = calloc(c->speakers + 1, sizeof *self->gains * c->outputs)) &&
+    if ((self->in = ss_resident_zeros(c->block, sizeof(float) * c->channels)) &&
+        (self->out = ss_resident_zeros(c->block, sizeof(float) * c->outputs)) &&
+        (self->gains = ss_resident_zeros(c->speakers + 1, sizeof *self->gains * c->outputs)) &&
         (self->to_speakers =
              ss_ring_create(c->playback_backlog / c->block + 1, c->block * c->outputs)))
         return self;

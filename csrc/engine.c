@@ -6,6 +6,7 @@
 
 #include "denormals.h"
 #include "fir.h"
+#include "resident.h"
 #include "ring.h"
 
 static const float FADE_SECONDS = 0.02f, METER_SECONDS = 0.1f;
@@ -40,7 +41,7 @@ static int is_valid(const ss_engine_config *c) {
 }
 
 ss_engine *ss_engine_create(const ss_engine_config *config) {
-    ss_engine *self = is_valid(config) ? calloc(1, sizeof *self) : NULL;
+    ss_engine *self = is_valid(config) ? ss_resident_zeros(1, sizeof *self) : NULL;
     if (!self) return NULL;
     const int block = config->block, channels = config->channels;
     self->config = *config;
@@ -49,11 +50,11 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
     self->wet = 1;
     self->guard = 1;
     int fade_blocks = (int)(FADE_SECONDS * (float)config->rate) / block + 1;
-    if ((self->line = calloc(self->line_frames, sizeof(float) * channels)) &&
-        (self->in = calloc(block, sizeof(float) * channels)) &&
-        (self->late = calloc(block, sizeof(float) * channels)) &&
-        (self->out = calloc(block, sizeof(float) * self->outputs)) &&
-        (self->plain = calloc(block, sizeof(float) * self->outputs)) &&
+    if ((self->line = ss_resident_zeros(self->line_frames, sizeof(float) * channels)) &&
+        (self->in = ss_resident_zeros(block, sizeof(float) * channels)) &&
+        (self->late = ss_resident_zeros(block, sizeof(float) * channels)) &&
+        (self->out = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
+        (self->plain = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
         (!config->taps ||
          (self->fir = ss_fir_create(channels, self->outputs, config->taps, block, fade_blocks))))
         return self;
@@ -95,11 +96,14 @@ static void take_input(ss_engine *self) {
 static const float *delayed(ss_engine *self, int delay) {
     const ss_engine_config *c = &self->config;
     int64_t start = self->blocks * c->block - delay;
-    int place = (int)((start + self->line_frames) % self->line_frames);
-    for (int s = 0; s < c->block; s++, place = place + 1 == self->line_frames ? 0 : place + 1)
-        for (int m = 0; m < c->channels; m++)
-            self->late[s * c->channels + m] =
-                start + s < 0 ? 0 : self->line[place * c->channels + m];
+    const size_t frame = sizeof(float) * c->channels;
+    int silent = start >= 0 ? 0 : start > -c->block ? (int)-start : c->block;
+    memset(self->late, 0, frame * silent);
+    for (int s = silent, count; s < c->block; s += count) {
+        int place = (int)((start + s) % self->line_frames);
+        count = self->line_frames - place < c->block - s ? self->line_frames - place : c->block - s;
+        memcpy(self->late + s * c->channels, self->line + place * c->channels, frame * count);
+    }
     return self->late;
 }
 
@@ -123,9 +127,9 @@ static void pass_through(ss_engine *self, const float *in) {
     const ss_engine_config *c = &self->config;
     const float share = 1 / (float)c->talkers;
     in += c->images == 1 ? working_reference(self) : 0;
-    for (int s = 0; s < c->block; s++)
-        for (int n = 0; n < c->talkers; n++)
-            for (int i = 0; i < c->images; i++)
+    for (int n = 0; n < c->talkers; n++)
+        for (int i = 0; i < c->images; i++)
+            for (int s = 0; s < c->block; s++)
                 self->plain[s * self->outputs + n * c->images + i] =
                     share * in[s * c->channels + i];
 }
@@ -169,8 +173,9 @@ static void separate(ss_engine *self) {
 /* The mean square of `width` neighbouring columns of a block. */
 static float mean_square(const ss_engine *self, const float *samples, int width, int stride) {
     float sum = 0;
-    for (int s = 0; s < self->config.block; s++)
-        for (int i = 0; i < width; i++) sum += samples[s * stride + i] * samples[s * stride + i];
+    for (int i = 0; i < width; i++)
+        for (int s = 0; s < self->config.block; s++)
+            sum += samples[s * stride + i] * samples[s * stride + i];
     return sum / (float)(self->config.block * width);
 }
 

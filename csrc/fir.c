@@ -7,19 +7,29 @@
 
 #include "denormals.h"
 #include "fft.h"
+#include "resident.h"
+#include "spectra.h"
 
 /* Each bank of filters has one holder at a time: the control thread, the mailbox, or the audio
  * thread, which holds two while it fades. They change hands only by an exchange with the
  * mailbox. */
 enum { BANKS = 4, UNREAD = BANKS, NO_EPOCH = -1 };
 
+/* Fetching the filters from memory costs more than multiplying them. So a partition that is old
+ * enough serves AHEAD blocks each time it is fetched, and AHEAD groups of them take turns. */
+enum { AHEAD = 4, YOUNG = AHEAD - 1 };
+
 typedef struct {
     int64_t epoch;
     float *spectra; /* [outputs][partitions][inputs][2 block] */
+    float *sums;    /* [AHEAD][outputs][2 block], a ring of the coming blocks' spectra */
+    int64_t next_block, served[AHEAD]; /* the block that `sums` expects; each group's next turn */
 } bank;
 
 struct ss_fir {
     int inputs, outputs, taps, block, partitions, fade_blocks;
+    int lead_in; /* blocks at the start of a fade in which the new filters are not yet heard */
+    ss_multiply_add *multiply_add;
     float *twiddles;
     bank banks[BANKS];
     atomic_int mailbox;
@@ -27,11 +37,11 @@ struct ss_fir {
     int writing; /* the control thread's */
     ss_batch *control_work;
 
-    int current, previous, fade_left, newest, heard; /* the audio thread's */
-    int64_t epoch;
+    int current, previous, fade_left; /* the audio thread's */
+    int64_t epoch, heard;
     float *samples; /* [2 block][inputs] */
-    float *history; /* [partitions][inputs][2 block], a ring of spectra, `heard` of them valid */
-    float *sum, *fresh;
+    float *history; /* [partitions][inputs][2 block], a ring of the `heard` blocks' spectra */
+    float *fresh;
     ss_batch *work;
 };
 
@@ -44,22 +54,25 @@ ss_fir *ss_fir_create(int inputs, int outputs, int taps, int block, int fade_blo
         taps < 1 || taps > 1 << 22 || block < 4 || block > 4096 || block & (block - 1) ||
         fade_blocks < 0 || fade_blocks > 1 << 16)
         return NULL;
-    ss_fir *fir = calloc(1, sizeof *fir);
+    ss_fir *fir = ss_resident_zeros(1, sizeof *fir);
     if (!fir) return NULL;
     fir->inputs = inputs, fir->outputs = outputs, fir->taps = taps, fir->block = block;
     fir->partitions = (taps + block - 1) / block;
     fir->fade_blocks = fade_blocks;
+    fir->multiply_add = ss_multiply_add_for(block);
+    fir->lead_in = fade_blocks > 2 * YOUNG ? YOUNG : 0;
     fir->current = 0, fir->previous = 1, fir->writing = 2, fir->mailbox = 3;
     size_t spectrum = sizeof(float) * 2 * block, spectra = (size_t)fir->partitions * inputs;
-    int complete = (fir->twiddles = calloc(1, spectrum)) && (fir->sum = calloc(1, spectrum)) &&
-                   (fir->work = calloc(SS_FFT_BATCH, spectrum)) &&
-                   (fir->control_work = calloc(SS_FFT_BATCH, spectrum)) &&
-                   (fir->samples = calloc(inputs, spectrum)) &&
-                   (fir->fresh = calloc(outputs, spectrum)) &&
-                   (fir->history = calloc(spectra, spectrum));
+    int complete = (fir->twiddles = ss_resident_zeros(1, spectrum)) &&
+                   (fir->work = ss_resident_zeros(SS_FFT_BATCH, spectrum)) &&
+                   (fir->control_work = ss_resident_zeros(SS_FFT_BATCH, spectrum)) &&
+                   (fir->samples = ss_resident_zeros(inputs, spectrum)) &&
+                   (fir->fresh = ss_resident_zeros(outputs, spectrum)) &&
+                   (fir->history = ss_resident_zeros(spectra, spectrum));
     for (int b = 0; complete && b < BANKS; b++) {
         fir->banks[b].epoch = NO_EPOCH;
-        complete = (fir->banks[b].spectra = calloc(spectra * outputs, spectrum)) != NULL;
+        complete = (fir->banks[b].spectra = ss_resident_zeros(spectra * outputs, spectrum)) &&
+                   (fir->banks[b].sums = ss_resident_zeros(AHEAD * outputs, spectrum));
     }
     if (!complete) {
         ss_fir_destroy(fir);
@@ -71,9 +84,9 @@ ss_fir *ss_fir_create(int inputs, int outputs, int taps, int block, int fade_blo
 
 void ss_fir_destroy(ss_fir *fir) {
     if (!fir) return;
-    for (int b = 0; b < BANKS; b++) free(fir->banks[b].spectra);
-    void *parts[] = {fir->twiddles, fir->sum,   fir->work,    fir->control_work,
-                     fir->samples,  fir->fresh, fir->history, fir};
+    for (int b = 0; b < BANKS; b++) free(fir->banks[b].spectra), free(fir->banks[b].sums);
+    void *parts[] = {fir->twiddles, fir->work, fir->control_work, fir->samples, fir->fresh,
+                     fir->history,  fir};
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) free(parts[p]);
 }
 
@@ -111,7 +124,21 @@ void ss_fir_set(ss_fir *fir, const float *filters) { ss_fir_set_for(fir, filters
 void ss_fir_restart(ss_fir *fir, int64_t epoch) {
     fir->epoch = epoch;
     fir->heard = fir->fade_left = 0;
+    fir->banks[fir->current].next_block = -1;
     memset(fir->samples, 0, sizeof(float) * 2 * fir->block * fir->inputs);
+}
+
+/* The first block from `block` on at which it is a group's turn. */
+static int64_t next_turn(int64_t block, int group) {
+    return block + (AHEAD - (block + group) % AHEAD) % AHEAD;
+}
+
+/* With `at_once`, every group runs at `block`. Otherwise the first YOUNG sums are incomplete. */
+static void start_sums(const ss_fir *fir, bank *filters, int64_t block, int at_once) {
+    memset(filters->sums, 0, sizeof(float) * AHEAD * fir->outputs * 2 * fir->block);
+    for (int group = 0; group < AHEAD; group++)
+        filters->served[group] = at_once ? block : next_turn(block, group);
+    filters->next_block = block;
 }
 
 static void take_new_filters(ss_fir *fir) {
@@ -120,47 +147,59 @@ static void take_new_filters(ss_fir *fir) {
     fir->previous = fir->current;
     fir->current = taken;
     fir->fade_left = fir->heard ? fir->fade_blocks : 0; /* nothing to fade from at the start */
+    start_sums(fir, &fir->banks[taken], fir->heard, !fir->fade_left || !fir->lead_in);
 }
 
-/* sum += h x, over one partition's inputs. The sum stays in registers while they pass. */
-static void multiply_add(int block, int inputs, const float *h, const float *x, float *sum) {
-    const int half = block / SS_FFT_BATCH;
-    for (int e = 0; e < half; e++) {
-        const ss_batch *a = (const ss_batch *)h + e, *b = (const ss_batch *)x + e;
-        ss_batch *total = (ss_batch *)sum + e, re = total[0], im = total[half];
-        for (int m = 0; m < inputs; m++, a += 2 * half, b += 2 * half) {
-            /* The filters have left the cache since the last block. */
-            __builtin_prefetch(a + 2 * half * inputs);
-            __builtin_prefetch(a + 2 * half * inputs + half);
-            re += a[0] * b[0] - a[half] * b[half];
-            im += a[0] * b[half] + a[half] * b[0];
+static float *sums_of(const ss_fir *fir, const bank *filters, int64_t block, int output) {
+    return filters->sums + (block % AHEAD * fir->outputs + output) * 2 * fir->block;
+}
+
+/* Adds the partitions from `first` to `end` to the sums of the blocks from now to `until`. */
+static void add_partitions(const ss_fir *fir, bank *filters, int first, int end, int64_t until) {
+    const size_t partition = (size_t)fir->inputs * 2 * fir->block;
+    for (int age = first; age < end && age < fir->partitions; age++)
+        for (int o = 0; o < fir->outputs; o++) {
+            const float *h = filters->spectra + (o * fir->partitions + age) * partition;
+            for (int64_t t = fir->heard - 1 < age ? age : fir->heard - 1; t < until; t++)
+                fir->multiply_add(fir->block, fir->inputs, h,
+                                  fir->history + (t - age) % fir->partitions * partition,
+                                  sums_of(fir, filters, t, o));
         }
-        total[0] = re, total[half] = im;
+}
+
+/* Completes the sums of the latest block. A bank that sat out the one before starts afresh. */
+static void sum_partitions(const ss_fir *fir, bank *filters) {
+    const int64_t now = fir->heard - 1;
+    if (filters->next_block != now) start_sums(fir, filters, now, 1);
+    filters->next_block = now + 1;
+    add_partitions(fir, filters, 0, YOUNG, now + 1);
+    const int share = (fir->partitions - YOUNG + AHEAD - 1) / AHEAD;
+    for (int group = 0; group < AHEAD; group++) {
+        if (filters->served[group] > now) continue;
+        filters->served[group] = next_turn(now + 1, group);
+        int first = YOUNG + group * share;
+        add_partitions(fir, filters, first, first + share, filters->served[group]);
     }
 }
 
 /* Leaves `out` as it is if the bank holds nothing for this epoch. */
-static void convolve(ss_fir *fir, const bank *filters, float *out) {
+static void convolve(ss_fir *fir, bank *filters, float *out) {
     if (filters->epoch != fir->epoch) return;
+    sum_partitions(fir, filters);
     const int block = fir->block, size = 2 * block;
-    const size_t partition = (size_t)fir->inputs * size;
     for (int first = 0; first < fir->outputs; first += SS_FFT_BATCH) {
         int count = batch_size(first, fir->outputs);
         memset(fir->work, 0, sizeof *fir->work * size);
         for (int o = 0; o < count; o++) {
-            const float *h = filters->spectra + (first + o) * partition * fir->partitions;
-            memset(fir->sum, 0, sizeof(float) * size);
-            for (int age = 0, slot = fir->newest; age < fir->heard; age++, h += partition) {
-                const float *x = fir->history + slot * partition;
-                multiply_add(block, fir->inputs, h, x, fir->sum);
-                if (++slot == fir->partitions) slot = 0;
-            }
-            for (int s = 0; s < size; s++) fir->work[s][o] = fir->sum[s] / (float)block;
+            float *sum = sums_of(fir, filters, fir->heard - 1, first + o);
+            for (int s = 0; s < size; s++) fir->work[s][o] = sum[s];
+            memset(sum, 0, sizeof(float) * size);
         }
         ss_fft_inverse(fir->twiddles, block, fir->work);
-        for (int s = 0; s < block; s++)
-            for (int o = 0; o < count; o++)
-                out[s * fir->outputs + first + o] = fir->work[block + s][o];
+        for (int s = 0; s < block; s++) {
+            ss_batch samples = fir->work[block + s] * (1 / (float)block);
+            for (int o = 0; o < count; o++) out[s * fir->outputs + first + o] = samples[o];
+        }
     }
 }
 
@@ -169,9 +208,10 @@ static void cross_fade(ss_fir *fir, float *out) {
     memcpy(fir->fresh, out, sizeof(float) * block * outputs);
     convolve(fir, &fir->banks[fir->current], fir->fresh);
     convolve(fir, &fir->banks[fir->previous], out);
-    int done = (fir->fade_blocks - fir->fade_left) * block;
-    for (int s = 0; s < block; s++) {
-        float share = (float)(done + s + 1) / (float)(fir->fade_blocks * block);
+    const int length = (fir->fade_blocks - fir->lead_in) * block;
+    const int done = length - fir->fade_left * block;
+    for (int s = 0; done >= 0 && s < block; s++) {
+        float share = (float)(done + s + 1) / (float)length;
         for (int e = s * outputs; e < (s + 1) * outputs; e++)
             out[e] += share * (fir->fresh[e] - out[e]);
     }
@@ -181,10 +221,8 @@ static void remember(ss_fir *fir, const float *in) {
     const size_t half = (size_t)fir->block * fir->inputs;
     memcpy(fir->samples, fir->samples + half, sizeof(float) * half);
     memcpy(fir->samples + half, in, sizeof(float) * half);
-    fir->newest = (fir->newest ? fir->newest : fir->partitions) - 1;
-    if (fir->heard < fir->partitions) fir->heard++;
     transform(fir, fir->work, fir->samples, 2 * fir->block, fir->inputs,
-              fir->history + fir->newest * 2 * half);
+              fir->history + fir->heard++ % fir->partitions * 2 * half);
 }
 
 void ss_fir_render(ss_fir *fir, const float *in, float *out) {

@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "resident.h"
+
 struct ss_ring {
     int packets;
     size_t packet_floats;
@@ -13,12 +15,12 @@ struct ss_ring {
 };
 
 ss_ring *ss_ring_create(int packets, int packet_floats) {
-    ss_ring *ring = packets > 0 && packet_floats > 0 ? calloc(1, sizeof *ring) : NULL;
+    ss_ring *ring = packets > 0 && packet_floats > 0 ? ss_resident_zeros(1, sizeof *ring) : NULL;
     if (!ring) return NULL;
     ring->packets = packets;
     ring->packet_floats = packet_floats;
-    ring->stamps = calloc(packets, sizeof(int64_t));
-    ring->data = calloc(packets, sizeof(float) * packet_floats);
+    ring->stamps = ss_resident_zeros(packets, sizeof(int64_t));
+    ring->data = ss_resident_zeros(packets, sizeof(float) * packet_floats);
     if (ring->stamps && ring->data) return ring;
     ss_ring_destroy(ring);
     return NULL;

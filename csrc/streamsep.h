@@ -24,7 +24,7 @@ typedef enum { SS_OK, SS_NO_MEMORY, SS_BAD_ARGUMENT } ss_result;
 
 typedef struct ss_fir ss_fir;
 
-/* Any thread. `block` is a power of two from 4 to 4096; a change of filters is cross-faded over
+/* Any thread. `block` is a power of two from 4 to 4096; a change of filters is cross-faded within
  * `fade_blocks` blocks. The output is silent until filters are set. Returns NULL when an argument
  * is out of range or memory is short. */
 ss_fir *ss_fir_create(int inputs, int outputs, int taps, int block, int fade_blocks);

@@ -89,25 +89,45 @@ static void run_model(ss_level level, int M, int kind) {
 
 enum { BLOCK = 32, CHANNELS = 5, SOURCES = 3, TAPS = 100, CALLS = 3000 };
 
-static void check_convolution(void) {
-    const float *h = filled(TAPS * SOURCES * CHANNELS, -1, 1),
-                *in = filled(9 * BLOCK * CHANNELS, -1, 1);
-    float *out = filled(9 * BLOCK * SOURCES, 0, 0);
-    ss_fir *fir = ss_fir_create(CHANNELS, SOURCES, TAPS, BLOCK, 2);
-    ss_fir_set(fir, h);
-    for (int s = 0; s < 9 * BLOCK; s += BLOCK)
+static float convolved(const float *h, const float *in, int taps, int s, int n) {
+    float sum = 0;
+    for (int tap = 0; tap < taps && tap <= s; tap++)
+        for (int m = 0; m < CHANNELS; m++)
+            sum += h[(tap * SOURCES + n) * CHANNELS + m] * in[(s - tap) * CHANNELS + m];
+    return sum;
+}
+
+/* The output is the old filter's, then lies between the two, and is the new one's in time. */
+static void check_change_of_filters(int block, int taps, int fade, int change) {
+    const int frames = (change + fade + 6) * block;
+    const float *old = filled(taps * SOURCES * CHANNELS, -1, 1),
+                *new = filled(taps * SOURCES * CHANNELS, -1, 1),
+                *in = filled(frames * CHANNELS, -1, 1);
+    float *out = filled(frames * SOURCES, 0, 0);
+    ss_fir *fir = ss_fir_create(CHANNELS, SOURCES, taps, block, fade);
+    ss_fir_set(fir, old);
+    for (int s = 0; s < frames; s += block) {
+        if (s == change * block) ss_fir_set(fir, new);
         ss_fir_process(fir, in + s * CHANNELS, out + s * SOURCES);
-    for (int s = 0; s < 9 * BLOCK; s++)
+    }
+    for (int s = 0; s < frames; s++)
         for (int n = 0; n < SOURCES; n++) {
-            float sum = 0;
-            for (int tap = 0; tap < TAPS && tap <= s; tap++)
-                for (int m = 0; m < CHANNELS; m++)
-                    sum += h[(tap * SOURCES + n) * CHANNELS + m] * in[(s - tap) * CHANNELS + m];
-            REQUIRE(fabsf(sum - out[s * SOURCES + n]) < 1e-3f);
+            float from = convolved(s < (change + fade) * block ? old : new, in, taps, s, n);
+            float to = convolved(s < change * block ? old : new, in, taps, s, n);
+            float found = out[s * SOURCES + n];
+            REQUIRE(found > fminf(from, to) - 1e-3f && found < fmaxf(from, to) + 1e-3f);
         }
     ss_fir_destroy(fir);
-    REQUIRE(!ss_fir_create(CHANNELS, SOURCES, TAPS, 48, 0));
     free_all();
+}
+
+static void check_convolution(void) {
+    for (int phase = 0; phase < 4; phase++) {
+        check_change_of_filters(4, 1 + 23 * phase, 0, 20 + phase);
+        check_change_of_filters(8, 100, 8, 14 + phase);
+    }
+    check_change_of_filters(BLOCK, TAPS, 2, 3);
+    REQUIRE(!ss_fir_create(CHANNELS, SOURCES, TAPS, 48, 0));
 }
 
 static ss_engine *engine;

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._checks import MAX_CHANNELS
+from ._core.binding import address
 from ._errors import InputError
 
 
@@ -40,7 +41,7 @@ def convert(samples: np.ndarray, out: np.ndarray) -> np.ndarray:
 def check_output(out: np.ndarray, shape: tuple[int, ...], samples: np.ndarray) -> None:
     """`out` may be the input itself, as plugin hosts like, but no shifted view of it."""
     usable = isinstance(out, np.ndarray) and out.shape == shape and out.dtype == np.float32
-    if not (usable and out.flags.c_contiguous and out.flags.writeable and out.flags.aligned):
+    if not (usable and out.flags.carray):
         raise InputError(f"out does not fit; give a writable, contiguous float32 array of {shape}")
     if _overlap(out, samples):
         raise InputError("out overlaps the input; give the input itself, or a separate array")
@@ -48,8 +49,9 @@ def check_output(out: np.ndarray, shape: tuple[int, ...], samples: np.ndarray) -
 
 def _overlap(out: np.ndarray, samples: np.ndarray) -> bool:
     """NumPy's own test releases the GIL, which an audio thread would then have to wait for."""
-    if not samples.flags.c_contiguous:
+    if not (samples.flags.c_contiguous and samples.dtype.isnative):
         return np.may_share_memory(out, samples)
-    distance = out.__array_interface__["data"][0] - samples.__array_interface__["data"][0]
-    in_place = distance == 0 and out.nbytes == samples.nbytes and samples.dtype == out.dtype
-    return out.size > 0 and -out.nbytes < distance < samples.nbytes and not in_place
+    distance = address(out) - address(samples)
+    if not -out.nbytes < distance < samples.nbytes:
+        return False
+    return distance != 0 or out.nbytes != samples.nbytes or samples.dtype != out.dtype

@@ -14,19 +14,30 @@ except ImportError as error:
         "streamsep's C core is not built; run `pip install .` where a C compiler is installed"
     ) from error
 
-__all__ = ["check", "ffi", "lib", "owned", "pointer"]
+__all__ = ["address", "check", "ffi", "lib", "owned", "pointer", "require"]
+
+_INTEGER, _POINTER = ffi.typeof("uintptr_t"), ffi.typeof("void *")
 
 
-def pointer(array: np.ndarray | None, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Any:
-    """The address of `array`, which C will take to have exactly this shape and type."""
-    if array is None:
-        return ffi.NULL
+def require(array: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> None:
+    """C will take `array` to have exactly this shape and type."""
     if array.shape != shape or array.dtype != dtype or not array.flags.c_contiguous:
         raise StreamsepError(
             f"internal error: the C core needs contiguous {np.dtype(dtype)} {shape},"
             f" not {array.dtype} {array.shape}; please report this"
         )
-    return ffi.cast("void *", ffi.from_buffer(array))
+
+
+def pointer(array: np.ndarray | None, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Any:
+    if array is None:
+        return ffi.NULL
+    require(array, shape, dtype)
+    return ffi.cast(_POINTER, ffi.from_buffer(array))
+
+
+def address(array: np.ndarray) -> int:
+    """Of a contiguous array. With cold caches, NumPy's own ways to it take twice as long."""
+    return int(ffi.cast(_INTEGER, ffi.from_buffer(array)))
 
 
 def check(result: int) -> None:

@@ -7,20 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .binding import ffi, lib, owned, pointer
+from .binding import address, ffi, lib, owned, pointer, require
 
 EPOCH_SHIFT: int = lib.SS_EPOCH_SHIFT
-
-# cffi releases the GIL around every call, and getting it back from a busy thread takes a whole
-# switch interval, 5 ms. A call through PYFUNCTYPE keeps it, so a short block never waits.
-_process_holding_gil = ctypes.PYFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)(
-    int(ffi.cast("uintptr_t", ffi.addressof(lib, "ss_engine_process")))
-)
-_SHORT_BLOCK_FRAMES = 8192
 
 
 def _address(cdata: Any) -> int:
     return int(ffi.cast("uintptr_t", cdata))
+
+
+# cffi releases the GIL around every call, and getting it back from a busy thread takes a whole
+# switch interval, 5 ms. A call through PYFUNCTYPE keeps it, so a short block never waits.
+_process_holding_gil, _process_releasing_gil = (
+    kind(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)(
+        _address(ffi.addressof(lib, "ss_engine_process"))
+    )
+    for kind in (ctypes.PYFUNCTYPE, ctypes.CFUNCTYPE)
+)
+_SHORT_BLOCK_FRAMES = 8192
 
 
 class Ring:
@@ -68,12 +72,10 @@ class Engine:
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         frames = len(samples)
-        source = pointer(samples, (frames, self.channels))
-        target = pointer(out, (frames, self.outputs) if out.ndim == 2 else self._stems(frames))
-        if frames <= _SHORT_BLOCK_FRAMES:
-            _process_holding_gil(self._address, _address(source), _address(target), frames)
-        else:
-            lib.ss_engine_process(self.handle, source, target, frames)
+        require(samples, (frames, self.channels))
+        require(out, (frames, self.outputs) if out.ndim == 2 else self._stems(frames))
+        process = _process_holding_gil if frames <= _SHORT_BLOCK_FRAMES else _process_releasing_gil
+        process(self._address, address(samples), address(out), frames)
 
     def _stems(self, frames: int) -> tuple[int, int, int]:
         return frames, self.outputs // self.channels, self.channels

@@ -1,0 +1,42 @@
+/* The FIR renderer's inner loop, in two widths. It stays out of the learner's table of kernels,
+ * so that a program needs only fir.c and fft.c. */
+#ifndef SS_SPECTRA_H
+#define SS_SPECTRA_H
+
+/* sum += h x, over `inputs` pairs of spectra: `bins` real parts, then `bins` imaginary ones. */
+typedef void ss_multiply_add(int bins, int inputs, const float *h, const float *x, float *sum);
+
+/* The filters have left the cache since they were last used, so the next ones are prefetched. */
+#define SS_DEFINE_MULTIPLY_ADD(name, lanes)                                                        \
+    static void name(int bins, int inputs, const float *h, const float *x, float *sum) {           \
+        typedef float vec __attribute__((vector_size(4 * lanes), may_alias));                      \
+        const int half = bins / lanes;                                                             \
+        for (int e = 0; e < half; e++) {                                                           \
+            const vec *a = (const vec *)h + e, *b = (const vec *)x + e;                            \
+            vec *total = (vec *)sum + e, re = total[0], im = total[half];                          \
+            for (int m = 0; m < inputs; m++, a += 2 * half, b += 2 * half) {                       \
+                __builtin_prefetch(a + 2 * half * inputs + e % 2 * half);                          \
+                re += a[0] * b[0], im += a[0] * b[half];                                           \
+                re -= a[half] * b[half], im += a[half] * b[0];                                     \
+            }                                                                                      \
+            total[0] = re, total[half] = im;                                                       \
+        }                                                                                          \
+    }
+
+SS_DEFINE_MULTIPLY_ADD(ss_multiply_add_narrow, 4)
+
+/* AVX-512 would stall the core while it powers up, for longer than it saves here. */
+#ifdef __x86_64__
+__attribute__((target("avx2,fma"))) SS_DEFINE_MULTIPLY_ADD(ss_multiply_add_wide, 8)
+#endif
+
+    static ss_multiply_add *ss_multiply_add_for(int bins) {
+#ifdef __x86_64__
+    if (bins >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return ss_multiply_add_wide;
+#endif
+    (void)bins;
+    return ss_multiply_add_narrow;
+}
+
+#endif
