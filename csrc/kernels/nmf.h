@@ -54,19 +54,30 @@ static void source_slopes(const tile *self, int first, slopes *out) {
 
 /* The small matrix product behind t, v and z, for RUN terms that stay in registers:
  * sums[k] += sum_r factors[k][r] (up[r], down[r]). */
-enum { RUN = LANES == 16 ? 8 : 4 };
+enum { RUN = LANES == 16 ? 8 : 4, BASES_ABREAST = LANES == 16 ? 4 : 2 };
+
+/* Several bases side by side keep more sums in flight than one could. */
+INLINE void add_to_bases(const int count, const vec *up, const vec *down, const float *factors,
+                         int factor_stride, vec *sums) {
+    vec sum[2 * BASES_ABREAST];
+    UNROLLED (e, 0, 2 * count) sum[e] = sums[e];
+    UNROLLED (r, 0, RUN)
+        UNROLLED (k, 0, count) {
+            sum[2 * k] += up[r] * factors[k * factor_stride + r];
+            sum[2 * k + 1] += down[r] * factors[k * factor_stride + r];
+        }
+    UNROLLED (e, 0, 2 * count) sums[e] = sum[e];
+}
+
 INLINE void add_products(const vec *up, const vec *down, const float *factors, int factor_stride,
-                         vec *sums, int sum_stride, int span) {
+                         vec *sums, int span) {
     vec a[RUN], b[RUN];
     UNROLLED (r, 0, RUN) a[r] = up[r], b[r] = down[r];
-    for (int k = 0; k < span; k++, factors += factor_stride, sums += sum_stride) {
-        vec up_sum = sums[0], down_sum = sums[1];
-        UNROLLED (r, 0, RUN) {
-            up_sum += a[r] * factors[r];
-            down_sum += b[r] * factors[r];
-        }
-        sums[0] = up_sum, sums[1] = down_sum;
-    }
+    int k = 0;
+    for (; k + BASES_ABREAST <= span; k += BASES_ABREAST)
+        add_to_bases(BASES_ABREAST, a, b, factors + k * factor_stride, factor_stride, sums + 2 * k);
+    for (; k < span; k++)
+        add_to_bases(1, a, b, factors + k * factor_stride, factor_stride, sums + 2 * k);
 }
 
 /* sums[n][k] = sum_j v_kj (up_nj, down_nj), from which both t and z follow. */
@@ -80,7 +91,7 @@ static void sum_over_frames(const tile *self) {
         for (int n = 0; n < model->sources; n++)
             for (int j = 0; j < BLOCK; j += RUN)
                 add_products(s.up[n] + j, s.down[n] + j, activations(self, n, first + j),
-                             model->capacity, self->sums + 2 * n * span, 2, span);
+                             model->capacity, self->sums + 2 * n * span, span);
     }
 }
 
@@ -134,7 +145,7 @@ static void add_v_totals(const tile *self, float *totals) {
                 for (int lane = 0; lane < LANES; lane += RUN)
                     add_products(s.up[n] + j + lane, s.down[n] + j + lane,
                                  (const float *)(weighted_tz + n * span) + lane, LANES,
-                                 (vec *)totals + 2 * place, 2, span);
+                                 (vec *)totals + 2 * place, span);
             }
     }
 }
