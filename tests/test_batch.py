@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import soundfile as sf
 from support import RATE, STREAMSEP, main, run, scene, wait_until
@@ -49,6 +50,21 @@ def test_a_file_that_is_not_ours_is_kept(corpus, tmp_path):
     assert main("batch", corpus / "day 1/b.wav", "-o", tmp_path) == 1
     assert (tmp_path / "b_source1.wav").read_bytes() == b"precious"
     assert "--force" in summary(tmp_path)[0]["error"]
+
+
+def test_a_killed_batch_leaves_no_worker_and_the_next_clears_its_drafts(corpus, tmp_path):
+    for name in ("long1.wav", "long2.wav"):
+        sf.write(corpus / name, np.tile(scene(2)[0], (60, 1)), RATE)
+    out, short = tmp_path / "out", corpus / "a.wav"
+    command = [*STREAMSEP, "batch", corpus, "-o", out, "--jobs", "2"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as batch:
+        wait_until(lambda: len(list(out.glob(".streamsep-*/*"))) == 2, 60)
+        assert main("batch", short, "-o", out) == 0
+        assert len(list(out.glob(".streamsep-*"))) == 1  # a running batch keeps its own
+        batch.kill()
+        batch.communicate(timeout=10)  # the pipe closes once the workers have gone too
+    assert main("batch", short, "-o", out) == 0
+    assert not list(out.glob(".streamsep-*"))
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(corpus, tmp_path):

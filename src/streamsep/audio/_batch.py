@@ -1,12 +1,13 @@
 """Separates many recordings, on local processes or a Dask cluster."""
 
+import contextlib
 import filecmp
 import json
 import multiprocessing
 import os
-import shutil
 import signal
 import tempfile
+import threading
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -16,8 +17,8 @@ from typing import Any
 
 from .._atomic import write_atomically
 from .._errors import FileError, InputError, StreamsepError
-from ._job import Job, Options
-from ._writing import check_targets
+from ._options import Options
+from ._workshop import open_workshop
 
 # Containers that libsndfile cannot read are listed too, so that the summary says how to.
 SUFFIXES = {
@@ -70,6 +71,10 @@ def _failed(task: Task, error: BaseException) -> Record:
 
 def run_task(task: Task, options: Options, workshop: Path) -> Record:
     """Outputs get their names only once they are whole, so any that exist are finished."""
+    # The process that only hands out the tasks need not wait for these.
+    from ._job import Job
+    from ._writing import check_targets
+
     try:
         with Job([str(task.source)], options) as job:
             targets = job.targets(task.folder, task.stem)
@@ -107,14 +112,26 @@ def _results(finished: Any, futures: dict[Any, Task]) -> Iterator[Record]:
             yield _failed(futures[future], error)
 
 
+def _prepare_worker() -> None:
+    """The parent handles Ctrl-C. If it is killed, its workers must not wait for it for ever."""
+
+    def end_with_parent() -> None:
+        parent = multiprocessing.parent_process()
+        assert parent
+        parent.join()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
 def _locally(tasks: list[Task], jobs: int, *arguments: Any) -> Generator[Record, None, None]:
     if min(jobs, len(tasks)) == 1:
         yield from (run_task(task, *arguments) for task in tasks)
         return
     context = multiprocessing.get_context("spawn")
     others = set(context.active_children())
-    ignore_interrupt = (signal.SIGINT, signal.SIG_IGN)
-    with ProcessPoolExecutor(jobs, context, signal.signal, ignore_interrupt) as pool:
+    with ProcessPoolExecutor(jobs, context, _prepare_worker) as pool:
         try:
             futures = {pool.submit(run_task, task, *arguments): task for task in tasks}
             yield from _results(as_completed, futures)
@@ -138,6 +155,13 @@ def _on_cluster(
     with client:
         futures = {client.submit(run_task, task, *arguments, pure=False): task for task in tasks}
         yield from _results(distributed.as_completed, futures)
+
+
+def _size(task: Task) -> int:
+    try:
+        return task.source.stat().st_size
+    except OSError:
+        return 0  # the task itself will say what is wrong
 
 
 def _earlier_records(summary: Path) -> dict[str, Record]:
@@ -167,21 +191,21 @@ def run_batch(
         write_atomically(root / SUMMARY, "".join(lines).encode())
 
     rewrite()
-    workshop = Path(tempfile.mkdtemp(prefix=".streamsep-", dir=root))
-    if scheduler:
-        results = _on_cluster(tasks, scheduler, options, workshop)
-    else:
-        results = _locally(tasks, jobs, options, workshop)
-    try:
-        with open(root / SUMMARY, "a", buffering=1) as summary:
-            for record in results:
-                earlier = records.get(record["input"], {})
-                if record["status"] == "skipped" and earlier.get("status") != "failed":
-                    record = earlier | record
-                records[record["input"]] = record
-                summary.write(json.dumps(record) + "\n")
-                yield record
-    finally:
-        results.close()
-        shutil.rmtree(workshop, ignore_errors=True)
-        rewrite()
+    # With the longest last, one worker would go on alone.
+    tasks = sorted(tasks, key=_size, reverse=True)
+    with contextlib.ExitStack() as cleanup:
+        cleanup.callback(rewrite)
+        workshop = cleanup.enter_context(open_workshop(root))
+        if scheduler:
+            results = _on_cluster(tasks, scheduler, options, workshop)
+        else:
+            results = _locally(tasks, jobs, options, workshop)
+        cleanup.callback(results.close)
+        summary = cleanup.enter_context(open(root / SUMMARY, "a", buffering=1))
+        for record in results:
+            earlier = records.get(record["input"], {})
+            if record["status"] == "skipped" and earlier.get("status") != "failed":
+                record = earlier | record
+            records[record["input"]] = record
+            summary.write(json.dumps(record) + "\n")
+            yield record

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +11,14 @@ import numpy as np
 
 from .._errors import InputError
 from .._separator import Separator
-from ._reading import RawFormat, Recording
+from ._options import Options
+from ._reading import Recording
 from ._writing import FileWriter, PipeWriter, Writer, check_targets
 
 logger = logging.getLogger("streamsep")
 
 # Told of the next input and the next outputs. Both start at frame 0, and the outputs trail.
 Observer = Callable[[np.ndarray, np.ndarray], None]
-
-
-@dataclass(frozen=True)
-class Options:
-    """Channels count from 0. `separator` holds keywords for Separator."""
-
-    separator: dict[str, Any] = field(default_factory=dict)
-    channels: Sequence[int] | None = None
-    reference: int | None = None
-    raw: RawFormat | None = None
-    format: str = "wav"
-    sample_type: str | None = None
-    force: bool = False
 
 
 def output_names(sources: int, residual: bool) -> list[str]:

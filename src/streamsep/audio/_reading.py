@@ -7,7 +7,6 @@ import re
 import shlex
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,11 @@ import soundfile as sf
 
 from .._checks import MAX_CHANNELS
 from .._errors import FileError, InputError
+from ._options import RawFormat
 from ._wav_reader import PcmReader, UnusualEncoding, is_wav, open_wav
 
 CHUNK_FRAMES = 4096
 Warn = Callable[[str], None]
-
-
-@dataclass(frozen=True)
-class RawFormat:
-    sample_type: str
-    rate: int
-    channels: int
 
 
 class _ForwardFile(sf.SoundFile):

@@ -28,7 +28,8 @@ def _unused_folder() -> Path:
 def run(flags: argparse.Namespace) -> None:
     import numpy as np
 
-    from ..audio._job import Job, Options
+    from ..audio._job import Job
+    from ..audio._options import Options
     from ..audio._report import Report, check_extras_installed
     from ..audio._synthesis import conversation, improvement
     from ..audio._writing import FileWriter, check_targets

@@ -9,7 +9,7 @@ from .._errors import FileError, InputError
 
 if TYPE_CHECKING:
     from .._separator import Separator
-    from ..audio._job import Options
+    from ..audio._options import Options
 
 SAMPLE_TYPES = ("int16", "int24", "int32", "float32")
 
@@ -66,7 +66,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def file_options(flags: argparse.Namespace) -> "Options":
-    from ..audio._job import Options
+    from ..audio._options import Options
 
     return Options(
         separator=separator_keywords(flags) | {"all_microphones": flags.all_microphones},

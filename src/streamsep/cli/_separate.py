@@ -46,7 +46,7 @@ def run_with_progress(job: "Job", targets: list[Path] | None, observers: list["O
 
 def run(flags: argparse.Namespace) -> None:
     from ..audio._job import Job
-    from ..audio._reading import RawFormat
+    from ..audio._options import RawFormat
 
     piped, folder = flags.output == "-", Path(flags.output)
     stem = "stdin" if flags.inputs[0] == "-" else Path(flags.inputs[0]).stem
