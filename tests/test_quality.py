@@ -6,6 +6,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from support import RATE, gain, mixed, needs_corpus, order, recorded, scene, span, talker
 
 from streamsep import separate
+from streamsep.stream._tracker import Tracker
 
 STREAMING = pytest.mark.parametrize("mode", ["live", "block"])
 
@@ -77,6 +78,33 @@ def test_a_change_of_seat(mode):
     output = separate(mix, RATE, mode=mode)
     assert gain(sources, output, mix, span(14)) > gain(sources, output, mix, span(5, 9.5)) - 3
     assert order(sources, output, span(14)) == order(sources, output, span(5, 9.5))
+
+
+@needs_corpus
+@pytest.mark.parametrize("blamed", [0, 1])
+def test_the_talker_who_stayed_keeps_the_output_whoever_is_thought_to_have_moved(
+    blamed, monkeypatch
+):
+    follow, changes = Tracker.follow, []
+
+    def follow_blaming(tracker, change):
+        if not changes:
+            change.source = blamed
+        changes.append(change)
+        follow(tracker, change)
+
+    monkeypatch.setattr(Tracker, "follow", follow_blaming)
+    mix, sources = (audio[9 * 16000 : 24 * 16000] for audio in recorded("moved2-office"))
+    output = separate(mix, 16000, mode="block")
+    before, after = slice(2 * 16000, 6 * 16000), slice(10 * 16000, None)
+    assert changes and order(sources, output, after) == order(sources, output, before)
+
+
+@needs_corpus
+def test_spare_microphones_do_not_slow_the_start():
+    mix, sources = (audio[: 6 * 16000] for audio in recorded("talk2-mic4-noise"))
+    output = separate(mix, 16000, 2, mode="block")
+    assert gain(sources, output, mix, slice(2 * 16000, 4 * 16000)) > 7
 
 
 def test_microphones_far_apart_in_a_live_room():

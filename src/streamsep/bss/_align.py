@@ -14,14 +14,14 @@ from ._frames import Frames
 from ._model import Model, power, product
 
 BAND = kernels.ALIGN
-NEAR_BANDS = 1.5
-# The envelope cue's weight against the delay cue, once it is trusted, and the coherence of
-# neighbouring bins over which that trust grows.
-NEAR_WEIGHT, FAR_WEIGHT, LEAST_WEIGHT = 0.2, 0.15, 0.03
-COHERENCE_RANGE = (0.45, 0.55)
-# Talkers in the right order reach this unison. Another order must beat the delays' by a margin.
-CLEAR_UNISON, ACTIVITY_MARGIN, LEVEL_MARGIN = 0.33, 2, 1.25
-LEAST_SUPPORT = 0.25
+# A source's activity in a bin is compared with that in near bins, and in a wide share of the core.
+NEAR_BANDS, FAR_SHARE, NEAR_WEIGHT = 1, 0.25, 3
+# The weight of activity against the delays, with this many frames. More frames make it surer.
+ACTIVITY_WEIGHT, TYPICAL_FRAMES, FRAMES_EXPONENT = 1.3, 30, 0.3
+CLEAREST_DELAYS = 0.95
+# Keeps a search from trading the present order for one that is better only by chance.
+PRESENT_MARGIN = 0.03
+CLUSTERING_STEPS = 6
 
 
 def _smoothed(values: np.ndarray, reach: float) -> np.ndarray:
@@ -35,9 +35,8 @@ def _smoothed(values: np.ndarray, reach: float) -> np.ndarray:
     return up + down - values
 
 
-def _unit(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    length = np.sqrt(np.einsum("bnj,bnj->bn", vectors, vectors)) + 1e-9
-    return vectors / length[:, :, None], length
+def _best(scores: np.ndarray) -> np.ndarray:
+    return kernels.assign(scores.transpose(2, 0, 1))
 
 
 class Cues:
@@ -54,100 +53,96 @@ class Cues:
         level = np.ascontiguousarray(level.T)
         # A row that is far weaker than its bin holds only residue, and its phases are random.
         self.reliability = self.rows * level / (level.sum(axis=0) + 1e-30)
-        self.level = level
         self.delays = Delays(mixing, self.reliability)
         self.weight = frames.bin_weight
-        self.mass = self.weight.reshape(self.bands, BAND).sum(axis=1)
+        mass = self.weight.reshape(self.bands, BAND).sum(axis=1)[:, None, None]
+        self._reaches = NEAR_BANDS, FAR_SHARE * self.core / BAND
+        self._masses = [_smoothed(mass, reach) + 1e-9 for reach in self._reaches]
+        self._total = sources * float(mass.sum()) + 1e-9
+        loudest = np.sort(self.reliability, axis=0)[-sources:]
+        self._best_agreement = float((loudest * self.weight).sum()) + 1e-9
+        count = float(frames.frame_weight.sum())
+        self._activity_weight = ACTIVITY_WEIGHT * (count / TYPICAL_FRAMES) ** FRAMES_EXPONENT
 
     def chosen(self, order: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """`weight` where a row is a source's, and zero elsewhere: (sources, rows, bins)."""
         sources = np.ascontiguousarray(order.T[: self.sources])
         return (sources[:, None] == np.arange(self.rows, dtype=np.int32)[:, None]) * weight
 
-    def delay_scores(self, chosen: np.ndarray) -> np.ndarray:
-        """A loud row is credited whatever its delay, or with rows to spare it would be noise."""
-        return self.delays.scores(self.delays.fit(chosen)) + 0.5 * self.reliability
+    def _delay_scores(self, chosen: np.ndarray) -> np.ndarray:
+        return self.delays.scores(self.delays.fit(chosen))
 
-    def centroids(self, chosen: np.ndarray) -> np.ndarray:
-        """Each source's activity in each band: (bands, sources, frames)."""
+    def _centroids(self, chosen: np.ndarray) -> np.ndarray:
+        """What sets each source's activity apart in each band: (bands, sources, frames)."""
         by_band = chosen.reshape(self.sources, self.rows, self.bands, BAND).transpose(2, 0, 1, 3)
-        return kernels.centroids(self.shares, by_band)
+        centroids = kernels.centroids(self.shares, by_band)
+        if 1 < self.sources < self.rows:
+            # All talkers rise against the noise together, which says nothing of who is who.
+            centroids -= centroids.mean(axis=1, keepdims=True)
+        return centroids
 
-    def envelope_scores(self, chosen: np.ndarray) -> np.ndarray:
-        """How each row's activity correlates with each source's, in near and in far bins."""
-        centroids = self.centroids(chosen)
-        near, length = _unit(_smoothed(centroids, NEAR_BANDS))
-        mass = self.mass
-        coherence = length.mean(axis=1) / (_smoothed(mass, NEAR_BANDS) + 1e-9)
-        # Speech is active at the same times across a band. Notes are not, and the cue misleads.
-        typical = float((mass * coherence).sum() / (mass.sum() + 1e-9))
-        trust = float(np.interp(typical, COHERENCE_RANGE, (0, 1)))
-        templates = (LEAST_WEIGHT + NEAR_WEIGHT * trust) * near
-        if trust:
-            templates += FAR_WEIGHT * trust * _unit(_smoothed(centroids, self.core / BAND / 4))[0]
+    def _activity_scores(self, templates: np.ndarray) -> np.ndarray:
         scores = kernels.correlations(self.shares, templates)
-        return scores.transpose(1, 2, 0, 3).reshape(chosen.shape)
+        return scores.transpose(1, 2, 0, 3).reshape(self.sources, self.rows, self.bins)
 
-    def refine(self, order: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-        """Alternates the best templates and the best order a bin. Returns the fit and the order."""
+    def _judge(self, order: np.ndarray) -> tuple[float, np.ndarray]:
+        """The merit of `order`, and the order that its gradient points to.
+
+        The merit is -log(1 - agreement of the delays ^ 2) + weight * unison of the activity ^ 2.
+        So each cue has as much say as it is clear: delays in small arrays and in music, activity
+        in wide arrays and for a lone talker.
+        """
+        chosen = self.chosen(order, self.weight)
+        delays, centroids = self._delay_scores(chosen), self._centroids(chosen)
+        near, far = (
+            _smoothed(centroids, reach) / mass
+            for reach, mass in zip(self._reaches, self._masses, strict=True)
+        )
+        agreement = float((delays * chosen).sum()) / self._best_agreement
+        agreement = min(max(agreement, 0), CLEAREST_DELAYS)
+        unison = float((far * centroids).sum()) / self._total
+        merit = self._activity_weight * unison - math.log(1 - agreement**2)
+        slope = agreement / (1 - agreement**2) * self._total / self._best_agreement
+        activity = self._activity_scores(far + NEAR_WEIGHT * near)
+        return merit, _best(slope * delays + self._activity_weight * activity)
+
+    def _refined(self, order: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+        """The merit is that before the last step, which is near enough to choose by."""
         for _ in range(steps):
-            chosen = self.chosen(order, self.weight)
-            scores = self.delay_scores(chosen) + self.envelope_scores(chosen)
-            order = kernels.assign(scores.transpose(2, 0, 1))
-        return float((scores * self.chosen(order, self.weight)).sum()), order
+            merit, order = self._judge(order)
+        return merit, order
 
-    def grown_from(self, order: np.ndarray, octave: int) -> np.ndarray:
+    def _grown_from(self, order: np.ndarray, octave: int) -> np.ndarray:
         """The order that follows from the delays in one octave, counted from the core's top."""
         low, high = self.core >> (octave + 1), self.core >> octave
         for _ in range(2):
             inside = self.weight * ((self.index >= low) & (self.index < high))
-            order = kernels.assign(self.delay_scores(self.chosen(order, inside)).transpose(2, 0, 1))
+            # A loud row is credited whatever its delay, or with rows to spare it could be noise.
+            order = _best(self._delay_scores(self.chosen(order, inside)) + 0.5 * self.reliability)
             low, high = low // 2, high * 2
+        return order
+
+    def _by_activity(self, order: np.ndarray) -> np.ndarray:
+        """k-means on the rows' activity, with one centre a source for the whole spectrum."""
+        for _ in range(CLUSTERING_STEPS):
+            centres = self._centroids(self.chosen(order, self.weight)).sum(axis=0, keepdims=True)
+            centres /= np.linalg.norm(centres, axis=2, keepdims=True) + 1e-9
+            order = _best(self._activity_scores(np.repeat(centres, self.bands, axis=0)))
         return order
 
     def best_order(self, search: bool) -> np.ndarray:
         """One step from the present order mends single bins; a search also mends whole bands."""
         present = np.tile(np.arange(self.rows, dtype=np.int32), (self.bins, 1))
-        fit, order = self.refine(present, 2 if search else 1)
-        candidates = [(fit, order)]
-        if search:
-            candidates += [self.refine(self.grown_from(order, octave), 2) for octave in (3, 2, 1)]
-        order = max(candidates, key=lambda candidate: candidate[0])[1]
-        unison = self.unison(order)
-        if unison > CLEAR_UNISON:
-            return order
-        # Microphones far apart in a live room hear no clear delays, and activity must decide.
-        by_activity = self.by_activity(present, 8 if search else 2)
-        clearer = self.unison(by_activity) > max(CLEAR_UNISON, ACTIVITY_MARGIN * unison)
-        if clearer and self.delay_support(by_activity) > LEAST_SUPPORT:
-            return by_activity
-        if self.sources < self.rows:
-            return order  # against rows of noise, the loudest row always looks like one source
-        # With fewer sources sounding than rows, the delays would deal one source out to two.
-        by_level = np.argsort(-self.level.T, kind="stable").astype(np.int32)
-        return by_level if self.unison(by_level) > LEVEL_MARGIN * unison else order
-
-    def by_activity(self, order: np.ndarray, steps: int) -> np.ndarray:
-        """k-means on the rows' activity, with one centre a source for the whole spectrum."""
-        for _ in range(steps):
-            centres = _unit(self.centroids(self.chosen(order, self.weight)).sum(axis=0)[None])[0]
-            scores = kernels.correlations(self.shares, np.repeat(centres, self.bands, axis=0))
-            order = kernels.assign(
-                scores.transpose(0, 3, 1, 2).reshape(self.bins, self.sources, -1)
-            )
-        return order
-
-    def delay_support(self, order: np.ndarray) -> float:
-        """From 0 to 1: how far delays agree. Notes that merely sound together get none."""
-        chosen = self.chosen(order, self.weight)
-        scores = self.delay_scores(chosen)
-        votes = (scores - scores.mean(axis=0)) * chosen
-        return float(votes.sum() / (np.abs(votes).sum() + 1e-9))
-
-    def unison(self, order: np.ndarray) -> float:
-        """How alike the activity of the clearest source is across the whole spectrum."""
-        total = self.centroids(self.chosen(order, self.weight)).sum(axis=0)
-        return float(np.sqrt((total**2).sum(axis=1)).max() / (self.mass.sum() + 1e-9))
+        if not search:
+            return self._refined(present, 1)[1]
+        merit, order = self._refined(present, 2)
+        starts = [self._grown_from(order, octave) for octave in (3, 2, 1)]
+        starts.append(self._by_activity(present))
+        candidates = [
+            (merit + PRESENT_MARGIN, order),
+            *(self._refined(start, 2) for start in starts),
+        ]
+        return max(candidates, key=lambda candidate: candidate[0])[1]
 
     def following(self, order: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """`order`, with the sources on the outputs that the demixing matrices `previous` gave."""

@@ -23,6 +23,7 @@ class Plan:
     search: bool  # look for whole bands that are swapped
     previous: Model | None  # whose outputs the sources should stay on
     warm: bool  # whether a restart may take W from `previous`
+    anchor: np.ndarray | None  # a Q whose outputs to stay on instead
 
     def iterations(self, count: int) -> int:
         return max(1, round(self.effort * count))
@@ -76,7 +77,9 @@ class Chain:
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
         if plan.previous and plan.warm:
             ilrma.q = self._widened(plan.previous.q)
-            ilrma.iterate(window, 3, "tv")
+        else:
+            ilrma.q = window.principal_axes()
+        ilrma.iterate(window, 3, "tv")
         return ilrma
 
     def _widened(self, q: np.ndarray) -> np.ndarray:
@@ -94,7 +97,8 @@ class Chain:
             self._slopes = delays.cluster(self._talkers, window.bin_weight)
             return changed
         if plan.previous:
-            order = cues.following(order, self._widened(plan.previous.q))
+            q = plan.previous.q if plan.anchor is None else plan.anchor
+            order = cues.following(order, self._widened(q))
         return ilrma.reorder(order)
 
     def _first_g(self, q: np.ndarray, bins: np.ndarray | None = None) -> np.ndarray:

@@ -15,7 +15,7 @@ from ._window import Window
 
 STRETCH_SECONDS = 0.7
 HIGHEST_HZ = 4000
-PURE_SHARE = 0.95
+PURE_SHARE = 0.99
 # Steady speech shows a conflict of about 0.001, held notes up to 0.009, a change of seat 0.03.
 USUAL_CONFLICT, ENOUGH_EVIDENCE = 0.003, 0.008
 # File mode updates seldom, so new notes look more like a move, and it has time to make sure.
@@ -106,5 +106,5 @@ class ChangeDetector:
         # A source that stayed still has points where its output holds nearly everything.
         mass = (outputs.dominant * outputs.weight)[first:, : len(sources)]
         pure = (mass * (outputs.share[first:, : len(sources)] > PURE_SHARE)).sum(axis=(0, 2))
-        suspicion = (mass.sum(axis=(0, 2)) - pure) / (pure + 0.02 * mass.sum() + 1e-20)
+        suspicion = (mass.sum(axis=(0, 2)) - pure) / (pure + 0.005 * mass.sum() + 1e-20)
         return first, int(suspicion.argmax())

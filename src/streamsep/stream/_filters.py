@@ -13,7 +13,6 @@ from ..bss._model import product
 from ._learned import Learned, complete, heard_at
 from ._settings import Settings
 
-GRADIENT_STEPS = 3
 SPREAD, SPREAD_BINS = 0.15, 64
 
 
@@ -72,7 +71,7 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, settings: Settings
     filters = cut(product(cross, inverse))
     residual = cut(cross) - through(filters, covariance)
     direction, last = np.zeros_like(filters), np.ones((1, 1, 1), np.float32)
-    for _ in range(GRADIENT_STEPS):
+    for _ in range(settings.filter_steps):
         gradient = through(residual, inverse)
         size = dot(residual, gradient)
         direction = gradient + size / (last + 1e-30) * direction

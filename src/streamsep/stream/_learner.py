@@ -13,11 +13,10 @@ from ._health import LASTING_SECONDS, Health
 from ._history import History, sanitized
 from ._learned import Learned
 from ._settings import Settings
-from ._stft import analyze
+from ._stft import FRAMES_AT_ONCE, analyze
 from ._tracker import Tracker
 from ._wiener import WienerRenderer
 
-FRAMES_AT_ONCE = 32
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
 POLISH_EFFORT = 5
@@ -103,10 +102,8 @@ class Learner:
             self._use(usable)
         if self._tracker:
             self._unlearned += self._tracker.admit(spectra[fit], positions[fit])
-            window = self._tracker.window
-            # The frames in which a fault began were too little affected to show it.
             for onset in positions[onsets]:
-                window.forget((window.position < onset) & (window.position > onset - settings.size))
+                self._tracker.forget_lead_up(onset)
 
     def _use(self, microphones: tuple[int, ...], loaded: Learned | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""

@@ -106,6 +106,9 @@ class Settings:
         self.tick = max(2, self.samples(0.26 if background else 0.52) // self.hop) * self.hop
         self.render_ahead = 24 * self.hop if mode == "file" else 0
         self.bases = defaults.bases
+        # Large problems learn less often and fit their filters more roughly, to keep up on a core.
+        self._bulk = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
+        self.filter_steps = max(3, round(8 / self._bulk**2))
 
         self.outputs = self.sources + self.residual
         self.images = self.channels if all_microphones else 1
@@ -119,10 +122,9 @@ class Settings:
         return int(seconds * self.rate)
 
     def update_interval(self, age: float) -> int:
-        """For a model of `age` seconds. Large problems learn less often, to keep up on one core."""
+        """For a model of `age` seconds."""
         mode = MODES[self.mode]
-        size = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
-        seconds = size * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
+        seconds = self._bulk * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
         return max(1, round(seconds * self.rate / self.hop)) * self.hop
 
     def _bytes_needed(self) -> int:

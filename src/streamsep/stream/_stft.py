@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 OVERLAP = 4
+FRAMES_AT_ONCE = 32  # bounds the memory of a transform
 
 
 @lru_cache(maxsize=16)

@@ -28,6 +28,8 @@ CONFIDENT_FROM = 2
 WATCHFUL_FROM = 3
 RESTARTS_UNTIL, RESTART_GROWTH = 10, 1.5
 SEARCH_EVERY = 4
+# The first models after a move are too rough to say which output is whose.
+ANCHORED_UNTIL = 4
 # A loaded model stands until the window holds this much of every source.
 TAKEOVER_SECONDS = 2.5
 
@@ -45,6 +47,7 @@ class Tracker:
         self._frame_seconds = settings.hop / settings.rate
         self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
         self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)
+        self._before_move: np.ndarray | None = None  # Q
         self._shares = np.zeros((settings.sources, self.window.capacity), np.float32)
         self._holding, self._cold = loaded is not None, loaded is None
         self.age = self._next_restart = self._next_search = 0.0
@@ -74,6 +77,11 @@ class Tracker:
             self._attribute(slots, fitted.energies(frames))
         return sounding
 
+    def forget_lead_up(self, fault: int) -> None:
+        """The frames in which a fault began were too little affected to show it."""
+        position = self.window.position
+        self.window.forget((position < fault) & (position > fault - self.settings.size))
+
     def _first_owner(self, level: float) -> int:
         """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
         self._levels.append(level)
@@ -100,9 +108,12 @@ class Tracker:
             return None
         if self.age < WATCHFUL_FROM and not self._holding:
             return None
-        q = self.learned.model.q
-        earlier = self._earlier[0][1] if self._earlier else q
-        return self._detector.check(q, earlier)
+        return self._detector.check(self.learned.model.q, self._earlier_q())
+
+    def _earlier_q(self) -> np.ndarray:
+        """From before the latest frames, so that it has not begun to follow a change."""
+        assert self.learned
+        return self._earlier[0][1] if self._earlier else self.learned.model.q
 
     def has_joined(self, change: Change) -> bool:
         """If some source had hardly sounded, the newcomer is that one, and nobody has moved."""
@@ -116,6 +127,8 @@ class Tracker:
         if not self.has_joined(change):
             outdated = (self._shares[change.source] > OUTDATED_SHARE) | (window.owner == QUIET)
             window.forget(before & outdated)
+            if self._before_move is None:
+                self._before_move = self._earlier_q()
         self.age = float((window.used & ~before).sum()) * self._frame_seconds
         self._holding = self._cold = False
         self._next_restart = self._next_search = 0
@@ -136,7 +149,10 @@ class Tracker:
         search = restart or self.age >= self._next_search
         previous = self.learned.model if self.learned else None
         warm = not (self._cold and self.age < COLD_UNTIL)
-        if not (model := self._chain.run(Plan(effort, restart, search, previous, warm), closing)):
+        if self.age > ANCHORED_UNTIL:
+            self._before_move = None
+        plan = Plan(effort, restart, search, previous, warm, self._before_move)
+        if not (model := self._chain.run(plan, closing)):
             return False
         if restart:
             self._next_restart = RESTART_GROWTH * self.age if self.age < RESTARTS_UNTIL else np.inf

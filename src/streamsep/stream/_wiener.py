@@ -5,10 +5,9 @@ import numpy as np
 from ._history import History, sanitized
 from ._learned import Learned, complete, fit_activations, heard_at
 from ._settings import Settings
-from ._stft import OVERLAP, analyze, synthesize
+from ._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
 from ._window import frame_levels
 
-FRAMES_AT_ONCE = 32
 FIT_ITERATIONS = 10
 
 
