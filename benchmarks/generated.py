@@ -1,4 +1,4 @@
-"""Quality in generated rooms, beside the peers. Seeds below 100 were used for tuning."""
+"""Quality in generated rooms, beside the peers. Seeds below 200 were used for tuning."""
 
 import argparse
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ def show(name: str, values: Iterable[object], kind: str = ".1f") -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=100)
+    parser.add_argument("--first", type=int, default=200)
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
     flags = parser.parse_args()

@@ -1,11 +1,13 @@
 """Speed, as ratios to a peer in the same run.
 
-speed.py iterations   one iteration beside pyroomacoustics; the prior's cost; two threads
+speed.py iterations   one iteration beside pyroomacoustics
+speed.py settings     the prior beside none, and two threads beside one
 speed.py scenes       whole scenes beside fastmnmf2
 speed.py batch        two jobs beside one
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,6 +15,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 from common import CORPUS, load, offline_peer
 
@@ -20,6 +23,9 @@ import numpy as np
 import pyroomacoustics as pra
 
 from streamsep import bss, separate
+from streamsep._core.kernels import LEVELS
+from streamsep.bss._frames import Frames
+from streamsep.bss._model import Model, near_one_hot
 from streamsep.stream._settings import MODES
 
 BINS, FRAMES, BASES = 513, 512, 8
@@ -40,6 +46,12 @@ def iteration_times(cases: dict[str, tuple[Callable[..., object], int]]) -> dict
             taken = [seconds(partial(method, n_iter=n)) for n in (1, 1 + count)]
             best[name] = np.minimum(best[name], taken)
     return {name: (long - short) / cases[name][1] for name, (short, long) in best.items()}
+
+
+def with_avx2(method: Callable[..., object], **keywords: object) -> None:
+    """As on a processor that has no more. The peer keeps all that this one has."""
+    with mock.patch.dict(os.environ, STREAMSEP_SIMD="avx2"):
+        method(**keywords)
 
 
 def multiply_adds(M: int) -> int:
@@ -71,11 +83,11 @@ def iterations() -> None:
         count = 160 // M
         cases = {
             "regularized": (ours, count),
-            "no prior": (partial(ours, weight=0), count),
-            "two threads": (partial(ours, threads=2), count),
             "shared bases": (partial(ours, shared_bases=True), count // 2),
             "ilrma": (partial(bss.ilrma, single, n_components=BASES), count),
         }
+        if "avx2" in LEVELS:
+            cases["avx2"] = partial(with_avx2, ours), count // 2
         for peer in (pra.bss.fastmnmf2, pra.bss.ilrma):
             for data in (single, X):
                 method = partial(peer, data, n_components=BASES)
@@ -85,10 +97,30 @@ def iterations() -> None:
         ilrma = min(t["ilrma complex64"], t["ilrma complex128"])
         print(
             f"M = {M}: {1000 * t['regularized']:.1f} ms, {fastmnmf2 / t['regularized']:.0f}x"
-            f" fastmnmf2 (shared bases {fastmnmf2 / t['shared bases']:.0f}x),"
-            f" ILRMA {ilrma / t['ilrma']:.0f}x, prior {t['regularized'] / t['no prior'] - 1:+.0%},"
-            f" two threads {t['regularized'] / t['two threads']:.2f}x,"
+            f" fastmnmf2 (shared bases {fastmnmf2 / t['shared bases']:.0f}x,"
+            f" AVX2 {fastmnmf2 / t.get('avx2', np.nan):.0f}x),"
+            f" ILRMA {ilrma / t['ilrma']:.0f}x,"
             f" {multiply_adds(M) * BINS * FRAMES / t['regularized'] / peak:.0%} of peak",
+            flush=True,
+        )
+
+
+def settings() -> None:
+    """These differences are smaller than the machine's drift, so many short runs alternate."""
+    for M in (2, 4, 8):
+        rng, frames = np.random.default_rng(0), Frames(BINS, M, FRAMES)
+        frames.put(np.arange(FRAMES), rng.standard_normal((FRAMES, M, 2 * BINS)).view(complex))
+        model = Model.random(frames, M, BASES, rng, frames.noise_floor)
+        model.g, prior, taken = near_one_hot(M, M, frames.bins), model.q.copy(), []
+        for _ in range(40):
+            for frames.threads, weight in ((1, 0.1), (1, 0), (2, 0.1)):
+                weights = [weight] * (40 // M)
+                taken.append(seconds(partial(model.iterate_towards, frames, prior, weights)))
+                model.normalize()
+        usual, no_prior, two_threads = np.reshape(taken, (-1, 3)).T
+        print(
+            f"M = {M}: the prior adds {np.median(usual / no_prior) - 1:.1%},"
+            f" two threads give {np.median(usual / two_threads):.2f}x",
             flush=True,
         )
 
@@ -115,11 +147,12 @@ def batch() -> None:
             command = ["batch", inputs, "-o", Path(folder, "out"), "--jobs", str(jobs)]
             subprocess.run([sys.executable, "-m", "streamsep", *command], check=True)
 
-    print(f"two jobs: {seconds(partial(run, 1)) / seconds(partial(run, 2)):.2f}x one")
+    one, two = np.min([[seconds(partial(run, jobs)) for jobs in (1, 2)] for _ in range(2)], axis=0)
+    print(f"two jobs: {one / two:.2f}x one, which takes {one:.0f} s")
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (iterations, scenes, batch)}
+    studies = {study.__name__: study for study in (iterations, settings, scenes, batch)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     studies[parser.parse_args().study]()

@@ -8,8 +8,9 @@
 
 #include "denormals.h"
 
-/* The bins are always cut into the same chunks, whose sums are added in the same order. */
-enum { CHUNKS = SS_MAX_THREADS, CACHE_LINE = 64, STACK_BYTES = 1 << 21 };
+/* The bins are always cut into the same chunks, whose sums are added in the same order.
+ * A sweep's jobs are the chunks, and then as many slices of that addition. */
+enum { CHUNKS = SS_MAX_THREADS, JOBS = 2 * CHUNKS, CACHE_LINE = 64, STACK_BYTES = 1 << 21 };
 
 typedef struct {
     ss_crew *crew;
@@ -23,24 +24,41 @@ struct ss_crew {
     float *totals;
     ss_kernel *kernel;
     const ss_task *task;
-    atomic_int next_chunk, finished_chunks, dismissed;
+    atomic_int next_job, finished_jobs, dismissed;
     worker workers[SS_MAX_THREADS];
 };
 
 static size_t whole_lines(size_t bytes) { return (bytes / CACHE_LINE + 1) * CACHE_LINE; }
 
-static void take_chunks(const worker *self) {
+static void run_chunk(const worker *self, int chunk) {
+    const ss_crew *crew = self->crew;
+    float *totals = crew->totals + chunk * crew->totals_stride;
+    memset(totals, 0, sizeof(float) * crew->totals_used);
+    /* Rounding up puts the longer chunks first, which balances the threads. */
+    int first = (crew->tiles * chunk + CHUNKS - 1) / CHUNKS;
+    int end = (crew->tiles * (chunk + 1) + CHUNKS - 1) / CHUNKS;
+    for (int tile = first; tile < end; tile++)
+        crew->kernel(crew->task, tile, self->scratch, totals);
+}
+
+static void add_slice(ss_crew *crew, int slice) {
+    while (atomic_load(&crew->finished_jobs) < CHUNKS) sched_yield();
+    const size_t first = crew->totals_used * slice / CHUNKS, stride = crew->totals_stride;
+    const size_t end = crew->totals_used * (slice + 1) / CHUNKS;
+    float *sum = crew->totals;
+    for (int chunk = 1; chunk < CHUNKS; chunk++)
+        for (size_t e = first; e < end; e++) sum[e] += sum[chunk * stride + e];
+}
+
+static void take_jobs(const worker *self) {
     ss_crew *crew = self->crew;
-    for (int chunk = atomic_load(&crew->next_chunk); chunk < CHUNKS;) {
-        if (!atomic_compare_exchange_weak(&crew->next_chunk, &chunk, chunk + 1)) continue;
-        float *totals = crew->totals + chunk * crew->totals_stride;
-        memset(totals, 0, sizeof(float) * crew->totals_used);
-        /* Rounding up puts the longer chunks first, which balances the threads. */
-        int first = (crew->tiles * chunk + CHUNKS - 1) / CHUNKS;
-        int end = (crew->tiles * (chunk + 1) + CHUNKS - 1) / CHUNKS;
-        for (int tile = first; tile < end; tile++)
-            crew->kernel(crew->task, tile, self->scratch, totals);
-        atomic_fetch_add(&crew->finished_chunks, 1);
+    for (int job = atomic_load(&crew->next_job); job < JOBS;) {
+        if (!atomic_compare_exchange_weak(&crew->next_job, &job, job + 1)) continue;
+        if (job < CHUNKS)
+            run_chunk(self, job);
+        else
+            add_slice(crew, job - CHUNKS);
+        atomic_fetch_add(&crew->finished_jobs, 1);
     }
 }
 
@@ -49,13 +67,13 @@ static void *help(void *argument) {
     const worker *self = argument;
     ss_flush_denormals();
     while (!atomic_load(&self->crew->dismissed)) {
-        take_chunks(self);
+        take_jobs(self);
         sched_yield();
     }
     return NULL;
 }
 
-/* A helper that cannot start is not missed: the others take its chunks. */
+/* A helper that cannot start is not missed: the others take its jobs. */
 static void start_helpers(ss_crew *crew, int threads) {
     pthread_attr_t attributes;
     if (threads < 2 || pthread_attr_init(&attributes)) return;
@@ -75,7 +93,7 @@ ss_crew *ss_crew_create(const ss_model *model, size_t totals) {
     crew->tiles = model->bins / lanes;
     crew->totals_stride = whole_lines(sizeof(float) * totals) / sizeof(float);
     crew->totals = aligned_alloc(CACHE_LINE, sizeof(float) * crew->totals_stride * CHUNKS);
-    atomic_store(&crew->next_chunk, CHUNKS);
+    atomic_store(&crew->next_job, JOBS);
     int complete = crew->totals != NULL;
     size_t scratch_bytes = whole_lines(sizeof(float) * lanes * ss_scratch_vectors(model));
     for (int w = 0; w < model->threads; w++) {
@@ -104,15 +122,10 @@ const float *ss_sweep(ss_crew *crew, ss_kernel *kernel, const ss_task *task, siz
     crew->kernel = kernel;
     crew->task = task;
     crew->totals_used = totals;
-    atomic_store(&crew->finished_chunks, 0);
-    atomic_store(&crew->next_chunk, 0);
-    take_chunks(&crew->workers[0]);
-    while (atomic_load(&crew->finished_chunks) < CHUNKS) sched_yield();
-    float *sum = crew->totals;
-    for (int chunk = 1; chunk < CHUNKS; chunk++) {
-        const float *part = sum + chunk * crew->totals_stride;
-        for (size_t e = 0; e < totals; e++) sum[e] += part[e];
-    }
+    atomic_store(&crew->finished_jobs, 0);
+    atomic_store(&crew->next_job, 0);
+    take_jobs(&crew->workers[0]);
+    while (atomic_load(&crew->finished_jobs) < JOBS) sched_yield();
     ss_set_float_mode(float_mode);
-    return sum;
+    return crew->totals;
 }
