@@ -19,7 +19,7 @@ from ._wiener import WienerRenderer
 
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
-POLISH_EFFORT = 5
+LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
 
 
 @dataclass
@@ -53,7 +53,9 @@ class Learner:
         self._renderer = None if settings.mode == "live" else WienerRenderer(settings)
         self._unsent = np.zeros((0, engine.outputs), np.float32)
         self._sent_blocks = self._analyzed = self._next_update = self._unlearned = 0
-        self._polished, self._effort = False, 1.0
+        self._polished = False
+        # In the background the effort adapts to the machine, but the first updates cannot wait.
+        self._effort = max(LEAST_EFFORT, settings.bulk**-3) if settings.background else 1.0
         self.learned: Learned | None = None
         self.filters: np.ndarray | None = None
         self.updates = self.skipped = 0
@@ -138,7 +140,7 @@ class Learner:
             self._publish(tracker.learned, 0 if change else FILTER_INERTIA)
         if settings.background:
             share = (time.perf_counter() - began) * settings.rate / interval
-            self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, 0.2, 1))
+            self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
 
     def _finish_before(self, tracker: Tracker, change: Change) -> None:
         """Renders the audio that is still waiting from before a change, with a model of then."""

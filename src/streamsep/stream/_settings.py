@@ -107,8 +107,8 @@ class Settings:
         self.render_ahead = 24 * self.hop if mode == "file" else 0
         self.bases = defaults.bases
         # Large problems learn less often and fit their filters more roughly, to keep up on a core.
-        self._bulk = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
-        self.filter_steps = max(3, round(8 / self._bulk**2))
+        self.bulk = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
+        self.filter_steps = max(3, round(8 / self.bulk**2))
 
         self.outputs = self.sources + self.residual
         self.images = self.channels if all_microphones else 1
@@ -124,7 +124,7 @@ class Settings:
     def update_interval(self, age: float) -> int:
         """For a model of `age` seconds."""
         mode = MODES[self.mode]
-        seconds = self._bulk * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
+        seconds = self.bulk * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
         return max(1, round(seconds * self.rate / self.hop)) * self.hop
 
     def _bytes_needed(self) -> int:
