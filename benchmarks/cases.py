@@ -19,7 +19,7 @@ if __name__ == "__main__":
         for start, end in ((2, 4), (10, 15), (19, 24)):  # the move is at 15 s
             part = slice(start * rate, end * rate)
             figures[f"moved2, {start}-{end} s"] = scorer(sources[part], mix[part])(outputs[part])
-        # The new seat is harder. This is what the same seconds give with no move to follow.
+        # The same seconds with no move to follow: the learner hears the new seat twice over.
         again = separate(np.tile(mix[15 * rate :], (2, 1)), rate, mode=mode)[-len(mix) :]
-        figures["the same, seat known"] = scorer(sources[part], mix[part])(again[part])
+        figures["the same, with no move"] = scorer(sources[part], mix[part])(again[part])
         print(mode, *(f"{name}: {gain:.1f} dB;" for name, gain in figures.items()), flush=True)

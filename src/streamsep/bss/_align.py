@@ -42,7 +42,9 @@ def _best(scores: np.ndarray) -> np.ndarray:
 class Cues:
     """Scores are (sources, rows, bins); an order is (bins, rows), each source's row first."""
 
-    def __init__(self, frames: Frames, model: Model, sources: int) -> None:
+    def __init__(
+        self, frames: Frames, model: Model, sources: int, activity: float = ACTIVITY_WEIGHT
+    ) -> None:
         mixing = np.ascontiguousarray(model.mixing().T)
         self.mixing = mixing
         self.sources, self.rows, self.bins = sources, frames.channels, frames.bins
@@ -62,7 +64,7 @@ class Cues:
         loudest = np.sort(self.reliability, axis=0)[-sources:]
         self._best_agreement = float((loudest * self.weight).sum()) + 1e-9
         count = float(frames.frame_weight.sum())
-        self._activity_weight = ACTIVITY_WEIGHT * (count / TYPICAL_FRAMES) ** FRAMES_EXPONENT
+        self._activity_weight = activity * (count / TYPICAL_FRAMES) ** FRAMES_EXPONENT
 
     def chosen(self, order: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """`weight` where a row is a source's, and zero elsewhere: (sources, rows, bins)."""

@@ -17,6 +17,8 @@ MAX_COMPONENTS = 256
 # Relative to each bin's power: low enough to change nothing, high enough to keep a dead
 # channel's covariance invertible.
 NOISE_FLOOR = 1e-7
+# In alignment. A stream trusts activity more; here that would group notes that sound together.
+ACTIVITY_WEIGHT = 0.2
 
 
 class _Problem:
@@ -91,7 +93,7 @@ class _Problem:
         model.iterate(self.frames, n_iter - n_iter // 2)
         if align:
             model.normalize()
-            cues = Cues(self.frames, model, min(self.sources, self.channels))
+            cues = Cues(self.frames, model, min(self.sources, self.channels), ACTIVITY_WEIGHT)
             model.reorder(cues.best_order(search=True))
             model = self.model(model.sources, model.q)
             model.iterate(self.frames, 3, "tv")

@@ -132,10 +132,9 @@ class Learner:
         if settings.background and self.learned and not change:
             self.skipped += max(0, now - self._next_update - settings.tick) // interval
         self._unlearned, self._next_update = 0, now + interval
-        if (
-            tracker.update(self._effort, False, self._controls.closing)
-            and not self._controls.frozen
-        ):
+        if not tracker.update(self._effort, False, self._controls.closing):
+            return
+        if not self._controls.frozen:
             self.updates += 1
             self._publish(tracker.learned, 0 if change else FILTER_INERTIA)
         if settings.background:
