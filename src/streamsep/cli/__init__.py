@@ -38,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.set_defaults(run=module.run)
     options = parser.parse_args(arguments)
 
-    # The engine uses no BLAS, and starting its threads takes time from the other jobs.
+    # The engine hardly uses BLAS, and starting its threads takes time from the other jobs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logger, handler = logging.getLogger("streamsep"), WarningHandler()
     logger.addHandler(handler)
