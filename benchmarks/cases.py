@@ -20,6 +20,6 @@ if __name__ == "__main__":
             part = slice(start * rate, end * rate)
             figures[f"moved2, {start}-{end} s"] = scorer(sources[part], mix[part])(outputs[part])
         # The same seconds with no move to follow: the learner hears the new seat twice over.
-        again = separate(np.tile(mix[15 * rate :], (2, 1)), rate, mode=mode)[-len(mix) :]
+        again = separate(np.tile(mix[15 * rate :], (2, 1)), rate, mode=mode)
         figures["the same, with no move"] = scorer(sources[part], mix[part])(again[part])
         print(mode, *(f"{name}: {gain:.1f} dB;" for name, gain in figures.items()), flush=True)

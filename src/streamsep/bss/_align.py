@@ -108,11 +108,9 @@ class Cues:
         activity = self._activity_scores(far + NEAR_WEIGHT * near)
         return merit, _best(slope * delays + self._activity_weight * activity)
 
-    def _refined(self, order: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-        """The merit is that before the last step, which is near enough to choose by."""
-        for _ in range(steps):
-            merit, order = self._judge(order)
-        return merit, order
+    def _refined(self, order: np.ndarray) -> tuple[float, np.ndarray]:
+        """Two steps. The merit is that between them, which is near enough to choose by."""
+        return self._judge(self._judge(order)[1])
 
     def _grown_from(self, order: np.ndarray, octave: int) -> np.ndarray:
         """The order that follows from the delays in one octave, counted from the core's top."""
@@ -136,14 +134,11 @@ class Cues:
         """One step from the present order mends single bins; a search also mends whole bands."""
         present = np.tile(np.arange(self.rows, dtype=np.int32), (self.bins, 1))
         if not search:
-            return self._refined(present, 1)[1]
-        merit, order = self._refined(present, 2)
+            return self._judge(present)[1]
+        merit, order = self._refined(present)
         starts = [self._grown_from(order, octave) for octave in (3, 2, 1)]
         starts.append(self._by_activity(present))
-        candidates = [
-            (merit + PRESENT_MARGIN, order),
-            *(self._refined(start, 2) for start in starts),
-        ]
+        candidates = [(merit + PRESENT_MARGIN, order), *map(self._refined, starts)]
         return max(candidates, key=lambda candidate: candidate[0])[1]
 
     def following(self, order: np.ndarray, previous: np.ndarray) -> np.ndarray:

@@ -21,9 +21,9 @@ class Plan:
     effort: float  # scales the iterations
     restart: bool  # draw new bases
     search: bool  # look for whole bands that are swapped
-    previous: Model | None  # whose outputs the sources should stay on
+    previous: Model | None  # the last pass's result
     warm: bool  # whether a restart may take W from `previous`
-    anchor: np.ndarray | None  # a Q whose outputs to stay on instead
+    anchor: np.ndarray | None  # the Q whose outputs the sources should stay on
 
     def iterations(self, count: int) -> int:
         return max(1, round(self.effort * count))
@@ -96,9 +96,8 @@ class Chain:
             delays = Cues(window, ilrma, window.channels).delays
             self._slopes = delays.cluster(self._talkers, window.bin_weight)
             return changed
-        if plan.previous:
-            q = plan.previous.q if plan.anchor is None else plan.anchor
-            order = cues.following(order, self._widened(q))
+        if plan.anchor is not None:
+            order = cues.following(order, self._widened(plan.anchor))
         return ilrma.reorder(order)
 
     def _first_g(self, q: np.ndarray, bins: np.ndarray | None = None) -> np.ndarray:

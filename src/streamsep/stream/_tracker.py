@@ -151,7 +151,8 @@ class Tracker:
         warm = not (self._cold and self.age < COLD_UNTIL)
         if self.age > ANCHORED_UNTIL:
             self._before_move = None
-        plan = Plan(effort, restart, search, previous, warm, self._before_move)
+        anchor = previous.q if previous and self._before_move is None else self._before_move
+        plan = Plan(effort, restart, search, previous, warm, anchor)
         if not (model := self._chain.run(plan, closing)):
             return False
         if restart:
