@@ -9,7 +9,7 @@ import common  # noqa: F401
 
 import numpy as np
 
-from streamsep.audio._synthesis import conversation
+from streamsep._simulation import conversation
 
 LOOP_SECONDS = 20
 

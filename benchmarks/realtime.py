@@ -21,8 +21,8 @@ import numpy as np
 import soundfile as sf
 
 import streamsep
-from streamsep.audio._devices import portaudio
-from streamsep.audio._synthesis import conversation
+from streamsep._simulation import conversation
+from streamsep.live._devices import portaudio
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import servers

@@ -9,7 +9,7 @@ import pyroomacoustics as pra
 import soundfile as sf
 from scipy import signal
 
-from streamsep.audio._synthesis import voice
+from streamsep._simulation import voice
 
 KINDS = ("steady", "steady", "late", "steady", "walk")
 # Recordings with no long gaps. Each of their channels serves as a dry source.

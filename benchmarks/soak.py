@@ -8,7 +8,7 @@ from common import scorer
 import numpy as np
 
 from streamsep import Separator
-from streamsep.audio._synthesis import conversation
+from streamsep._simulation import conversation
 
 RATE = 8000
 MINUTE = 60 * RATE

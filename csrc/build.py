@@ -11,9 +11,10 @@ header = (FOLDER / "streamsep.h").read_text()
 ffi = FFI()
 ffi.cdef(header.split("/* cffi: begin */")[1].split("/* cffi: end */")[0])
 ffi.set_source(
-    "streamsep._native",
+    # Outside the package, so that the source folder can shadow an installed copy.
+    "_streamsep",
     '#include "streamsep.h"',
-    sources=sorted(map(str, FOLDER.glob("*.c"))),
+    sources=sorted(map(str, FOLDER.rglob("*.c"))),
     depends=sorted(map(str, FOLDER.rglob("*.h"))),
     include_dirs=[str(FOLDER)],
     libraries=["m"],

@@ -12,11 +12,12 @@ import pytest
 import soundfile as sf
 
 from streamsep import cli
-from streamsep.audio._reading import Recording
-from streamsep.audio._synthesis import conversation, improvement, seat_images, voice
+from streamsep._simulation import conversation, improvement, seat_images, voice
+from streamsep.files._reading import Recording
 
 RATE = 8000
 ROOT = Path(__file__).resolve().parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 CORPUS = ROOT.parent / "shared" / "corpus" / "scenes"
 STREAMSEP = [sys.executable, "-m", "streamsep"]
 

@@ -1,1 +1,0 @@
-"""Private: files, pipes and devices."""

@@ -1,5 +1,0 @@
-"""Blind source separation of whole spectrograms, with pyroomacoustics' array conventions."""
-
-from ._batch import fastmnmf, ilrma, regularized_fastmnmf
-
-__all__ = ["fastmnmf", "ilrma", "regularized_fastmnmf"]

@@ -1,1 +1,0 @@
-"""Private: the STFT, the window, the learner and the renderers."""

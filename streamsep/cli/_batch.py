@@ -1,0 +1,44 @@
+"""Separate many recordings, one a file."""
+
+import argparse
+import contextlib
+import os
+from collections import Counter
+from pathlib import Path
+
+from . import _flags
+from ._terminal import progress, say
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="mirrors the folders")
+    add("--jobs", type=_flags.count, metavar="N", help="local processes (default: one a core)")
+    add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster that shares the files")
+    _flags.add_file_flags(parser)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run(flags: argparse.Namespace) -> int:
+    from ..files._batch import SUMMARY, plan, run_batch
+
+    root = flags.output.resolve()
+    tasks, counts = plan(flags.inputs, root), Counter[str]()
+    jobs = flags.jobs or max(1, _cores() // flags.threads)
+    records = run_batch(tasks, root, _flags.file_options(flags), jobs, flags.scheduler)
+    with progress(len(tasks), "files") as bar, contextlib.closing(records):
+        for record in records:
+            counts[record["status"]] += 1
+            counts["warned"] += bool(record.get("warnings"))
+            if record["status"] == "failed":
+                say(f"streamsep: error: {record['input']}: {record['error']}")
+            bar.update()
+    say(
+        f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed,"
+        f" {counts['warned']} with warnings; see {flags.output / SUMMARY}"
+    )
+    return 1 if counts["failed"] else 0

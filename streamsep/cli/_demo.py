@@ -1,0 +1,63 @@
+"""Make up two talkers in a room, separate them, and measure the result."""
+
+import argparse
+import contextlib
+from pathlib import Path
+
+from ._separate import run_with_progress
+from ._terminal import say
+
+RATE, SECONDS = 16000, 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=Path, metavar="DIR", help="default: demo, or demo2 and so on")
+    add("--mode", choices=("file", "block", "live"), default="file", help="default: %(default)s")
+    add("--report", nargs="?", const="", metavar="HTML", help="write a page to see and hear it")
+    add("--force", action="store_true", help="replace files that exist")
+
+
+def _unused_folder() -> Path:
+    number = 1
+    while (folder := Path(f"demo{number}" if number > 1 else "demo")).exists():
+        number += 1
+    return folder
+
+
+def run(flags: argparse.Namespace) -> None:
+    import numpy as np
+
+    from .._simulation import conversation, improvement
+    from ..files._options import RunOptions
+    from ..files._run import Run
+    from ..files._writing import FileWriter, check_targets
+    from ..report._page import Report, check_extras_installed
+
+    folder = flags.output or (Path("demo") if flags.force else _unused_folder())
+    mix, truth = folder / "mixture.wav", folder / "references.wav"
+    targets = [folder / f"source{number}.wav" for number in (1, 2)]
+    pages = [] if flags.report is None else [Path(flags.report or folder / "report.html")]
+    if pages:
+        check_extras_installed(scoring=True)
+    check_targets([mix, truth, *targets, *pages], [], flags.force)
+    images = conversation(RATE, SECONDS)
+    mixture, sources = images.sum(axis=0), images[:, :, 0].T
+    for path, audio in ((mix, mixture), (truth, sources)):
+        with contextlib.closing(FileWriter(path, RATE, 2, "wav", "float32", say)) as writer:
+            writer.write(audio)
+
+    found: list[np.ndarray] = []
+
+    def collect(_: np.ndarray, outputs: np.ndarray) -> None:
+        found.append(outputs)
+
+    with Run([str(mix)], RunOptions({"mode": flags.mode}, force=flags.force)) as running:
+        report = Report(running, [str(truth)]) if pages else None
+        run_with_progress(running, targets, [collect, report] if report else [collect])
+        if report:
+            report.write(pages[0])
+    gain = improvement(sources, np.concatenate(found), mixture[:, 0])
+    print(f"Separated {SECONDS} s in {running.seconds_taken:.1f} s ({flags.mode} mode).")
+    print(f"SI-SDR improvement: {gain:.1f} dB")
+    print("Wrote", ", ".join(map(str, [mix, *targets, *pages])))

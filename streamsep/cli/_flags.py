@@ -1,0 +1,118 @@
+"""Flags that several commands share."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import FileError, InputError
+from ..stream._keywords import AllKeywords, Setting, table
+
+if TYPE_CHECKING:
+    from ..files._options import RunOptions
+    from ..stream._separator import Separator
+
+SAMPLE_TYPES = ("int16", "int24", "int32", "float32")
+
+
+def count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,6}", text.strip()) or not int(text):
+        raise argparse.ArgumentTypeError(f"give a whole number from 1, not {text!r}")
+    return int(text)
+
+
+def index(text: str) -> int:
+    """People count from 1, and the library from 0."""
+    return count(text) - 1
+
+
+def channel_list(text: str) -> list[int]:
+    channels: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*([0-9]{1,4})\s*(?:-\s*([0-9]{1,4})\s*)?", part)
+        if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]):
+            raise argparse.ArgumentTypeError(f"give channels from 1, like 2-5 or 1,3, not {text!r}")
+        channels += range(int(match[1]) - 1, int(match[2] or match[1]))
+    if len(set(channels)) < max(2, len(channels)):
+        raise argparse.ArgumentTypeError(f"give two or more different channels, not {text!r}")
+    return channels
+
+
+def _add_setting(parser: argparse.ArgumentParser, name: str, setting: Setting) -> None:
+    manner: dict[str, Any] = {"action": "store_true"}
+    if setting.kind:
+        manner = {
+            "type": count if setting.kind is int else setting.kind,
+            "metavar": setting.metavar,
+        }
+    flag = setting.flag or f"--{name.replace('_', '-')}"
+    parser.add_argument(flag, dest=name, default=setting.default, help=setting.help, **manner)
+
+
+def add_separator_flags(
+    parser: argparse.ArgumentParser, modes: tuple[str, ...], keywords: type
+) -> None:
+    add = parser.add_argument
+    add("--sources", type=count, metavar="N", help="how many to find (default: one a channel)")
+    add("--mode", choices=modes, default=modes[0], help="default: %(default)s")
+    add("--channels", type=channel_list, metavar="LIST", help="the microphones, e.g. 2-5 or 1,3")
+    add("--reference-channel", type=index, metavar="N", help="where the sources are heard")
+    for name, setting in table(keywords).items():
+        _add_setting(parser, name, setting)
+    add("--force", action="store_true", help="replace files that exist")
+
+
+def separator_keywords(flags: argparse.Namespace) -> dict[str, Any]:
+    """Paths become absolute, since a batch's workers may be anywhere."""
+    names = ("sources", "mode", *table(AllKeywords))
+    given = {name: value for name, value in vars(flags).items() if name in names}
+    return given | {name: path.absolute() for name, path in given.items() if isinstance(path, Path)}
+
+
+def add_file_flags(parser: argparse.ArgumentParser) -> None:
+    add_separator_flags(parser, ("file", "block", "live"), AllKeywords)
+    add = parser.add_argument
+    add("--format", type=str.lower, choices=("wav", "flac", "w64", "caf", "raw"), default="wav")
+    add("--sample-type", choices=SAMPLE_TYPES, help="default: float32, or int24 for FLAC")
+
+
+def file_options(flags: argparse.Namespace) -> "RunOptions":
+    from ..files._options import RunOptions
+
+    return RunOptions(
+        separator=separator_keywords(flags),
+        channels=flags.channels,
+        reference=flags.reference_channel,
+        format=flags.format,
+        sample_type=flags.sample_type,
+        force=flags.force,
+    )
+
+
+def add_keepsake_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--save-state", type=Path, metavar="FILE", help="save what was learned, at the end")
+    add("--export-filters", type=Path, metavar="WAV", help="save the FIR filters, at the end")
+
+
+def check_extras(
+    flags: argparse.Namespace, inputs: list[str], audio: list[Path], report: Path | None = None
+) -> None:
+    """Files that are written last are checked first, so that no work is done in vain."""
+    from ..files._writing import check_targets
+
+    extras = [path for path in (flags.save_state, flags.export_filters, report) if path]
+    check_targets(extras, inputs, flags.force)
+    if len({path.resolve() for path in extras + audio}) < len(extras + audio):
+        raise InputError("two outputs have the same path; give each its own")
+    folders = {path.resolve().parent for path in audio}
+    for path in extras:
+        if not path.parent.is_dir() and path.resolve().parent not in folders:
+            raise FileError(f"the folder of {path} does not exist; create it first")
+
+
+def save_keepsakes(flags: argparse.Namespace, separator: "Separator") -> None:
+    if flags.save_state:
+        separator.save_state(flags.save_state)
+    if flags.export_filters:
+        separator.export_filters(flags.export_filters)

@@ -1,0 +1,107 @@
+"""Separate a microphone array as it sounds."""
+
+import argparse
+import contextlib
+import math
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .. import _checks as check
+from .._errors import InputError, StreamsepError
+from ..stream._keywords import Keywords
+from . import _flags
+from ._terminal import say
+
+if TYPE_CHECKING:
+    from ..live._session import LiveSession
+
+METER_FLOOR_DB = -60
+
+
+def _routes(text: str) -> list[int | None]:
+    return [None if part.strip() == "0" else _flags.index(part) for part in text.split(",")]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--input", metavar="DEVICE", help="a number or part of a name; see `streamsep devices`")
+    add("--output", default="none", metavar="DEVICE|none", help="play there; use headphones")
+    add("--rate", type=_flags.count, metavar="HZ", help="default: the input device's own")
+    add("--record", type=Path, metavar="DIR", help="write input.wav, source1.wav and so on")
+    add("--duration", type=float, metavar="SECONDS", help="default: until Ctrl-C")
+    routing = parser.add_mutually_exclusive_group().add_argument
+    routing("--solo", type=_flags.index, metavar="N", help="play only this source")
+    routing("--route", type=_routes, metavar="LIST", help="a source a channel, e.g. 2,1; 0 is off")
+    _flags.add_separator_flags(parser, ("live", "block"), Keywords)
+    _flags.add_keepsake_flags(parser)
+
+
+def status_line(session: "LiveSession", columns: int) -> str:
+    status, separator = session.status(), session.separator
+    facts = (
+        f"{1000 * separator.latency / separator.sample_rate:.0f}"
+        f"+{1000 * session.device_latency:.0f} ms  load {status.load:.0%}"
+        f"  dropouts {status.dropouts}"
+    )
+    width = max(1, min(20, (columns - len(facts) - 1) // len(status.output_levels) - 4))
+    meters = ""
+    for number, level in enumerate(status.output_levels, 1):
+        share = min(1, 1 - 20 * math.log10(level + 1e-9) / METER_FLOOR_DB)
+        meters += f"{number}[{'#' * round(share * width):{width}}] "
+    return (meters + facts)[: columns - 1]
+
+
+def _watch(session: "LiveSession", duration: float) -> None:
+    """Ctrl-C is the ordinary way to end a live session."""
+    with contextlib.suppress(KeyboardInterrupt):
+        while (left := duration - session.seconds) > 0:
+            session.wait(min(0.1, left + 0.005))
+            if sys.stderr.isatty():
+                line = status_line(session, shutil.get_terminal_size().columns)
+                print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def run(flags: argparse.Namespace) -> None:
+    from ..live._session import LiveSession
+
+    duration = math.inf
+    if flags.duration is not None:
+        duration = check.number("--duration", flags.duration, 0.001, unit=" seconds")
+    _flags.check_extras(flags, [], [flags.record / "input.wav"] if flags.record else [])
+    session = LiveSession(
+        flags.input,
+        None if flags.output.lower() == "none" else flags.output,
+        channels=flags.channels,
+        sample_rate=flags.rate,
+        record=flags.record,
+        force=flags.force,
+        reference=flags.reference_channel,
+        **_flags.separator_keywords(flags),
+    )
+    separator, outputs = session.separator, len(session.status().output_levels)
+    if any(source and source >= outputs for source in flags.route or [flags.solo]):
+        raise InputError(f"there are {outputs} sources to play; choose from 1 to {outputs}")
+    if flags.route:
+        session.route(flags.route)
+    else:
+        session.solo(flags.solo)
+    try:
+        with session:
+            say(
+                f"Listening to {separator.channels} channels of {session.input} at"
+                f" {separator.sample_rate} Hz. Ctrl-C ends."
+            )
+            _watch(session, duration)
+    except StreamsepError:
+        with contextlib.suppress(StreamsepError):
+            _flags.save_keepsakes(flags, separator)
+        raise
+    status = session.status()
+    say(
+        f"{session.seconds:.1f} s, latency {1000 * separator.latency / separator.sample_rate:.0f}"
+        f" ms, load {status.load:.0%}, {status.updates} updates,"
+        f" {status.skipped_updates} skipped, {status.dropouts} dropouts"
+    )
+    _flags.save_keepsakes(flags, separator)

@@ -1,0 +1,73 @@
+"""Separate one recording, from files or a pipe."""
+
+import argparse
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from . import _flags
+from ._terminal import progress
+
+if TYPE_CHECKING:
+    from ..files._run import Observer, Run
+
+RAW_TYPES = ("uint8", *_flags.SAMPLE_TYPES, "float64")
+
+
+def _raw_format(text: str) -> tuple[str, int, int]:
+    match = re.fullmatch(rf"({'|'.join(RAW_TYPES)}):([1-9][0-9]*):([1-9][0-9]{{0,3}})", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"give e.g. int16:16000:2, with {', '.join(RAW_TYPES)}")
+    return match[1], int(match[2]), int(match[3])
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", metavar="IN", help="a file, one file a microphone, or - for a pipe")
+    add("-o", "--output", required=True, metavar="DIR", help="a folder, or - for standard output")
+    _flags.add_file_flags(parser)
+    add("--raw", type=_raw_format, metavar="TYPE:RATE:CHANNELS", help="the input has no header")
+    _flags.add_keepsake_flags(parser)
+    add("--report", nargs="?", const="", metavar="HTML", help="write a page to see and hear it")
+    add("--references", nargs="+", default=[], metavar="FILE", help="true sources, to score")
+
+
+def run_with_progress(
+    running: "Run", targets: list[Path] | None, observers: list["Observer"]
+) -> None:
+    rate, frames = running.settings.rate, running.recording.frames
+    with progress(frames and frames / rate, "s") as bar:
+
+        def advance(mixture: object, outputs: object) -> None:
+            bar.update(min(running.frames / rate, bar.total or float("inf")) - bar.n)
+
+        running.write(targets, [*observers, advance])
+
+
+def run(flags: argparse.Namespace) -> None:
+    from ..files._options import RawFormat
+    from ..files._run import Run
+
+    piped, folder = flags.output == "-", Path(flags.output)
+    stem = "stdin" if flags.inputs[0] == "-" else Path(flags.inputs[0]).stem
+    if flags.references and flags.report is None:
+        raise InputError("--references are scored in the report; add --report")
+    if piped and flags.report == "":
+        raise InputError("with -o - the report has no folder; give --report a file name")
+    page = None if flags.report is None else Path(flags.report or folder / f"{stem}_report.html")
+    options = replace(_flags.file_options(flags), raw=flags.raw and RawFormat(*flags.raw))
+    with Run(flags.inputs, options) as running:
+        targets = None if piped else running.targets(folder, stem)
+        running.protected += flags.references
+        _flags.check_extras(flags, running.protected, targets or [], page)
+        report = None
+        if page:
+            from ..report._page import Report
+
+            report = Report(running, flags.references)
+        run_with_progress(running, targets, [report] if report else [])
+        if report and page:
+            report.write(page)
+        _flags.save_keepsakes(flags, running.separator)

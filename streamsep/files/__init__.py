@@ -1,0 +1,1 @@
+"""Reading, writing, one recording's run, and batches."""

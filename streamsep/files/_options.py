@@ -1,0 +1,25 @@
+"""A run's options. They load no numerical library, so that a batch starts its workers at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class RawFormat:
+    sample_type: str
+    rate: int
+    channels: int
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """Channels count from 0. `separator` holds keywords for Separator."""
+
+    separator: dict[str, Any] = field(default_factory=dict)
+    channels: Sequence[int] | None = None
+    reference: int | None = None
+    raw: RawFormat | None = None
+    format: str = "wav"
+    sample_type: str | None = None
+    force: bool = False

@@ -1,0 +1,30 @@
+"""What the learner and the renderers need to know of a stream."""
+
+MIN_RATE, MAX_RATE = 8000, 192000
+MIN_WINDOW, MAX_WINDOW = 0.032, 0.512  # a longer one would not fit in the latency of block mode
+
+
+class Sizes:
+    """Lengths are in samples unless noted. The stream's settings fill them in."""
+
+    rate: int
+    channels: int
+    sources: int
+    mode: str
+    reference: int
+    all_microphones: bool
+    residual: bool
+    threads: int
+
+    size: int  # of an STFT frame
+    hop: int
+    bins: int  # that are learned
+    lowest_bin: int
+    core_bins: int  # in which sources are expected to stand out
+    capacity: int  # frames in the window
+    bases: int  # a source
+
+    block: int  # the FIR renderer's partition, and the rings' packet
+    lookahead: int
+    taps: int
+    filter_steps: int

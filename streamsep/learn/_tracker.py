@@ -1,0 +1,178 @@
+"""Decides what enters the sliding window, what leaves it, and how hard to learn from it."""
+
+import threading
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from ..bss._model import Model
+from ._chain import Chain, Plan
+from ._change import Change, ChangeDetector
+from ._sizes import Sizes
+from ._snapshot import Snapshot, fit_activations
+from ._window import QUIET, Window, frame_levels
+
+SILENCE = 1e-12
+LEVEL_MEMORY_SECONDS = 2
+# A frame is quiet below this share of the recent peak, or if the level varies less than this.
+TAIL_LEVEL, STEADY_RANGE = 0.12, 1.1
+# A source that owns less of the window has not sounded yet.
+ABSENT_SHARE = 0.06
+# A frame in which a source that has moved has more of the energy is out of date.
+OUTDATED_SHARE = 0.02
+
+# Ages, in seconds of sound since the start or the last change.
+COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
+CONFIDENT_FROM = 2
+WATCHFUL_FROM = 3
+RESTARTS_UNTIL, RESTART_GROWTH = 10, 1.5
+SEARCH_EVERY = 4
+# The first models after a move are too rough to say which output is whose.
+ANCHORED_UNTIL = 4
+# A loaded model stands until the window holds this much of every source.
+TAKEOVER_SECONDS = 2.5
+
+
+class Tracker:
+    """Learns from one set of microphones. `learned` is its latest result."""
+
+    def __init__(
+        self, sizes: Sizes, microphones: tuple[int, ...], loaded: Snapshot | None = None
+    ) -> None:
+        self.sizes, self.microphones, self.learned = sizes, microphones, loaded
+        self.channels = len(microphones)
+        self.window = Window(sizes, self.channels, len(loaded.bin_power) if loaded else 0)
+        self._chain = Chain(self.window, sizes.sources, sizes.bases)
+        self._frame_seconds = sizes.hop / sizes.rate
+        self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
+        self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)
+        self._before_move: np.ndarray | None = None  # Q
+        self._shares = np.zeros((sizes.sources, self.window.capacity), np.float32)
+        self._holding, self._cold = loaded is not None, loaded is None
+        self.age = self._next_restart = self._next_search = 0.0
+        self._detector = ChangeDetector(self.window, sizes)
+
+    def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
+        """Adds frames of all channels to the window. Returns in how many a source sounds."""
+        spectra = spectra[:, self.microphones]
+        levels = frame_levels(spectra, self.sizes)
+        audible = levels > SILENCE
+        if not audible.any():
+            return 0
+        levels = levels[audible]
+        spectra = spectra[audible] / levels[:, None, None]
+        owners = np.array([self._first_owner(level) for level in levels])
+        slots = self.window.admit(spectra, levels, positions[audible], owners)
+        sounding = int((owners != QUIET).sum())
+        self.age += sounding * self._frame_seconds
+        self._shares[:, slots] = 1
+        for model in self._chain.models:
+            model.widen(self.window.bins)
+            fitted = fit_activations(model, self.window.bin_power, spectra, self.sizes, 4)[1]
+            model.v[:, slots] = fitted.v[:, : len(slots)]
+        if self._holding and self.learned:
+            model, bin_power = self.learned.model, self.learned.bin_power
+            frames, fitted = fit_activations(model, bin_power, spectra, self.sizes, 4)
+            self._attribute(slots, fitted.energies(frames))
+        return sounding
+
+    def forget_lead_up(self, fault: int) -> None:
+        """The frames in which a fault began were too little affected to show it."""
+        position = self.window.position
+        self.window.forget((position < fault) & (position > fault - self.sizes.size))
+
+    def _first_owner(self, level: float) -> int:
+        """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
+        self._levels.append(level)
+        recent, sounding = list(self._levels), self.window.level[self.window.owner > QUIET]
+        latest = recent[-len(recent) // 3 :]
+        steady = len(latest) > 2 and max(latest) < STEADY_RANGE * min(latest)
+        at_floor = (
+            level < 1.15 * min(recent) and len(sounding) and level < 0.5 * np.median(sounding)
+        )
+        return QUIET if steady or at_floor or level < TAIL_LEVEL * max(recent) else 0
+
+    def _attribute(self, slots: np.ndarray, energy: np.ndarray) -> None:
+        energy = energy[: self.sizes.sources]
+        self._shares[:, slots] = energy / (energy.sum(axis=0) + 1e-30)
+        sounding = self.window.owner[slots] > QUIET
+        self.window.owner[slots[sounding]] = energy.argmax(axis=0)[sounding]
+
+    def _owned_frames(self, among: np.ndarray) -> np.ndarray:
+        owners = self.window.owner[among]
+        return np.bincount(owners[owners > QUIET], minlength=self.sizes.sources)
+
+    def find_change(self) -> Change | None:
+        if not self.learned or self.sizes.sources > self.channels:
+            return None
+        if self.age < WATCHFUL_FROM and not self._holding:
+            return None
+        return self._detector.check(self.learned.model.q, self._earlier_q())
+
+    def _earlier_q(self) -> np.ndarray:
+        """From before the latest frames, so that it has not begun to follow a change."""
+        assert self.learned
+        return self._earlier[0][1] if self._earlier else self.learned.model.q
+
+    def has_joined(self, change: Change) -> bool:
+        """If some source had hardly sounded, the newcomer is that one, and nobody has moved."""
+        owned = self._owned_frames(self.window.position < change.position)
+        return not self._holding and bool(owned.min() < ABSENT_SHARE * owned.sum())
+
+    def follow(self, change: Change) -> None:
+        """Forgets the frames in which the source was at its old place, and starts young again."""
+        window = self.window
+        before = window.position < change.position
+        if not self.has_joined(change):
+            outdated = (self._shares[change.source] > OUTDATED_SHARE) | (window.owner == QUIET)
+            window.forget(before & outdated)
+            if self._before_move is None:
+                self._before_move = self._earlier_q()
+        self.age = float((window.used & ~before).sum()) * self._frame_seconds
+        self._holding = self._cold = False
+        self._next_restart = self._next_search = 0
+        self._earlier.clear()
+
+    def update(self, effort: float, restart: bool, closing: threading.Event) -> bool:
+        """Runs the chain once, if there is enough to learn from."""
+        window = self.window
+        if window.frame_weight.sum() < 2 * self.channels + 2:
+            return False
+        if self._holding:
+            if self._owned_frames(window.used).min() * self._frame_seconds < TAKEOVER_SECONDS:
+                return False
+            self._holding = False
+        # Young models change the most, and their iterations cost the least.
+        effort *= min(3, max(1, (8 / max(self.age, 0.1)) ** 0.5))
+        restart = restart or self.age >= self._next_restart
+        search = restart or self.age >= self._next_search
+        previous = self.learned.model if self.learned else None
+        warm = not (self._cold and self.age < COLD_UNTIL)
+        if self.age > ANCHORED_UNTIL:
+            self._before_move = None
+        anchor = previous.q if previous and self._before_move is None else self._before_move
+        plan = Plan(effort, restart, search, previous, warm, anchor)
+        if not (model := self._chain.run(plan, closing)):
+            return False
+        if restart:
+            self._next_restart = RESTART_GROWTH * self.age if self.age < RESTARTS_UNTIL else np.inf
+        if search:
+            self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
+        self._publish(model)
+        self._chain.keep_plastic()
+        return True
+
+    def _publish(self, model: Model) -> None:
+        window = self.window
+        assert model.g is not None
+        slots = np.flatnonzero(window.used)
+        self._attribute(slots, model.energies(window)[:, slots])
+        loudness = window.level[slots] / window.level[slots].max()
+        mean = (model.v[:, slots] * loudness).sum(axis=1, keepdims=True) / loudness.sum()
+        copy = replace(model, q=model.q.copy(), t=model.t.copy(), v=mean, g=model.g.copy())
+        confidence = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
+        self.learned = Snapshot(self.microphones, copy, window.bin_power, confidence)
+        self._earlier.append((self.age, copy.q))
+        while len(self._earlier) > 1 and self._earlier[1][0] < self.age - 1.5:
+            self._earlier.popleft()

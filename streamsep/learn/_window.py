@@ -1,0 +1,102 @@
+"""The sliding window of frames that the learner fits.
+
+It slides by each source's own activity, not by the clock: a new frame replaces the oldest of
+whichever source holds the most. A talker who rests therefore keeps a share of the window.
+"""
+
+import copy
+
+import numpy as np
+
+from .._core import kernels
+from ..bss._frames import Frames
+from ..bss._model import power
+from ._sizes import Sizes
+
+EMPTY, QUIET = -2, -1  # owners that are no source
+QUIET_PENALTY = 3  # quiet frames get a third of the room that a source gets
+LEAST_QUIET = 24
+IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned band
+NOISE_FLOOR, AMPLE_FRAMES = 1e-5, 60
+# The likelihood counts all bins alike, but the loud ones are those that must come out right.
+LOUDNESS_EXPONENT = 0.35
+
+
+def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """Frames are divided by these, which makes the learner blind to gain and to jumps in it."""
+    return np.abs(spectra[:, :, sizes.lowest_bin : sizes.core_bins]).mean(axis=(1, 2))
+
+
+class Window(Frames):
+    """`bins` is the band that has held energy so far. It only grows."""
+
+    def __init__(self, sizes: Sizes, channels: int, least_bins: int = 0) -> None:
+        super().__init__(sizes.bins, channels, sizes.capacity, sizes.threads)
+        self._sizes, self.core_bins = sizes, sizes.core_bins
+        self._store = copy.copy(self)  # keeps all the bins; `x` becomes a view of its lowest
+        self._power = np.zeros((self.capacity, self.bins), np.float32)
+        self.position = np.zeros(self.capacity, np.int64)
+        self.level = np.zeros(self.capacity, np.float32)
+        self.owner = np.full(self.capacity, EMPTY)
+        self.bins = least_bins
+        self.bin_power = np.zeros(0, np.float32)
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.owner != EMPTY
+
+    def newest(self, count: int) -> np.ndarray:
+        """The slots of the latest frames in which a source sounds, in their order in time."""
+        slots = np.flatnonzero(self.owner > QUIET)
+        return slots[np.argsort(self.position[slots])[-count:]]
+
+    def admit(
+        self, spectra: np.ndarray, levels: np.ndarray, positions: np.ndarray, owners: np.ndarray
+    ) -> np.ndarray:
+        """Stores frames of unit level, and returns their slots."""
+        slots = np.empty(len(spectra), int)
+        # A slot that is taken twice here keeps the later frame, as NumPy assigns in order.
+        for j, (position, owner) in enumerate(zip(positions, owners, strict=True)):
+            slots[j] = self._free_slot(owner)
+            self.position[slots[j]], self.owner[slots[j]] = position, owner
+        self.level[slots] = levels
+        self._store.put(slots, spectra)
+        self.frames = self._store.frames
+        spectra = spectra[:, :, : self._store.bins]
+        self._power[slots, : spectra.shape[2]] = power(spectra).mean(axis=1)
+        self._weigh_bins()
+        return slots
+
+    def forget(self, which: np.ndarray) -> None:
+        self.owner[which], self.frame_weight[which] = EMPTY, 0
+
+    def _free_slot(self, owner: int) -> int:
+        counts = np.bincount(self.owner[self.used] - QUIET, minlength=2)
+        counts[0] *= QUIET_PENALTY
+        if not self.used.all() and (
+            owner != QUIET or counts[0] <= max(counts[1:].max(), LEAST_QUIET)
+        ):
+            return int(self.used.argmin())
+        crowded = np.flatnonzero(self.owner == counts.argmax() + QUIET)
+        return int(crowded[self.position[crowded].argmin()])
+
+    def _weigh_bins(self) -> None:
+        bin_power = self._power[self.used].mean(axis=0) + 1e-9
+        from_top = np.cumsum(bin_power[: self._sizes.lowest_bin : -1])
+        needed = len(bin_power) - int(np.searchsorted(from_top, IGNORED_ENERGY * from_top[-1]))
+        if needed > self.bins:
+            self.bins = min(len(bin_power), kernels.padded(needed + needed // 8))
+        self.x = self._store.x[: self.bins // self._store.x.shape[-1]]
+        self.bin_power = bin_power[: self.bins]
+        # With few frames a channel, a row of W could cancel some of them outright.
+        scarcity = max(1, (AMPLE_FRAMES * self.channels / int(self.used.sum())) ** 2)
+        self.noise_floor = min(NOISE_FLOOR * scarcity, 0.01) * self.bin_power
+        self.bin_weight = bin_weights(self.bin_power, self._sizes)
+
+
+def bin_weights(bin_power: np.ndarray, sizes: Sizes) -> np.ndarray:
+    weights = bin_power**LOUDNESS_EXPONENT
+    weights[: sizes.lowest_bin] = 0
+    above = weights[sizes.core_bins :]
+    above *= (1 + np.arange(len(above)) / sizes.core_bins) ** -6
+    return weights / weights.max()

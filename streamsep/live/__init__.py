@@ -1,0 +1,1 @@
+"""Sound cards: devices, the session and its recorder."""

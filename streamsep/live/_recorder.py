@@ -1,0 +1,72 @@
+"""Writes a live session to disk, from a thread of its own."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from .._core.engine import Ring
+from .._errors import StreamsepError
+from ..files._writing import FileWriter
+
+logger = logging.getLogger("streamsep")
+
+BACKLOG_SECONDS = 10
+POLL_SECONDS = 0.1
+
+
+class Recorder:
+    """`paths` are the input's file, then one an output. All end up time-aligned."""
+
+    def __init__(
+        self, paths: Sequence[Path], rate: int, channels: int, latency: int, block: int
+    ) -> None:
+        self._paths, self._rate, self._channels, self._to_skip = paths, rate, channels, latency
+        self.ring = Ring(BACKLOG_SECONDS * rate // block, block, channels + len(paths) - 1)
+        self.error: StreamsepError | None = None
+        self._frames = 0
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="streamsep-recorder", daemon=True)
+        self._files = contextlib.ExitStack()
+        self._writers: list[FileWriter] = []
+
+    def start(self) -> None:
+        for index, path in enumerate(self._paths):
+            width = 1 if index else self._channels
+            writer = FileWriter(path, self._rate, width, "wav", "float32", logger.warning)
+            self._writers.append(self._files.enter_context(contextlib.closing(writer)))
+        self._thread.start()
+
+    def _run(self) -> None:
+        try:
+            while not self._stop.wait(POLL_SECONDS):
+                self._drain()
+        except StreamsepError as error:
+            self.error = error
+
+    def _drain(self) -> None:
+        for stamp, frames in self.ring.read(self.ring.packets):
+            # What a slow disk lost becomes silence, so that the time line holds.
+            frames = np.pad(frames, ((stamp * self.ring.block - self._frames, 0), (0, 0)))
+            self._frames += len(frames)
+            self._writers[0].write(frames[:, : self._channels])
+            self._write_outputs(frames[:, self._channels :])
+
+    def _write_outputs(self, outputs: np.ndarray) -> None:
+        for writer, column in zip(self._writers[1:], outputs[self._to_skip :].T, strict=True):
+            writer.write(column)
+        self._to_skip = max(0, self._to_skip - len(outputs))
+
+    def finish(self, tail: np.ndarray) -> None:
+        """`tail` is what the separator still held."""
+        with self._files:
+            if not self._thread.ident:
+                return
+            self._stop.set()
+            self._thread.join()
+            if not self.error:
+                self._drain()
+                self._write_outputs(tail)

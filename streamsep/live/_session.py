@@ -1,0 +1,224 @@
+"""A separator between sound cards."""
+
+import atexit
+import os
+import threading
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._core import engine
+from .._errors import DeviceError, InputError, StreamsepError
+from ..files._run import output_names
+from ..files._writing import check_targets
+from ..stream._keywords import Keywords, spelled_out, with_defaults
+from ..stream._separator import HostedSeparator, Separator, Status
+from ._devices import check_device, find_device, portaudio
+from ._recorder import Recorder
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+STALL_SECONDS = 1
+FIRST_SOUND_SECONDS = 4  # a suspended PulseAudio source takes up to two to wake
+CLOSE_SECONDS = 0.4
+
+# What a stream that would not close still points to.
+_abandoned: list[object] = []
+
+
+def _spare_portaudio_its_exit() -> None:
+    """With its server gone, PortAudio's clean-up would hang or abort the program."""
+    atexit.unregister(portaudio()._exit_handler)
+
+
+class LiveSession:
+    """Separates a microphone array for as long as its `with` block lasts.
+
+    The audio runs in C callbacks, which need no GIL.
+
+    input, output: a device's number or part of its name. With no `output` nothing is played,
+        because speakers feed back into the microphones.
+    channels: the device's channels that are microphones, from 0. By default all of them, or the
+        first two where it claims more than eight, as sound servers do.
+    reference: which of the device's channels the sources are heard at.
+    record: a folder for input.wav, source1.wav and so on. `force` replaces files there.
+    The other settings are those of `Separator`, which is at hand as `separator`.
+    """
+
+    @spelled_out(Keywords)
+    def __init__(
+        self,
+        input: int | str | None = None,
+        output: int | str | None = None,
+        *,
+        channels: Sequence[int] | None = None,
+        sample_rate: int | None = None,
+        sources: int | None = None,
+        record: str | os.PathLike[str] | None = None,
+        force: bool = False,
+        mode: str = "live",
+        reference: int | None = None,
+        **keywords: "Unpack[Keywords]",
+    ) -> None:
+        with_defaults(keywords, Keywords, "LiveSession")
+        self.input = find_device(input, "input")
+        self.output = None if output is None else find_device(output, "output")
+        if channels is None:
+            plausible = self.input.inputs <= check.MAX_CHANNELS
+            channels = range(max(2, self.input.inputs) if plausible else 2)
+        if isinstance(channels, int) or not len(channels):
+            raise InputError(f"channels is {channels!r}; list the microphones, e.g. [0, 1]")
+        channels = [check.whole_number("a channel", channel, 0, 1023) for channel in channels]
+        rate = self.input.sample_rate if sample_rate is None else sample_rate
+        rate = check.whole_number("the sample rate", rate, 1, 10**7)
+        self._widths = {"input": max(channels) + 1}
+        check_device(self.input, "input", self._widths["input"], rate)
+        self._hosted = HostedSeparator.for_channels(
+            rate, channels, reference, sources=sources, mode=mode, background=True, **keywords
+        )
+        self.separator: Separator = self._hosted
+        settings = self._hosted.settings
+        self._outputs = settings.outputs
+        if self.output:
+            self._widths["output"] = min(self.output.outputs, max(2, settings.outputs))
+            check_device(self.output, "output", self._widths["output"], rate)
+        self._recorder = None
+        if record is not None:
+            names = ["input", *output_names(settings.sources, settings.residual)]
+            paths = [Path(record, f"{name}.wav") for name in names]
+            check_targets(paths, [], force)
+            self._recorder = Recorder(paths, rate, len(channels), settings.latency, settings.block)
+        self._device = engine.Device(
+            self._hosted.engine,
+            settings.block,
+            self._widths["input"],
+            channels,
+            self._widths.get("output", 0),
+            rate,
+            self._recorder.ring if self._recorder else None,
+        )
+        self._streams: list[Any] = []
+        self._last_frames, self._deadline, self._entered = 0, 0.0, False
+        self.solo(None)
+
+    def route(self, outputs: Sequence[int | None]) -> None:
+        """Plays source `outputs[c]`, from 0, on the output device's channel c. None is silence."""
+        speakers = self._widths.get("output", 0)
+        if not self.output:
+            raise InputError("nothing is being played; choose an output device first")
+        if len(outputs) > speakers:
+            raise InputError(f"{speakers} channels of {self.output} are in use; route no more")
+        gains = np.zeros((speakers, self._outputs), np.float32)
+        for speaker, source in enumerate(outputs):
+            if source is not None:
+                gains[speaker, check.whole_number("a source", source, 0, self._outputs - 1)] = 1
+        self._device.route(gains)
+
+    def solo(self, source: int | None) -> None:
+        """Plays one source on every channel. None deals all the sources out among the channels."""
+        speakers = self._widths.get("output", 0)
+        if source is not None:
+            self.route([source] * speakers)
+        elif speakers:
+            turns = np.arange(max(speakers, self._outputs))
+            gains = np.zeros((speakers, self._outputs), np.float32)
+            gains[turns % speakers, turns % self._outputs] = 1
+            self._device.route(gains)
+
+    @property
+    def seconds(self) -> float:
+        """How much audio has been captured."""
+        return self._device.status().frames / self.separator.sample_rate
+
+    @property
+    def device_latency(self) -> float:
+        """Seconds that the devices' own buffers add to the separator's latency."""
+        return sum(stream.latency for stream in self._streams)
+
+    def status(self) -> Status:
+        """The separator's status, with the devices' dropouts added."""
+        status = self.separator.status()
+        return replace(status, dropouts=status.dropouts + self._device.status().dropouts)
+
+    def wait(self, seconds: float) -> None:
+        """Sleeps while the audio runs. Raises if a device, the recorder or the learner fails."""
+        if not self._streams:
+            raise StreamsepError("the session is not running; use it in a `with` block")
+        end = time.monotonic() + seconds
+        while True:
+            self._check()
+            if (left := end - time.monotonic()) <= 0:
+                return
+            time.sleep(min(left, 0.05))
+
+    def _check(self) -> None:
+        self._hosted.check_learner()
+        if self._recorder and self._recorder.error:
+            raise self._recorder.error
+        frames = self._device.status().frames
+        if frames > self._last_frames:
+            self._last_frames, self._deadline = frames, time.monotonic() + STALL_SECONDS
+        for device, stream in zip((self.input, self.output), self._streams, strict=False):
+            if not stream.active or time.monotonic() > self._deadline:
+                _spare_portaudio_its_exit()
+                raise DeviceError(f"{device} has stopped; check its cable or the audio server")
+
+    def __enter__(self) -> "LiveSession":
+        if self._entered:
+            raise StreamsepError("a session runs only once; create a new one")
+        self._entered, sd, device = True, portaudio(), self.input
+        try:
+            for device, (kind, width) in zip(
+                filter(None, (self.input, self.output)), self._widths.items(), strict=True
+            ):
+                callback, userdata = self._device.callback(kind)
+                stream = sd._StreamBase(
+                    kind,
+                    self.separator.sample_rate,
+                    device=device.index,
+                    channels=width,
+                    dtype="float32",
+                    # With nobody listening, a long buffer costs nothing and prevents dropouts.
+                    latency="low" if self.output else 0.1,
+                    callback=callback,
+                    userdata=sd._ffi.cast("void *", userdata),
+                )
+                self._streams.append(stream)
+            if self._recorder:
+                self._recorder.start()
+            for stream in reversed(self._streams):
+                stream.start()
+        except BaseException as error:
+            self.__exit__()
+            if isinstance(error, sd.PortAudioError):
+                raise DeviceError(f"{device} does not start ({error}); is it in use?") from error
+            raise
+        self._deadline = time.monotonic() + FIRST_SOUND_SECONDS
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self.separator:
+            closed = self._close_streams()
+            if self._recorder:
+                silence = np.zeros((self.separator.latency, self._outputs), np.float32)
+                self._recorder.finish(self.separator.flush() if closed else silence)
+        if self._recorder and self._recorder.error:
+            raise self._recorder.error
+
+    def _close_streams(self) -> bool:
+        """PortAudio can block for good on a server that has gone."""
+        streams, self._streams = self._streams, []
+        closer = threading.Thread(target=lambda: [s.close() for s in streams], daemon=True)
+        closer.start()
+        closer.join(CLOSE_SECONDS)
+        if not closer.is_alive():
+            return True
+        _abandoned.append(self._device)
+        _spare_portaudio_its_exit()
+        return False

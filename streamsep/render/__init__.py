@@ -1,0 +1,1 @@
+"""Turns a model into FIR filters or Wiener-filtered spectra."""

@@ -1,0 +1,113 @@
+"""FIR filters that imitate a model's Wiener filter with only milliseconds of look-ahead."""
+
+import io
+import os
+
+import numpy as np
+from scipy import fft, ndimage
+from scipy.io import wavfile
+
+from .._atomic import write_atomically
+from .._core import kernels
+from ..bss._model import product
+from ..learn._sizes import Sizes
+from ..learn._snapshot import Snapshot
+from ._outputs import complete, heard_at
+
+SPREAD, SPREAD_BINS = 0.15, 64
+
+
+def _broadly(spectrum: np.ndarray) -> np.ndarray:
+    return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)
+
+
+def _normal_equations(
+    learned: Snapshot, rows: list[int], bins: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture's covariance (channels, channels, bins), and its correlation with each
+    source's image at the microphones `rows`: (sources, rows, channels, bins)."""
+    model = learned.model
+    assert model.g is not None
+    channels, known = len(learned.microphones), min(bins, len(model.q))
+    mixing = np.ascontiguousarray(model.mixing()[:known].transpose(1, 2, 0))
+    adjoint = mixing.conj().transpose(1, 0, 2)
+    sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
+    # The next note or vowel may fall between the partials heard so far.
+    sigma += SPREAD * _broadly(sigma)
+    variance = (sigma[:, None] * model.g)[:, :, :known]
+    covariance = product(mixing * variance.sum(axis=0), adjoint)
+    cross = np.array([product(mixing[rows] * part, adjoint) for part in variance])
+
+    level = np.einsum("mmi->i", covariance).real / channels + 1e-30
+    # Loading pulls each source towards an even share where the mixture has little to say.
+    loading = 1e-4 * level + 1e-3 * level.mean()
+    eye = np.eye(channels, dtype=np.float32)[:, :, None]
+    covariance += loading * eye
+    cross += loading * eye[rows] / model.sources
+    # Loud bands count for more, though not so much that quiet ones are sacrificed.
+    weight = np.sqrt(_broadly(level + loading) / level.mean()) / (level + loading)
+    above = ((0, 0), (0, 0), (0, bins - known))
+    covariance = np.pad(covariance * weight, above)
+    covariance[:, :, known:] = eye * (loading * weight).min()
+    return covariance, np.pad(cross * weight, ((0, 0), *above))
+
+
+def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """Filters (count, channels, taps) with the least output error among those of this length.
+
+    Cutting the best filter of each bin to length is only the first guess. Conjugate gradients
+    then move the error that the cut made to where the mixture is weak.
+    """
+    inverse = np.ascontiguousarray(kernels.invert(covariance.transpose(2, 0, 1)).transpose(1, 2, 0))
+
+    def cut(spectra: np.ndarray) -> np.ndarray:
+        return fft.irfft(spectra, sizes.size)[:, :, : sizes.taps]
+
+    def through(filters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        return cut(product(fft.rfft(filters, sizes.size), matrix))
+
+    def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return (a * b).sum(axis=(1, 2), keepdims=True)
+
+    filters = cut(product(cross, inverse))
+    residual = cut(cross) - through(filters, covariance)
+    direction, last = np.zeros_like(filters), np.ones((1, 1, 1), np.float32)
+    for _ in range(sizes.filter_steps):
+        gradient = through(residual, inverse)
+        size = dot(residual, gradient)
+        direction = gradient + size / (last + 1e-30) * direction
+        response = through(direction, covariance)
+        step = size / (dot(direction, response) + 1e-30)
+        filters, residual, last = filters + step * direction, residual - step * response, size
+    return filters
+
+
+def fit_filters(learned: Snapshot | None, sizes: Sizes, usable: tuple[int, ...] = ()) -> np.ndarray:
+    """(taps, outputs × images, channels), delaying by `sizes.lookahead`.
+
+    With no model they share out the mixture, as one of the `usable` channels hears it.
+    """
+    channels = heard_at(learned.microphones if learned else usable, sizes)
+    mixture = np.zeros((sizes.taps, len(channels), sizes.channels), np.float32)
+    mixture[sizes.lookahead, range(len(channels)), channels] = 1
+    count = learned.model.sources if learned else sizes.sources
+    sources = np.zeros((sizes.taps, count, *mixture.shape[1:]), np.float32)
+    if learned:
+        images, rows = learned.locate(channels)
+        bins = sizes.size // 2 + 1
+        covariance, cross = _normal_equations(learned, rows, bins)
+        cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
+        filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
+        filters = np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
+        place = np.ix_(range(count), images, learned.microphones)
+        np.moveaxis(sources, 0, -1)[place] = learned.confidence * filters
+    outputs = complete(sources, mixture, sizes)
+    return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
+
+
+def export_filters(path: str | os.PathLike[str], filters: np.ndarray, sizes: Sizes) -> None:
+    """Zeros in front stand for the engine's buffering, so that the delay is that of live mode."""
+    content = io.BytesIO()
+    padded = np.pad(filters.reshape(sizes.taps, -1), ((sizes.block, 0), (0, 0)))
+    wavfile.write(content, sizes.rate, padded)
+    write_atomically(path, content.getvalue())

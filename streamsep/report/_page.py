@@ -1,0 +1,177 @@
+"""One self-contained HTML page about a separation."""
+
+import base64
+import html
+import importlib
+import io
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy import signal
+
+from .._atomic import write_atomically
+from .._errors import InputError, StreamsepError
+from ..files._pcm import encode
+from ..files._reading import Recording
+from ..files._run import Run
+from ..files._writing import wav_header
+from ._overview import EXCERPT_SECONDS, Overview
+
+PLAYER_RATE = 16000
+STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin: 1.5rem 0 .4rem }
+img { width: 100% } audio { height: 2.2rem; vertical-align: middle }
+th, td { text-align: left; padding: .1rem 1.5rem .1rem 0 } li { color: #a33 }
+"""
+
+
+def check_extras_installed(scoring: bool) -> None:
+    try:
+        for name in ("matplotlib", "fast_bss_eval")[: 1 + scoring]:
+            importlib.import_module(name)
+    except ImportError as error:
+        raise StreamsepError(f"--report needs {error.name}; install streamsep[report]") from error
+
+
+def _data_url(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _table(rows: Iterable[Sequence[object]]) -> str:
+    """The first cell of each row is its heading."""
+    escaped = ([html.escape(str(cell)) for cell in row] for row in rows)
+    lines = (f"<tr><th>{row[0]}<td>{'<td>'.join(row[1:])}" for row in escaped)
+    return f"<table>{''.join(lines)}</table>"
+
+
+class Report:
+    """Observes a run. `references` are files that hold the true sources."""
+
+    def __init__(self, run: Run, references: Sequence[str] = ()) -> None:
+        check_extras_installed(scoring=bool(references))
+        self._run, self._rate = run, run.settings.rate
+        self._mixture, self._outputs = Overview(self._rate, 1), Overview(self._rate, len(run.names))
+        self._truth = self._read_truth(references) if references else None
+
+    def _read_truth(self, paths: Sequence[str]) -> np.ndarray:
+        recording, sources = (
+            Recording(paths, None, None, self._run.warn),
+            self._run.settings.sources,
+        )
+        try:
+            if (recording.rate, len(recording.channels)) != (self._rate, sources):
+                raise InputError(
+                    f"the references hold {len(recording.channels)} signals at {recording.rate} Hz;"
+                    f" give {sources} at {self._rate} Hz, one a source"
+                )
+            overview = Overview(self._rate, sources)
+            for block in recording.blocks():
+                overview.add(block)
+                if overview.frames >= EXCERPT_SECONDS * self._rate:
+                    break
+            return overview.excerpt
+        finally:
+            recording.close()
+
+    def __call__(self, mixture: np.ndarray, outputs: np.ndarray) -> None:
+        settings = self._run.settings
+        self._mixture.add(mixture[:, [settings.reference]])
+        self._outputs.add(outputs[:, settings.reference % settings.images :: settings.images])
+
+    def write(self, path: Path) -> None:
+        title = html.escape(", ".join(Path(name).name for name in self._run.inputs))
+        picture = _data_url("image/png", self.picture())
+        scores = self._scores()
+        warnings = "".join(f"<li>{html.escape(text)}" for text in self._run.warnings)
+        page = (
+            f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
+            f'<meta name="viewport" content="width=device-width"><style>{STYLE}</style>'
+            f"<h1>{title}</h1>"
+            + (f"<h2>Warnings</h2><ul>{warnings}</ul>" if warnings else "")
+            + f'<img src="{picture}" alt="Spectrograms, and who is active when">'
+            f"<h2>Listen (up to {EXCERPT_SECONDS} s)</h2>{self._players()}{scores}"
+            f"<h2>Settings and speed</h2>{self._facts()}</html>"
+        )
+        write_atomically(path, page.encode(errors="replace"))
+
+    def picture(self) -> bytes:
+        from matplotlib.figure import Figure
+
+        names = ["mixture", *self._run.names]
+        power = np.concatenate([self._mixture.power, self._outputs.power])
+        decibels = 10 * np.log10(power / (power.max() + 1e-30) + 1e-12)
+        seconds = max(self._mixture.frames, 1) / self._rate
+        heights = [1.5] * len(names) + [0.3 * len(names)]
+        figure = Figure((10, sum(heights) + 0.6), layout="constrained")
+        axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        for panel, name, image in zip(axes, names, decibels, strict=False):
+            extent = (0, seconds, 0, self._rate / 2000)
+            panel.imshow(
+                image, "magma", vmin=-65, vmax=0, origin="lower", aspect="auto", extent=extent
+            )
+            panel.set(ylabel=f"{name}\nkHz", ylim=(0, min(8, extent[3])))
+        energy = power[1:].sum(axis=1)
+        # Active: within 25 dB of the loud passages, and not just the leakage of another source.
+        active = (energy > 0.003 * np.quantile(energy, 0.95)) & (energy > 0.05 * energy.sum(axis=0))
+        edges = np.linspace(0, seconds, active.shape[1])
+        for row, on in enumerate(active):
+            axes[-1].fill_between(edges, row - 0.35, row + 0.35, where=on, linewidth=0)
+        axes[-1].set_yticks(range(len(active)), self._run.names)
+        axes[-1].set(xlabel="who is active when (seconds)", ylim=(len(active) - 0.4, -0.6))
+        content = io.BytesIO()
+        figure.savefig(content, format="png", dpi=100)
+        return content.getvalue()
+
+    def _players(self) -> str:
+        tracks = np.hstack([self._mixture.excerpt, self._outputs.excerpt])
+        rate = min(self._rate, PLAYER_RATE)
+        if len(tracks):
+            tracks = signal.resample_poly(tracks, rate, self._rate)
+            tracks *= 0.9 / (np.abs(tracks).max() + 1e-30)
+        rows = ""
+        for name, track in zip(["mixture", *self._run.names], tracks.T, strict=True):
+            data = encode(track, "int16")
+            url = _data_url("audio/wav", wav_header(rate, 1, "int16", len(data)) + data)
+            rows += f'<tr><th>{name}<td><audio controls src="{url}"></audio>'
+        return f"<table>{rows}</table>"
+
+    def _scores(self) -> str:
+        if self._truth is None:
+            return ""
+        import fast_bss_eval.numpy as bss_eval
+
+        length, count = min(len(self._truth), self._outputs.frames), self._truth.shape[1]
+        truth = self._truth[:length].T.astype(float)
+        found = self._outputs.excerpt[:length, :count].T.astype(float)
+        if length < self._rate // 2 or not (truth.any(axis=1).all() and found.any(axis=1).all()):
+            self._run.warn("no scores: they need half a second of sound in every signal")
+            return ""
+        mixture = np.tile(self._mixture.excerpt[:length, 0].astype(float), (count, 1))
+        try:
+            sdr, sir, sar, order = bss_eval.bss_eval_sources(truth, found, clamp_db=100)
+            gain = sdr - bss_eval.sdr(truth, mixture, clamp_db=100)
+        except np.linalg.LinAlgError:
+            self._run.warn("no scores: the references are not independent of each other")
+            return ""
+        rows = [["reference", "output", "SDR", "SIR", "SAR", "SDR improvement"]]
+        for n, figures in enumerate(zip(sdr, sir, sar, gain, strict=True)):
+            rows.append([str(n + 1), self._run.names[order[n]], *(f"{x:.1f} dB" for x in figures)])
+        return f"<h2>Scores (first {length / self._rate:.0f} s)</h2>{_table(rows)}"
+
+    def _facts(self) -> str:
+        run, settings = self._run, self._run.settings
+        seconds = run.frames / self._rate
+        return _table(
+            {
+                "mode": f"{settings.mode}, {settings.latency / self._rate:.3g} s of latency",
+                "channels": ", ".join(str(channel + 1) for channel in run.recording.channels),
+                "sources": settings.sources,
+                "audio": f"{seconds:.1f} s at {self._rate} Hz",
+                "window": f"{settings.size / self._rate:.3f} s",
+                "memory": f"{settings.capacity * settings.hop / self._rate:.0f} s",
+                "speed": f"{seconds / run.seconds_taken:.1f} times real time",
+                "threads": settings.threads,
+            }.items()
+        )

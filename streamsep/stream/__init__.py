@@ -1,0 +1,1 @@
+"""Audio in time: settings, transforms, the learner's schedule, and the Separator."""

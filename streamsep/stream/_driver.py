@@ -1,0 +1,130 @@
+"""Runs the learner: in line with the audio, or on a thread of its own."""
+
+import threading
+import weakref
+
+import numpy as np
+
+from .._core.engine import EPOCH_SHIFT, Engine, Ring
+from ..learn._snapshot import Snapshot
+from ._learner import Controls, Learner
+from ._settings import CEILING, Settings
+
+POLL_SECONDS = 0.01
+
+
+def _make_engine(settings: Settings) -> Engine:
+    block = settings.block
+    rendered = None
+    if settings.mode != "live":
+        packets = (settings.latency + settings.backlog) // block
+        rendered = Ring(packets, block, settings.outputs * settings.images)
+    return Engine(
+        Ring(settings.backlog // block, block, settings.channels),
+        rendered,
+        rate=settings.rate,
+        channels=settings.channels,
+        sources=settings.outputs,
+        talkers=settings.sources,
+        images=settings.images,
+        reference=settings.reference,
+        block=block,
+        delay=settings.latency - block,
+        taps=settings.taps if settings.uses_filters else 0,
+        lookahead=settings.lookahead,
+        ceiling=CEILING,
+    )
+
+
+class Driver:
+    """`error` is the exception that stopped the learner, until the separator has raised it."""
+
+    def __init__(self, settings: Settings, loaded: Snapshot | None) -> None:
+        self.settings, self._loaded = settings, loaded
+        self.engine = _make_engine(settings)
+        self.controls = Controls(list(range(1, settings.channels + 1)))
+        self.error: Exception | None = None
+        self.learner = self._new_learner(0)
+
+    def _new_learner(self, epoch: int) -> Learner:
+        return Learner(self.settings, self.engine, self.controls, self._loaded, epoch)
+
+    def _take_input(self) -> None:
+        ring = self.engine.to_learner
+        for stamp, audio in ring.read(ring.packets):
+            epoch, block = divmod(stamp, 1 << EPOCH_SHIFT)
+            if epoch > self.learner.epoch:
+                self.learner = self._new_learner(epoch)
+            if epoch == self.learner.epoch:
+                self.learner.history.append(block * ring.block, audio)
+
+    def process(self, samples: np.ndarray, out: np.ndarray) -> None:
+        self.engine.process(samples, out)
+
+    def reset(self) -> None:
+        self.engine.reset()
+
+    def close(self) -> None:
+        pass
+
+
+class InlineDriver(Driver):
+    """The learner runs at fixed positions in the stream, so cuts between blocks leave no trace."""
+
+    def __init__(self, settings: Settings, loaded: Snapshot | None) -> None:
+        super().__init__(settings, loaded)
+        self._position = 0
+        self._reset_wanted = False
+
+    def reset(self) -> None:
+        # Left to the thread that processes, so that the engine and the learner restart together.
+        self._reset_wanted = True
+
+    def process(self, samples: np.ndarray, out: np.ndarray) -> None:
+        if self._reset_wanted:
+            self._reset_wanted = False
+            self._take_input()
+            self.engine.reset()
+            self.learner, self._position = self._new_learner(self.learner.epoch + 1), 0
+        done = 0
+        while done < len(samples):
+            count = min(len(samples) - done, self.learner.due - self._position)
+            self.engine.process(samples[done : done + count], out[done : done + count])
+            done, self._position = done + count, self._position + count
+            if self._position == self.learner.due:
+                self._take_input()
+                self.learner.step()
+
+
+class ThreadDriver(Driver):
+    """The thread polls, because waking it would cost the audio thread a system call."""
+
+    def __init__(self, settings: Settings, loaded: Snapshot | None) -> None:
+        super().__init__(settings, loaded)
+        self._stop = self.controls.closing
+        self._thread = threading.Thread(
+            target=_run, args=(weakref.ref(self), self._stop), name="streamsep-learner", daemon=True
+        )
+        self._thread.start()
+
+    def poll(self) -> None:
+        try:
+            if (epoch := self.engine.status().epoch) > self.learner.epoch:
+                self.learner = self._new_learner(epoch)
+            self._take_input()
+            if self.learner.history.end >= self.learner.due:
+                self.learner.step()
+        except Exception as error:
+            self.error = error
+            self._stop.set()
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join()
+
+
+def _run(reference: "weakref.ref[ThreadDriver]", stop: threading.Event) -> None:
+    """Holds the driver only while it works, so that one that was never closed can be freed."""
+    while not stop.wait(POLL_SECONDS) and (driver := reference()):
+        driver.poll()
+        del driver

@@ -1,0 +1,189 @@
+"""The schedule: when to take input, when to learn, and what to hand to the engine."""
+
+import threading
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._core.engine import EPOCH_SHIFT, Engine
+from ..learn._change import Change
+from ..learn._snapshot import Snapshot
+from ..learn._tracker import Tracker
+from ..render._filters import fit_filters
+from ._blocks import BlockRenderer
+from ._health import LASTING_SECONDS, Health
+from ._history import History, sanitized
+from ._settings import Settings
+from ._stft import FRAMES_AT_ONCE, analyze
+
+# New filters are mixed with the old, which averages out bins that waver between two orders.
+FILTER_INERTIA = 0.4
+LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
+
+
+@dataclass
+class Controls:
+    """What a separator's owner sets from any thread. It outlives a reset."""
+
+    channel_names: list[int]
+    frozen: bool = False
+    closing: threading.Event = field(default_factory=threading.Event)
+    warnings: list[str] = field(default_factory=list)
+
+
+class Learner:
+    """Serves one stream, from one reset to the next. It has work once the input reaches `due`."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        engine: Engine,
+        controls: Controls,
+        loaded: Snapshot | None,
+        epoch: int,
+    ) -> None:
+        self._settings, self._engine, self._controls = settings, engine, controls
+        self.epoch = epoch
+        reach = settings.latency + settings.backlog + 2 * settings.size
+        self.history = History(reach, settings.channels)
+        self._health = Health(settings, controls.warnings, controls.channel_names)
+        self._trackers: dict[tuple[int, ...], Tracker] = {}
+        self._tracker: Tracker | None = None
+        self._renderer = None if settings.mode == "live" else BlockRenderer(settings)
+        self._unsent = np.zeros((0, engine.outputs), np.float32)
+        self._sent_blocks = self._analyzed = self._next_update = self._unlearned = 0
+        self._polished = False
+        # In the background the effort adapts to the machine, but the first updates cannot wait.
+        self._effort = max(LEAST_EFFORT, settings.bulk**-3) if settings.background else 1.0
+        self.learned: Snapshot | None = None
+        self.filters: np.ndarray | None = None
+        self.updates = self.skipped = 0
+        self.load = 0.0
+        self.due = self._whole_blocks(settings.hop)
+        self._use(loaded.microphones if loaded else self._health.usable, loaded)
+
+    def _whole_blocks(self, position: int) -> int:
+        return position + -position % self._settings.block
+
+    def step(self) -> None:
+        """Works through all input so far, and sets `due`."""
+        settings, began, before = self._settings, time.perf_counter(), self._analyzed
+        now = self.history.end - self.history.end % settings.hop
+        self._analyzed = max(self._analyzed, now - settings.backlog // settings.hop * settings.hop)
+        while self._analyzed < now:
+            self._listen(min(now, self._analyzed + FRAMES_AT_ONCE * settings.hop))
+        if self._tracker and self._unlearned and not self._controls.frozen:
+            self._learn(self._tracker, now)
+        else:
+            self._next_update = max(self._next_update, now + settings.hop)
+        tick = min(settings.tick, max(self._next_update - now, settings.hop * 2))
+        self.due = self._whole_blocks(now + tick)
+        if settings.background:
+            self._render(now)
+        else:
+            # As late as can be, so that the model has heard as much as possible of what follows.
+            needed = self.due - settings.latency + settings.block + settings.size - settings.hop
+            if self._renderer and self._renderer.position < needed:
+                self._render(min(now, needed + -needed % settings.hop + settings.render_ahead))
+        seconds = max(now - before, settings.hop) / settings.rate
+        self.load += min(1, seconds / 3) * ((time.perf_counter() - began) / seconds - self.load)
+
+    def _listen(self, end: int) -> None:
+        settings = self._settings
+        raw = self.history.read(self._analyzed + settings.hop - settings.size, end)
+        positions = np.arange(self._analyzed + settings.hop, end + 1, settings.hop)
+        self._analyzed = end
+        spectra = analyze(sanitized(raw), settings.size)
+        fit, onsets = self._health.inspect(raw, spectra)
+        if self._controls.frozen:
+            return
+        usable = self._health.usable
+        if usable != self._microphones and (self._health.settled or not self.learned):
+            self._render(end - settings.samples(LASTING_SECONDS))
+            self._use(usable)
+        if self._tracker:
+            self._unlearned += self._tracker.admit(spectra[fit], positions[fit])
+            for onset in positions[onsets]:
+                self._tracker.forget_lead_up(onset)
+
+    def _use(self, microphones: tuple[int, ...], loaded: Snapshot | None = None) -> None:
+        """What all the microphones had taught is kept for when a failed one comes back."""
+        keep = (microphones, tuple(range(self._settings.channels)))
+        self._trackers = {key: value for key, value in self._trackers.items() if key in keep}
+        if len(microphones) > 1 and microphones not in self._trackers:
+            self._trackers[microphones] = Tracker(self._settings, microphones, loaded)
+        self._microphones, self._tracker = microphones, self._trackers.get(microphones)
+        self._polished, self._next_update = False, 0
+        learned = self._tracker.learned if self._tracker else None
+        if learned or self.learned:
+            self._publish(learned, inertia=0)
+
+    def _learn(self, tracker: Tracker, now: int) -> None:
+        settings, began = self._settings, time.perf_counter()
+        change = tracker.find_change()
+        if change:
+            self._finish_before(tracker, change)
+            tracker.follow(change)
+            self._polished = False
+        elif now < self._next_update:
+            return
+        interval = settings.update_interval(tracker.age)
+        if settings.background and self.learned and not change:
+            self.skipped += max(0, now - self._next_update - settings.tick) // interval
+        self._unlearned, self._next_update = 0, now + interval
+        if not tracker.update(self._effort, False, self._controls.closing):
+            return
+        if not self._controls.frozen:
+            self.updates += 1
+            self._publish(tracker.learned, 0 if change else FILTER_INERTIA)
+        if settings.background:
+            share = (time.perf_counter() - began) * settings.rate / interval
+            self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
+
+    def _finish_before(self, tracker: Tracker, change: Change) -> None:
+        """Renders the audio that is still waiting from before a change, with a model of then."""
+        if self._settings.mode != "file" or tracker.has_joined(change):
+            return
+        after = tracker.window.used & (tracker.window.position >= change.position)
+        tracker.window.frame_weight[after] = 0
+        self._polished = False
+        self._render(change.position)
+        tracker.window.frame_weight[after] = 1
+
+    def _publish(self, learned: Snapshot | None, inertia: float) -> None:
+        if self._settings.uses_filters:
+            filters = fit_filters(learned, self._settings, self._microphones)
+            if self.filters is not None:
+                filters += inertia * (self.filters - filters)
+            self.filters = filters
+            self._engine.set_filters(filters, self.epoch)
+        self.learned = learned
+
+    def _polish(self) -> None:
+        """File mode can afford a thorough fit, once a model is about to be used."""
+        self._polished = True
+        for restart in (True, False, False):
+            if self._tracker and self._tracker.update(
+                POLISH_EFFORT, restart, self._controls.closing
+            ):
+                self.updates += 1
+                self._publish(self._tracker.learned, inertia=0)
+
+    def _render(self, end: int) -> None:
+        settings, ring = self._settings, self._engine.from_learner
+        if not self._renderer or not ring or self._renderer.position + settings.hop > end:
+            return
+        if settings.mode == "file" and not self._polished and not self._controls.frozen:
+            self._polish()
+        while self._renderer.position + settings.hop <= end:
+            # Audio that has already been played need not be separated.
+            late = self._renderer.position + settings.backlog < end - settings.latency
+            rendered = self._renderer.render(
+                self.history, None if late else self.learned, self._microphones, end
+            )
+            self._unsent = np.concatenate([self._unsent, rendered])
+            blocks = len(self._unsent) // settings.block
+            ready, self._unsent = np.split(self._unsent, [blocks * settings.block])
+            ring.write((self.epoch << EPOCH_SHIFT) + self._sent_blocks, ready)
+            self._sent_blocks += blocks

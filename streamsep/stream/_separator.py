@@ -1,0 +1,269 @@
+"""The public processor."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.engine import Engine
+from .._errors import InputError, StreamsepError
+from ..learn import _state
+from ..learn._snapshot import Snapshot
+from ..render._filters import export_filters, fit_filters
+from ._driver import InlineDriver, ThreadDriver
+from ._keywords import AllKeywords, spelled_out, with_defaults
+from ._samples import check_output, checked_samples, convert
+from ._settings import Settings
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+@dataclass(frozen=True)
+class Status:
+    """A snapshot of a separator. Counts are since the last reset, except `dropouts`."""
+
+    input_levels: tuple[float, ...]  # RMS of each channel, over about 0.1 s
+    output_levels: tuple[float, ...]
+    load: float  # the learner's working time a second of audio
+    updates: int
+    skipped_updates: int
+    dropouts: int  # times that block mode had to play without the learner's rendering
+    frozen: bool
+    bypassed: bool
+    warnings: tuple[str, ...]
+
+
+class Separator:
+    """Takes blocks of microphone audio, and gives back each source on its own channel.
+
+    One thread at a time may call `process` and `flush`. Any thread may call the rest.
+
+    sources: how many to find; by default, as many as there are channels.
+    mode: "live" (16 ms of latency), "block" (1 s) or "file" (30 s). Waiting buys quality.
+    background: learn on a thread of its own, so that `process` never waits. Otherwise the
+        output does not depend on how the input is cut into blocks.
+    reference: the channel, from 0, at which the sources are heard.
+    all_microphones: give each source at every microphone: (frames, sources, channels).
+    residual: add a last output, for the noise that spare microphones reveal.
+    window, memory: seconds of one STFT frame, and of the sound that the learner holds.
+    threads: cores that the learner may use. The output does not depend on it.
+    state: a file from `save_state` to start from.
+    """
+
+    @spelled_out(AllKeywords)
+    def __init__(
+        self,
+        sample_rate: float,
+        channels: int,
+        sources: int | None = None,
+        *,
+        mode: str = "block",
+        background: bool = False,
+        reference: int = 0,
+        **keywords: "Unpack[AllKeywords]",
+    ) -> None:
+        given = with_defaults(keywords, AllKeywords, "Separator")
+        saved = None if given["state"] is None else _state.load(given["state"])
+        if saved:
+            sources = saved.sources if sources is None else sources
+            given["window"] = saved.window if given["window"] is None else given["window"]
+        self._settings = settings = Settings(
+            sample_rate, channels, sources, mode, background, reference, given
+        )
+        loaded = saved.learned_for(settings) if saved else None
+        self._driver = (ThreadDriver if background else InlineDriver)(settings, loaded)
+        self._frame_shape: tuple[int, ...] = (settings.outputs,)
+        if settings.all_microphones:
+            self._frame_shape += (settings.channels,)
+        self._converted = np.empty((4096, settings.channels), np.float32)
+        self._bypassed = self._busy = self._closed = False
+
+    @property
+    def sample_rate(self) -> int:
+        return self._settings.rate
+
+    @property
+    def channels(self) -> int:
+        return self._settings.channels
+
+    @property
+    def sources(self) -> int:
+        return self._settings.sources
+
+    @property
+    def latency(self) -> int:
+        """Frames by which the output trails the input. It never changes."""
+        return self._settings.latency
+
+    def process(self, block: ArrayLike, out: np.ndarray | None = None) -> np.ndarray:
+        """(frames, channels) of float32, float64, int16 or int32, to (frames, sources) float32.
+
+        With `out`, the result is written there and no array is allocated.
+        """
+        if self._closed:
+            raise StreamsepError("this separator is closed; create a new one")
+        self._raise_learner_error()
+        samples = checked_samples(block, self.channels)
+        shape = (len(samples), *self._frame_shape)
+        if out is None:
+            out = np.empty(shape, np.float32)
+        else:
+            check_output(out, shape, samples)
+        if self._busy:
+            raise StreamsepError("process is already running; call it from one thread at a time")
+        self._busy = True
+        try:
+            self._run(samples, out)
+        finally:
+            self._busy = False
+        return out
+
+    def _run(self, samples: np.ndarray, out: np.ndarray) -> None:
+        if samples.dtype == np.float32 and samples.flags.c_contiguous and samples.flags.aligned:
+            self._driver.process(samples, out)
+            return
+        for start in range(0, len(samples), len(self._converted)):
+            part = samples[start : start + len(self._converted)]
+            converted = convert(part, self._converted[: len(part)])
+            self._driver.process(converted, out[start : start + len(part)])
+
+    def flush(self) -> np.ndarray:
+        """The last `latency` frames. The stream may go on, as after that much silence."""
+        return self.process(np.zeros((self.latency, self.channels), np.float32))
+
+    def reset(self) -> None:
+        """Forgets the audio and what it taught, from the next call of `process` on."""
+        self._driver.reset()
+
+    def freeze(self) -> None:
+        """Stops learning. In live mode the output is then a fixed linear filter of the input."""
+        self._driver.controls.frozen = True
+        self._driver.engine.set_guard(False)
+
+    def resume(self) -> None:
+        """Learns again after `freeze`."""
+        self._driver.controls.frozen = False
+        self._driver.engine.set_guard(True)
+
+    def bypass(self, enabled: bool = True) -> None:
+        """Shares the mixture evenly among the outputs, with the same latency. Learning goes on."""
+        self._bypassed = bool(enabled)
+        self._driver.engine.set_bypass(self._bypassed)
+
+    def status(self) -> Status:
+        driver, settings = self._driver, self._settings
+        engine, learner = driver.engine.status(), driver.learner
+        return Status(
+            input_levels=tuple(engine.input_level[0 : settings.channels]),
+            output_levels=tuple(engine.output_level[0 : settings.outputs]),
+            load=learner.load,
+            updates=learner.updates,
+            skipped_updates=learner.skipped,
+            dropouts=engine.dropouts,
+            frozen=driver.controls.frozen,
+            bypassed=self._bypassed,
+            warnings=tuple(driver.controls.warnings),
+        )
+
+    def save_state(self, path: str | os.PathLike[str]) -> None:
+        """Writes what has been learned, atomically. The file holds no audio."""
+        _state.save(path, self._learned(), self._settings)
+
+    def export_filters(self, path: str | os.PathLike[str]) -> None:
+        """Writes the FIR filters as a float WAV file, with their scale and delay.
+
+        Channel `source * channels + microphone` leads from that microphone to that source.
+        """
+        learned, filters = self._learned(), self._driver.learner.filters
+        filters = fit_filters(learned, self._settings) if filters is None else filters
+        export_filters(path, filters, self._settings)
+
+    def close(self) -> None:
+        """Stops the learner's thread. Raises its error, if `process` has not done so."""
+        self._closed = True
+        self._driver.close()
+        self._raise_learner_error()
+
+    def __enter__(self) -> "Separator":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _learned(self) -> Snapshot:
+        if not (learned := self._driver.learner.learned):
+            raise InputError(
+                "nothing has been learned yet; first process a few seconds of sound from two or"
+                " more working microphones"
+            )
+        return learned
+
+    def _raise_learner_error(self) -> None:
+        if error := self._driver.error:
+            self._driver.error = None
+            raise StreamsepError(
+                f"the learner stopped ({error!r}); the last filters stay in use, and a new"
+                " separator will learn again"
+            ) from error
+
+
+class HostedSeparator(Separator):
+    """A separator as the package's own file and device code sees it."""
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def engine(self) -> Engine:
+        return self._driver.engine
+
+    def check_learner(self) -> None:
+        """For hosts that feed the engine themselves, and so never call `process`."""
+        self._raise_learner_error()
+
+    @classmethod
+    def for_channels(
+        cls, rate: int, channels: Sequence[int], reference: int | None, **keywords: Any
+    ) -> "HostedSeparator":
+        """For some channels of a file or device. `reference` and the warnings use its numbering."""
+        if reference is not None and reference not in channels:
+            raise InputError(
+                f"channel {reference + 1} is not in use; choose another as the reference"
+            )
+        position = 0 if reference is None else list(channels).index(reference)
+        separator = cls(rate, len(channels), reference=position, **keywords)
+        separator._driver.controls.channel_names[:] = [channel + 1 for channel in channels]
+        return separator
+
+
+@spelled_out(AllKeywords)
+def separate(
+    audio: ArrayLike,
+    sample_rate: float,
+    sources: int | None = None,
+    *,
+    mode: str = "file",
+    reference: int = 0,
+    **keywords: "Unpack[AllKeywords]",
+) -> np.ndarray:
+    """Separates (frames, channels) into (frames, sources), of the same length and time-aligned.
+
+    The settings are those of `Separator`.
+    """
+    with_defaults(keywords, AllKeywords, "separate")
+    samples = checked_samples(audio, None)
+    with Separator(
+        sample_rate,
+        samples.shape[1],
+        sources,
+        mode=mode,
+        background=False,
+        reference=reference,
+        **keywords,
+    ) as separator:
+        return np.concatenate([separator.process(samples), separator.flush()])[separator.latency :]

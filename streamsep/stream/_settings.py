@@ -1,0 +1,130 @@
+"""A separator's settings: checked, given their defaults, and turned into sizes."""
+
+from dataclasses import dataclass
+
+from scipy import fft
+
+from .. import _checks as check
+from .._errors import InputError
+from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
+from ._keywords import AllKeywords
+from ._stft import OVERLAP
+
+MAX_BYTES = 4 << 30
+LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
+CORE_HZ = 8000  # above lie most of the bins at a high rate, and in them mostly noise
+# Samples beyond this are taken for corruption. It leaves room for floats on a 16-bit scale.
+CEILING = 2.0**19
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Defaults in seconds."""
+
+    latency: float
+    window: float
+    memory: float
+    shortest_interval: float  # between updates, while the model is young
+    longest_interval: float
+    bases: int  # a source
+
+
+MODES = {
+    "live": Mode(
+        latency=0.016,
+        window=0.256,
+        memory=15,
+        shortest_interval=0.128,
+        longest_interval=1,
+        bases=12,
+    ),
+    "block": Mode(
+        latency=1, window=0.256, memory=15, shortest_interval=0.256, longest_interval=0.5, bases=12
+    ),
+    "file": Mode(
+        latency=30, window=0.384, memory=30, shortest_interval=0.75, longest_interval=2, bases=20
+    ),
+}
+
+
+class Settings(Sizes):
+    def __init__(
+        self,
+        sample_rate: float,
+        channels: int,
+        sources: int | None,
+        mode: str,
+        background: bool,
+        reference: int,
+        given: AllKeywords,
+    ) -> None:
+        self.rate = check.whole_number("the sample rate", sample_rate, MIN_RATE, MAX_RATE, " Hz")
+        if isinstance(channels, int) and channels == 1:
+            raise InputError("the audio is mono; separation needs two or more microphones")
+        self.channels = check.whole_number("channels", channels, 2, check.MAX_CHANNELS)
+        self.sources = check.whole_number(
+            "sources", channels if sources is None else sources, 1, check.MAX_SOURCES
+        )
+        self.mode = check.choice("mode", mode, MODES)
+        if background and mode == "file":
+            raise InputError("file mode has no background learner; use mode 'block' or 'live'")
+        self.background = bool(background)
+        self.reference = check.whole_number("reference", reference, 0, self.channels - 1)
+        self.all_microphones, self.residual = (
+            bool(given["all_microphones"]),
+            bool(given["residual"]),
+        )
+        self.threads = check.whole_number("threads", given["threads"], 1, check.MAX_THREADS)
+
+        defaults = MODES[mode]
+        window = defaults.window if given["window"] is None else given["window"]
+        memory = defaults.memory if given["memory"] is None else given["memory"]
+        window = check.number("window", window, MIN_WINDOW, MAX_WINDOW, " seconds")
+        memory = check.number("memory", memory, 4, 120, " seconds")
+        self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
+        self.size = self.hop * OVERLAP
+        self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
+        self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
+        self.core_bins = CORE_HZ * self.size // self.rate
+        self.capacity = round(memory * self.rate / self.hop)
+
+        # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
+        self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
+        self.lookahead = self.samples(MODES["live"].latency) - self.block
+        self.taps = self.lookahead + int(0.4 * self.size)
+        self.latency = self.samples(defaults.latency)
+        if mode != "live":
+            self.latency -= self.latency % self.block
+
+        self.uses_filters = mode == "live" or self.background
+        self.backlog = self.samples(4 if background else 1)
+        # The learner looks at the input at least this often. In block mode the wait, the window
+        # and, in the background, the learner's own work must all fit in the latency.
+        self.tick = max(2, self.samples(0.26 if background else 0.52) // self.hop) * self.hop
+        self.render_ahead = 24 * self.hop if mode == "file" else 0
+        self.bases = defaults.bases
+        # Large problems learn less often and fit their filters more roughly, to keep up on a core.
+        self.bulk = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
+        self.filter_steps = max(3, round(8 / self.bulk**2))
+
+        self.outputs = self.sources + self.residual
+        self.images = self.channels if self.all_microphones else 1
+        if (needed := self._bytes_needed()) > MAX_BYTES:
+            raise InputError(
+                f"these settings need about {needed / 2**30:.1f} GiB, and the limit is"
+                f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
+            )
+
+    def samples(self, seconds: float) -> int:
+        return int(seconds * self.rate)
+
+    def update_interval(self, age: float) -> int:
+        """For a model of `age` seconds."""
+        mode = MODES[self.mode]
+        seconds = self.bulk * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
+        return max(1, round(seconds * self.rate / self.hop)) * self.hop
+
+    def _bytes_needed(self) -> int:
+        window = self.capacity * self.bins * (20 * self.channels + 8)
+        delay_lines = 4 * self.latency * (3 * self.channels + 2 * self.outputs * self.images)
+        return window + delay_lines

@@ -1,0 +1,114 @@
+import os
+import zlib
+
+import numpy as np
+import pytest
+from support import RATE, ROOT, gain, main, order, read_sources, scene, span
+
+from streamsep import FileError, InputError, Separator, separate
+from streamsep.learn._state import HEADER
+
+# Snapshot from scene(6) in live mode, with a window of 0.064 s. Never regenerate it.
+VERSION_1 = ROOT / "tests" / "fixtures" / "version1.state"
+
+
+@pytest.mark.parametrize(
+    ("saver", "loader"), [("live", "live"), ("file", "live"), ("live", "block")]
+)
+def test_a_loaded_state_starts_separated_and_keeps_the_order(saver, loader, tmp_path):
+    mix, sources = scene(6)
+    separator = Separator(RATE, 2, mode=saver)
+    taught = np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
+    separator.save_state(tmp_path / "room")
+    expected = order(sources, taught, span(3))
+    mix, sources = scene(12, seed=1)
+    output = separate(mix, RATE, mode=loader, state=tmp_path / "room")
+    assert gain(sources, output, mix, span(0, 1)) > 8 and gain(sources, output, mix, span(9)) > 10
+    assert order(sources, output, span(0, 1)) == order(sources, output, span(9)) == expected
+
+
+@pytest.mark.parametrize("window", [0.032, 0.512])
+def test_a_window_that_was_rounded_loads_again(window, tmp_path):
+    separator = Separator(11025, 2, window=window)
+    separator.process(scene(2)[0])
+    separator.save_state(tmp_path / "room")
+    assert Separator(11025, 2, state=tmp_path / "room")._settings.size == separator._settings.size
+
+
+def test_version_1_opens_whole(tmp_path):
+    mix, sources = scene(2, seed=1)
+    assert gain(sources, separate(mix, RATE, mode="live", state=VERSION_1), mix, span(0, 1)) > 5
+    Separator(RATE, 2, state=VERSION_1).save_state(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == VERSION_1.read_bytes()
+
+
+def test_the_command_saves_and_loads(clip, tmp_path):
+    state, filters = tmp_path / "room", tmp_path / "filters.wav"
+    assert not main("separate", clip, "-o", tmp_path / "a", "--save-state", state)
+    again = ("--load-state", state, "--mode", "live", "--export-filters", filters)
+    assert not main("separate", clip, "-o", tmp_path / "b", *again)
+    mix, sources = scene(2)
+    assert gain(sources, read_sources(tmp_path / "b"), mix, span(0, 1)) > 8 and filters.exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((16000, 2), "rate of 8000"),
+        ((RATE, 3), "channel count of 2"),
+        ((RATE, 2, 3), "source count"),
+    ],
+)
+def test_a_state_for_another_setup_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        Separator(*arguments, state=VERSION_1)
+
+
+def resealed(content):
+    return content[:-4] + zlib.crc32(content[:-4]).to_bytes(4, "little")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: b"", "not a streamsep state"),
+        (lambda c: c[:20], "damaged"),
+        (lambda c: c[:-1], "damaged"),
+        (lambda c: c[:99] + bytes([c[99] ^ 1]) + c[100:], "damaged"),
+        (lambda c: resealed(c[:16] + b"\2" + c[17:]), "version 2; upgrade"),
+        (lambda c: resealed(c[:-8] + b"\xff" * 8), "damaged"),
+    ],
+)
+def test_a_damaged_state_is_refused(change, message, tmp_path):
+    (tmp_path / "bad").write_bytes(change(VERSION_1.read_bytes()))
+    with pytest.raises(InputError, match=message):
+        Separator(RATE, 2, state=tmp_path / "bad")
+
+
+def test_fuzzed_states_are_refused_or_harmless(tmp_path):
+    rng, original = np.random.default_rng(0), VERSION_1.read_bytes()
+    for _ in range(int(os.environ.get("STREAMSEP_FUZZ_RUNS", 150))):
+        content = bytearray(original)
+        for _ in range(rng.integers(1, 4)):
+            place = rng.integers(16, rng.choice([HEADER.size, len(content) - 64])) // 4 * 4
+            word = rng.choice([bytes(4), rng.bytes(4), bytes([rng.integers(20), 0, 0, 0])])
+            content[place : place + 4] = bytes(word).ljust(4, b"\0")
+        (tmp_path / "fuzzed").write_bytes(resealed(bytes(content)))
+        try:
+            separator = Separator(RATE, 2, mode="live", state=tmp_path / "fuzzed")
+        except InputError:
+            continue
+        assert np.abs(separator.process(scene(2)[0][:1500])).max() < 2
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def disk_full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "room").write_bytes(b"old")
+    with pytest.raises(InputError, match="nothing has been learned"):
+        Separator(RATE, 2).save_state(tmp_path / "room")
+    monkeypatch.setattr(os, "fsync", disk_full)
+    with pytest.raises(FileError, match="No space"):
+        Separator(RATE, 2, state=VERSION_1).save_state(tmp_path / "room")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]

@@ -1,0 +1,175 @@
+"""The live command and examples, against real audio servers."""
+
+import contextlib
+import os
+import pty
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import servers
+import soundfile as sf
+from scipy.signal import correlate
+from support import (
+    CORPUS,
+    ROOT,
+    STREAMSEP,
+    gain,
+    needs,
+    read_sources,
+    recorded,
+    run,
+    scene,
+    wait_until,
+)
+
+from streamsep import DeviceError, separate
+from streamsep.live._devices import portaudio
+
+RATE = 16000
+PULSE = needs("pulseaudio", "paplay", "parec")
+JACK = needs("jackd", "jack_lsp")
+EITHER = pytest.mark.parametrize(
+    ("serve", "device"),
+    [
+        pytest.param(servers.pulseaudio, "pulse", marks=PULSE),
+        pytest.param(servers.jack, "system", marks=JACK),
+    ],
+)
+
+
+@pytest.fixture(autouse=True)
+def _needs_portaudio():
+    try:
+        portaudio()
+    except DeviceError as error:
+        pytest.skip(str(error))
+
+
+@contextlib.contextmanager
+def recording(server, folder, *flags):
+    """`streamsep live --record`, once audio flows."""
+    with subprocess.Popen(
+        [*STREAMSEP, "live", "--record", folder, *flags],
+        env=server.env,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        try:
+            last = folder / "source2.wav"
+            wait_until(lambda: process.poll() or (last.exists() and last.stat().st_size > 20000))
+            assert process.poll() is None, process.stderr.read()
+            yield process
+        finally:
+            process.kill()
+
+
+def play(server, path, *flags):
+    subprocess.run(["paplay", "-d", "mic", *flags, path], env=server.env, check=True)
+    time.sleep(0.5)
+
+
+def start_of(part, whole):
+    return correlate(whole, part, "valid").argmax()
+
+
+@PULSE
+def test_a_room_through_pulseaudio_scores_as_its_file_does(tmp_path):
+    mix, sources = recorded("talk2-office") if CORPUS.is_dir() else scene(10, rate=RATE)
+    sf.write(tmp_path / "mix.wav", mix, RATE)
+    flags = ("--input", "pulse", "--rate", str(RATE))
+    with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
+        play(server, tmp_path / "mix.wav")
+        process.terminate()
+        assert process.wait(10) == 0
+    heard, outputs = sf.read(tmp_path / "input.wav")[0], read_sources(tmp_path)
+    np.testing.assert_allclose(outputs.sum(axis=1), heard[:, 0], atol=1e-5)
+    outputs = outputs[start_of(mix[:, 0], heard[:, 0]) :][: len(mix)]
+    assert gain(sources, outputs, mix) > gain(sources, separate(mix, RATE, mode="live"), mix) - 1.5
+
+
+@PULSE
+def test_a_channel_map_and_a_soloed_source(tmp_path):
+    mix = scene(2, channels=4, rate=RATE)[0]
+    sf.write(tmp_path / "mix.wav", mix, RATE)
+    flags = ("--input", "pulse", "--rate", str(RATE), "--channels", "4,2", "--output", "pulse")
+    monitor = ["parec", "-d", "speakers.monitor", "--rate=16000", "--latency-msec=50"]
+    with (
+        servers.pulseaudio(4) as server,
+        recording(server, tmp_path, *flags, "--solo", "2") as process,
+        (tmp_path / "played").open("wb") as played,
+        subprocess.Popen(monitor, env=server.env, stdout=played) as listener,
+    ):
+        play(server, tmp_path / "mix.wav", f"--channel-map={servers.alsa_order(4)}")
+        listener.terminate()
+        process.terminate()
+        process.wait(10)
+    heard = sf.read(tmp_path / "input.wav")[0]
+    heard = heard[start_of(mix[:, 3], heard[:, 0]) :][: len(mix)]
+    np.testing.assert_allclose(heard, mix[:, [3, 1]], atol=1e-3)
+    speakers = np.fromfile(tmp_path / "played", "<i2").reshape(-1, 2) / 32768
+    np.testing.assert_array_equal(speakers[:, 0], speakers[:, 1])
+    second = read_sources(tmp_path)[:, 1]
+    assert np.sum(speakers[:, 0] ** 2) == pytest.approx(np.sum(second**2), rel=0.3)
+
+
+@EITHER
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_signals_leave_playable_recordings(serve, device, number, tmp_path):
+    with serve() as server, recording(server, tmp_path, "--input", device) as process:
+        time.sleep(1.2 * (number == signal.SIGKILL))
+        process.send_signal(number)
+        assert process.wait(2) == (-number if number == signal.SIGKILL else 0)
+    lengths = [sf.info(path).duration for path in tmp_path.iterdir()]
+    assert min(lengths) > 0.3 if number == signal.SIGKILL else len(set(lengths)) == 1
+    assert len(lengths) == (5 if device == "system" else 3)
+
+
+@EITHER
+def test_a_device_that_vanishes(serve, device, tmp_path):
+    with serve() as server, recording(server, tmp_path, "--input", device) as process:
+        server.process.terminate()
+        assert process.wait(2) == 1
+        error = process.stderr.read()
+    assert f"'{device}' has stopped" in error and "Traceback" not in error
+    assert len(read_sources(tmp_path)) == sf.info(tmp_path / "input.wav").frames > 0
+
+
+@JACK
+def test_refusals_name_the_device_and_its_offer():
+    with servers.jack() as server:
+        assert b"48000  system (JACK" in run("devices", env=server.env).stdout
+        for flags, message in [
+            ("sys --channels 2-6", b"'system' offers 4 input channels"),
+            ("SYS --rate 16000", b"'system' does not run at 16000 Hz; it offers 48000 Hz"),
+            ("nowhere", b"choose from device"),
+        ]:
+            result = run("live", "--input", *flags.split(), env=server.env)
+            assert result.returncode == 1 and message in result.stderr
+
+
+@JACK
+def test_meters_show_on_a_terminal():
+    ours, theirs = pty.openpty()
+    flags = ("--input", "system", "--output", "system", "--route", "2,0,1", "--duration", "0.5")
+    with servers.jack() as server:
+        subprocess.run([*STREAMSEP, "live", *flags], env=server.env, stderr=theirs, check=True)
+    shown = os.read(ours, 1 << 16).decode()
+    assert all(part in shown for part in ("\r1[", "4[", " ms", "load", "dropouts"))
+
+
+@PULSE
+@pytest.mark.parametrize("example", ["live_microphone.py", "in_a_callback.py"])
+def test_live_examples(example, tmp_path):
+    sf.write(tmp_path / "mix.wav", scene(6, rate=RATE)[0], RATE)
+    with servers.pulseaudio() as server:
+        player = subprocess.Popen(["paplay", "-d", "mic", tmp_path / "mix.wav"], env=server.env)
+        command = [sys.executable, ROOT / "examples" / example, "pulse", "3"]
+        printed = subprocess.check_output(command, env=server.env, text=True, timeout=60)
+        player.kill()
+        player.wait()
+    assert int(printed.splitlines()[-1].split()[0]) > 0 and "updates" in printed
