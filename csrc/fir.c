@@ -21,8 +21,9 @@ enum { AHEAD = 4, YOUNG = AHEAD - 1 };
 
 typedef struct {
     int64_t epoch;
-    float *spectra; /* [outputs][partitions][inputs][2 block] */
-    float *sums;    /* [AHEAD][outputs][2 block], a ring of the coming blocks' spectra */
+    float *spectra;            /* [outputs][partitions][inputs][2 block] */
+    char used[SS_MAX_OUTPUTS]; /* whether an output has any tap that is not zero */
+    float *sums;               /* [AHEAD][outputs][2 block], a ring of the coming blocks' spectra */
     int64_t next_block, served[AHEAD]; /* the block that `sums` expects; each group's next turn */
 } bank;
 
@@ -108,11 +109,17 @@ static void transform(const ss_fir *fir, ss_batch *work, const float *frames, in
 void ss_fir_set_for(ss_fir *fir, const float *filters, int64_t epoch) {
     const size_t stride = (size_t)fir->outputs * fir->inputs;
     float *spectra = fir->banks[fir->writing].spectra;
+    char *used = memset(fir->banks[fir->writing].used, 0, SS_MAX_OUTPUTS);
+    for (int output = 0; output < fir->outputs; output++)
+        for (int tap = 0; tap < fir->taps && !used[output]; tap++)
+            for (int input = 0; input < fir->inputs; input++)
+                used[output] |= filters[tap * stride + output * fir->inputs + input] != 0;
     for (int output = 0; output < fir->outputs; output++)
         for (int tap = 0; tap < fir->taps; tap += fir->block) {
             int length = fir->taps - tap < fir->block ? fir->taps - tap : fir->block;
-            transform(fir, fir->control_work, filters + tap * stride + output * fir->inputs, length,
-                      stride, spectra);
+            if (used[output])
+                transform(fir, fir->control_work, filters + tap * stride + output * fir->inputs,
+                          length, stride, spectra);
             spectra += fir->inputs * 2 * fir->block;
         }
     fir->banks[fir->writing].epoch = epoch;
@@ -159,6 +166,7 @@ static void add_partitions(const ss_fir *fir, bank *filters, int first, int end,
     const size_t partition = (size_t)fir->inputs * 2 * fir->block;
     for (int age = first; age < end && age < fir->partitions; age++)
         for (int o = 0; o < fir->outputs; o++) {
+            if (!filters->used[o]) continue;
             const float *h = filters->spectra + (o * fir->partitions + age) * partition;
             for (int64_t t = fir->heard - 1 < age ? age : fir->heard - 1; t < until; t++)
                 fir->multiply_add(fir->block, fir->inputs, h,

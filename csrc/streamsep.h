@@ -55,6 +55,36 @@ int ss_ring_write(ss_ring *ring, const int64_t *stamps, const float *packets, in
 /* The reading thread. Returns how many packets it took, at most `count`. */
 int ss_ring_read(ss_ring *ring, int64_t *stamps, float *packets, int count);
 
+/* ---- Onsets: the points in time and frequency at which a sound begins ----
+ *
+ * Echoes have not yet arrived there, and two talkers seldom share one, so an onset says where its
+ * talker is. Frames last 16 ms and overlap by half. Bin i lies at (i + 3.5) * 62.5 Hz at any rate.
+ */
+
+enum { SS_ONSET_BINS = 93, SS_MAX_PLACES = 12 };
+
+typedef struct ss_onsets ss_onsets;
+
+/* Any thread. Returns NULL as ss_fir_create does. */
+ss_onsets *ss_onsets_create(int rate, int channels);
+void ss_onsets_destroy(ss_onsets *onsets);
+
+/* Any thread. The frames from one onset frame to the next. */
+int ss_onset_hop(int rate);
+
+/* One thread at a time. Takes in[count * group * hop][channels], and keeps the clearest onset of
+ * each bin in each group of frames: the complex spectra[count][bins][channels], and
+ * weights[count][bins] from 0 to 1. sounding[count] is the share of the power above the noise.
+ * Unless NULL, room[bins][channels][channels] gains the real covariance of all that sounds. */
+void ss_onsets_gather(ss_onsets *onsets, const float *in, int count, int group, float *spectra,
+                      float *weights, float *sounding, float *room);
+
+/* Any thread. For each point of the complex spectra[count][bins][channels], the traceless part of
+ * y y^H / |y|^2, where y = whitening[bins][channels][channels] x. It is packed into
+ * features[count][bins][channels^2], with the length weights[count][bins]. */
+void ss_features(const float *spectra, const float *weights, const float *whitening, int count,
+                 int bins, int channels, float *features);
+
 /* ---- Engine: all that the audio thread does for a separator ---- */
 
 typedef struct ss_engine ss_engine;
@@ -72,6 +102,8 @@ typedef struct {
     int delay;             /* frames; the latency is delay + block */
     int taps;              /* 0 for no FIR renderer */
     int lookahead;         /* frames of the delay that the FIR filters contain */
+    int keeps_noise;       /* what no talker owns is left to the residual, or to nobody */
+    int sharers;           /* the first talkers, which share the mixture until there is a model */
     float ceiling;         /* samples beyond it, like NaN, are taken as zero */
     ss_ring *to_learner;   /* receives every block of input */
     ss_ring *from_learner; /* optional: rendered blocks, which take precedence over the FIR */
@@ -79,6 +111,7 @@ typedef struct {
 
 typedef struct {
     int64_t epoch, dropouts;
+    int speaking; /* a bit for each talker whom the gate hears now */
     float input_level[SS_MAX_CHANNELS], output_level[SS_MAX_SOURCES]; /* recent RMS */
 } ss_engine_status;
 
@@ -94,10 +127,25 @@ void ss_engine_process(ss_engine *engine, const float *in, float *out, int64_t f
 /* The learner's thread. As ss_fir_set; filters learned before the last reset are ignored. */
 void ss_engine_set_filters(ss_engine *engine, const float *filters, int64_t epoch);
 
+/* The places that talkers speak from. A signature is the mean of a place's ss_features. */
+typedef struct {
+    int places; /* -1 turns the gate off; with 0, the first sound opens the first output */
+    int owners[SS_MAX_PLACES]; /* the talker at each place */
+    float whitening[SS_ONSET_BINS * SS_MAX_CHANNELS * SS_MAX_CHANNELS];
+    /* [places][bins][channels^2], with no gaps */
+    float signatures[SS_MAX_PLACES * SS_ONSET_BINS * SS_MAX_CHANNELS * SS_MAX_CHANNELS];
+    int channels, microphones[SS_MAX_CHANNELS]; /* those that the signatures cover */
+} ss_seating;
+
+/* The learner's thread; never waits. From then on, the gate moves what the FIR filters leave on
+ * silent talkers' outputs to those who speak. */
+void ss_engine_set_seating(ss_engine *engine, const ss_seating *seating, int64_t epoch);
+
 /* Any thread. These take effect at the next call of ss_engine_process. */
 void ss_engine_reset(ss_engine *engine);
 void ss_engine_set_bypass(ss_engine *engine, int on);
-void ss_engine_set_guard(ss_engine *engine, int on);
+void ss_engine_set_linear(ss_engine *engine, int on); /* neither guard nor gate */
+void ss_engine_set_sharers(ss_engine *engine, int sharers);
 
 /* Any thread. */
 void ss_engine_read_status(ss_engine *engine, ss_engine_status *status);
@@ -196,6 +244,28 @@ void ss_centroids(const ss_envelopes *size, const float *weights, float *centroi
 
 /* The reverse: templates[bands][sources][frames] to scores[bands][sources][rows][SS_ALIGN]. */
 void ss_correlations(const ss_envelopes *size, const float *templates, float *scores);
+
+/* Sources of known, full-rank covariance R_n, in steady noise: x ~ N(0, sum_n sigma_n R_n + R_0).
+ * A Hermitian matrix is packed as [channels][channels][bins], with the real parts on and below
+ * the diagonal, and the imaginary part of entry (a, b < a) at (b, a). */
+typedef struct {
+    ss_level level;
+    int threads;
+    int bins, frames, channels, sources; /* `bins` is a multiple of SS_ALIGN */
+    const float *x;                      /* complex [frames][channels][bins] */
+    const float *covariances;            /* [sources + 1] packed; the noise's is last */
+    const float *activity;               /* [frames][sources], from 0 (silent) to 1 */
+} ss_scene;
+
+enum { SS_MAX_TRACKS = 16 }; /* the most channels, and the most sources, of a scene */
+
+/* Fits variances[frames][sources][bins] in `iterations` steps. Unless NULL, the complex
+ * images[frames][sources][count][bins] get the Wiener estimates at microphones[sources][count]. */
+ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
+                   const int32_t *microphones, int count, float *images);
+
+/* Adds x x^H under weights[frames][bins] to the packed `sums`. Only x is read from the scene. */
+ss_result ss_add_covariances(const ss_scene *scene, const float *weights, float *sums);
 
 /* Inverts `count` complex size x size matrices. A singular one gives the identity. */
 ss_result ss_invert(const float *matrices, float *inverses, int count, int size);

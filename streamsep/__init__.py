@@ -8,6 +8,7 @@ from ._errors import DeviceError, FileError, InputError, StreamsepError
 
 if TYPE_CHECKING:
     from . import bss
+    from .learn._timeline import Turn
     from .live._devices import Device, devices
     from .live._session import LiveSession
     from .stream._separator import Separator, Status, separate
@@ -22,6 +23,7 @@ __all__ = [
     "Separator",
     "Status",
     "StreamsepError",
+    "Turn",
     "bss",
     "devices",
     "separate",
@@ -32,6 +34,7 @@ _HOMES = {
     "Separator": ".stream._separator",
     "Status": ".stream._separator",
     "separate": ".stream._separator",
+    "Turn": ".learn._timeline",
     "Device": ".live._devices",
     "devices": ".live._devices",
     "LiveSession": ".live._session",

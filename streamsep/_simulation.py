@@ -79,6 +79,29 @@ def conversation(
     return images * 0.5 / np.abs(images.sum(axis=0)).max()
 
 
+def meeting(
+    rate: int, seconds: float, talkers: int = 3, channels: int = 4, seed: int = 0, t60: float = 0.3
+) -> tuple[np.ndarray, np.ndarray]:
+    """People who take turns, and cut into every third. Returns their images, as `conversation`
+    does, and when each speaks: (talkers, frames)."""
+    rng, frames = np.random.default_rng(seed), int(seconds * rate)
+    speaking, now = np.zeros((talkers, frames), bool), 0.3
+    for turn in itertools.count():
+        if now >= seconds:
+            break
+        end = now + rng.uniform(2.2, 3.2)
+        speaking[turn % talkers, int(now * rate) : int(end * rate)] = True
+        now = end + (-rng.uniform(0.6, 1) if turn % 3 == 2 and talkers > 1 else 0.4)
+    seats = zip(np.linspace(30, 150, talkers), np.geomspace(105, 220, talkers), strict=True)
+    images = np.array(
+        [
+            seat_images(rate, voice(rng, rate, frames, pitch) * on, degrees, channels, t60)
+            for on, (degrees, pitch) in zip(speaking, seats, strict=True)
+        ]
+    )
+    return images * 0.5 / np.abs(images.sum(axis=0)).max(), speaking
+
+
 def improvement(sources: np.ndarray, outputs: np.ndarray, mixture: np.ndarray) -> float:
     """The mean gain in scale-invariant SDR over `mixture`, in dB, for the best order of outputs."""
 

@@ -6,6 +6,7 @@
 
 #include "denormals.h"
 #include "fir.h"
+#include "gate.h"
 #include "resident.h"
 #include "ring.h"
 
@@ -19,15 +20,16 @@ struct ss_engine {
     ss_engine_config config;
     int outputs, line_frames;
     ss_fir *fir;
-    float *line; /* [line_frames][channels]: the input, for as long as the delay needs it */
+    ss_gate *gate; /* with the FIR renderer */
+    float *line;   /* [line_frames][channels]: the input, for as long as the delay needs it */
     float *in, *out, *plain, *late; /* one block each */
 
-    int filled, was_rendered, dead_blocks;
+    int filled, was_rendered, dead_blocks, shared_by;
     int64_t epoch, blocks;
     float wet, heard_power, held_power, source_power[SS_MAX_SOURCES];
 
     _Atomic int64_t wanted_epoch, dropouts;
-    atomic_int bypass, guard;
+    atomic_int bypass, linear, sharers, speaking;
     _Atomic float input_meter[SS_MAX_CHANNELS], output_meter[SS_MAX_SOURCES];
 };
 
@@ -48,7 +50,7 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
     self->outputs = config->sources * config->images;
     self->line_frames = (config->delay / block + 2) * block;
     self->wet = 1;
-    self->guard = 1;
+    ss_engine_set_sharers(self, config->sharers);
     int fade_blocks = (int)(FADE_SECONDS * (float)config->rate) / block + 1;
     if ((self->line = ss_resident_zeros(self->line_frames, sizeof(float) * channels)) &&
         (self->in = ss_resident_zeros(block, sizeof(float) * channels)) &&
@@ -56,7 +58,8 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
         (self->out = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
         (self->plain = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
         (!config->taps ||
-         (self->fir = ss_fir_create(channels, self->outputs, config->taps, block, fade_blocks))))
+         ((self->fir = ss_fir_create(channels, self->outputs, config->taps, block, fade_blocks)) &&
+          (self->gate = ss_gate_create(config)))))
         return self;
     ss_engine_destroy(self);
     return NULL;
@@ -65,6 +68,7 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
 void ss_engine_destroy(ss_engine *self) {
     if (!self) return;
     ss_fir_destroy(self->fir);
+    ss_gate_destroy(self->gate);
     void *parts[] = {self->line, self->in, self->late, self->out, self->plain, self};
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) free(parts[p]);
 }
@@ -125,13 +129,14 @@ static int working_reference(ss_engine *self) {
 /* The mixture, shared evenly among the talkers so that the outputs still add up to it. */
 static void pass_through(ss_engine *self, const float *in) {
     const ss_engine_config *c = &self->config;
-    const float share = 1 / (float)c->talkers;
+    const int sharers = self->shared_by = self->sharers;
+    const float share = 1 / (float)sharers;
     in += c->images == 1 ? working_reference(self) : 0;
     for (int n = 0; n < c->talkers; n++)
         for (int i = 0; i < c->images; i++)
             for (int s = 0; s < c->block; s++)
                 self->plain[s * self->outputs + n * c->images + i] =
-                    share * in[s * c->channels + i];
+                    n < sharers ? share * in[s * c->channels + i] : 0;
 }
 
 /* out = from + share (to - from), with the share moving from `begin` to `end`. */
@@ -162,8 +167,12 @@ static void separate(ss_engine *self) {
     int end = rendered && (!self->fir || ss_ring_waiting(c->from_learner) > 1);
     int whole = rendered && begin && end;
     memcpy(self->out, whole ? rendered : self->plain, bytes);
-    if (self->fir)
-        ss_fir_render(self->fir, delayed(self, c->delay - c->lookahead), whole ? NULL : self->out);
+    if (self->fir) {
+        const float *in = delayed(self, c->delay - c->lookahead);
+        self->speaking = ss_gate_listen(self->gate, in);
+        ss_fir_render(self->fir, in, whole ? NULL : self->out);
+        if (!whole) ss_gate_apply(self->gate, self->out, !self->linear);
+    }
     if (rendered && !whole) blend(self, self->out, rendered, (float)begin, (float)end);
     if (rendered) ss_ring_pop(c->from_learner);
     if (self->was_rendered && !end) self->dropouts++;
@@ -182,8 +191,8 @@ static float mean_square(const ss_engine *self, const float *samples, int width,
 /* How much of the separated signal can be let through with no source louder than the mixture. */
 static float safe_share(ss_engine *self) {
     const ss_engine_config *c = &self->config;
-    const float attack = block_share(self, GUARD_ATTACK_SECONDS), talkers = (float)c->talkers;
-    float heard = talkers * talkers * mean_square(self, self->plain, c->images, self->outputs);
+    const float attack = block_share(self, GUARD_ATTACK_SECONDS), sharers = (float)self->shared_by;
+    float heard = sharers * sharers * mean_square(self, self->plain, c->images, self->outputs);
     self->heard_power += attack * (heard - self->heard_power);
     self->held_power *= 1 - block_share(self, GUARD_HOLD_SECONDS);
     self->held_power = fmaxf(self->held_power, self->heard_power);
@@ -198,7 +207,7 @@ static float safe_share(ss_engine *self) {
         loudest = fmaxf(loudest, self->source_power[n]);
     }
     float allowed = GUARD_HEADROOM * self->held_power;
-    return loudest > allowed && self->guard ? sqrtf(allowed / loudest) : 1;
+    return loudest > allowed && !self->linear ? sqrtf(allowed / loudest) : 1;
 }
 
 /* The guard and the bypass both lean towards the even split, which keeps the outputs' sum. */
@@ -241,6 +250,7 @@ static void restart(ss_engine *self, int64_t epoch) {
     memset(self->source_power, 0, sizeof self->source_power);
     memset(self->out, 0, sizeof(float) * self->config.block * self->outputs);
     if (self->fir) ss_fir_restart(self->fir, epoch);
+    if (self->gate) ss_gate_restart(self->gate, epoch);
 }
 
 void ss_engine_process(ss_engine *self, const float *in, float *out, int64_t frames) {
@@ -264,14 +274,25 @@ void ss_engine_set_filters(ss_engine *self, const float *filters, int64_t epoch)
     if (self->fir) ss_fir_set_for(self->fir, filters, epoch);
 }
 
+void ss_engine_set_seating(ss_engine *self, const ss_seating *seating, int64_t epoch) {
+    if (self->gate) ss_gate_set(self->gate, seating, epoch);
+}
+
 void ss_engine_reset(ss_engine *self) { self->wanted_epoch++; }
 
 void ss_engine_set_bypass(ss_engine *self, int on) { self->bypass = on; }
 
-void ss_engine_set_guard(ss_engine *self, int on) { self->guard = on; }
+void ss_engine_set_linear(ss_engine *self, int on) { self->linear = on; }
+
+void ss_engine_set_sharers(ss_engine *self, int sharers) {
+    self->sharers = sharers < 1                      ? 1
+                    : sharers > self->config.talkers ? self->config.talkers
+                                                     : sharers;
+}
 
 void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
     status->epoch = self->wanted_epoch;
+    status->speaking = self->speaking;
     status->dropouts = self->dropouts;
     for (int m = 0; m < SS_MAX_CHANNELS; m++) status->input_level[m] = sqrtf(self->input_meter[m]);
     for (int n = 0; n < SS_MAX_SOURCES; n++) status->output_level[n] = sqrtf(self->output_meter[n]);

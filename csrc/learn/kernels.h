@@ -14,6 +14,12 @@ typedef struct {
     float *images;
     int wants_energy;
     float *share_gain, *shares;
+    const ss_scene *scene;
+    const float *weights;
+    const int32_t *microphones;
+    int count;
+    float *variances, *sums;
+    float *heard, *say; /* [frames][sources][bins + 2]: each point's estimate, and its weight */
 } ss_task;
 
 /* Works on one tile, and adds what is summed over bins to `totals`. */
@@ -22,6 +28,7 @@ typedef void ss_kernel(const ss_task *task, int tile, void *scratch, float *tota
 typedef struct {
     int lanes;
     ss_kernel *update, *wiener, *shares;
+    ss_kernel *first_variances, *unmix, *pool_variances, *add_covariances;
 } ss_kernels;
 
 extern const ss_kernels ss_kernels_baseline, ss_kernels_avx2, ss_kernels_avx512;

@@ -16,6 +16,11 @@ static int is_valid(const ss_model *model) {
            (model->shared_bases || model->bases % model->sources == 0);
 }
 
+static ss_crew *crew_for(const ss_model *model, size_t totals) {
+    return ss_crew_create(model->level, model->threads, model->bins, ss_scratch_vectors(model),
+                          totals);
+}
+
 /* A factor that no data bears on (0 / 0) stays as it is. */
 static float multiplied(float theta, float up, float down) {
     float next = theta * sqrtf(up / down);
@@ -45,7 +50,7 @@ ss_result ss_iterate(const ss_model *model, int updates, const double *prior_wei
     const ss_kernels *kernels = ss_kernels_for(model->level);
     size_t v_totals = 2 * (size_t)model->bases * model->frames;
     size_t z_totals = 2 * (size_t)model->bases * model->sources; /* fewer than v_totals */
-    ss_crew *crew = ss_crew_create(model, v_totals);
+    ss_crew *crew = crew_for(model, v_totals);
     if (!crew) return SS_NO_MEMORY;
     for (int step = 0; step < count; step++) {
         ss_task task = {
@@ -62,7 +67,7 @@ ss_result ss_iterate(const ss_model *model, int updates, const double *prior_wei
 }
 
 static ss_result sweep_once(const ss_task *task, ss_kernel *kernel, float *sums, size_t count) {
-    ss_crew *crew = ss_crew_create(task->model, count);
+    ss_crew *crew = crew_for(task->model, count);
     if (!crew) return SS_NO_MEMORY;
     const float *totals = ss_sweep(crew, kernel, task, count);
     if (count) memcpy(sums, totals, sizeof(float) * count);

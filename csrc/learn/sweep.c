@@ -86,17 +86,17 @@ static void start_helpers(ss_crew *crew, int threads) {
     pthread_attr_destroy(&attributes);
 }
 
-ss_crew *ss_crew_create(const ss_model *model, size_t totals) {
+ss_crew *ss_crew_create(ss_level level, int threads, int bins, size_t scratch, size_t totals) {
     ss_crew *crew = calloc(1, sizeof *crew);
     if (!crew) return NULL;
-    int lanes = ss_lanes(model->level);
-    crew->tiles = model->bins / lanes;
+    int lanes = ss_lanes(level);
+    crew->tiles = bins / lanes;
     crew->totals_stride = whole_lines(sizeof(float) * totals) / sizeof(float);
     crew->totals = aligned_alloc(CACHE_LINE, sizeof(float) * crew->totals_stride * CHUNKS);
     atomic_store(&crew->next_job, JOBS);
     int complete = crew->totals != NULL;
-    size_t scratch_bytes = whole_lines(sizeof(float) * lanes * ss_scratch_vectors(model));
-    for (int w = 0; w < model->threads; w++) {
+    size_t scratch_bytes = whole_lines(sizeof(float) * lanes * scratch);
+    for (int w = 0; w < threads; w++) {
         crew->workers[w].crew = crew;
         crew->workers[w].scratch = aligned_alloc(CACHE_LINE, scratch_bytes);
         complete &= crew->workers[w].scratch != NULL;
@@ -105,7 +105,7 @@ ss_crew *ss_crew_create(const ss_model *model, size_t totals) {
         ss_crew_destroy(crew);
         return NULL;
     }
-    start_helpers(crew, model->threads);
+    start_helpers(crew, threads);
     return crew;
 }
 

@@ -6,9 +6,10 @@
 
 typedef struct ss_crew ss_crew;
 
-/* Starts model->threads - 1 helpers, with room for `totals` sums over bins. The helpers live
- * for one call of the public interface, so a fork finds no pool to inherit. NULL: no memory. */
-ss_crew *ss_crew_create(const ss_model *model, size_t totals);
+/* Starts threads - 1 helpers, with `scratch` vectors each and `totals` sums over bins. The helpers
+ * live for one call of the public interface, so a fork finds no pool to inherit. NULL: no memory.
+ */
+ss_crew *ss_crew_create(ss_level level, int threads, int bins, size_t scratch, size_t totals);
 void ss_crew_destroy(ss_crew *crew);
 
 /* Returns the first `totals` sums over all tiles, valid until the next sweep. */

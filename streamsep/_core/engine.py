@@ -3,7 +3,7 @@
 import ctypes
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,15 @@ class Ring:
         ]
 
 
+class Seating(NamedTuple):
+    """`ss_seating`. With no owners, the rest is not read."""
+
+    owners: tuple[int, ...] = ()
+    microphones: tuple[int, ...] = ()
+    whitening: np.ndarray = np.empty(0)
+    signatures: np.ndarray = np.empty(0)
+
+
 class Engine:
     """`ss_engine`; the keywords are the fields of `ss_engine_config`."""
 
@@ -69,6 +78,7 @@ class Engine:
         created = lib.ss_engine_create(ffi.new("ss_engine_config *", config))
         self.handle = owned(created, lib.ss_engine_destroy)
         self._address = _address(self.handle)
+        self._seating = ffi.new("ss_seating *")
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         frames = len(samples)
@@ -83,14 +93,31 @@ class Engine:
     def set_filters(self, filters: np.ndarray, epoch: int) -> None:
         lib.ss_engine_set_filters(self.handle, pointer(filters, self._filter_shape), epoch)
 
+    def set_seating(self, seating: "Seating | None", epoch: int) -> None:
+        """None turns the gate off."""
+        given = self._seating
+        given.places = len(seating.owners) if seating else -1
+        if seating and seating.owners:
+            given.owners[0 : given.places] = seating.owners
+            given.channels = len(seating.microphones)
+            given.microphones[0 : given.channels] = seating.microphones
+            for name in ("whitening", "signatures"):
+                values = getattr(seating, name)
+                room = np.frombuffer(ffi.buffer(getattr(given, name)), np.float32)
+                room[: values.size] = values.ravel()
+        lib.ss_engine_set_seating(self.handle, given, epoch)
+
     def reset(self) -> None:
         lib.ss_engine_reset(self.handle)
 
     def set_bypass(self, on: bool) -> None:
         lib.ss_engine_set_bypass(self.handle, on)
 
-    def set_guard(self, on: bool) -> None:
-        lib.ss_engine_set_guard(self.handle, on)
+    def set_linear(self, on: bool) -> None:
+        lib.ss_engine_set_linear(self.handle, on)
+
+    def set_sharers(self, count: int) -> None:
+        lib.ss_engine_set_sharers(self.handle, count)
 
     def status(self) -> Any:
         status = ffi.new("ss_engine_status *")

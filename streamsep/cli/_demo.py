@@ -1,13 +1,15 @@
-"""Make up two talkers in a room, separate them, and measure the result."""
+"""Make up a conversation of three in a room, separate it, and measure the result."""
 
 import argparse
 import contextlib
 from pathlib import Path
 
+from .._checks import MAX_SOURCES
+from ..files._turns import write_turns
 from ._separate import run_with_progress
 from ._terminal import say
 
-RATE, SECONDS = 16000, 10
+RATE, SECONDS, NOISE = 16000, 20, 1e-3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +30,7 @@ def _unused_folder() -> Path:
 def run(flags: argparse.Namespace) -> None:
     import numpy as np
 
-    from .._simulation import conversation, improvement
+    from .._simulation import improvement, meeting
     from ..files._options import RunOptions
     from ..files._run import Run
     from ..files._writing import FileWriter, check_targets
@@ -36,15 +38,19 @@ def run(flags: argparse.Namespace) -> None:
 
     folder = flags.output or (Path("demo") if flags.force else _unused_folder())
     mix, truth = folder / "mixture.wav", folder / "references.wav"
-    targets = [folder / f"source{number}.wav" for number in (1, 2)]
+    targets = [folder / f"source{number}.wav" for number in range(1, MAX_SOURCES + 1)]
+    turns = folder / "turns.txt"
     pages = [] if flags.report is None else [Path(flags.report or folder / "report.html")]
     if pages:
         check_extras_installed(scoring=True)
-    check_targets([mix, truth, *targets, *pages], [], flags.force)
-    images = conversation(RATE, SECONDS)
+    check_targets([mix, truth, *targets, turns, *pages], [], flags.force)
+    images = meeting(RATE, SECONDS)[0]
     mixture, sources = images.sum(axis=0), images[:, :, 0].T
+    mixture += NOISE * np.random.default_rng(0).standard_normal(mixture.shape)
     for path, audio in ((mix, mixture), (truth, sources)):
-        with contextlib.closing(FileWriter(path, RATE, 2, "wav", "float32", say)) as writer:
+        with contextlib.closing(
+            FileWriter(path, RATE, audio.shape[1], "wav", "float32", say)
+        ) as writer:
             writer.write(audio)
 
     found: list[np.ndarray] = []
@@ -52,12 +58,17 @@ def run(flags: argparse.Namespace) -> None:
     def collect(_: np.ndarray, outputs: np.ndarray) -> None:
         found.append(outputs)
 
-    with Run([str(mix)], RunOptions({"mode": flags.mode}, force=flags.force)) as running:
+    with Run(
+        [str(mix)], RunOptions({"mode": flags.mode, "sources": "auto"}, force=flags.force)
+    ) as running:
         report = Report(running, [str(truth)]) if pages else None
         run_with_progress(running, targets, [collect, report] if report else [collect])
         if report:
             report.write(pages[0])
+        write_turns(turns, running.turns(), mix.stem)
+    targets = [targets[n] for n in running.used]
     gain = improvement(sources, np.concatenate(found), mixture[:, 0])
-    print(f"Separated {SECONDS} s in {running.seconds_taken:.1f} s ({flags.mode} mode).")
+    print(f"Found {len(targets)} talkers in {SECONDS} s of audio,", end=" ")
+    print(f"in {running.seconds_taken:.1f} s ({flags.mode} mode).")
     print(f"SI-SDR improvement: {gain:.1f} dB")
-    print("Wrote", ", ".join(map(str, [mix, *targets, *pages])))
+    print("Wrote", ", ".join(map(str, [mix, *targets, turns, *pages])))

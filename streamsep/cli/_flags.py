@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import FileError, InputError
+from ..files._turns import NamedTurn, check_turns_format, write_turns
 from ..stream._keywords import AllKeywords, Setting, table
 
 if TYPE_CHECKING:
@@ -19,6 +20,17 @@ def count(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,6}", text.strip()) or not int(text):
         raise argparse.ArgumentTypeError(f"give a whole number from 1, not {text!r}")
     return int(text)
+
+
+def _sources(text: str) -> int | str:
+    if text.strip().lower() == "auto":
+        return "auto"
+    try:
+        return count(text)
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(
+            f"give a whole number from 1, or auto, not {text!r}"
+        ) from None
 
 
 def index(text: str) -> int:
@@ -53,7 +65,12 @@ def add_separator_flags(
     parser: argparse.ArgumentParser, modes: tuple[str, ...], keywords: type
 ) -> None:
     add = parser.add_argument
-    add("--sources", type=count, metavar="N", help="how many to find (default: one a channel)")
+    add(
+        "--sources",
+        type=_sources,
+        metavar="N|auto",
+        help="how many there are (default: one a channel)",
+    )
     add("--mode", choices=modes, default=modes[0], help="default: %(default)s")
     add("--channels", type=channel_list, metavar="LIST", help="the microphones, e.g. 2-5 or 1,3")
     add("--reference-channel", type=index, metavar="N", help="where the sources are heard")
@@ -91,6 +108,7 @@ def file_options(flags: argparse.Namespace) -> "RunOptions":
 
 def add_keepsake_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--turns", type=Path, metavar="FILE", help="who spoke when: .rttm, .txt or .json")
     add("--save-state", type=Path, metavar="FILE", help="save what was learned, at the end")
     add("--export-filters", type=Path, metavar="WAV", help="save the FIR filters, at the end")
 
@@ -101,7 +119,11 @@ def check_extras(
     """Files that are written last are checked first, so that no work is done in vain."""
     from ..files._writing import check_targets
 
-    extras = [path for path in (flags.save_state, flags.export_filters, report) if path]
+    extras = [
+        path for path in (flags.turns, flags.save_state, flags.export_filters, report) if path
+    ]
+    if flags.turns:
+        check_turns_format(flags.turns)
     check_targets(extras, inputs, flags.force)
     if len({path.resolve() for path in extras + audio}) < len(extras + audio):
         raise InputError("two outputs have the same path; give each its own")
@@ -111,7 +133,11 @@ def check_extras(
             raise FileError(f"the folder of {path} does not exist; create it first")
 
 
-def save_keepsakes(flags: argparse.Namespace, separator: "Separator") -> None:
+def save_keepsakes(
+    flags: argparse.Namespace, separator: "Separator", turns: list[NamedTurn], recording: str
+) -> None:
+    if flags.turns:
+        write_turns(flags.turns, turns, recording)
     if flags.save_state:
         separator.save_state(flags.save_state)
     if flags.export_filters:

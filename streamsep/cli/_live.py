@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from .. import _checks as check
 from .._errors import InputError, StreamsepError
+from ..files._turns import named_turns
 from ..stream._keywords import Keywords
 from . import _flags
 from ._terminal import say
@@ -38,29 +39,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_keepsake_flags(parser)
 
 
-def status_line(session: "LiveSession", columns: int) -> str:
+def status_line(session: "LiveSession", columns: int, auto: bool) -> str:
+    """A meter for each output in use, with a star while its talker speaks."""
     status, separator = session.status(), session.separator
     facts = (
-        f"{1000 * separator.latency / separator.sample_rate:.0f}"
+        f"talkers {status.talkers}  {1000 * separator.latency / separator.sample_rate:.0f}"
         f"+{1000 * session.device_latency:.0f} ms  load {status.load:.0%}"
         f"  dropouts {status.dropouts}"
     )
-    width = max(1, min(20, (columns - len(facts) - 1) // len(status.output_levels) - 4))
+    unused = range(status.talkers, separator.sources) if auto else ()
+    levels = {n: level for n, level in enumerate(status.output_levels) if n not in unused}
+    width = max(1, min(20, (columns - len(facts) - 1) // max(1, len(levels)) - 4))
     meters = ""
-    for number, level in enumerate(status.output_levels, 1):
+    for n, level in levels.items():
         share = min(1, 1 - 20 * math.log10(level + 1e-9) / METER_FLOOR_DB)
-        meters += f"{number}[{'#' * round(share * width):{width}}] "
-    return (meters + facts)[: columns - 1]
+        meters += (
+            f"{n + 1}[{'#' * round(share * width):{width}}]{'*' if n in status.speaking else ' '}"
+        )
+    return f"{meters} {facts}"[: columns - 1]
 
 
-def _watch(session: "LiveSession", duration: float) -> None:
+def _watch(session: "LiveSession", duration: float, auto: bool) -> None:
     """Ctrl-C is the ordinary way to end a live session."""
     with contextlib.suppress(KeyboardInterrupt):
         while (left := duration - session.seconds) > 0:
             session.wait(min(0.1, left + 0.005))
             if sys.stderr.isatty():
-                line = status_line(session, shutil.get_terminal_size().columns)
+                line = status_line(session, shutil.get_terminal_size().columns, auto)
                 print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def _save_keepsakes(flags: argparse.Namespace, session: "LiveSession") -> None:
+    from ..files._run import output_names
+
+    separator = session.separator
+    names = output_names(separator.sources, False)
+    turns = named_turns(separator.turns(), names, session.seconds)
+    _flags.save_keepsakes(flags, separator, turns, "input")
 
 
 def run(flags: argparse.Namespace) -> None:
@@ -93,15 +108,16 @@ def run(flags: argparse.Namespace) -> None:
                 f"Listening to {separator.channels} channels of {session.input} at"
                 f" {separator.sample_rate} Hz. Ctrl-C ends."
             )
-            _watch(session, duration)
+            _watch(session, duration, flags.sources == "auto")
     except StreamsepError:
         with contextlib.suppress(StreamsepError):
-            _flags.save_keepsakes(flags, separator)
+            _save_keepsakes(flags, session)
         raise
     status = session.status()
     say(
-        f"{session.seconds:.1f} s, latency {1000 * separator.latency / separator.sample_rate:.0f}"
+        f"{session.seconds:.1f} s, {status.talkers} talkers,"
+        f" latency {1000 * separator.latency / separator.sample_rate:.0f}"
         f" ms, load {status.load:.0%}, {status.updates} updates,"
         f" {status.skipped_updates} skipped, {status.dropouts} dropouts"
     )
-    _flags.save_keepsakes(flags, separator)
+    _save_keepsakes(flags, session)

@@ -70,4 +70,4 @@ def run(flags: argparse.Namespace) -> None:
         run_with_progress(running, targets, [report] if report else [])
         if report and page:
             report.write(page)
-        _flags.save_keepsakes(flags, running.separator)
+        _flags.save_keepsakes(flags, running.separator, running.turns(), stem)

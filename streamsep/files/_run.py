@@ -12,7 +12,8 @@ from .._errors import InputError
 from ..stream._separator import HostedSeparator
 from ._options import RunOptions
 from ._reading import Recording
-from ._writing import FileWriter, PipeWriter, Writer, check_targets
+from ._turns import NamedTurn, named_turns
+from ._writing import FileWriter, PipeWriter, Tracks, Writer, check_targets
 
 logger = logging.getLogger("streamsep")
 
@@ -48,6 +49,7 @@ class Run:
             raise
         self.settings = self.separator.settings
         self.names = output_names(self.settings.sources, self.settings.residual)
+        self.used = list(range(len(self.names)))  # the outputs that were written
 
     def __enter__(self) -> "Run":
         return self
@@ -70,29 +72,39 @@ class Run:
 
     def write(self, targets: Sequence[Path] | None, observers: Iterable[Observer] = ()) -> None:
         """Writes one file an output, or with no `targets`, all of them to standard output."""
-        began = time.perf_counter()
-        with contextlib.ExitStack() as cleanup:
-            writers = [cleanup.enter_context(contextlib.closing(w)) for w in self._writers(targets)]
+        began, settings = time.perf_counter(), self.settings
+        with contextlib.closing(self._writer(targets)) as writer:
+            if isinstance(writer, Tracks):
+                writer.require(0)
             for mixture, outputs in self._aligned():
-                parts = np.split(outputs, len(writers), axis=1)
-                for writer, part in zip(writers, parts, strict=True):
-                    writer.write(part)
+                writer.write(outputs)
                 for observer in observers:
                     observer(mixture, outputs)
+            if isinstance(writer, Tracks):
+                writer.require(self.separator.status().talkers * settings.auto)
+                writer.remove_stale()
+                self.used = writer.made
         if not self.frames:
             self.warn(f"{self.recording.name} holds no audio")
+        elif settings.auto and not self.separator.status().talkers:
+            self.warn(f"no talker was found in {self.recording.name}; for music, give --sources N")
         self.seconds_taken = time.perf_counter() - began
 
-    def _writers(self, targets: Sequence[Path] | None) -> Iterator[Writer]:
-        rate, images, format = self.settings.rate, self.settings.images, self.options.format
+    def turns(self) -> list[NamedTurn]:
+        return named_turns(self.separator.turns(), self.names, self.frames / self.settings.rate)
+
+    def _writer(self, targets: Sequence[Path] | None) -> Writer | Tracks:
+        settings, layout = self.settings, (self.options.format, self._sample_type, self.warn)
         if targets is None:
-            if format not in ("wav", "raw"):
-                raise InputError(f"{format} cannot be piped; choose --format wav or raw")
-            yield PipeWriter(rate, len(self.names) * images, format, self._sample_type, self.warn)
-            return
+            if self.options.format not in ("wav", "raw"):
+                raise InputError(f"{layout[0]} cannot be piped; choose --format wav or raw")
+            return PipeWriter(settings.rate, len(self.names) * settings.images, *layout)
         check_targets(targets, self.protected, self.options.force)
-        for target in targets:
-            yield FileWriter(target, rate, images, format, self._sample_type, self.warn)
+        return Tracks(
+            targets,
+            settings.sources * settings.auto,
+            lambda path: FileWriter(path, settings.rate, settings.images, *layout),
+        )
 
     def _aligned(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block of input, with the output from which the latency has been taken away."""

@@ -168,3 +168,51 @@ class FileWriter(Writer):
             os.pwrite(self._descriptor, header, 0)
         finally:
             os.close(self._descriptor)
+
+
+class Tracks:
+    """A file an output. Those that are `optional` are made only once there is sound for them.
+
+    Whoever makes it has checked that the paths may be replaced.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path], optional: int, make: Callable[[Path], Writer]
+    ) -> None:
+        self._paths, self._optional, self._make = paths, optional, make
+        self._writers: dict[int, Writer] = {}
+        self._frames = self._width = 0
+        self._files = contextlib.ExitStack()
+
+    @property
+    def made(self) -> list[int]:
+        return sorted(self._writers)
+
+    def write(self, block: np.ndarray) -> None:
+        parts = np.split(block, len(self._paths), axis=1)
+        self._width = parts[0].shape[1]
+        # Talkers take the outputs in order, so none is made before the one in front of it.
+        last = max((n for n in range(self._optional) if parts[n].any()), default=-1)
+        self.require(last + 1)
+        for number, writer in self._writers.items():
+            writer.write(parts[number])
+        self._frames += len(block)
+
+    def require(self, talkers: int) -> None:
+        for number in (*range(talkers), *range(self._optional, len(self._paths))):
+            if number not in self._writers:
+                writer = self._files.enter_context(
+                    contextlib.closing(self._make(self._paths[number]))
+                )
+                self._writers[number] = writer
+                for left in range(self._frames, 0, -(1 << 16)):
+                    writer.write(np.zeros((min(left, 1 << 16), self._width), np.float32))
+
+    def remove_stale(self) -> None:
+        """An earlier run's track would pass for one more talker of this one."""
+        for number, path in enumerate(self._paths):
+            if number not in self._writers and path.is_file():
+                path.unlink()
+
+    def close(self) -> None:
+        self._files.close()

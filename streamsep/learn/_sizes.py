@@ -9,7 +9,9 @@ class Sizes:
 
     rate: int
     channels: int
-    sources: int
+    sources: int  # outputs, apart from the residual
+    auto: bool  # whether fewer may be in use
+    keeps_noise: bool  # whether the talkers' outputs may leave the noise out
     mode: str
     reference: int
     all_microphones: bool
@@ -21,10 +23,13 @@ class Sizes:
     bins: int  # that are learned
     lowest_bin: int
     core_bins: int  # in which sources are expected to stand out
+    voice_bins: int  # in which talkers are told apart
     capacity: int  # frames in the window
     bases: int  # a source
 
     block: int  # the FIR renderer's partition, and the rings' packet
+    latency: int
+    backlog: int  # how far the learner may fall behind
     lookahead: int
     taps: int
     filter_steps: int

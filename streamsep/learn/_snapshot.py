@@ -35,7 +35,22 @@ class Snapshot:
     bin_power: np.ndarray
     confidence: float = 1
 
-    def locate(self, channels: list[int]) -> tuple[list[int], list[int]]:
-        """Which of `channels` the model covers, and the model's own number for each."""
-        covered = [place for place, m in enumerate(channels) if m in self.microphones]
-        return covered, [self.microphones.index(channels[place]) for place in covered]
+    def covariances(self, bins: np.ndarray) -> np.ndarray:
+        """(sources, bins, channels, channels)."""
+        assert self.model.g is not None
+        mixing = self.model.mixing()[bins]
+        return np.einsum("iar,nri,ibr->niab", mixing, self.model.g[:, :, bins], mixing.conj())
+
+    def reordered(self, order: np.ndarray) -> "Snapshot":
+        """With source `order[n]` as source n, and its row of Q as row n if it has one."""
+        model = self.model
+        if (order == np.arange(len(order))).all():
+            return self
+        assert model.g is not None
+        sources, rows = np.arange(model.sources), np.arange(len(self.microphones))
+        sources[: len(order)] = order
+        if len(order) <= len(rows):
+            rows[: len(order)] = order
+        bases = np.arange(len(model.t)).reshape(model.sources, -1)[sources].ravel()
+        q, g = (np.ascontiguousarray(array[:, rows]) for array in (model.q, model.g[sources]))
+        return replace(self, model=replace(model, q=q, t=model.t[bases], v=model.v[bases], g=g))

@@ -1,5 +1,6 @@
 """The state file. docs/formats.md gives its layout, which later versions must keep reading."""
 
+import itertools
 import math
 import os
 import struct
@@ -7,20 +8,28 @@ import zlib
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._atomic import write_atomically
 from .._checks import MAX_CHANNELS, MAX_SOURCES
 from .._core.kernels import ALIGN, padded
+from .._core.onsets import MAX_PLACES
 from .._errors import FileError, InputError
 from ..bss._model import Model
+from ._moments import BINS
+from ._room import Learned
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ._snapshot import Snapshot
+from ._talkers import Talkers
+from ._voices import Voice
 
 MAGIC = b"STREAMSEP-STATE\n"
-VERSION = 1
-# Magic, version, rate, channels, sources, window size, microphone mask, bins, bases a source.
+MODEL_VERSION, TALKERS_VERSION = 1, 2
+# Magic, version, rate, channels, sources, window size, microphone mask, bins, and a last count:
+# bases a source in version 1, places in version 2.
 HEADER = struct.Struct("<16s8I")
-MAX_BYTES = 1 << 26
+AUTO = 1 << 16  # added to the sources, in version 2
+MAX_BYTES = 1 << 27
 
 
 @dataclass(frozen=True)
@@ -29,19 +38,29 @@ class State:
     rate: int
     channels: int
     sources: int
+    auto: bool
     size: int
-    learned: Snapshot
+    learned: Learned
 
     @property
     def window(self) -> float:
         """A setting that gives `size`, which may have been rounded up past the longest allowed."""
         return min(max(self.size / self.rate, MIN_WINDOW), MAX_WINDOW)
 
-    def learned_for(self, sizes: Sizes) -> Snapshot:
+    def learned_for(self, sizes: Sizes) -> Learned:
+        learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
+        if isinstance(learned, Talkers):
+            # Talkers need only their outputs. With "auto" those must be the first ones.
+            needed = max(learned.owners) + 1
+            fits = needed <= sizes.sources and (needed == learned.count or not sizes.auto)
+            counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
+            whole = learned.noise.shape[2] == sizes.voice_bins
+        else:
+            counts, whole = (self.sources, sources), len(learned.bin_power) <= padded(sizes.bins)
         for what, saved, wanted in (
             ("sample rate", self.rate, sizes.rate),
             ("channel count", self.channels, sizes.channels),
-            ("source count", self.sources, sizes.sources),
+            ("source count", *counts),
             ("window length in samples", self.size, sizes.size),
         ):
             if saved != wanted:
@@ -49,30 +68,31 @@ class State:
                     f"{self.name} was learned with a {what} of {saved}, not {wanted};"
                     " use the same, or learn a new state"
                 )
-        if len(self.learned.bin_power) > padded(sizes.bins):
+        if not whole:
             raise _damaged(self.name)
-        return self.learned
+        return learned
 
 
 def _damaged(name: str) -> InputError:
     return InputError(f"the state file {name} is damaged; restore it, or learn a new one")
 
 
-def save(path: str | os.PathLike[str], learned: Snapshot, sizes: Sizes) -> None:
-    model = learned.model
-    header = HEADER.pack(
-        MAGIC,
-        VERSION,
-        sizes.rate,
-        sizes.channels,
-        sizes.sources,
-        sizes.size,
-        sum(1 << m for m in learned.microphones),
-        len(model.q),
-        len(model.t) // model.sources,
-    )
-    arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
-    content = header + b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
+def save(path: str | os.PathLike[str], learned: Learned, sizes: Sizes) -> None:
+    arrays: tuple[ArrayLike | None, ...]
+    if isinstance(learned, Talkers):
+        version, sources = TALKERS_VERSION, sizes.sources + AUTO * sizes.auto
+        bins, count, voices = learned.noise.shape[2], len(learned.owners), learned.voices
+        arrays = (learned.whitening, learned.signatures, learned.noise)
+        arrays += ([v.covariance for v in voices], learned.heard, [v.spectrum for v in voices])
+        arrays += ([(v.frames, v.alone, v.heard) for v in voices], learned.owners)
+    else:
+        version, sources, model = MODEL_VERSION, sizes.sources, learned.model
+        bins, count = len(model.q), len(model.t) // model.sources
+        arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
+    mask = sum(1 << m for m in learned.microphones)
+    fields = sizes.rate, sizes.channels, sources, sizes.size, mask, bins, count
+    content = HEADER.pack(MAGIC, version, *fields)
+    content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
     write_atomically(path, content + struct.pack("<I", zlib.crc32(content)))
 
 
@@ -93,35 +113,81 @@ def parse(content: bytes, name: str) -> State:
         raise InputError(f"{name} is not a streamsep state file; give one that streamsep saved")
     if len(content) < HEADER.size + 4:
         raise _damaged(name)
-    _, version, rate, channels, sources, size, mask, bins, bases = HEADER.unpack_from(content)
-    if version > VERSION:
+    _, version, rate, channels, sources, size, mask, bins, count = HEADER.unpack_from(content)
+    if version > TALKERS_VERSION:
         raise InputError(f"{name} has format version {version}; upgrade streamsep to read it")
+    auto = version == TALKERS_VERSION and sources > AUTO
+    sources -= AUTO * auto
     microphones = tuple(m for m in range(MAX_CHANNELS) if mask >> m & 1)
+    learned = None
+    if (
+        zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
+        and version in _READERS
+        and MIN_RATE <= rate <= MAX_RATE
+        and 2 <= len(microphones) <= channels <= MAX_CHANNELS
+        and mask < 1 << channels
+        and 1 <= sources <= MAX_SOURCES
+        and 1 <= count <= 256
+        and bins > 0
+        and bins % ALIGN == 0
+    ):
+        learned = _READERS[version](content[HEADER.size : -4], microphones, sources, bins, count)
+    if not learned:
+        raise _damaged(name)
+    return State(name, rate, channels, sources, auto, size, learned)
+
+
+def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.ndarray] | None:
+    """Only the first `signed` of them may hold negative values."""
+    ends = list(itertools.accumulate(map(math.prod, shapes)))
+    if len(body) != 4 * ends[-1]:
+        return None
+    values = np.frombuffer(body, "<f4").astype(np.float32)
+    if not np.isfinite(values).all() or values[ends[signed - 1] :].min() < 0:
+        return None
+    return list(map(np.reshape, np.split(values, ends[:-1]), shapes))
+
+
+def _read_model(
+    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int
+) -> Learned | None:
     used = len(microphones)
     modelled = sources + (sources < used)
     shapes = [(bins, used, used, 2), (modelled * bases, bins), (modelled * bases, 1)]
-    shapes += [(modelled, used, bins), (bins,)]
-    ends = [sum(map(math.prod, shapes[: count + 1])) for count in range(len(shapes))]
-    if not (
-        zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
-        and version == VERSION
-        and MIN_RATE <= rate <= MAX_RATE
-        and 2 <= used <= channels <= MAX_CHANNELS
-        and mask < 1 << channels
-        and 1 <= sources <= MAX_SOURCES
-        and 1 <= bases <= 256
-        and bins > 0
-        and bins % ALIGN == 0
-        and len(content) == HEADER.size + 4 * ends[-1] + 4
-    ):
-        raise _damaged(name)
-    values = np.frombuffer(content, "<f4", ends[-1], HEADER.size).astype(np.float32)
-    if not np.isfinite(values).all() or values[ends[0] :].min() < 0:
-        raise _damaged(name)
-    q, t, v, g, bin_power = map(np.reshape, np.split(values, ends[:-1]), shapes)
-    if np.abs(q).max() > 2 or max(v.max(), g.max()) > 1e6 or values.max() > 1e13:
-        raise _damaged(name)
-    if bin_power.min() <= 0:
-        raise _damaged(name)
+    if not (arrays := _arrays(body, [*shapes, (modelled, used, bins), (bins,)], 1)):
+        return None
+    q, t, v, g, bin_power = arrays
+    if np.abs(q).max() > 2 or max(v.max(), g.max()) > 1e6 or max(t.max(), bin_power.max()) > 1e13:
+        return None
     model = Model(modelled, q.view(np.complex64)[..., 0], t, v, None, g)
-    return State(name, rate, channels, sources, size, Snapshot(microphones, model, bin_power))
+    return Snapshot(microphones, model, bin_power) if bin_power.min() > 0 else None
+
+
+def _read_talkers(
+    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, places: int
+) -> Learned | None:
+    square = (len(microphones), len(microphones))
+    shapes: list[tuple[int, ...]] = [
+        (BINS, *square),
+        (places, BINS, math.prod(square)),
+        (*square, bins),
+    ]
+    shapes += [(places, *square, bins), (places, BINS), (places, bins), (places, 3), (places,)]
+    if places >= MAX_PLACES or not (arrays := _arrays(body, shapes, 4)):
+        return None
+    whitening, signatures, noise, covariances, heard, spectra, counts, owners = arrays
+    limits = (1e8, 2, 1e22, 2 * square[0], 1e6, 1e22, 1e9, sources - 1)
+    if any(np.abs(array).max() > most for array, most in zip(arrays, limits, strict=True)):
+        return None
+    positive = [
+        np.einsum("...mmi->...mi", matrices).min() >= 0 for matrices in (noise, covariances)
+    ]
+    triangular = not np.triu(whitening, 1).any() and np.einsum("imm->im", whitening).min() > 0.1
+    if not (all(positive) and triangular):
+        return None
+    voices = tuple(map(Voice, covariances, spectra, *counts.T.tolist()))
+    seats = tuple(map(int, owners))
+    return Talkers(microphones, seats, whitening, signatures, heard, voices, noise)
+
+
+_READERS = {MODEL_VERSION: _read_model, TALKERS_VERSION: _read_talkers}

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.engine import Ring
 from .._errors import StreamsepError
-from ..files._writing import FileWriter
+from ..files._writing import FileWriter, Tracks
 
 logger = logging.getLogger("streamsep")
 
@@ -22,7 +22,13 @@ class Recorder:
     """`paths` are the input's file, then one an output. All end up time-aligned."""
 
     def __init__(
-        self, paths: Sequence[Path], rate: int, channels: int, latency: int, block: int
+        self,
+        paths: Sequence[Path],
+        optional: int,
+        rate: int,
+        channels: int,
+        latency: int,
+        block: int,
     ) -> None:
         self._paths, self._rate, self._channels, self._to_skip = paths, rate, channels, latency
         self.ring = Ring(BACKLOG_SECONDS * rate // block, block, channels + len(paths) - 1)
@@ -31,13 +37,17 @@ class Recorder:
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="streamsep-recorder", daemon=True)
         self._files = contextlib.ExitStack()
-        self._writers: list[FileWriter] = []
+        self._outputs = Tracks(paths[1:], optional, lambda path: self._file(path, 1))
+
+    def _file(self, path: Path, width: int) -> FileWriter:
+        return FileWriter(path, self._rate, width, "wav", "float32", logger.warning)
 
     def start(self) -> None:
-        for index, path in enumerate(self._paths):
-            width = 1 if index else self._channels
-            writer = FileWriter(path, self._rate, width, "wav", "float32", logger.warning)
-            self._writers.append(self._files.enter_context(contextlib.closing(writer)))
+        self._input = self._file(self._paths[0], self._channels)
+        self._files.callback(self._input.close)
+        self._files.callback(self._outputs.close)
+        self._outputs.require(0)
+        self._outputs.remove_stale()
         self._thread.start()
 
     def _run(self) -> None:
@@ -52,12 +62,11 @@ class Recorder:
             # What a slow disk lost becomes silence, so that the time line holds.
             frames = np.pad(frames, ((stamp * self.ring.block - self._frames, 0), (0, 0)))
             self._frames += len(frames)
-            self._writers[0].write(frames[:, : self._channels])
+            self._input.write(frames[:, : self._channels])
             self._write_outputs(frames[:, self._channels :])
 
     def _write_outputs(self, outputs: np.ndarray) -> None:
-        for writer, column in zip(self._writers[1:], outputs[self._to_skip :].T, strict=True):
-            writer.write(column)
+        self._outputs.write(outputs[self._to_skip :])
         self._to_skip = max(0, self._to_skip - len(outputs))
 
     def finish(self, tail: np.ndarray) -> None:

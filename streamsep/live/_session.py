@@ -16,7 +16,7 @@ from .._core import engine
 from .._errors import DeviceError, InputError, StreamsepError
 from ..files._run import output_names
 from ..files._writing import check_targets
-from ..stream._keywords import Keywords, spelled_out, with_defaults
+from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status
 from ._devices import check_device, find_device, portaudio
 from ._recorder import Recorder
@@ -59,7 +59,7 @@ class LiveSession:
         *,
         channels: Sequence[int] | None = None,
         sample_rate: int | None = None,
-        sources: int | None = None,
+        sources: Sources = None,
         record: str | os.PathLike[str] | None = None,
         force: bool = False,
         mode: str = "live",
@@ -93,7 +93,14 @@ class LiveSession:
             names = ["input", *output_names(settings.sources, settings.residual)]
             paths = [Path(record, f"{name}.wav") for name in names]
             check_targets(paths, [], force)
-            self._recorder = Recorder(paths, rate, len(channels), settings.latency, settings.block)
+            self._recorder = Recorder(
+                paths,
+                settings.sources * settings.auto,
+                rate,
+                len(channels),
+                settings.latency,
+                settings.block,
+            )
         self._device = engine.Device(
             self._hosted.engine,
             settings.block,

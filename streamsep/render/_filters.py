@@ -9,10 +9,14 @@ from scipy.io import wavfile
 
 from .._atomic import write_atomically
 from .._core import kernels
+from .._core.scene import unpacked
 from ..bss._model import product
+from ..learn._room import Learned
 from ..learn._sizes import Sizes
 from ..learn._snapshot import Snapshot
-from ._outputs import complete, heard_at
+from ..learn._talkers import Talkers
+from ..learn._voices import trace
+from ._outputs import complete, heard_at, locate, sharers_of
 
 SPREAD, SPREAD_BINS = 0.15, 64
 
@@ -21,29 +25,44 @@ def _broadly(spectrum: np.ndarray) -> np.ndarray:
     return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)
 
 
-def _normal_equations(
-    learned: Snapshot, rows: list[int], bins: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _of_model(learned: Snapshot, rows: list[int], bins: int) -> tuple[np.ndarray, np.ndarray]:
     """The mixture's covariance (channels, channels, bins), and its correlation with each
     source's image at the microphones `rows`: (sources, rows, channels, bins)."""
     model = learned.model
     assert model.g is not None
-    channels, known = len(learned.microphones), min(bins, len(model.q))
-    mixing = np.ascontiguousarray(model.mixing()[:known].transpose(1, 2, 0))
+    mixing = np.ascontiguousarray(model.mixing()[:bins].transpose(1, 2, 0))
     adjoint = mixing.conj().transpose(1, 0, 2)
     sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
     # The next note or vowel may fall between the partials heard so far.
     sigma += SPREAD * _broadly(sigma)
-    variance = (sigma[:, None] * model.g)[:, :, :known]
+    variance = (sigma[:, None] * model.g)[:, :, :bins]
     covariance = product(mixing * variance.sum(axis=0), adjoint)
-    cross = np.array([product(mixing[rows] * part, adjoint) for part in variance])
+    return covariance, np.array([product(mixing[rows] * part, adjoint) for part in variance])
 
+
+def _of_talkers(talkers: Talkers, rows: list[int], sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
+    """As `_of_model`, as if all spoke at once. The sources are the owners, and then the noise."""
+    owners = sorted(set(talkers.owners))
+    parts = np.zeros((len(owners) + 1, *talkers.noise.shape), np.float32)
+    noise = trace(talkers.noise)
+    for owner, voice in zip(talkers.owners, talkers.voices, strict=True):
+        spectrum = _broadly(np.maximum(voice.spectrum - noise, 0.05 * voice.spectrum))
+        parts[owners.index(owner)] += voice.covariance * spectrum / talkers.owners.count(owner)
+    parts[-1] = talkers.noise
+    covariances = unpacked(parts / (trace(parts.sum(axis=0)).mean() + 1e-30))
+    return covariances.sum(axis=0), covariances[: len(owners) + sizes.keeps_noise, rows]
+
+
+def _normal_equations(
+    covariance: np.ndarray, cross: np.ndarray, rows: list[int], bins: int
+) -> tuple[np.ndarray, np.ndarray]:
+    channels, known = covariance.shape[1:]
     level = np.einsum("mmi->i", covariance).real / channels + 1e-30
     # Loading pulls each source towards an even share where the mixture has little to say.
     loading = 1e-4 * level + 1e-3 * level.mean()
     eye = np.eye(channels, dtype=np.float32)[:, :, None]
     covariance += loading * eye
-    cross += loading * eye[rows] / model.sources
+    cross += loading * eye[rows] / len(cross)
     # Loud bands count for more, though not so much that quiet ones are sacrificed.
     weight = np.sqrt(_broadly(level + loading) / level.mean()) / (level + loading)
     above = ((0, 0), (0, 0), (0, bins - known))
@@ -82,7 +101,7 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> n
     return filters
 
 
-def fit_filters(learned: Snapshot | None, sizes: Sizes, usable: tuple[int, ...] = ()) -> np.ndarray:
+def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] = ()) -> np.ndarray:
     """(taps, outputs × images, channels), delaying by `sizes.lookahead`.
 
     With no model they share out the mixture, as one of the `usable` channels hears it.
@@ -90,19 +109,28 @@ def fit_filters(learned: Snapshot | None, sizes: Sizes, usable: tuple[int, ...] 
     channels = heard_at(learned.microphones if learned else usable, sizes)
     mixture = np.zeros((sizes.taps, len(channels), sizes.channels), np.float32)
     mixture[sizes.lookahead, range(len(channels)), channels] = 1
-    count = learned.model.sources if learned else sizes.sources
-    sources = np.zeros((sizes.taps, count, *mixture.shape[1:]), np.float32)
-    if learned:
-        images, rows = learned.locate(channels)
-        bins = sizes.size // 2 + 1
-        covariance, cross = _normal_equations(learned, rows, bins)
-        cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
-        filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
-        filters = np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
-        place = np.ix_(range(count), images, learned.microphones)
-        np.moveaxis(sources, 0, -1)[place] = learned.confidence * filters
-    outputs = complete(sources, mixture, sizes)
+    sources = np.zeros((sizes.taps, sizes.sources + 1, *mixture.shape[1:]), np.float32)
+    sharers = sharers_of(learned, sizes)
+    if learned and sharers:
+        _fit_sources(learned, channels, sizes, np.moveaxis(sources, 0, -1))
+    outputs = complete(sources, mixture, sharers or [0], sizes)
     return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
+
+
+def _fit_sources(learned: Learned, channels: list[int], sizes: Sizes, out: np.ndarray) -> None:
+    images, rows = locate(learned.microphones, channels)
+    bins = sizes.size // 2 + 1
+    if isinstance(learned, Snapshot):
+        covariance, cross = _of_model(learned, rows, bins)
+        outputs, confidence = list(range(len(cross))), learned.confidence
+    else:
+        covariance, cross = _of_talkers(learned, rows, sizes)
+        outputs, confidence = [*sharers_of(learned, sizes), sizes.sources][: len(cross)], 1
+    covariance, cross = _normal_equations(covariance, cross, rows, bins)
+    cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
+    filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
+    filters = np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
+    out[np.ix_(outputs, images, learned.microphones)] = confidence * filters
 
 
 def export_filters(path: str | os.PathLike[str], filters: np.ndarray, sizes: Sizes) -> None:

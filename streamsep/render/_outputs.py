@@ -1,8 +1,12 @@
 """How a model's sources become the outputs."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ..learn._room import Learned
 from ..learn._sizes import Sizes
+from ..learn._talkers import Talkers
 
 
 def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
@@ -14,13 +18,26 @@ def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
     return [sizes.reference]
 
 
-def complete(sources: np.ndarray, mixture: np.ndarray, sizes: Sizes) -> np.ndarray:
-    """The outputs, from the model's sources (time, source, ...) and the mixture (time, ...).
+def locate(microphones: tuple[int, ...], channels: list[int]) -> tuple[list[int], list[int]]:
+    """Which of `channels` a model of `microphones` covers, and its own number for each."""
+    covered = [place for place, m in enumerate(channels) if m in microphones]
+    return covered, [microphones.index(channels[place]) for place in covered]
 
-    What the model leaves unexplained, such as the band above it, is shared among the talkers.
+
+def sharers_of(learned: Learned | None, sizes: Sizes) -> list[int]:
+    """The outputs that are in use."""
+    if isinstance(learned, Talkers):
+        return sorted(set(learned.owners))
+    return list(range(1 if sizes.auto else sizes.sources))
+
+
+def complete(
+    sources: np.ndarray, mixture: np.ndarray, sharers: Sequence[int], sizes: Sizes
+) -> np.ndarray:
+    """The outputs, from the sources and the noise (time, sources + 1, ...) and the mixture.
+
+    What the model leaves unexplained, such as the band above it, goes to the `sharers`.
     """
-    count = sizes.sources
-    talkers = sources[:, :count] + ((mixture - sources.sum(axis=1)) / count)[:, None]
-    if not sizes.residual:
-        return talkers
-    return np.concatenate([talkers, sources[:, count:].sum(axis=1, keepdims=True)], axis=1)
+    sharers = list(sharers) or [sizes.sources]
+    sources[:, sharers] += ((mixture - sources.sum(axis=1)) / len(sharers))[:, None]
+    return sources[:, : sizes.sources + sizes.residual]

@@ -55,10 +55,14 @@ class Report:
         self._mixture, self._outputs = Overview(self._rate, 1), Overview(self._rate, len(run.names))
         self._truth = self._read_truth(references) if references else None
 
+    @property
+    def _names(self) -> list[str]:
+        return ["mixture", *(self._run.names[n] for n in self._run.used)]
+
     def _read_truth(self, paths: Sequence[str]) -> np.ndarray:
-        recording, sources = (
-            Recording(paths, None, None, self._run.warn),
-            self._run.settings.sources,
+        recording, settings = Recording(paths, None, None, self._run.warn), self._run.settings
+        sources = (
+            min(len(recording.channels), settings.sources) if settings.auto else settings.sources
         )
         try:
             if (recording.rate, len(recording.channels)) != (self._rate, sources):
@@ -90,7 +94,7 @@ class Report:
             f'<meta name="viewport" content="width=device-width"><style>{STYLE}</style>'
             f"<h1>{title}</h1>"
             + (f"<h2>Warnings</h2><ul>{warnings}</ul>" if warnings else "")
-            + f'<img src="{picture}" alt="Spectrograms, and who is active when">'
+            + f'<img src="{picture}" alt="Spectrograms, and who speaks when">'
             f"<h2>Listen (up to {EXCERPT_SECONDS} s)</h2>{self._players()}{scores}"
             f"<h2>Settings and speed</h2>{self._facts()}</html>"
         )
@@ -99,8 +103,8 @@ class Report:
     def picture(self) -> bytes:
         from matplotlib.figure import Figure
 
-        names = ["mixture", *self._run.names]
-        power = np.concatenate([self._mixture.power, self._outputs.power])
+        names = self._names
+        power = np.concatenate([self._mixture.power, self._outputs.power[self._run.used]])
         decibels = 10 * np.log10(power / (power.max() + 1e-30) + 1e-12)
         seconds = max(self._mixture.frames, 1) / self._rate
         heights = [1.5] * len(names) + [0.3 * len(names)]
@@ -112,26 +116,25 @@ class Report:
                 image, "magma", vmin=-65, vmax=0, origin="lower", aspect="auto", extent=extent
             )
             panel.set(ylabel=f"{name}\nkHz", ylim=(0, min(8, extent[3])))
-        energy = power[1:].sum(axis=1)
-        # Active: within 25 dB of the loud passages, and not just the leakage of another source.
-        active = (energy > 0.003 * np.quantile(energy, 0.95)) & (energy > 0.05 * energy.sum(axis=0))
-        edges = np.linspace(0, seconds, active.shape[1])
-        for row, on in enumerate(active):
-            axes[-1].fill_between(edges, row - 0.35, row + 0.35, where=on, linewidth=0)
-        axes[-1].set_yticks(range(len(active)), self._run.names)
-        axes[-1].set(xlabel="who is active when (seconds)", ylim=(len(active) - 0.4, -0.6))
+        talkers = [name for name in names[1:] if name != "residual"]
+        turns = self._run.turns()
+        for row, name in enumerate(talkers):
+            spans = [(start, end - start) for start, end, who in turns if who == name]
+            axes[-1].broken_barh(spans, (row - 0.35, 0.7), color=f"C{row}", linewidth=0)
+        axes[-1].set_yticks(range(len(talkers)), talkers)
+        axes[-1].set(xlabel="who speaks when (seconds)", ylim=(max(1, len(talkers)) - 0.4, -0.6))
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=100)
         return content.getvalue()
 
     def _players(self) -> str:
-        tracks = np.hstack([self._mixture.excerpt, self._outputs.excerpt])
+        tracks = np.hstack([self._mixture.excerpt, self._outputs.excerpt[:, self._run.used]])
         rate = min(self._rate, PLAYER_RATE)
         if len(tracks):
             tracks = signal.resample_poly(tracks, rate, self._rate)
             tracks *= 0.9 / (np.abs(tracks).max() + 1e-30)
         rows = ""
-        for name, track in zip(["mixture", *self._run.names], tracks.T, strict=True):
+        for name, track in zip(self._names, tracks.T, strict=True):
             data = encode(track, "int16")
             url = _data_url("audio/wav", wav_header(rate, 1, "int16", len(data)) + data)
             rows += f'<tr><th>{name}<td><audio controls src="{url}"></audio>'
@@ -167,7 +170,9 @@ class Report:
             {
                 "mode": f"{settings.mode}, {settings.latency / self._rate:.3g} s of latency",
                 "channels": ", ".join(str(channel + 1) for channel in run.recording.channels),
-                "sources": settings.sources,
+                "sources": f"{run.separator.status().talkers}, found"
+                if settings.auto
+                else settings.sources,
                 "audio": f"{seconds:.1f} s at {self._rate} Hz",
                 "window": f"{settings.size / self._rate:.3f} s",
                 "memory": f"{settings.capacity * settings.hop / self._rate:.0f} s",

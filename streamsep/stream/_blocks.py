@@ -1,10 +1,13 @@
 """Renders the stream through a model's multichannel Wiener filter, frame by frame."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ..learn._snapshot import Snapshot
-from ..render._outputs import complete, heard_at
-from ..render._wiener import wiener_filter
+from ..learn._room import Room
+from ..learn._talkers import Talkers
+from ..render._outputs import complete, heard_at, sharers_of
+from ..render._wiener import unmix_talkers, wiener_filter
 from ._history import History, sanitized
 from ._settings import Settings
 from ._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
@@ -21,20 +24,35 @@ class BlockRenderer:
         self._overlap = np.zeros((OVERLAP - 1, *self._shape), np.complex64)
 
     def render(
-        self, history: History, learned: Snapshot | None, usable: tuple[int, ...], end: int
+        self, history: History, room: Room | None, usable: tuple[int, ...], end: int
     ) -> np.ndarray:
         """(samples, outputs × images) for the next few frames, none of which ends after `end`."""
         settings, hop = self._settings, self._settings.hop
         count = min(FRAMES_AT_ONCE, (end - self.position) // hop)
+        positions = self.position + hop * np.arange(1, count + 1)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
         audio = sanitized(history.read(start, self.position))
-        channels = heard_at(usable, settings)
+        channels, learned = heard_at(usable, settings), room.learned if room else None
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
-        if learned and audio.any():
-            heard = analyze(audio[:, learned.microphones], settings.size)
-            wiener_filter(learned, heard, channels, settings, spectra[OVERLAP - 1 :])
+        if room:
+            room.conversation.revise(self.position)
+        if room and learned and audio.any():
+            heard, out = analyze(audio[:, room.microphones], settings.size), spectra[OVERLAP - 1 :]
+            if isinstance(learned, Talkers):
+                audible = room.conversation.audible(positions)
+                then = replace(learned, noise=room.conversation.noise_at(self.position))
+                unmix_talkers(then, heard, audible, channels, settings, out)
+            else:
+                wiener_filter(learned, heard, channels, settings, out)
         self._overlap = spectra[count:].copy()
-        sources = synthesize(spectra.reshape(len(spectra), -1, self._shape[2]), settings.size)
-        sources = sources.reshape(count * hop, *self._shape[:2])
-        outputs = complete(sources, audio[: count * hop, channels], settings)
+        spectra = spectra.reshape(len(spectra), -1, self._shape[2])
+        sources = np.zeros((count * hop, spectra.shape[1]), np.float32)
+        if (used := spectra.any(axis=(0, 2))).any():
+            sources[:, used] = synthesize(spectra[:, used], settings.size)
+        outputs = complete(
+            sources.reshape(count * hop, *self._shape[:2]),
+            audio[: count * hop, channels],
+            sharers_of(learned, settings),
+            settings,
+        )
         return outputs.reshape(count * hop, -1)[max(0, -start) :]

@@ -8,7 +8,9 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypedDict, TypeVar, cast, get_args, get_type_hints
+from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args, get_type_hints
+
+Sources = int | Literal["auto"] | None
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Setting:
 
 
 class Keywords(TypedDict, total=False):
+    max_sources: Annotated[int, Setting(8, "the most talkers that auto finds", int, "N")]
     residual: Annotated[bool, Setting(False, "add an output for the noise")]
     window: Annotated[float | None, Setting(None, "length of an STFT frame", float, "SECONDS")]
     memory: Annotated[

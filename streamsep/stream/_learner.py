@@ -8,18 +8,26 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine
 from ..learn._change import Change
-from ..learn._snapshot import Snapshot
+from ..learn._moments import moment_length
+from ..learn._places import RECENT
+from ..learn._room import Learned, Room
+from ..learn._talkers import Talkers
+from ..learn._timeline import TurnList
 from ..learn._tracker import Tracker
 from ..render._filters import fit_filters
+from ..render._outputs import sharers_of
 from ._blocks import BlockRenderer
 from ._health import LASTING_SECONDS, Health
 from ._history import History, sanitized
 from ._settings import Settings
-from ._stft import FRAMES_AT_ONCE, analyze
+from ._stft import FRAMES_AT_ONCE, analyze, whole_frames
 
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
 LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
+NOTICE_SECONDS = 6  # about as long as it takes to notice that the sound has changed its kind
+# Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
+REFIT_GROWTH, REFIT_SECONDS = 1.8, 6
 
 
 @dataclass
@@ -40,7 +48,7 @@ class Learner:
         settings: Settings,
         engine: Engine,
         controls: Controls,
-        loaded: Snapshot | None,
+        loaded: Learned | None,
         epoch: int,
     ) -> None:
         self._settings, self._engine, self._controls = settings, engine, controls
@@ -48,15 +56,19 @@ class Learner:
         reach = settings.latency + settings.backlog + 2 * settings.size
         self.history = History(reach, settings.channels)
         self._health = Health(settings, controls.warnings, controls.channel_names)
-        self._trackers: dict[tuple[int, ...], Tracker] = {}
-        self._tracker: Tracker | None = None
+        self._rooms: dict[tuple[int, ...], Room] = {}
+        self._room: Room | None = None
+        self.turns = TurnList(moment_length(settings.rate) / settings.rate)
+        self.speaking: tuple[int, ...] = ()
+        self.talkers = 0
+        self._fitted: Talkers | None = None  # whom the filters were made for
         self._renderer = None if settings.mode == "live" else BlockRenderer(settings)
         self._unsent = np.zeros((0, engine.outputs), np.float32)
         self._sent_blocks = self._analyzed = self._next_update = self._unlearned = 0
         self._polished = False
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         self._effort = max(LEAST_EFFORT, settings.bulk**-3) if settings.background else 1.0
-        self.learned: Snapshot | None = None
+        self.learned: Learned | None = None
         self.filters: np.ndarray | None = None
         self.updates = self.skipped = 0
         self.load = 0.0
@@ -73,11 +85,23 @@ class Learner:
         self._analyzed = max(self._analyzed, now - settings.backlog // settings.hop * settings.hop)
         while self._analyzed < now:
             self._listen(min(now, self._analyzed + FRAMES_AT_ONCE * settings.hop))
-        if self._tracker and self._unlearned and not self._controls.frozen:
-            self._learn(self._tracker, now)
+        room = self._room
+        if (
+            room
+            and room.chain_runs
+            and room.tracker
+            and self._unlearned
+            and not self._controls.frozen
+        ):
+            self._learn(room, room.tracker, now)
         else:
             self._next_update = max(self._next_update, now + settings.hop)
         tick = min(settings.tick, max(self._next_update - now, settings.hop * 2))
+        if room and not room.dense:
+            keen = room.conversation.expectant or room.chain_runs
+            tick = settings.keen_tick if keen else settings.calm_tick
+            if not self._controls.frozen:
+                self._publish_talkers(room.conversation.talkers)
         self.due = self._whole_blocks(now + tick)
         if settings.background:
             self._render(now)
@@ -86,6 +110,8 @@ class Learner:
             needed = self.due - settings.latency + settings.block + settings.size - settings.hop
             if self._renderer and self._renderer.position < needed:
                 self._render(min(now, needed + -needed % settings.hop + settings.render_ahead))
+        if room:
+            self._note_turns(room, now)
         seconds = max(now - before, settings.hop) / settings.rate
         self.load += min(1, seconds / 3) * ((time.perf_counter() - began) / seconds - self.load)
 
@@ -96,30 +122,88 @@ class Learner:
         self._analyzed = end
         spectra = analyze(sanitized(raw), settings.size)
         fit, onsets = self._health.inspect(raw, spectra)
-        if self._controls.frozen:
-            return
-        usable = self._health.usable
-        if usable != self._microphones and (self._health.settled or not self.learned):
+        frozen, usable = self._controls.frozen, self._health.usable
+        if (
+            usable != self._microphones
+            and (self._health.settled or not self.learned)
+            and not frozen
+        ):
             self._render(end - settings.samples(LASTING_SECONDS))
             self._use(usable)
-        if self._tracker:
-            self._unlearned += self._tracker.admit(spectra[fit], positions[fit])
-            for onset in positions[onsets]:
-                self._tracker.forget_lead_up(onset)
+        if not (room := self._room):
+            return
+        fit, microphones = fit & (not frozen), list(room.microphones)
+        spectra = spectra[:, microphones]
+        if room.tracker and not frozen:
+            self._unlearned += room.tracker.admit(spectra[fit], positions[fit], room.chain_runs)
+        for onset in positions[onsets]:
+            room.conversation.distrust(onset - settings.size)
+            if room.tracker and not frozen:
+                room.tracker.forget_lead_up(onset)
 
-    def _use(self, microphones: tuple[int, ...], loaded: Snapshot | None = None) -> None:
+        def read(start: int, end: int) -> np.ndarray:
+            return sanitized(self.history.read(start, end)[:, microphones])
+
+        room.conversation.hear(read, positions, spectra, fit, whole_frames(raw, settings.size))
+        if not frozen and room.judge(spectra):
+            if room.crowding.seconds > 2 * NOTICE_SECONDS:
+                # What still waits from before the change needs the model of then.
+                room.dense = not room.dense
+                self._render(end - max(settings.samples(NOTICE_SECONDS), settings.size))
+                room.dense = not room.dense
+            self._polished, self._next_update, self._fitted = False, 0, None
+
+    def _use(self, microphones: tuple[int, ...], loaded: Learned | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
         keep = (microphones, tuple(range(self._settings.channels)))
-        self._trackers = {key: value for key, value in self._trackers.items() if key in keep}
-        if len(microphones) > 1 and microphones not in self._trackers:
-            self._trackers[microphones] = Tracker(self._settings, microphones, loaded)
-        self._microphones, self._tracker = microphones, self._trackers.get(microphones)
-        self._polished, self._next_update = False, 0
-        learned = self._tracker.learned if self._tracker else None
-        if learned or self.learned:
+        self._rooms = {key: value for key, value in self._rooms.items() if key in keep}
+        if len(microphones) > 1 and microphones not in self._rooms:
+            known = self.learned
+            if (
+                isinstance(known, Talkers)
+                and known.owners
+                and {*microphones} < {*known.microphones}
+            ):
+                loaded = known.heard_by(microphones)
+            self._rooms[microphones] = Room(self._settings, microphones, loaded)
+        self._microphones, self._room = microphones, self._rooms.get(microphones)
+        self._polished, self._next_update, self._fitted = False, 0, None
+        learned = self._room.learned if self._room else None
+        if isinstance(learned, Talkers):
+            self._publish_talkers(learned)
+        elif learned or self.learned:
             self._publish(learned, inertia=0)
 
-    def _learn(self, tracker: Tracker, now: int) -> None:
+    def _note_turns(self, room: Room, now: int) -> None:
+        conversation, settings = room.conversation, self._settings
+        timeline, first = conversation.timeline, self.turns.final
+        played = min((now - settings.latency) // conversation.step, timeline.count - 1)
+        speaking = timeline.speaking(first, max(first, timeline.count), conversation.ownership())
+        self.turns.update(speaking, min(timeline.count - RECENT, played))
+        if 0 <= played - first < len(speaking):
+            self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
+        self.talkers = max(self.talkers, conversation.talkers.count)
+
+    def _publish_talkers(self, talkers: Talkers) -> None:
+        """The signatures are cheap to hand over, and the filters dear."""
+        settings, fitted = self._settings, self._fitted
+        longer = REFIT_SECONDS * settings.rate / settings.hop
+        if (
+            not fitted
+            or fitted.owners != talkers.owners
+            or any(
+                new.heard > min(old.heard * REFIT_GROWTH + 2, old.heard + longer)
+                for old, new in zip(fitted.voices, talkers.voices, strict=True)
+            )
+        ):
+            self._fitted = talkers
+            self.updates += bool(talkers.owners)
+            self._publish(talkers, inertia=0)
+        self.learned = talkers
+        if settings.uses_filters:
+            self._engine.set_seating(talkers.seating(), self.epoch)
+
+    def _learn(self, room: Room, tracker: Tracker, now: int) -> None:
         settings, began = self._settings, time.perf_counter()
         change = tracker.find_change()
         if change:
@@ -134,9 +218,10 @@ class Learner:
         self._unlearned, self._next_update = 0, now + interval
         if not tracker.update(self._effort, False, self._controls.closing):
             return
-        if not self._controls.frozen:
+        if room.dense and not self._controls.frozen:
             self.updates += 1
-            self._publish(tracker.learned, 0 if change else FILTER_INERTIA)
+            room.match()
+            self._publish(room.learned, 0 if change else FILTER_INERTIA)
         if settings.background:
             share = (time.perf_counter() - began) * settings.rate / interval
             self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
@@ -151,24 +236,29 @@ class Learner:
         self._render(change.position)
         tracker.window.frame_weight[after] = 1
 
-    def _publish(self, learned: Snapshot | None, inertia: float) -> None:
+    def _publish(self, learned: Learned | None, inertia: float) -> None:
         if self._settings.uses_filters:
             filters = fit_filters(learned, self._settings, self._microphones)
             if self.filters is not None:
                 filters += inertia * (self.filters - filters)
             self.filters = filters
             self._engine.set_filters(filters, self.epoch)
+            if not isinstance(learned, Talkers):
+                self._engine.set_seating(None, self.epoch)
+        if self._settings.auto:
+            self._engine.set_sharers(len(sharers_of(learned, self._settings)))
         self.learned = learned
 
     def _polish(self) -> None:
         """File mode can afford a thorough fit, once a model is about to be used."""
         self._polished = True
+        if not (room := self._room) or not (room.dense and room.tracker):
+            return
         for restart in (True, False, False):
-            if self._tracker and self._tracker.update(
-                POLISH_EFFORT, restart, self._controls.closing
-            ):
+            if room.tracker.update(POLISH_EFFORT, restart, self._controls.closing):
                 self.updates += 1
-                self._publish(self._tracker.learned, inertia=0)
+                room.match()
+                self._publish(room.learned, inertia=0)
 
     def _render(self, end: int) -> None:
         settings, ring = self._settings, self._engine.from_learner
@@ -180,7 +270,7 @@ class Learner:
             # Audio that has already been played need not be separated.
             late = self._renderer.position + settings.backlog < end - settings.latency
             rendered = self._renderer.render(
-                self.history, None if late else self.learned, self._microphones, end
+                self.history, None if late else self._room, self._microphones, end
             )
             self._unsent = np.concatenate([self._unsent, rendered])
             blocks = len(self._unsent) // settings.block

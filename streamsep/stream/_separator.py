@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 from .._core.engine import Engine
 from .._errors import InputError, StreamsepError
 from ..learn import _state
-from ..learn._snapshot import Snapshot
+from ..learn._room import Learned
+from ..learn._talkers import Talkers
+from ..learn._timeline import Turn
 from ..render._filters import export_filters, fit_filters
 from ._driver import InlineDriver, ThreadDriver
-from ._keywords import AllKeywords, spelled_out, with_defaults
+from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._samples import check_output, checked_samples, convert
 from ._settings import Settings
 
 if TYPE_CHECKING:
-    from typing_extensions import Unpack
+    from typing_extensions import Self, Unpack
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Status:
     frozen: bool
     bypassed: bool
     warnings: tuple[str, ...]
+    talkers: int = 0  # found so far
+    speaking: tuple[int, ...] = ()  # the outputs of those who speak in what is being played
 
 
 class Separator:
@@ -42,7 +46,8 @@ class Separator:
 
     One thread at a time may call `process` and `flush`. Any thread may call the rest.
 
-    sources: how many to find; by default, as many as there are channels.
+    sources: how many to find; by default, as many as there are channels. With "auto", talkers
+        take the `max_sources` outputs in the order in which they first speak.
     mode: "live" (16 ms of latency), "block" (1 s) or "file" (30 s). Waiting buys quality.
     background: learn on a thread of its own, so that `process` never waits. Otherwise the
         output does not depend on how the input is cut into blocks.
@@ -59,7 +64,7 @@ class Separator:
         self,
         sample_rate: float,
         channels: int,
-        sources: int | None = None,
+        sources: Sources = None,
         *,
         mode: str = "block",
         background: bool = False,
@@ -69,7 +74,7 @@ class Separator:
         given = with_defaults(keywords, AllKeywords, "Separator")
         saved = None if given["state"] is None else _state.load(given["state"])
         if saved:
-            sources = saved.sources if sources is None else sources
+            sources = ("auto" if saved.auto else saved.sources) if sources is None else sources
             given["window"] = saved.window if given["window"] is None else given["window"]
         self._settings = settings = Settings(
             sample_rate, channels, sources, mode, background, reference, given
@@ -142,12 +147,12 @@ class Separator:
     def freeze(self) -> None:
         """Stops learning. In live mode the output is then a fixed linear filter of the input."""
         self._driver.controls.frozen = True
-        self._driver.engine.set_guard(False)
+        self._driver.engine.set_linear(True)
 
     def resume(self) -> None:
         """Learns again after `freeze`."""
         self._driver.controls.frozen = False
-        self._driver.engine.set_guard(True)
+        self._driver.engine.set_linear(False)
 
     def bypass(self, enabled: bool = True) -> None:
         """Shares the mixture evenly among the outputs, with the same latency. Learning goes on."""
@@ -157,6 +162,7 @@ class Separator:
     def status(self) -> Status:
         driver, settings = self._driver, self._settings
         engine, learner = driver.engine.status(), driver.learner
+        gated = settings.mode == "live" and isinstance(learner.learned, Talkers)
         return Status(
             input_levels=tuple(engine.input_level[0 : settings.channels]),
             output_levels=tuple(engine.output_level[0 : settings.outputs]),
@@ -167,7 +173,15 @@ class Separator:
             frozen=driver.controls.frozen,
             bypassed=self._bypassed,
             warnings=tuple(driver.controls.warnings),
+            talkers=learner.talkers,
+            speaking=tuple(n for n in range(settings.sources) if engine.speaking >> n & 1)
+            if gated
+            else learner.speaking,
         )
+
+    def turns(self) -> list[Turn]:
+        """Who spoke when since the last reset, by start. Those not yet played may still change."""
+        return self._driver.learner.turns.turns()
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
         """Writes what has been learned, atomically. The file holds no audio."""
@@ -188,14 +202,15 @@ class Separator:
         self._driver.close()
         self._raise_learner_error()
 
-    def __enter__(self) -> "Separator":
+    def __enter__(self) -> "Self":
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _learned(self) -> Snapshot:
-        if not (learned := self._driver.learner.learned):
+    def _learned(self) -> Learned:
+        learned = self._driver.learner.learned
+        if not learned or (isinstance(learned, Talkers) and not learned.owners):
             raise InputError(
                 "nothing has been learned yet; first process a few seconds of sound from two or"
                 " more working microphones"
@@ -226,6 +241,15 @@ class HostedSeparator(Separator):
         """For hosts that feed the engine themselves, and so never call `process`."""
         self._raise_learner_error()
 
+    def used_outputs(self, sounded: np.ndarray) -> list[int]:
+        """Those worth keeping. One that has `sounded` is, even if no talker came of it."""
+        settings, found = self._settings, self.status().talkers
+        return [
+            n
+            for n in range(settings.outputs)
+            if not settings.auto or n < found or sounded[n] or n == settings.sources
+        ]
+
     @classmethod
     def for_channels(
         cls, rate: int, channels: Sequence[int], reference: int | None, **keywords: Any
@@ -245,7 +269,7 @@ class HostedSeparator(Separator):
 def separate(
     audio: ArrayLike,
     sample_rate: float,
-    sources: int | None = None,
+    sources: Sources = None,
     *,
     mode: str = "file",
     reference: int = 0,
@@ -257,7 +281,7 @@ def separate(
     """
     with_defaults(keywords, AllKeywords, "separate")
     samples = checked_samples(audio, None)
-    with Separator(
+    with HostedSeparator(
         sample_rate,
         samples.shape[1],
         sources,
@@ -266,4 +290,7 @@ def separate(
         reference=reference,
         **keywords,
     ) as separator:
-        return np.concatenate([separator.process(samples), separator.flush()])[separator.latency :]
+        outputs = np.concatenate([separator.process(samples), separator.flush()])
+        outputs = outputs[separator.latency :]
+        used = separator.used_outputs(np.array([output.any() for output in outputs.swapaxes(0, 1)]))
+        return outputs if len(used) == outputs.shape[1] else outputs.take(used, axis=1)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from scipy import fft
 
 from .. import _checks as check
+from .._core.kernels import ALIGN
 from .._errors import InputError
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ._keywords import AllKeywords
@@ -27,6 +28,7 @@ class Mode:
     shortest_interval: float  # between updates, while the model is young
     longest_interval: float
     bases: int  # a source
+    ticks: tuple[float, float]
 
 
 MODES = {
@@ -37,12 +39,25 @@ MODES = {
         shortest_interval=0.128,
         longest_interval=1,
         bases=12,
+        ticks=(0.13, 0.33),
     ),
     "block": Mode(
-        latency=1, window=0.256, memory=15, shortest_interval=0.256, longest_interval=0.5, bases=12
+        latency=1,
+        window=0.256,
+        memory=15,
+        shortest_interval=0.256,
+        longest_interval=0.5,
+        bases=12,
+        ticks=(0.13, 0.33),
     ),
     "file": Mode(
-        latency=30, window=0.384, memory=30, shortest_interval=0.75, longest_interval=2, bases=20
+        latency=30,
+        window=0.384,
+        memory=30,
+        shortest_interval=0.75,
+        longest_interval=2,
+        bases=20,
+        ticks=(0.52, 0.52),
     ),
 }
 
@@ -52,7 +67,7 @@ class Settings(Sizes):
         self,
         sample_rate: float,
         channels: int,
-        sources: int | None,
+        sources: int | str | None,
         mode: str,
         background: bool,
         reference: int,
@@ -62,9 +77,13 @@ class Settings(Sizes):
         if isinstance(channels, int) and channels == 1:
             raise InputError("the audio is mono; separation needs two or more microphones")
         self.channels = check.whole_number("channels", channels, 2, check.MAX_CHANNELS)
-        self.sources = check.whole_number(
-            "sources", channels if sources is None else sources, 1, check.MAX_SOURCES
-        )
+        self.auto = isinstance(sources, str)
+        most = check.whole_number("max_sources", given["max_sources"], 1, check.MAX_SOURCES)
+        if self.auto and sources != "auto":
+            raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
+        sources = most if self.auto else channels if sources is None else sources
+        self.sources = check.whole_number("sources", sources, 1, check.MAX_SOURCES)
+        self.keeps_noise = self.auto or self.sources < self.channels
         self.mode = check.choice("mode", mode, MODES)
         if background and mode == "file":
             raise InputError("file mode has no background learner; use mode 'block' or 'live'")
@@ -86,6 +105,7 @@ class Settings(Sizes):
         self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
         self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
         self.core_bins = CORE_HZ * self.size // self.rate
+        self.voice_bins = min(self.bins, self.core_bins) // ALIGN * ALIGN
         self.capacity = round(memory * self.rate / self.hop)
 
         # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
@@ -101,6 +121,10 @@ class Settings(Sizes):
         # The learner looks at the input at least this often. In block mode the wait, the window
         # and, in the background, the learner's own work must all fit in the latency.
         self.tick = max(2, self.samples(0.26 if background else 0.52) // self.hop) * self.hop
+        # In a conversation it looks more often while somebody new may be starting to speak.
+        keen, calm = defaults.ticks
+        self.keen_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
+        self.calm_tick = min(self.tick, max(1, self.samples(calm) // self.hop) * self.hop)
         self.render_ahead = 24 * self.hop if mode == "file" else 0
         self.bases = defaults.bases
         # Large problems learn less often and fit their filters more roughly, to keep up on a core.

@@ -29,3 +29,10 @@ def synthesize(spectra: np.ndarray, size: int) -> np.ndarray:
     count = len(frames) - OVERLAP + 1
     covered = sum(hops[OVERLAP - 1 - part :][:count, :, part] for part in range(OVERLAP))
     return np.asarray(covered).transpose(0, 2, 1).reshape(-1, spectra.shape[1])
+
+
+def whole_frames(audio: np.ndarray, size: int) -> np.ndarray:
+    """Which frames hold next to no digital silence, as one that overhangs an end does."""
+    edges = np.ascontiguousarray(audio).reshape(len(audio) // (size // OVERLAP), -1)
+    sounding = edges[:, :64].any(axis=1) | edges[:, -64:].any(axis=1)
+    return np.asarray(sliding_window_view(sounding, OVERLAP).all(axis=1))

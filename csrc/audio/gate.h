@@ -1,0 +1,25 @@
+/* Hears who speaks, and moves what is left on silent talkers' outputs to those who do. */
+#ifndef SS_GATE_H
+#define SS_GATE_H
+
+#include "streamsep.h"
+
+typedef struct ss_gate ss_gate;
+
+/* Any thread. Returns NULL as ss_fir_create does. */
+ss_gate *ss_gate_create(const ss_engine_config *config);
+void ss_gate_destroy(ss_gate *gate);
+
+/* The learner's thread; see ss_engine_set_seating. */
+void ss_gate_set(ss_gate *gate, const ss_seating *seating, int64_t epoch);
+
+/* Audio thread. Forgets the input so far, and the seatings of earlier epochs. */
+void ss_gate_restart(ss_gate *gate, int64_t epoch);
+
+/* Audio thread. Takes the next in[block][channels], and returns a bit for each who speaks. */
+int ss_gate_listen(ss_gate *gate, const float *in);
+
+/* Audio thread. Changes out[block][sources][images] in place; without `on`, it fades away. */
+void ss_gate_apply(ss_gate *gate, float *out, int on);
+
+#endif

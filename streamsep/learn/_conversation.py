@@ -1,0 +1,185 @@
+"""Follows a conversation: who is there, who speaks when, and how the microphones hear them."""
+
+from collections import deque
+
+import numpy as np
+
+from .._core import onsets
+from .._core.scene import packed
+from ._moments import Listener, Reader
+from ._places import RECENT, Places, covariances_of
+from ._sizes import Sizes
+from ._talkers import Talkers
+from ._timeline import CONTEXT, Timeline
+from ._voices import YOUNG_FRAMES, Noise, Voice, Voices
+
+AT_ONCE = 16  # moments
+LEARN_EVERY_SECONDS, NOISE_EVERY_SECONDS = 1, 4
+
+
+class Conversation:
+    """Learns from one set of microphones. `talkers` is its latest result."""
+
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None) -> None:
+        self._sizes, self._microphones = sizes, microphones
+        channels = len(microphones)
+        self._listener, self._places = Listener(sizes.rate, channels), Places(channels)
+        self._voices = Voices(channels, sizes.voice_bins, sizes.capacity, sizes.threads)
+        self.step = self._listener.step
+        waiting = (sizes.latency + sizes.backlog) // self.step
+        self.timeline = Timeline(waiting + 2 * (RECENT + CONTEXT))
+        # Moments that file mode renders so late that they are worth judging again by then.
+        self._unrendered: deque[tuple[int, np.ndarray, np.ndarray]] = deque()
+        self._revises = sizes.latency > RECENT * self.step
+        self.owners: list[int] = []
+        self._last_heard: list[int] = []
+        self._learned_at = 0
+        if known:
+            self._places.restore(known.whitening, known.signatures, known.heard)
+            self._voices.noise = Noise(known.noise)
+            self.owners, self._last_heard = list(known.owners), [0] * len(known.owners)
+            for voice in known.voices:
+                self._voices.add(voice)
+        kept = sizes.latency // (NOISE_EVERY_SECONDS * sizes.rate) + 2
+        self._noises = deque([(0, self._voices.noise.covariance)], kept)
+        self.talkers = self._snapshot()
+
+    @property
+    def expectant(self) -> bool:
+        """Whether somebody new may be about to be found, or has just been."""
+        heard = zip(self._voices.voices, self._last_heard, strict=True)
+        latest = self.timeline.count - CONTEXT
+        young = any(voice.alone < YOUNG_FRAMES and at > latest for voice, at in heard)
+        return young or self._places.strangeness > 0.25
+
+    @property
+    def soloists(self) -> int:
+        """The places that have spoken alone for a while."""
+        return sum(voice.alone > YOUNG_FRAMES for voice in self._voices.voices)
+
+    def purity(self) -> float:
+        return self._places.purity()
+
+    def hear(
+        self,
+        read: Reader,
+        positions: np.ndarray,
+        spectra: np.ndarray,
+        fit: np.ndarray,
+        whole: np.ndarray,
+    ) -> None:
+        """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
+        listener, end, before = self._listener, int(positions[-1]), len(self._places)
+        sizes = self._sizes
+        listener.count = max(listener.count, (int(positions[0]) - 2 * sizes.size) // self.step - 4)
+        self._voices.admit(positions[fit & whole], spectra[fit & whole, :, : sizes.voice_bins])
+        while (count := min(AT_ONCE, listener.ready(end))) > 0:
+            ends = (listener.count + 1 + np.arange(count)) * self.step
+            self._follow(read, fit[np.searchsorted(positions, ends)])
+        overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
+        if (fit & whole).any() and (overdue or self.expectant or len(self._places) > before):
+            self._learned_at, waiting = end, self._voices.positions
+            self._voices.learn(self.audible(waiting), end - RECENT * self.step)
+            if self._revises and end >= self._noises[-1][0] + NOISE_EVERY_SECONDS * sizes.rate:
+                self._noises.append((end, self._voices.noise.covariance))
+        self.talkers = self._snapshot()
+
+    def distrust(self, since: int) -> None:
+        """A fault began there, though it showed only later."""
+        self._places.distrust(since // self.step)
+        self._voices.distrust(since)
+
+    def _follow(self, read: Reader, teaching: np.ndarray) -> None:
+        places, survey = self._places, not self._places.settled
+        moments = self._listener.hear(read, len(teaching), survey)
+        if survey:
+            places.whiten(self._listener.whitening())
+        features, weights = places.add(moments, teaching)
+        if self._revises:
+            self._unrendered.append((moments.first, features, weights))
+        index, support = places.review()
+        if weights.any() and (likeness := places.discover()) is not None:
+            self._seat(likeness)
+            index, support = places.review()
+        new = (moments.first + np.arange(len(teaching))) % RECENT
+        self.timeline.extend(moments.first, moments.sounding, support[new])
+        self.timeline.revise(index, support)
+        for place in np.flatnonzero(support[new, :-1].sum(axis=0) > 3):
+            self._last_heard[place] = self.timeline.count
+
+    def _seat(self, likeness: np.ndarray) -> None:
+        """Gives the newest place an output: a free one, or that of whoever has likeliest moved."""
+        places, sizes = self._places, self._sizes
+        if free := sorted(set(range(sizes.sources)) - set(self.owners)):
+            owner = free[0]
+        else:
+            # Where a voice has its onsets in frequency tells a little of whose it is.
+            profile = np.sqrt(places.heard / places.heard.sum(axis=1, keepdims=True))
+            merit = likeness - 10 * ((profile[:-1] - profile[-1]) ** 2).sum(axis=1)
+            busy = self.audible_now() @ self.ownership()
+            owner = self.owners[int((merit - 2 * busy[self.owners]).argmax())]
+        hertz = np.arange(sizes.voice_bins) * sizes.rate / sizes.size
+        nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
+        direct = covariances_of(places.signatures[-1], places.whitening)[nearest]
+        direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(len(self._microphones))
+        spectrum = np.zeros(sizes.voice_bins, np.float32)
+        guess = packed(direct.transpose(1, 2, 0))
+        self._voices.add(Voice(guess / np.einsum("mmi->i", guess) * len(guess), spectrum))
+        self.owners.append(owner)
+        self._last_heard.append(self.timeline.count)
+        if len(self.owners) == onsets.MAX_PLACES:
+            spare = [p for p, n in enumerate(self.owners) if self.owners.count(n) > 1]
+            self._remove(min(spare, key=self._last_heard.__getitem__))
+
+    def _remove(self, place: int) -> None:
+        for holder in (self._places, self._voices, self.timeline):
+            holder.remove(place)
+        del self.owners[place], self._last_heard[place]
+
+    def reseat(self, owners: list[int]) -> None:
+        self.owners = owners
+        self.talkers = self._snapshot()
+
+    def ownership(self) -> np.ndarray:
+        """(places, outputs)."""
+        return np.eye(self._sizes.sources, dtype=bool)[self.owners]
+
+    def audible_now(self) -> np.ndarray:
+        now = self.timeline.count
+        return self.timeline.audible(now - 1, now)[0, : len(self.owners)]
+
+    def revise(self, until: int) -> None:
+        """Judges the moments up to a position again, with all that has been learned since."""
+        while self._unrendered and self._unrendered[0][0] < until // self.step + 2 * CONTEXT:
+            first, features, weights = self._unrendered.popleft()
+            support = self._places.support(features, weights)
+            self.timeline.revise(first + np.arange(len(support)), support)
+
+    def noise_at(self, position: int) -> np.ndarray:
+        """As estimated soon after. Half a minute later, a fan may have started."""
+        soon = position + NOISE_EVERY_SECONDS * self._sizes.rate
+        return next((noise for at, noise in self._noises if at > soon), self.talkers.noise)
+
+    def audible(self, positions: np.ndarray) -> np.ndarray:
+        """(frames, places): who sounds in the middle half of the frames that end there."""
+        if not len(positions):
+            return np.zeros((0, len(self.owners)), bool)
+        hop, last = self._sizes.hop, max(0, self.timeline.count - 1)
+        starts = np.minimum((positions - 3 * hop) // self.step, last)
+        ends = np.minimum((positions - hop) // self.step, last) + 1
+        first = int(starts[0])
+        moments = self.timeline.audible(first, int(ends[-1]))[:, : len(self.owners)]
+        counts = np.concatenate([np.zeros_like(moments[:1], int), moments.cumsum(axis=0)])
+        return counts[ends - first] > counts[starts - first]
+
+    def _snapshot(self) -> Talkers:
+        places, voices = self._places, self._voices
+        return Talkers(
+            self._microphones,
+            tuple(self.owners),
+            places.whitening,
+            places.signatures,
+            places.heard,
+            tuple(voices.voices),
+            voices.noise.covariance,
+        )
