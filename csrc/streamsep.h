@@ -267,6 +267,31 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
 /* Adds x x^H under weights[frames][bins] to the packed `sums`. Only x is read from the scene. */
 ss_result ss_add_covariances(const ss_scene *scene, const float *weights, float *sums);
 
+/* Late reverberation, as what the frames from `delay` to `delay + taps - 1` before predict of each
+ * frame. The order is K = taps * channels, with the channels of the nearest frame first. */
+typedef struct {
+    ss_level level;
+    int threads;
+    int bins, channels, delay, taps; /* `bins` is a multiple of SS_ALIGN */
+    float *filters;                  /* complex [K][channels][bins] */
+    float *sums; /* ss_echo_sums floats on 64 bytes, in a layout that depends on the level */
+} ss_echo;
+
+enum { SS_MAX_ORDER = 64 };
+
+/* The floats that `sums` needs. */
+int64_t ss_echo_sums(const ss_echo *echo);
+
+/* Multiplies the sums by `kept`, and adds the last `frames` of the complex
+ * x[delay + taps - 1 + frames][channels][bins]. Each point is weighted by weights[frames] over its
+ * variance: the power that the filters leave, plus noise[bins], plus `least` of its own power.
+ * powers[3][bins] gain the sums of its power, of what is left, and of what was predicted. */
+ss_result ss_echo_add(const ss_echo *echo, const float *x, const float *weights, int frames,
+                      const float *noise, float least, float kept, float *powers);
+
+/* Sets the filters to the least-squares solution, with `ridge` times the diagonal added to it. */
+ss_result ss_echo_solve(const ss_echo *echo, float ridge);
+
 /* Inverts `count` complex size x size matrices. A singular one gives the identity. */
 ss_result ss_invert(const float *matrices, float *inverses, int count, int size);
 

@@ -10,10 +10,10 @@
 enum { BINS = SS_ONSET_BINS, BANKS = 3, UNREAD = 4, NO_EPOCH = -1 };
 
 /* Rates are for one onset frame of 8 ms. */
-static const float LEVEL_DECAY = 0.948f, SOUND_DECAY = 0.97f, SPEECH_DECAY = 0.97f;
-static const float CERTAINTY = 2;             /* turns a frame's score into a log-likelihood */
-static const float INTERRUPTION = 0.01f;      /* the prior of a talker who is silent */
-static const float SHUT = 0.02f, OPEN = 0.3f; /* levels against the loudest talker's */
+static const float LEVEL_DECAY = 0.93f, SOUND_DECAY = 0.97f, SPEECH_DECAY = 0.97f;
+static const float CERTAINTY = 3;             /* turns a frame's score into a log-likelihood */
+static const float INTERRUPTION = 0.05f;      /* the prior of a talker who is silent */
+static const float SHUT = 0.02f, OPEN = 0.2f; /* levels against the loudest talker's */
 static const float LEAST_ONSET = 0.5f, FIRST_ONSET = 3, SPEECH = 2;
 static const float OPENING_SECONDS = 0.004f, CLOSING_SECONDS = 0.02f;
 
@@ -180,7 +180,7 @@ static gains next_gains(ss_gate *self, int on) {
         self->open[n] = approach(self, self->open[n], wanted);
         total += claims[n] = self->open[n] * self->open[n] * (0.5f + level);
     }
-    const float sound = c->keeps_noise ? fminf(1, 1.25f * self->sound) : 1;
+    const float sound = c->keeps_noise ? fminf(1, 2 * self->sound) : 1;
     const float depth = total > 0 || c->keeps_noise ? self->depth : 0;
     gains next = {{0}, {0}};
     float left = 1;

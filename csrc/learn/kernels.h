@@ -20,6 +20,9 @@ typedef struct {
     int count;
     float *variances, *sums;
     float *heard, *say; /* [frames][sources][bins + 2]: each point's estimate, and its weight */
+    const ss_echo *echo;
+    const float *x, *noise;
+    float least, kept, ridge, *powers;
 } ss_task;
 
 /* Works on one tile, and adds what is summed over bins to `totals`. */
@@ -29,6 +32,7 @@ typedef struct {
     int lanes;
     ss_kernel *update, *wiener, *shares;
     ss_kernel *first_variances, *unmix, *pool_variances, *add_covariances;
+    ss_kernel *add_echo, *solve_echo;
 } ss_kernels;
 
 extern const ss_kernels ss_kernels_baseline, ss_kernels_avx2, ss_kernels_avx512;
@@ -44,6 +48,15 @@ static inline int ss_span(const ss_model *model) {
 /* The vectors that a kernel needs: power[frames][channels], then tz and two sums a basis. */
 static inline size_t ss_scratch_vectors(const ss_model *model) {
     return (size_t)model->frames * model->channels + 3 * (size_t)model->sources * ss_span(model);
+}
+
+/* The echo kernels take this many frames at once. */
+enum { SS_ECHO_RUN = 32 };
+
+/* The lower triangle of the covariance of the past frames and the present one. */
+static inline size_t ss_echo_entries(const ss_echo *echo) {
+    size_t size = (size_t)(echo->taps + 1) * echo->channels;
+    return size * (size + 1) / 2;
 }
 
 /* No factor falls below this, so that no variance is zero and no factor is stuck there. */

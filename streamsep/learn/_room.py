@@ -4,35 +4,48 @@ Where people take turns, each is learned from speaking alone. Where all sound at
 such speech, and ILRMA and FastMNMF find the sources in the window. That needs their number.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._core import kernels
 from ._conversation import Conversation
 from ._crowding import Crowding
-from ._moments import HERTZ
+from ._echo import Echo
+from ._moments import HERTZ, Reader
 from ._places import signatures_of
 from ._sizes import Sizes
 from ._snapshot import Snapshot
+from ._sustain import Sustain
 from ._talkers import Talkers
 from ._tracker import Tracker
 
 Learned = Snapshot | Talkers
 
-DOUBTFUL_SECONDS = 6  # of sound at the start, in which the chain learns even if it is not in use
 UNSETTLED_SECONDS = 6  # a chain that has started afresh may change its order for this long
+
+
+class Lesson(NamedTuple):
+    """All that a renderer or a saved state needs."""
+
+    learned: Learned
+    echo: np.ndarray | None = None  # see `Echo.filters`
 
 
 class Room:
     """`dense` says whether the chain's model is the one in use."""
 
-    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Learned | None) -> None:
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], lesson: Lesson | None) -> None:
+        known, echo = lesson or (None, None)
+        self.echo = Echo(sizes, len(microphones), echo) if sizes.dereverberate else None
         self._sizes, self.microphones = sizes, microphones
         talkers = known if isinstance(known, Talkers) else None
         model = known if isinstance(known, Snapshot) else None
         self.conversation = Conversation(sizes, microphones, talkers)
         self.tracker = None if sizes.auto else Tracker(sizes, microphones, model)
         self.dense = not (sizes.auto or talkers)
-        self.crowding = Crowding(sizes, self.conversation, self.dense if known else None)
+        self.sustain = Sustain(sizes)
+        self.crowding = Crowding(self.conversation, self.dense if known else None)
         self._order = np.arange(sizes.sources)  # the chain's source on each output
         self._talkers_lead = False
 
@@ -44,24 +57,28 @@ class Room:
         return model.reordered(self._order) if model else None
 
     @property
-    def chain_runs(self) -> bool:
-        return bool(self.tracker) and (self.dense or self.crowding.seconds < DOUBTFUL_SECONDS)
+    def echo_filters(self) -> np.ndarray | None:
+        return self.echo.filters if self.echo else None
 
-    def judge(self, spectra: np.ndarray) -> bool:
-        """Takes the latest frames, and returns whether the other model has taken over."""
+    def dry(self, read: Reader, start: int, end: int) -> np.ndarray:
+        return self.echo.dry(read, start, end) if self.echo else read(start, end)
+
+    @property
+    def chain_runs(self) -> bool:
+        return bool(self.tracker) and (self.dense or self.crowding.doubtful)
+
+    def judge(self) -> bool:
+        """Returns whether the other model has taken over."""
         if not self.tracker:
             return False
         ran = self.chain_runs
-        self.crowding.hear(spectra)
+        self.crowding.hear(self.sustain.held)
         if self.crowding.is_dense(self.dense) == self.dense:
             return False
-        self._talkers_lead = not self.dense
+        self._talkers_lead = not ran
         if not ran:
             self.tracker.start_afresh()
-        if self.crowding.seconds >= DOUBTFUL_SECONDS or self.dense:
-            self.match()
-        else:
-            self._talkers_lead = False
+        self.match()
         self.dense = not self.dense
         return True
 

@@ -12,9 +12,11 @@ class Sizes:
     sources: int  # outputs, apart from the residual
     auto: bool  # whether fewer may be in use
     keeps_noise: bool  # whether the talkers' outputs may leave the noise out
+    dereverberate: bool
     mode: str
     reference: int
     all_microphones: bool
+    images: int  # of each source
     residual: bool
     threads: int
 
@@ -31,5 +33,6 @@ class Sizes:
     latency: int
     backlog: int  # how far the learner may fall behind
     lookahead: int
-    taps: int
+    taps: int  # of the filters that separate
+    all_taps: int  # with those that dereverberate
     filter_steps: int

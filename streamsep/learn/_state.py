@@ -16,19 +16,21 @@ from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
 from .._errors import FileError, InputError
 from ..bss._model import Model
+from ._echo import echo_layout
 from ._moments import BINS
-from ._room import Learned
+from ._room import Learned, Lesson
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ._snapshot import Snapshot
 from ._talkers import Talkers
 from ._voices import Voice
 
 MAGIC = b"STREAMSEP-STATE\n"
-MODEL_VERSION, TALKERS_VERSION = 1, 2
+VERSION = 2
 # Magic, version, rate, channels, sources, window size, microphone mask, bins, and a last count:
-# bases a source in version 1, places in version 2.
+# bases a source for a model, or places for talkers.
 HEADER = struct.Struct("<16s8I")
-AUTO = 1 << 16  # added to the sources, in version 2
+# Version 2 adds these flags to the sources. A state that needs none is written as version 1.
+TALKERS, AUTO, ECHO = 1 << 16, 1 << 17, 1 << 18
 MAX_BYTES = 1 << 27
 
 
@@ -41,13 +43,14 @@ class State:
     auto: bool
     size: int
     learned: Learned
+    echo: np.ndarray | None
 
     @property
     def window(self) -> float:
         """A setting that gives `size`, which may have been rounded up past the longest allowed."""
         return min(max(self.size / self.rate, MIN_WINDOW), MAX_WINDOW)
 
-    def learned_for(self, sizes: Sizes) -> Learned:
+    def lesson_for(self, sizes: Sizes) -> Lesson:
         learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
         if isinstance(learned, Talkers):
             # Talkers need only their outputs. With "auto" those must be the first ones.
@@ -70,29 +73,32 @@ class State:
                 )
         if not whole:
             raise _damaged(self.name)
-        return learned
+        return Lesson(learned, self.echo if sizes.dereverberate else None)
 
 
 def _damaged(name: str) -> InputError:
     return InputError(f"the state file {name} is damaged; restore it, or learn a new one")
 
 
-def save(path: str | os.PathLike[str], learned: Learned, sizes: Sizes) -> None:
+def save(path: str | os.PathLike[str], lesson: Lesson, sizes: Sizes) -> None:
+    learned, echo = lesson
+    flags = AUTO * sizes.auto + ECHO * (echo is not None)
     arrays: tuple[ArrayLike | None, ...]
     if isinstance(learned, Talkers):
-        version, sources = TALKERS_VERSION, sizes.sources + AUTO * sizes.auto
+        flags += TALKERS
         bins, count, voices = learned.noise.shape[2], len(learned.owners), learned.voices
         arrays = (learned.whitening, learned.signatures, learned.noise)
         arrays += ([v.covariance for v in voices], learned.heard, [v.spectrum for v in voices])
         arrays += ([(v.frames, v.alone, v.heard) for v in voices], learned.owners)
     else:
-        version, sources, model = MODEL_VERSION, sizes.sources, learned.model
+        model = learned.model
         bins, count = len(model.q), len(model.t) // model.sources
         arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
     mask = sum(1 << m for m in learned.microphones)
-    fields = sizes.rate, sizes.channels, sources, sizes.size, mask, bins, count
-    content = HEADER.pack(MAGIC, version, *fields)
+    fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
+    content = HEADER.pack(MAGIC, VERSION if flags else 1, *fields)
     content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
+    content += b"" if echo is None else echo.astype("<f4").tobytes()
     write_atomically(path, content + struct.pack("<I", zlib.crc32(content)))
 
 
@@ -114,15 +120,15 @@ def parse(content: bytes, name: str) -> State:
     if len(content) < HEADER.size + 4:
         raise _damaged(name)
     _, version, rate, channels, sources, size, mask, bins, count = HEADER.unpack_from(content)
-    if version > TALKERS_VERSION:
+    if version > VERSION:
         raise InputError(f"{name} has format version {version}; upgrade streamsep to read it")
-    auto = version == TALKERS_VERSION and sources > AUTO
-    sources -= AUTO * auto
+    flags = sources & (TALKERS | AUTO | ECHO) if version > 1 else 0
+    sources -= flags
     microphones = tuple(m for m in range(MAX_CHANNELS) if mask >> m & 1)
-    learned = None
-    if (
+    if not (
         zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
-        and version in _READERS
+        and version >= 1
+        and (flags & TALKERS or not flags & AUTO)
         and MIN_RATE <= rate <= MAX_RATE
         and 2 <= len(microphones) <= channels <= MAX_CHANNELS
         and mask < 1 << channels
@@ -131,10 +137,17 @@ def parse(content: bytes, name: str) -> State:
         and bins > 0
         and bins % ALIGN == 0
     ):
-        learned = _READERS[version](content[HEADER.size : -4], microphones, sources, bins, count)
-    if not learned:
         raise _damaged(name)
-    return State(name, rate, channels, sources, auto, size, learned)
+    body, echo = content[HEADER.size : -4], None
+    if flags & ECHO:
+        shape = (len(microphones), len(microphones), echo_layout(rate, len(microphones))[2])
+        body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
+        if not (arrays := _arrays(tail, [shape], 1)) or np.abs(echo := arrays[0]).max() > 1e3:
+            raise _damaged(name)
+    read = _read_talkers if flags & TALKERS else _read_model
+    if not (learned := read(body, microphones, sources, bins, count)):
+        raise _damaged(name)
+    return State(name, rate, channels, sources, bool(flags & AUTO), size, learned, echo)
 
 
 def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.ndarray] | None:
@@ -143,7 +156,7 @@ def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.
     if len(body) != 4 * ends[-1]:
         return None
     values = np.frombuffer(body, "<f4").astype(np.float32)
-    if not np.isfinite(values).all() or values[ends[signed - 1] :].min() < 0:
+    if not np.isfinite(values).all() or values[ends[signed - 1] :].min(initial=0) < 0:
         return None
     return list(map(np.reshape, np.split(values, ends[:-1]), shapes))
 
@@ -188,6 +201,3 @@ def _read_talkers(
     voices = tuple(map(Voice, covariances, spectra, *counts.T.tolist()))
     seats = tuple(map(int, owners))
     return Talkers(microphones, seats, whitening, signatures, heard, voices, noise)
-
-
-_READERS = {MODEL_VERSION: _read_model, TALKERS_VERSION: _read_talkers}

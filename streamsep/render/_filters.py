@@ -133,9 +133,28 @@ def _fit_sources(learned: Learned, channels: list[int], sizes: Sizes, out: np.nd
     out[np.ix_(outputs, images, learned.microphones)] = confidence * filters
 
 
+def with_echo(
+    filters: np.ndarray, echo: np.ndarray | None, microphones: tuple[int, ...], sizes: Sizes
+) -> np.ndarray:
+    """Lengthens the filters, so that they move the late reverberation to the residual first."""
+    filters = np.pad(filters, ((0, sizes.all_taps - sizes.taps), (0, 0), (0, 0)))
+    if echo is None:
+        return filters
+    size, count = fft.next_fast_len(sizes.taps + echo.shape[2], True), sizes.sources * sizes.images
+    used, inputs = np.flatnonzero(filters[:, :count].any(axis=(0, 2))), list(microphones)
+    paths = filters[: sizes.taps, used][:, :, inputs].transpose(1, 2, 0)
+    late = fft.irfft(product(fft.rfft(paths, size), fft.rfft(echo, size)), size)
+    late = late.transpose(2, 0, 1)[: sizes.all_taps]
+    for column, output in enumerate(used):
+        filters[: len(late), output, inputs] -= late[:, column]
+        if sizes.residual:
+            filters[: len(late), count + output % sizes.images, inputs] += late[:, column]
+    return filters
+
+
 def export_filters(path: str | os.PathLike[str], filters: np.ndarray, sizes: Sizes) -> None:
     """Zeros in front stand for the engine's buffering, so that the delay is that of live mode."""
     content = io.BytesIO()
-    padded = np.pad(filters.reshape(sizes.taps, -1), ((sizes.block, 0), (0, 0)))
+    padded = np.pad(filters.reshape(len(filters), -1), ((sizes.block, 0), (0, 0)))
     wavfile.write(content, sizes.rate, padded)
     write_atomically(path, content.getvalue())

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..bss._stft import hann
 from ..stream._history import sanitized
-from ..stream._stft import hann
 
 MAX_COLUMNS = 1200
 FRAME_SECONDS = 0.032

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
 from ..learn._room import Room
 from ..learn._talkers import Talkers
 from ..render._outputs import complete, heard_at, sharers_of
 from ..render._wiener import unmix_talkers, wiener_filter
 from ._history import History, sanitized
 from ._settings import Settings
-from ._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
 
 
 class BlockRenderer:
@@ -36,8 +36,14 @@ class BlockRenderer:
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
         if room:
             room.conversation.revise(self.position)
+        dry = audio
+        if room and room.echo:
+            dry = audio.copy()
+            dry[:, room.microphones] = room.dry(
+                history.reader(room.microphones), start, self.position
+            )
         if room and learned and audio.any():
-            heard, out = analyze(audio[:, room.microphones], settings.size), spectra[OVERLAP - 1 :]
+            heard, out = analyze(dry[:, room.microphones], settings.size), spectra[OVERLAP - 1 :]
             if isinstance(learned, Talkers):
                 audible = room.conversation.audible(positions)
                 then = replace(learned, noise=room.conversation.noise_at(self.position))
@@ -46,13 +52,12 @@ class BlockRenderer:
                 wiener_filter(learned, heard, channels, settings, out)
         self._overlap = spectra[count:].copy()
         spectra = spectra.reshape(len(spectra), -1, self._shape[2])
-        sources = np.zeros((count * hop, spectra.shape[1]), np.float32)
+        sources: np.ndarray = np.zeros((count * hop, spectra.shape[1]), np.float32)
         if (used := spectra.any(axis=(0, 2))).any():
             sources[:, used] = synthesize(spectra[:, used], settings.size)
-        outputs = complete(
-            sources.reshape(count * hop, *self._shape[:2]),
-            audio[: count * hop, channels],
-            sharers_of(learned, settings),
-            settings,
-        )
+        sources = sources.reshape(count * hop, *self._shape[:2])
+        mixture = audio[: count * hop, channels]
+        if dry is not audio:
+            sources[:, -1] += mixture - dry[: count * hop, channels]
+        outputs = complete(sources, mixture, sharers_of(learned, settings), settings)
         return outputs.reshape(count * hop, -1)[max(0, -start) :]

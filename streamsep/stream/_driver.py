@@ -6,7 +6,7 @@ import weakref
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
-from ..learn._room import Learned
+from ..learn._room import Lesson
 from ._learner import Controls, Learner
 from ._settings import CEILING, Settings
 
@@ -30,7 +30,7 @@ def _make_engine(settings: Settings) -> Engine:
         reference=settings.reference,
         block=block,
         delay=settings.latency - block,
-        taps=settings.taps if settings.uses_filters else 0,
+        taps=settings.all_taps if settings.uses_filters else 0,
         lookahead=settings.lookahead,
         keeps_noise=settings.keeps_noise,
         sharers=1 if settings.auto else settings.sources,
@@ -41,7 +41,7 @@ def _make_engine(settings: Settings) -> Engine:
 class Driver:
     """`error` is the exception that stopped the learner, until the separator has raised it."""
 
-    def __init__(self, settings: Settings, loaded: Learned | None) -> None:
+    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
         self.settings, self._loaded = settings, loaded
         self.engine = _make_engine(settings)
         self.controls = Controls(list(range(1, settings.channels + 1)))
@@ -73,7 +73,7 @@ class Driver:
 class InlineDriver(Driver):
     """The learner runs at fixed positions in the stream, so cuts between blocks leave no trace."""
 
-    def __init__(self, settings: Settings, loaded: Learned | None) -> None:
+    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
         super().__init__(settings, loaded)
         self._position = 0
         self._reset_wanted = False
@@ -101,7 +101,7 @@ class InlineDriver(Driver):
 class ThreadDriver(Driver):
     """The thread polls, because waking it would cost the audio thread a system call."""
 
-    def __init__(self, settings: Settings, loaded: Learned | None) -> None:
+    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
         super().__init__(settings, loaded)
         self._stop = self.controls.closing
         self._thread = threading.Thread(

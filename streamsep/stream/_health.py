@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..bss._stft import OVERLAP
 from ._settings import CEILING, Settings
-from ._stft import OVERLAP
 
 logger = logging.getLogger("streamsep")
 

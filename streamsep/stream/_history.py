@@ -1,5 +1,7 @@
 """The recent input, addressed by its position in the stream."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ._settings import CEILING
@@ -25,6 +27,12 @@ class History:
         self._samples[np.arange(max(self.end, position - length), position) % length] = 0
         self.end = position + len(audio)
         self._samples[np.arange(position, self.end) % length] = audio
+
+    def reader(self, microphones: tuple[int, ...]) -> Callable[[int, int], np.ndarray]:
+        """Reads those channels, sanitized."""
+        whole = len(microphones) == self._samples.shape[1]
+        columns = slice(None) if whole else list(microphones)
+        return lambda start, end: sanitized(self.read(start, end)[:, columns])
 
     def read(self, start: int, end: int) -> np.ndarray:
         """Silence stands for what came before the stream or is forgotten."""

@@ -7,20 +7,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine
+from ..bss._stft import FRAMES_AT_ONCE, analyze, whole_frames
 from ..learn._change import Change
 from ..learn._moments import moment_length
 from ..learn._places import RECENT
-from ..learn._room import Learned, Room
+from ..learn._room import Learned, Lesson, Room
 from ..learn._talkers import Talkers
 from ..learn._timeline import TurnList
 from ..learn._tracker import Tracker
-from ..render._filters import fit_filters
+from ..learn._voices import trace
+from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
 from ._blocks import BlockRenderer
 from ._health import LASTING_SECONDS, Health
 from ._history import History, sanitized
 from ._settings import Settings
-from ._stft import FRAMES_AT_ONCE, analyze, whole_frames
 
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
@@ -48,12 +49,12 @@ class Learner:
         settings: Settings,
         engine: Engine,
         controls: Controls,
-        loaded: Learned | None,
+        loaded: Lesson | None,
         epoch: int,
     ) -> None:
         self._settings, self._engine, self._controls = settings, engine, controls
         self.epoch = epoch
-        reach = settings.latency + settings.backlog + 2 * settings.size
+        reach = settings.latency + settings.backlog + 2 * settings.size + settings.echo_length
         self.history = History(reach, settings.channels)
         self._health = Health(settings, controls.warnings, controls.channel_names)
         self._rooms: dict[tuple[int, ...], Room] = {}
@@ -69,11 +70,13 @@ class Learner:
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         self._effort = max(LEAST_EFFORT, settings.bulk**-3) if settings.background else 1.0
         self.learned: Learned | None = None
+        self.echo: np.ndarray | None = None
         self.filters: np.ndarray | None = None
+        self._separating: np.ndarray | None = None  # the filters, but for the echo
         self.updates = self.skipped = 0
         self.load = 0.0
         self.due = self._whole_blocks(settings.hop)
-        self._use(loaded.microphones if loaded else self._health.usable, loaded)
+        self._use(loaded.learned.microphones if loaded else self._health.usable, loaded)
 
     def _whole_blocks(self, position: int) -> int:
         return position + -position % self._settings.block
@@ -132,20 +135,25 @@ class Learner:
             self._use(usable)
         if not (room := self._room):
             return
-        fit, microphones = fit & (not frozen), list(room.microphones)
-        spectra = spectra[:, microphones]
+        fit, read = fit & (not frozen), self.history.reader(room.microphones)
+        if len(room.microphones) < settings.channels:
+            spectra = spectra[:, room.microphones]
+        if room.echo or room.tracker:
+            room.sustain.hear(spectra)
+        if room.echo:
+            noise = trace(room.conversation.talkers.noise)
+            start, held = positions[0] - settings.hop, room.sustain.held
+            if fit.all() and room.echo.hear(read, start, end, held, noise):
+                self._send(room.echo_filters)
+            spectra = analyze(room.dry(read, end - len(raw), end), settings.size)
         if room.tracker and not frozen:
             self._unlearned += room.tracker.admit(spectra[fit], positions[fit], room.chain_runs)
         for onset in positions[onsets]:
             room.conversation.distrust(onset - settings.size)
             if room.tracker and not frozen:
                 room.tracker.forget_lead_up(onset)
-
-        def read(start: int, end: int) -> np.ndarray:
-            return sanitized(self.history.read(start, end)[:, microphones])
-
         room.conversation.hear(read, positions, spectra, fit, whole_frames(raw, settings.size))
-        if not frozen and room.judge(spectra):
+        if not frozen and room.judge():
             if room.crowding.seconds > 2 * NOTICE_SECONDS:
                 # What still waits from before the change needs the model of then.
                 room.dense = not room.dense
@@ -153,7 +161,7 @@ class Learner:
                 room.dense = not room.dense
             self._polished, self._next_update, self._fitted = False, 0, None
 
-    def _use(self, microphones: tuple[int, ...], loaded: Learned | None = None) -> None:
+    def _use(self, microphones: tuple[int, ...], loaded: Lesson | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
         keep = (microphones, tuple(range(self._settings.channels)))
         self._rooms = {key: value for key, value in self._rooms.items() if key in keep}
@@ -164,7 +172,7 @@ class Learner:
                 and known.owners
                 and {*microphones} < {*known.microphones}
             ):
-                loaded = known.heard_by(microphones)
+                loaded = Lesson(known.heard_by(microphones))
             self._rooms[microphones] = Room(self._settings, microphones, loaded)
         self._microphones, self._room = microphones, self._rooms.get(microphones)
         self._polished, self._next_update, self._fitted = False, 0, None
@@ -237,17 +245,24 @@ class Learner:
         tracker.window.frame_weight[after] = 1
 
     def _publish(self, learned: Learned | None, inertia: float) -> None:
-        if self._settings.uses_filters:
-            filters = fit_filters(learned, self._settings, self._microphones)
-            if self.filters is not None:
-                filters += inertia * (self.filters - filters)
-            self.filters = filters
-            self._engine.set_filters(filters, self.epoch)
+        settings = self._settings
+        if settings.uses_filters:
+            filters = fit_filters(learned, settings, self._microphones)
+            if self._separating is not None:
+                filters += inertia * (self._separating - filters)
+            self._separating = filters
             if not isinstance(learned, Talkers):
                 self._engine.set_seating(None, self.epoch)
-        if self._settings.auto:
-            self._engine.set_sharers(len(sharers_of(learned, self._settings)))
+        if settings.auto:
+            self._engine.set_sharers(len(sharers_of(learned, settings)))
         self.learned = learned
+        self._send(self._room.echo_filters if self._room else None)
+
+    def _send(self, echo: np.ndarray | None) -> None:
+        self.echo = echo
+        if self._separating is not None:
+            self.filters = with_echo(self._separating, echo, self._microphones, self._settings)
+            self._engine.set_filters(self.filters, self.epoch)
 
     def _polish(self) -> None:
         """File mode can afford a thorough fit, once a model is about to be used."""

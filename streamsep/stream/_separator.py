@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from .._core.engine import Engine
 from .._errors import InputError, StreamsepError
 from ..learn import _state
-from ..learn._room import Learned
+from ..learn._room import Lesson
 from ..learn._talkers import Talkers
 from ..learn._timeline import Turn
-from ..render._filters import export_filters, fit_filters
+from ..render._filters import export_filters, fit_filters, with_echo
 from ._driver import InlineDriver, ThreadDriver
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._samples import check_output, checked_samples, convert
@@ -53,6 +53,7 @@ class Separator:
         output does not depend on how the input is cut into blocks.
     reference: the channel, from 0, at which the sources are heard.
     all_microphones: give each source at every microphone: (frames, sources, channels).
+    dereverberate: leave each source its direct sound and the first 50 ms of the room.
     residual: add a last output, for the noise that spare microphones reveal.
     window, memory: seconds of one STFT frame, and of the sound that the learner holds.
     threads: cores that the learner may use. The output does not depend on it.
@@ -79,7 +80,7 @@ class Separator:
         self._settings = settings = Settings(
             sample_rate, channels, sources, mode, background, reference, given
         )
-        loaded = saved.learned_for(settings) if saved else None
+        loaded = saved.lesson_for(settings) if saved else None
         self._driver = (ThreadDriver if background else InlineDriver)(settings, loaded)
         self._frame_shape: tuple[int, ...] = (settings.outputs,)
         if settings.all_microphones:
@@ -185,15 +186,17 @@ class Separator:
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
         """Writes what has been learned, atomically. The file holds no audio."""
-        _state.save(path, self._learned(), self._settings)
+        _state.save(path, self._lesson(), self._settings)
 
     def export_filters(self, path: str | os.PathLike[str]) -> None:
         """Writes the FIR filters as a float WAV file, with their scale and delay.
 
         Channel `source * channels + microphone` leads from that microphone to that source.
         """
-        learned, filters = self._learned(), self._driver.learner.filters
-        filters = fit_filters(learned, self._settings) if filters is None else filters
+        (learned, echo), filters = self._lesson(), self._driver.learner.filters
+        if filters is None:
+            filters = fit_filters(learned, self._settings)
+            filters = with_echo(filters, echo, learned.microphones, self._settings)
         export_filters(path, filters, self._settings)
 
     def close(self) -> None:
@@ -208,14 +211,14 @@ class Separator:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _learned(self) -> Learned:
+    def _lesson(self) -> Lesson:
         learned = self._driver.learner.learned
         if not learned or (isinstance(learned, Talkers) and not learned.owners):
             raise InputError(
                 "nothing has been learned yet; first process a few seconds of sound from two or"
                 " more working microphones"
             )
-        return learned
+        return Lesson(learned, self._driver.learner.echo)
 
     def _raise_learner_error(self) -> None:
         if error := self._driver.error:

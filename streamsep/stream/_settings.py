@@ -7,9 +7,10 @@ from scipy import fft
 from .. import _checks as check
 from .._core.kernels import ALIGN
 from .._errors import InputError
+from ..bss._stft import OVERLAP
+from ..learn._echo import echo_layout
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ._keywords import AllKeywords
-from ._stft import OVERLAP
 
 MAX_BYTES = 4 << 30
 LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
@@ -83,7 +84,8 @@ class Settings(Sizes):
             raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
         sources = most if self.auto else channels if sources is None else sources
         self.sources = check.whole_number("sources", sources, 1, check.MAX_SOURCES)
-        self.keeps_noise = self.auto or self.sources < self.channels
+        self.dereverberate = bool(given["dereverberate"])
+        self.keeps_noise = self.auto or self.dereverberate or self.sources < self.channels
         self.mode = check.choice("mode", mode, MODES)
         if background and mode == "file":
             raise InputError("file mode has no background learner; use mode 'block' or 'live'")
@@ -112,6 +114,8 @@ class Settings(Sizes):
         self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
         self.lookahead = self.samples(MODES["live"].latency) - self.block
         self.taps = self.lookahead + int(0.4 * self.size)
+        self.echo_length = echo_layout(self.rate, self.channels)[2] * self.dereverberate
+        self.all_taps = self.taps + self.echo_length
         self.latency = self.samples(defaults.latency)
         if mode != "live":
             self.latency -= self.latency % self.block

@@ -6,7 +6,7 @@ from streamsep import InputError, bss
 from streamsep.bss._align import Cues
 from streamsep.bss._frames import Frames
 from streamsep.bss._model import Model
-from streamsep.stream._stft import analyze, synthesize
+from streamsep.bss._stft import analyze, synthesize
 
 SIZE = 1024
 ALGORITHMS = [bss.ilrma, bss.fastmnmf, bss.regularized_fastmnmf]
