@@ -62,7 +62,7 @@ class Echo:
         self._position = end
         audio = read(start + hop - self._size, self._position)
         spectra = analyze(audio, self._size)[:, :, : self._before.shape[2]]
-        weights = spectra[:, 0, 1:2].any(axis=1).astype(np.float32)
+        weights = np.array(spectra[:, 0, 1] != 0, np.float32)
         spectra = np.concatenate([self._before, spectra])
         self._before, heard = spectra[-reach:], float(weights.sum()) * self._seconds
         if not heard:

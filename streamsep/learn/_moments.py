@@ -44,7 +44,9 @@ class Listener:
     def __init__(self, rate: int, channels: int) -> None:
         self._onsets = onsets.Onsets(rate, channels)
         self.step, self.count = moment_length(rate), 0
-        size = (ECHO_BEFORE + 1 + ECHO_AFTER) * self.step
+        # The long frames need only a low band, so at high rates they take sums of samples.
+        self._stride = max(n for n in range(1, max(1, rate // 11000) + 1) if self.step % n == 0)
+        size = (ECHO_BEFORE + 1 + ECHO_AFTER) * self.step // self._stride
         self._window = (signal.get_window("hann", size) / size).astype(np.float32)
         self._room = np.zeros((onsets.BINS, channels, channels), np.float32)
         self._recent, self._earlier, self._smooth = np.zeros((3, len(ECHO_BINS)), np.float32)
@@ -61,7 +63,13 @@ class Listener:
         audio = read((first - ECHO_BEFORE) * step, (self.count + ECHO_AFTER) * step)
         own = audio[ECHO_BEFORE * step : -ECHO_AFTER * step]
         spectra, weights, sounding = self._onsets.gather(own, GROUP, self._room if survey else None)
-        rows, size = np.ascontiguousarray(audio.T), len(self._window)
+        rows, size, step = (
+            audio.T[:, :: self._stride].copy(),
+            len(self._window),
+            step // self._stride,
+        )
+        for offset in range(1, self._stride):
+            rows += audio.T[:, offset :: self._stride]
         frames = np.stack([rows[:, j * step : j * step + size] for j in range(count)])
         echoes = fft.rfft(frames * self._window)[:, :, ECHO_BINS[0] : ECHO_BINS[-1] + 1]
         return Moments(

@@ -133,25 +133,38 @@ class Voices:
 
     def learn(self, audible: np.ndarray, settled_before: int) -> None:
         """`audible` is (frames, places), for the frames at `positions`."""
-        if not self._waiting:
-            return
-        positions, spectra, levels = map(np.concatenate, zip(*self._waiting, strict=True))
-        if unheard := sum(len(batch[0]) for batch in self._waiting[::-1][: self._unheard]):
-            self.noise.hear(spectra[-unheard:], levels[-unheard:])
-        old = int(np.searchsorted(positions, settled_before))
-        self._waiting, self._unheard = [(positions[old:], spectra[old:], levels[old:])], 0
+        if self._unheard:
+            _, spectra, levels = map(
+                np.concatenate, zip(*self._waiting[-self._unheard :], strict=True)
+            )
+            self.noise.hear(spectra, levels)
+        ripe = [batch for batch in self._waiting if batch[0][-1] < settled_before]
+        old = sum(len(batch[0]) for batch in ripe)
+        heard = np.flatnonzero(audible.any(axis=0)).tolist()
+        # A place that is well known gains nothing from frames that may yet change hands.
+        eager = any(self._settled[place].alone < 2 * YOUNG_FRAMES for place in heard)
+        batches, self._waiting = self._waiting if eager else ripe, self._waiting[len(ripe) :]
+        self._unheard = 0
+        if batches and heard:
+            _, spectra, levels = map(np.concatenate, zip(*batches, strict=True))
+            self._tally(spectra, levels, audible[: len(spectra)], old)
+
+    def _tally(
+        self, spectra: np.ndarray, levels: np.ndarray, audible: np.ndarray, old: int
+    ) -> None:
+        """The first `old` frames are counted for good."""
         alone = audible & (audible.sum(axis=1) == 1)[:, None]
         # Points near the noise say little, and loud ones more, though no one shout decides.
         noise = trace(self.noise.covariance) + 1e-30
-        say = (levels + 10 * noise) ** -0.5 * np.maximum(
-            1 - 3 * noise / (levels + noise), 0.05
-        ) ** 2
+        say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
         heard = np.flatnonzero(audible.any(axis=0)).tolist()
         young = [p for p in heard if self._settled[p].alone + alone[:, p].sum() < YOUNG_FRAMES]
         shared = audible[:, young].any(axis=1) & ~alone.any(axis=1)
         for remaining in range(OVERLAP_PASSES if shared.any() else 1)[::-1]:
             dominance = self._dominance(spectra[shared], audible[shared], heard)
             for place, share in zip(heard, dominance, strict=True):
+                if remaining and place not in young:
+                    continue
                 weights = np.repeat(alone[:, place, None].astype(np.float32), say.shape[1], axis=1)
                 if place in young:
                     weights[shared] = OVERLAP_WEIGHT * share

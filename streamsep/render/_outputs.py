@@ -39,5 +39,7 @@ def complete(
     What the model leaves unexplained, such as the band above it, goes to the `sharers`.
     """
     sharers = list(sharers) or [sizes.sources]
-    sources[:, sharers] += ((mixture - sources.sum(axis=1)) / len(sharers))[:, None]
+    share = (mixture - np.einsum("tn...->t...", sources)) / len(sharers)
+    for output in sharers:
+        sources[:, output] += share
     return sources[:, : sizes.sources + sizes.residual]

@@ -36,6 +36,7 @@ def unmix_talkers(
 ) -> None:
     """As `wiener_filter`, among the places that are `audible` in each frame. The noise is last."""
     images, rows = locate(talkers.microphones, channels)
+    at_images = slice(None) if len(images) == len(channels) else images
     rest, bins = spectra[:, rows], sizes.voice_bins
     places = np.flatnonzero(audible.any(axis=0))
     owners = [talkers.owners[place] for place in places]
@@ -56,6 +57,6 @@ def unmix_talkers(
             shares = audible[:, places] / np.maximum(audible.sum(axis=1, keepdims=True), 1)
             separated += shares.astype(np.float32)[:, :, None, None] * rest[:, None]
         for column, owner in enumerate(owners):
-            out[:, owner, images] += separated[:, column]
+            out[:, owner, at_images] += separated[:, column]
     if sizes.keeps_noise:
-        out[:, -1, images] = rest
+        out[:, -1, at_images] = rest

@@ -53,7 +53,7 @@ class BlockRenderer:
         self._overlap = spectra[count:].copy()
         spectra = spectra.reshape(len(spectra), -1, self._shape[2])
         sources: np.ndarray = np.zeros((count * hop, spectra.shape[1]), np.float32)
-        if (used := spectra.any(axis=(0, 2))).any():
+        if (used := spectra[:, :, : settings.voice_bins : 7].any(axis=(0, 2))).any():
             sources[:, used] = synthesize(spectra[:, used], settings.size)
         sources = sources.reshape(count * hop, *self._shape[:2])
         mixture = audio[: count * hop, channels]

@@ -54,6 +54,14 @@ class Health:
         sounding = np.logical_or(spectra.any(axis=(1, 2)), faults[:, CORRUPT].any(axis=1))
         step = self._settings.hop / self._settings.rate
         fit, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
+        if (
+            sounding.all()
+            and not (faults.any() or self._evidence.any())
+            and self._frames_since_fault >= OVERLAP
+        ):
+            self._heard_seconds, self._silent_seconds = self._heard_seconds + step * len(fit), 0
+            self._frames_since_fault += len(fit)
+            return fit, onsets
         for j, (found, sounds) in enumerate(zip(faults, np.atleast_1d(sounding), strict=True)):
             self._silent_seconds = 0 if sounds else self._silent_seconds + step
             if not sounds:
@@ -72,18 +80,21 @@ class Health:
         """(frames, kinds, channels)."""
         settings = self._settings
         faults = np.zeros((len(spectra), *self._evidence.shape), bool)
-        hops = np.ascontiguousarray(np.abs(raw).T).reshape(settings.channels, -1, settings.hop)
+        hops = np.abs(raw.T, order="C").reshape(settings.channels, -1, settings.hop)
         peak = hops.max(axis=2, keepdims=True)
         at_peak = hops == peak
         # Very quiet integer audio has flat tops too, from its coarse steps.
-        flat = ((at_peak[:, :, 1:] & at_peak[:, :, :-1]).sum(axis=2) > 3) & (peak[:, :, 0] > 4e-3)
-        flat &= ~at_peak.all(axis=2)
+        flat = (twice := at_peak[:, :, 1:] & at_peak[:, :, :-1]).any(axis=2) & (
+            peak[:, :, 0] > 4e-3
+        )
+        flat[flat] = (twice[flat].sum(axis=1) > 3) & ~at_peak[flat].all(axis=1)
         for kind, in_hop in ((CLIPPED, flat), (CORRUPT, ~(peak[:, :, 0] <= CEILING))):
             faults[:, kind] = sliding_window_view(in_hop, OVERLAP, axis=1).any(axis=2).T
 
-        band = spectra[:, :, settings.lowest_bin : settings.bins]
-        scale = np.abs(band).max(axis=(1, 2), keepdims=True) + 1e-20
-        pairs = (band / scale).view(np.float32)
+        band = spectra[:, :, settings.lowest_bin : settings.core_bins]
+        pairs = band.view(np.float32)
+        scale = np.maximum(pairs.max(axis=(1, 2)), -pairs.min(axis=(1, 2)))[:, None, None] + 1e-20
+        pairs = pairs * (1 / scale)
         gram = np.einsum("jai,jbi->jab", pairs, pairs).astype(float)
         energy = np.einsum("jaa->ja", gram)
         loudest = energy.max(axis=1, keepdims=True)

@@ -9,6 +9,8 @@ from ._settings import CEILING
 
 def sanitized(audio: np.ndarray) -> np.ndarray:
     """As the engine does: what is not a plausible sample becomes zero."""
+    if not audio.size or (audio.min() >= -CEILING and audio.max() <= CEILING):
+        return audio
     return np.where(np.abs(audio) <= CEILING, audio, np.float32(0))
 
 
@@ -24,9 +26,13 @@ class History:
     def append(self, position: int, audio: np.ndarray) -> None:
         """Input that was dropped before `position` counts as silence."""
         length = len(self._samples)
-        self._samples[np.arange(max(self.end, position - length), position) % length] = 0
+        if position > self.end:
+            self._samples[np.arange(max(self.end, position - length), position) % length] = 0
         self.end = position + len(audio)
-        self._samples[np.arange(position, self.end) % length] = audio
+        audio = audio[-length:]
+        first = (self.end - len(audio)) % length
+        self._samples[first : first + len(audio)] = audio[: length - first]
+        self._samples[: max(0, first + len(audio) - length)] = audio[length - first :]
 
     def reader(self, microphones: tuple[int, ...]) -> Callable[[int, int], np.ndarray]:
         """Reads those channels, sanitized."""
@@ -36,6 +42,8 @@ class History:
 
     def read(self, start: int, end: int) -> np.ndarray:
         """Silence stands for what came before the stream or is forgotten."""
-        audio = self._samples.take(np.arange(start, end) % len(self._samples), axis=0)
-        audio[: max(0, self.start - start)] = 0
-        return audio
+        known = min(max(start, self.start), end)
+        first = known % len(self._samples)
+        older = self._samples[first : first + end - known]
+        silence = np.zeros((known - start, older.shape[1]), np.float32)
+        return np.concatenate([silence, older, self._samples[: end - known - len(older)]])

@@ -186,7 +186,8 @@ class Learner:
         conversation, settings = room.conversation, self._settings
         timeline, first = conversation.timeline, self.turns.final
         played = min((now - settings.latency) // conversation.step, timeline.count - 1)
-        speaking = timeline.speaking(first, max(first, timeline.count), conversation.ownership())
+        end = max(first, min(timeline.count, played + RECENT))
+        speaking = timeline.speaking(first, end, conversation.ownership())
         self.turns.update(speaking, min(timeline.count - RECENT, played))
         if 0 <= played - first < len(speaking):
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
