@@ -51,7 +51,7 @@ static int batch_size(int first, int count) {
 }
 
 ss_fir *ss_fir_create(int inputs, int outputs, int taps, int block, int fade_blocks) {
-    if (inputs < 1 || inputs > SS_MAX_CHANNELS || outputs < 1 || outputs > SS_MAX_OUTPUTS ||
+    if (inputs < 1 || inputs > SS_MAX_TRACKS || outputs < 1 || outputs > SS_MAX_OUTPUTS ||
         taps < 1 || taps > 1 << 22 || block < 4 || block > 4096 || block & (block - 1) ||
         fade_blocks < 0 || fade_blocks > 1 << 16)
         return NULL;

@@ -18,6 +18,7 @@ extern "C" {
 /* cffi: begin */
 
 enum { SS_MAX_CHANNELS = 8, SS_MAX_SOURCES = 9, SS_MAX_OUTPUTS = 72, SS_MAX_THREADS = 8 };
+enum { SS_MAX_TRACKS = 16 }; /* channels with close microphones, and inputs of an ss_fir */
 typedef enum { SS_OK, SS_NO_MEMORY, SS_BAD_ARGUMENT } ss_result;
 
 /* ---- FIR renderer: a matrix of filters, run by partitioned convolution ---- */
@@ -98,13 +99,14 @@ typedef struct {
     int talkers; /* the first sources, which share what is not separated; the rest is residual */
     int images;  /* 1: as heard at `reference`; `channels`: at every microphone */
     int reference;
-    int block;             /* frames a packet */
-    int delay;             /* frames; the latency is delay + block */
-    int taps;              /* 0 for no FIR renderer */
-    int lookahead;         /* frames of the delay that the FIR filters contain */
-    int keeps_noise;       /* what no talker owns is left to the residual, or to nobody */
-    int sharers;           /* the first talkers, which share the mixture until there is a model */
-    float ceiling;         /* samples beyond it, like NaN, are taken as zero */
+    int block;       /* frames a packet */
+    int delay;       /* frames; the latency is delay + block */
+    int taps;        /* 0 for no FIR renderer */
+    int lookahead;   /* frames of the delay that the FIR filters contain */
+    int keeps_noise; /* what no talker owns is left to the residual, or to nobody */
+    int close;       /* talker n is heard at channel n, and `reference` serves only the residual */
+    int sharers;     /* the first talkers, which share the mixture until there is a model */
+    float ceiling;   /* samples beyond it, like NaN, are taken as zero */
     ss_ring *to_learner;   /* receives every block of input */
     ss_ring *from_learner; /* optional: rendered blocks, which take precedence over the FIR */
 } ss_engine_config;
@@ -112,7 +114,7 @@ typedef struct {
 typedef struct {
     int64_t epoch, dropouts;
     int speaking; /* a bit for each talker whom the gate hears now */
-    float input_level[SS_MAX_CHANNELS], output_level[SS_MAX_SOURCES]; /* recent RMS */
+    float input_level[SS_MAX_TRACKS], output_level[SS_MAX_TRACKS + 1]; /* recent RMS */
 } ss_engine_status;
 
 /* Any thread. The rings must outlive the engine. Returns NULL as ss_fir_create does. */
@@ -141,6 +143,10 @@ typedef struct {
  * silent talkers' outputs to those who speak. */
 void ss_engine_set_seating(ss_engine *engine, const ss_seating *seating, int64_t epoch);
 
+/* Any thread. With close microphones, output n is turned down while its power is no more than
+ * floors[n], plus leaks[n][k] of each other output's. */
+void ss_engine_set_leaks(ss_engine *engine, const float *leaks, const float *floors);
+
 /* Any thread. These take effect at the next call of ss_engine_process. */
 void ss_engine_reset(ss_engine *engine);
 void ss_engine_set_bypass(ss_engine *engine, int on);
@@ -157,7 +163,7 @@ typedef struct ss_device ss_device;
 typedef struct {
     ss_engine *engine;
     int channels, outputs; /* the engine's */
-    int device_inputs, channel_map[SS_MAX_CHANNELS];
+    int device_inputs, channel_map[SS_MAX_TRACKS];
     int speakers;         /* 0 for no playback */
     int playback_backlog; /* frames held between capture and playback */
     int block;            /* frames a packet of `to_recorder` */
@@ -256,8 +262,6 @@ typedef struct {
     const float *covariances;            /* [sources + 1] packed; the noise's is last */
     const float *activity;               /* [frames][sources], from 0 (silent) to 1 */
 } ss_scene;
-
-enum { SS_MAX_TRACKS = 16 }; /* the most channels, and the most sources, of a scene */
 
 /* Fits variances[frames][sources][bins] in `iterations` steps. Unless NULL, the complex
  * images[frames][sources][count][bins] get the Wiener estimates at microphones[sources][count]. */

@@ -8,6 +8,7 @@ from typing import Any
 from ._errors import InputError
 
 MAX_CHANNELS = 8
+MAX_TRACKS = 16  # channels, with close microphones
 MAX_SOURCES = 8
 MAX_THREADS = 8
 

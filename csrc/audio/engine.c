@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "denormals.h"
+#include "ducker.h"
 #include "fir.h"
 #include "gate.h"
 #include "resident.h"
@@ -20,22 +21,26 @@ struct ss_engine {
     ss_engine_config config;
     int outputs, line_frames;
     ss_fir *fir;
-    ss_gate *gate; /* with the FIR renderer */
-    float *line;   /* [line_frames][channels]: the input, for as long as the delay needs it */
+    ss_gate *gate;    /* with the FIR renderer */
+    ss_ducker ducker; /* in place of the gate, for close microphones */
+    float *line;      /* [line_frames][channels]: the input, for as long as the delay needs it */
     float *in, *out, *plain, *late; /* one block each */
 
     int filled, was_rendered, dead_blocks, shared_by;
     int64_t epoch, blocks;
-    float wet, heard_power, held_power, source_power[SS_MAX_SOURCES];
+    float wet, heard_power, held_power, source_power[SS_MAX_TRACKS + 1];
 
     _Atomic int64_t wanted_epoch, dropouts;
     atomic_int bypass, linear, sharers, speaking;
-    _Atomic float input_meter[SS_MAX_CHANNELS], output_meter[SS_MAX_SOURCES];
+    _Atomic float input_meter[SS_MAX_TRACKS], output_meter[SS_MAX_TRACKS + 1];
 };
 
 static int is_valid(const ss_engine_config *c) {
-    return c->rate > 0 && c->channels >= 1 && c->channels <= SS_MAX_CHANNELS && c->talkers >= 1 &&
-           c->talkers <= c->sources && c->sources <= SS_MAX_SOURCES &&
+    return c->rate > 0 && c->channels >= 1 &&
+           c->channels <= (c->close ? SS_MAX_TRACKS : SS_MAX_CHANNELS) && c->talkers >= 1 &&
+           c->talkers <= c->sources &&
+           (c->close ? c->talkers == c->channels && c->sources <= c->talkers + 1 && c->images == 1
+                     : c->sources <= SS_MAX_SOURCES) &&
            (c->images == 1 || c->images == c->channels) && c->reference >= 0 &&
            c->reference < c->channels && c->block >= 1 && c->block <= 4096 && c->lookahead >= 0 &&
            c->lookahead <= c->delay && c->delay < 1 << 28 && c->to_learner &&
@@ -59,7 +64,7 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
         (self->plain = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
         (!config->taps ||
          ((self->fir = ss_fir_create(channels, self->outputs, config->taps, block, fade_blocks)) &&
-          (self->gate = ss_gate_create(config)))))
+          (config->close || (self->gate = ss_gate_create(config))))))
         return self;
     ss_engine_destroy(self);
     return NULL;
@@ -129,6 +134,12 @@ static int working_reference(ss_engine *self) {
 /* The mixture, shared evenly among the talkers so that the outputs still add up to it. */
 static void pass_through(ss_engine *self, const float *in) {
     const ss_engine_config *c = &self->config;
+    if (c->close) {
+        for (int s = 0; s < c->block; s++)
+            memcpy(self->plain + s * self->outputs, in + s * c->channels,
+                   sizeof(float) * c->channels);
+        return;
+    }
     const int sharers = self->shared_by = self->sharers;
     const float share = 1 / (float)sharers;
     in += c->images == 1 ? working_reference(self) : 0;
@@ -169,9 +180,10 @@ static void separate(ss_engine *self) {
     memcpy(self->out, whole ? rendered : self->plain, bytes);
     if (self->fir) {
         const float *in = delayed(self, c->delay - c->lookahead);
-        self->speaking = ss_gate_listen(self->gate, in);
+        if (self->gate) self->speaking = ss_gate_listen(self->gate, in);
         ss_fir_render(self->fir, in, whole ? NULL : self->out);
-        if (!whole) ss_gate_apply(self->gate, self->out, !self->linear);
+        if (!whole && self->gate) ss_gate_apply(self->gate, self->out, !self->linear);
+        if (!whole && c->close) ss_ducker_apply(&self->ducker, c, self->out, !self->linear);
     }
     if (rendered && !whole) blend(self, self->out, rendered, (float)begin, (float)end);
     if (rendered) ss_ring_pop(c->from_learner);
@@ -207,7 +219,7 @@ static float safe_share(ss_engine *self) {
         loudest = fmaxf(loudest, self->source_power[n]);
     }
     float allowed = GUARD_HEADROOM * self->held_power;
-    return loudest > allowed && !self->linear ? sqrtf(allowed / loudest) : 1;
+    return loudest > allowed && !self->linear && !c->close ? sqrtf(allowed / loudest) : 1;
 }
 
 /* The guard and the bypass both lean towards the even split, which keeps the outputs' sum. */
@@ -245,11 +257,12 @@ static void run_block(ss_engine *self) {
 static void restart(ss_engine *self, int64_t epoch) {
     self->epoch = epoch;
     self->blocks = self->filled = self->was_rendered = self->dead_blocks = 0;
-    for (int m = 0; m < SS_MAX_CHANNELS; m++) self->input_meter[m] = 0;
+    for (int m = 0; m < SS_MAX_TRACKS; m++) self->input_meter[m] = 0;
     self->wet = 1, self->heard_power = self->held_power = 0;
     memset(self->source_power, 0, sizeof self->source_power);
     memset(self->out, 0, sizeof(float) * self->config.block * self->outputs);
     if (self->fir) ss_fir_restart(self->fir, epoch);
+    ss_ducker_restart(&self->ducker);
     if (self->gate) ss_gate_restart(self->gate, epoch);
 }
 
@@ -278,6 +291,10 @@ void ss_engine_set_seating(ss_engine *self, const ss_seating *seating, int64_t e
     if (self->gate) ss_gate_set(self->gate, seating, epoch);
 }
 
+void ss_engine_set_leaks(ss_engine *self, const float *leaks, const float *floors) {
+    ss_ducker_set(&self->ducker, self->config.channels, leaks, floors);
+}
+
 void ss_engine_reset(ss_engine *self) { self->wanted_epoch++; }
 
 void ss_engine_set_bypass(ss_engine *self, int on) { self->bypass = on; }
@@ -294,6 +311,6 @@ void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
     status->epoch = self->wanted_epoch;
     status->speaking = self->speaking;
     status->dropouts = self->dropouts;
-    for (int m = 0; m < SS_MAX_CHANNELS; m++) status->input_level[m] = sqrtf(self->input_meter[m]);
-    for (int n = 0; n < SS_MAX_SOURCES; n++) status->output_level[n] = sqrtf(self->output_meter[n]);
+    for (int m = 0; m < SS_MAX_TRACKS; m++) status->input_level[m] = sqrtf(self->input_meter[m]);
+    for (int n = 0; n <= SS_MAX_TRACKS; n++) status->output_level[n] = sqrtf(self->output_meter[n]);
 }

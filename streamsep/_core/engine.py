@@ -107,6 +107,10 @@ class Engine:
                 room[: values.size] = values.ravel()
         lib.ss_engine_set_seating(self.handle, given, epoch)
 
+    def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None:
+        shape = (self.channels,)
+        lib.ss_engine_set_leaks(self.handle, pointer(leaks, shape * 2), pointer(floors, shape))
+
     def reset(self) -> None:
         lib.ss_engine_reset(self.handle)
 

@@ -6,42 +6,30 @@ import numpy as np
 
 from .._core import onsets
 from .._core.scene import packed
+from ._follower import Follower
 from ._moments import Listener, Reader
 from ._places import RECENT, Places, covariances_of
 from ._sizes import Sizes
 from ._talkers import Talkers
-from ._timeline import CONTEXT, Timeline
-from ._voices import YOUNG_FRAMES, Noise, Voice, Voices
+from ._timeline import CONTEXT
+from ._voices import YOUNG_FRAMES, Voice
 
 AT_ONCE = 16  # moments
-LEARN_EVERY_SECONDS, NOISE_EVERY_SECONDS = 1, 4
 
 
-class Conversation:
+class Conversation(Follower):
     """Learns from one set of microphones. `talkers` is its latest result."""
 
     def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None) -> None:
-        self._sizes, self._microphones = sizes, microphones
+        super().__init__(sizes, microphones, known, onsets.MAX_PLACES)
         channels = len(microphones)
         self._listener, self._places = Listener(sizes.rate, channels), Places(channels)
-        self._voices = Voices(channels, sizes.voice_bins, sizes.capacity, sizes.threads)
-        self.step = self._listener.step
-        waiting = (sizes.latency + sizes.backlog) // self.step
-        self.timeline = Timeline(waiting + 2 * (RECENT + CONTEXT))
         # Moments that file mode renders so late that they are worth judging again by then.
         self._unrendered: deque[tuple[int, np.ndarray, np.ndarray]] = deque()
-        self._revises = sizes.latency > RECENT * self.step
-        self.owners: list[int] = []
         self._last_heard: list[int] = []
-        self._learned_at = 0
         if known:
             self._places.restore(known.whitening, known.signatures, known.heard)
-            self._voices.noise = Noise(known.noise)
-            self.owners, self._last_heard = list(known.owners), [0] * len(known.owners)
-            for voice in known.voices:
-                self._voices.add(voice)
-        kept = sizes.latency // (NOISE_EVERY_SECONDS * sizes.rate) + 2
-        self._noises = deque([(0, self._voices.noise.covariance)], kept)
+            self._last_heard = [0] * len(known.owners)
         self.talkers = self._snapshot()
 
     @property
@@ -60,34 +48,16 @@ class Conversation:
     def purity(self) -> float:
         return self._places.purity()
 
-    def hear(
-        self,
-        read: Reader,
-        positions: np.ndarray,
-        spectra: np.ndarray,
-        fit: np.ndarray,
-        whole: np.ndarray,
-    ) -> None:
-        """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
-        listener, end, before = self._listener, int(positions[-1]), len(self._places)
-        sizes = self._sizes
-        listener.count = max(listener.count, (int(positions[0]) - 2 * sizes.size) // self.step - 4)
-        self._voices.admit(positions[fit & whole], spectra[fit & whole, :, : sizes.voice_bins])
-        while (count := min(AT_ONCE, listener.ready(end))) > 0:
+    def _listen(self, read: Reader, positions: np.ndarray, fit: np.ndarray) -> None:
+        listener = self._listener
+        listener.count = max(listener.count, self._first_moment(positions))
+        while (count := min(AT_ONCE, listener.ready(int(positions[-1])))) > 0:
             ends = (listener.count + 1 + np.arange(count)) * self.step
             self._follow(read, fit[np.searchsorted(positions, ends)])
-        overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
-        if (fit & whole).any() and (overdue or self.expectant or len(self._places) > before):
-            self._learned_at, waiting = end, self._voices.positions
-            self._voices.learn(self.audible(waiting), end - RECENT * self.step)
-            if self._revises and end >= self._noises[-1][0] + NOISE_EVERY_SECONDS * sizes.rate:
-                self._noises.append((end, self._voices.noise.covariance))
-        self.talkers = self._snapshot()
 
     def distrust(self, since: int) -> None:
-        """A fault began there, though it showed only later."""
+        super().distrust(since)
         self._places.distrust(since // self.step)
-        self._voices.distrust(since)
 
     def _follow(self, read: Reader, teaching: np.ndarray) -> None:
         places, survey = self._places, not self._places.settled
@@ -140,37 +110,15 @@ class Conversation:
         self.owners = owners
         self.talkers = self._snapshot()
 
-    def ownership(self) -> np.ndarray:
-        """(places, outputs)."""
-        return np.eye(self._sizes.sources, dtype=bool)[self.owners]
-
     def audible_now(self) -> np.ndarray:
         now = self.timeline.count
         return self.timeline.audible(now - 1, now)[0, : len(self.owners)]
 
     def revise(self, until: int) -> None:
-        """Judges the moments up to a position again, with all that has been learned since."""
         while self._unrendered and self._unrendered[0][0] < until // self.step + 2 * CONTEXT:
             first, features, weights = self._unrendered.popleft()
             support = self._places.support(features, weights)
             self.timeline.revise(first + np.arange(len(support)), support)
-
-    def noise_at(self, position: int) -> np.ndarray:
-        """As estimated soon after. Half a minute later, a fan may have started."""
-        soon = position + NOISE_EVERY_SECONDS * self._sizes.rate
-        return next((noise for at, noise in self._noises if at > soon), self.talkers.noise)
-
-    def audible(self, positions: np.ndarray) -> np.ndarray:
-        """(frames, places): who sounds in the middle half of the frames that end there."""
-        if not len(positions):
-            return np.zeros((0, len(self.owners)), bool)
-        hop, last = self._sizes.hop, max(0, self.timeline.count - 1)
-        starts = np.minimum((positions - 3 * hop) // self.step, last)
-        ends = np.minimum((positions - hop) // self.step, last) + 1
-        first = int(starts[0])
-        moments = self.timeline.audible(first, int(ends[-1]))[:, : len(self.owners)]
-        counts = np.concatenate([np.zeros_like(moments[:1], int), moments.cumsum(axis=0)])
-        return counts[ends - first] > counts[starts - first]
 
     def _snapshot(self) -> Talkers:
         places, voices = self._places, self._voices

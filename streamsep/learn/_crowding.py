@@ -17,8 +17,8 @@ TURNS_BELOW, DENSE_ABOVE = 0.4, 0.75
 class Crowding:
     """Keeps, for each moment of sound, how far it was from being one talker's speech."""
 
-    def __init__(self, conversation: Conversation, known: bool | None) -> None:
-        self._conversation, self._judged, self._heard = conversation, 0, 0
+    def __init__(self, known: bool | None) -> None:
+        self._judged = self._heard = 0
         self._shares: deque[float] = deque(maxlen=round(MEMORY_SECONDS * PER_SECOND))
         if known is not None:
             self._shares += [float(known)] * round(LATELY_SECONDS[1] * PER_SECOND)
@@ -33,8 +33,8 @@ class Crowding:
         """At the start, one loud talker can hide another for some seconds."""
         return self.seconds < DOUBTFUL_SECONDS
 
-    def hear(self, held_notes: bool) -> None:
-        conversation, timeline = self._conversation, self._conversation.timeline
+    def hear(self, conversation: Conversation, held_notes: bool) -> None:
+        timeline = conversation.timeline
         new = len(timeline.crowded(self._judged, timeline.count)) if timeline.count else 0
         self._judged, self._heard = timeline.count, self._heard + new
         if not new or self._heard < LEAST_SECONDS * PER_SECOND:

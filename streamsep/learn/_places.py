@@ -20,7 +20,7 @@ MEMBER = 0.5  # a moment belongs to a place if it holds this much of the signatu
 # about half a second of speech. One who resembles a known talker needs three times that.
 ENOUGH_ONSETS = 4
 EVIDENCE, MOST_LIKENESS = (4, 12), (0.4, 0.7)
-LEAST_PURITY, LEAST_PAIRS = 0.2, 5
+LEAST_PURITY, FULL_PURITY, LEAST_PAIRS = 0.2, 0.65, 5
 APART = 3  # moments that lie nearer share samples, so their likeness proves nothing
 # Above 2 kHz, a few centimetres of sway make a talker unlike himself.
 STEADINESS = np.where(
@@ -209,8 +209,9 @@ class Places:
         known = np.einsum("pif,pif->pi", others, others) @ weight
         own = heard / (heard + SHRINKAGE) @ weight * alike / pure
         likeness = cross / np.sqrt(known * own + 1e-9)
-        is_new = (likeness < np.interp(evidence, EVIDENCE, MOST_LIKENESS)).all()
-        return likeness if is_new else None
+        # Two known talkers at once resemble neither, but they also disagree with themselves.
+        most = np.interp(evidence, EVIDENCE, MOST_LIKENESS) * min(1, alike / pure / FULL_PURITY)
+        return likeness if (likeness < most).all() else None
 
     def discover(self) -> np.ndarray | None:
         """Adds a place if the recent moments call for one. Returns its likeness to the others."""

@@ -11,6 +11,7 @@ import numpy as np
 from .._core import kernels
 from ._conversation import Conversation
 from ._crowding import Crowding
+from ._desk import Desk
 from ._echo import Echo
 from ._moments import HERTZ, Reader
 from ._places import signatures_of
@@ -41,18 +42,18 @@ class Room:
         self._sizes, self.microphones = sizes, microphones
         talkers = known if isinstance(known, Talkers) else None
         model = known if isinstance(known, Snapshot) else None
-        self.conversation = Conversation(sizes, microphones, talkers)
-        self.tracker = None if sizes.auto else Tracker(sizes, microphones, model)
-        self.dense = not (sizes.auto or talkers)
         self.sustain = Sustain(sizes)
-        self.crowding = Crowding(self.conversation, self.dense if known else None)
+        self.follower = (Desk if sizes.close else Conversation)(sizes, microphones, talkers)
+        self.tracker = None if sizes.auto or sizes.close else Tracker(sizes, microphones, model)
+        self.dense = bool(self.tracker and not talkers)
+        self.crowding = Crowding(self.dense if known else None)
         self._order = np.arange(sizes.sources)  # the chain's source on each output
         self._talkers_lead = False
 
     @property
     def learned(self) -> Learned | None:
         if not self.dense:
-            return self.conversation.talkers
+            return self.follower.talkers
         model = self.tracker.learned if self.tracker else None
         return model.reordered(self._order) if model else None
 
@@ -69,10 +70,10 @@ class Room:
 
     def judge(self) -> bool:
         """Returns whether the other model has taken over."""
-        if not self.tracker:
+        if not (self.tracker and isinstance(self.follower, Conversation)):
             return False
         ran = self.chain_runs
-        self.crowding.hear(self.sustain.held)
+        self.crowding.hear(self.follower, self.sustain.held)
         if self.crowding.is_dense(self.dense) == self.dense:
             return False
         self._talkers_lead = not ran
@@ -84,8 +85,13 @@ class Room:
 
     def match(self) -> None:
         """Keeps each talker on one output under both models. The one that was in use leads."""
-        conversation, tracker = self.conversation, self.tracker
-        if not (tracker and tracker.learned and conversation.owners):
+        conversation, tracker = self.follower, self.tracker
+        if not (
+            tracker
+            and tracker.learned
+            and isinstance(conversation, Conversation)
+            and conversation.owners
+        ):
             return
         sizes, talkers = self._sizes, conversation.talkers
         bins = np.rint(HERTZ * sizes.size / sizes.rate).astype(int)

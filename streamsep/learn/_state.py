@@ -6,12 +6,13 @@ import os
 import struct
 import zlib
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._atomic import write_atomically
-from .._checks import MAX_CHANNELS, MAX_SOURCES
+from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
 from .._errors import FileError, InputError
@@ -30,8 +31,8 @@ VERSION = 2
 # bases a source for a model, or places for talkers.
 HEADER = struct.Struct("<16s8I")
 # Version 2 adds these flags to the sources. A state that needs none is written as version 1.
-TALKERS, AUTO, ECHO = 1 << 16, 1 << 17, 1 << 18
-MAX_BYTES = 1 << 27
+TALKERS, AUTO, ECHO, CLOSE = 1 << 16, 1 << 17, 1 << 18, 1 << 19
+MAX_BYTES = 1 << 29
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,10 @@ class State:
     size: int
     learned: Learned
     echo: np.ndarray | None
+
+    @property
+    def close(self) -> bool:
+        return isinstance(self.learned, Talkers) and self.learned.bled is not None
 
     @property
     def window(self) -> float:
@@ -63,6 +68,7 @@ class State:
         for what, saved, wanted in (
             ("sample rate", self.rate, sizes.rate),
             ("channel count", self.channels, sizes.channels),
+            ("close-microphones setting", self.close, sizes.close),
             ("source count", *counts),
             ("window length in samples", self.size, sizes.size),
         ):
@@ -82,7 +88,7 @@ def _damaged(name: str) -> InputError:
 
 def save(path: str | os.PathLike[str], lesson: Lesson, sizes: Sizes) -> None:
     learned, echo = lesson
-    flags = AUTO * sizes.auto + ECHO * (echo is not None)
+    flags = AUTO * sizes.auto + CLOSE * sizes.close + ECHO * (echo is not None)
     arrays: tuple[ArrayLike | None, ...]
     if isinstance(learned, Talkers):
         flags += TALKERS
@@ -90,6 +96,7 @@ def save(path: str | os.PathLike[str], lesson: Lesson, sizes: Sizes) -> None:
         arrays = (learned.whitening, learned.signatures, learned.noise)
         arrays += ([v.covariance for v in voices], learned.heard, [v.spectrum for v in voices])
         arrays += ([(v.frames, v.alone, v.heard) for v in voices], learned.owners)
+        arrays += (() if learned.bled is None else learned.bled,)
     else:
         model = learned.model
         bins, count = len(model.q), len(model.t) // model.sources
@@ -122,17 +129,21 @@ def parse(content: bytes, name: str) -> State:
     _, version, rate, channels, sources, size, mask, bins, count = HEADER.unpack_from(content)
     if version > VERSION:
         raise InputError(f"{name} has format version {version}; upgrade streamsep to read it")
-    flags = sources & (TALKERS | AUTO | ECHO) if version > 1 else 0
-    sources -= flags
-    microphones = tuple(m for m in range(MAX_CHANNELS) if mask >> m & 1)
+    flags = sources & (TALKERS | AUTO | ECHO | CLOSE) if version > 1 else 0
+    sources, close = sources - flags, bool(flags & CLOSE)
+    microphones = tuple(m for m in range(MAX_TRACKS) if mask >> m & 1)
     if not (
         zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
         and version >= 1
-        and (flags & TALKERS or not flags & AUTO)
+        and (flags & TALKERS or not flags & (AUTO | CLOSE))
         and MIN_RATE <= rate <= MAX_RATE
-        and 2 <= len(microphones) <= channels <= MAX_CHANNELS
+        and 2 <= len(microphones) <= channels <= (MAX_TRACKS if close else MAX_CHANNELS)
         and mask < 1 << channels
-        and 1 <= sources <= MAX_SOURCES
+        and (
+            sources == count == len(microphones) == channels
+            if close
+            else 1 <= sources <= MAX_SOURCES
+        )
         and 1 <= count <= 256
         and bins > 0
         and bins % ALIGN == 0
@@ -144,7 +155,7 @@ def parse(content: bytes, name: str) -> State:
         body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
         if not (arrays := _arrays(tail, [shape], 1)) or np.abs(echo := arrays[0]).max() > 1e3:
             raise _damaged(name)
-    read = _read_talkers if flags & TALKERS else _read_model
+    read = partial(_read_talkers, close=close) if flags & TALKERS else _read_model
     if not (learned := read(body, microphones, sources, bins, count)):
         raise _damaged(name)
     return State(name, rate, channels, sources, bool(flags & AUTO), size, learned, echo)
@@ -177,27 +188,28 @@ def _read_model(
 
 
 def _read_talkers(
-    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, places: int
+    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, places: int, close: bool
 ) -> Learned | None:
-    square = (len(microphones), len(microphones))
-    shapes: list[tuple[int, ...]] = [
-        (BINS, *square),
-        (places, BINS, math.prod(square)),
-        (*square, bins),
-    ]
-    shapes += [(places, *square, bins), (places, BINS), (places, bins), (places, 3), (places,)]
-    if places >= MAX_PLACES or not (arrays := _arrays(body, shapes, 4)):
+    square, cues = (len(microphones), len(microphones)), 0 if close else BINS
+    shapes: list[tuple[int, ...]] = [(cues, *square), (places, cues, math.prod(square))]
+    shapes += [(*square, bins), (places, *square, bins), (places, cues), (places, bins)]
+    shapes += [(places, 3), (places,), (places * close,)]
+    if (places >= MAX_PLACES and not close) or not (arrays := _arrays(body, shapes, 4)):
         return None
-    whitening, signatures, noise, covariances, heard, spectra, counts, owners = arrays
-    limits = (1e8, 2, 1e22, 2 * square[0], 1e6, 1e22, 1e9, sources - 1)
-    if any(np.abs(array).max() > most for array, most in zip(arrays, limits, strict=True)):
+    whitening, signatures, noise, covariances, heard, spectra, counts, owners, bled = arrays
+    limits = (1e8, 2, 1e22, 2 * square[0], 1e6, 1e22, 1e9, sources - 1, 1)
+    if any(np.abs(array).max(initial=0) > most for array, most in zip(arrays, limits, strict=True)):
         return None
-    positive = [
-        np.einsum("...mmi->...mi", matrices).min() >= 0 for matrices in (noise, covariances)
-    ]
-    triangular = not np.triu(whitening, 1).any() and np.einsum("imm->im", whitening).min() > 0.1
-    if not (all(positive) and triangular):
+    seats = tuple(map(int, owners))
+    if (
+        np.einsum("mmi->mi", noise).min() < 0
+        or np.einsum("pmmi->pmi", covariances).min() <= 0
+        or np.triu(whitening, 1).any()
+        or np.einsum("imm->im", whitening).min(initial=1) < 0.1
+        or (close and seats != microphones)
+    ):
         return None
     voices = tuple(map(Voice, covariances, spectra, *counts.T.tolist()))
-    seats = tuple(map(int, owners))
-    return Talkers(microphones, seats, whitening, signatures, heard, voices, noise)
+    return Talkers(
+        microphones, seats, whitening, signatures, heard, voices, noise, bled > 0 if close else None
+    )

@@ -9,6 +9,8 @@ from .._core.engine import Seating
 from ._places import covariances_of, signatures_of
 from ._voices import Voice
 
+LEAST_FRAMES = 4
+
 
 @dataclass(frozen=True)
 class Talkers:
@@ -21,9 +23,13 @@ class Talkers:
     heard: np.ndarray  # the weight behind each bin of a signature
     voices: tuple[Voice, ...]
     noise: np.ndarray
+    # With close microphones: the tracks that hear other talkers. There are no signatures then.
+    bled: np.ndarray | None = None
 
     @property
     def count(self) -> int:
+        if self.bled is not None:
+            return sum(voice.heard > LEAST_FRAMES for voice in self.voices)
         return len(set(self.owners))
 
     def seating(self) -> Seating:

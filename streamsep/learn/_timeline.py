@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.onsets import MAX_PLACES
-
 
 class Standard(NamedTuple):
     """What it takes for a moment to count as somebody's."""
@@ -45,8 +43,8 @@ def _summed(values: np.ndarray, before: int, after: int) -> np.ndarray:
 class Timeline:
     """Holds the last `length` moments. Columns are places, and a last one for strangers."""
 
-    def __init__(self, length: int) -> None:
-        self._support = np.zeros((length, MAX_PLACES + 1), np.float32)
+    def __init__(self, length: int, places: int) -> None:
+        self._support = np.zeros((length, places + 1), np.float32)
         self._sounding = np.zeros(length, np.float32)
         self._holder = np.full(length, -1)  # whose sound has gone on unbroken, with no onset
         self.count = 0
@@ -91,11 +89,11 @@ class Timeline:
         return (support > least) & (nearby > needed)
 
     def audible(self, first: int, end: int) -> np.ndarray:
-        """(moments, MAX_PLACES): who may have sound in them. It errs on the side of yes."""
+        """(moments, places): who may have sound in them. It errs on the side of yes."""
         near = _summed(self._onsets(first, end, AUDIBLE)[:, :-1], TAIL, LEAD)[CONTEXT:-CONTEXT] > 0
         holder = self._rows(self._holder, first, end, -1)
         return near | (
-            (holder[:, None] == np.arange(MAX_PLACES)) & ~near.any(axis=1, keepdims=True)
+            (holder[:, None] == np.arange(near.shape[1])) & ~near.any(axis=1, keepdims=True)
         )
 
     def speaking(self, first: int, end: int, owners: np.ndarray) -> np.ndarray:

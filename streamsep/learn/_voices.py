@@ -101,6 +101,8 @@ class Voices:
         self._settled: list[Tally] = []
         self._guesses: list[np.ndarray] = []
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        # With close microphones: the factors that make their powers comparable.
+        self.gains: np.ndarray | None = None
         self._unheard = 0  # the waiting batches that the noise has not seen
         self._loading = LOADING * np.eye(channels, dtype=np.float32)[:, :, None]
 
@@ -154,6 +156,13 @@ class Voices:
     ) -> None:
         """The first `old` frames are counted for good."""
         alone = audible & (audible.sum(axis=1) == 1)[:, None]
+        own = None
+        if self.gains is not None:
+            # A voice is learned only where its own track is the loudest, so it cannot be another's.
+            tracks = power(spectra) * self.gains[:, None]
+            own = tracks >= tracks.max(axis=1, keepdims=True)
+            totals = tracks.sum(axis=2)
+            alone &= totals >= totals.max(axis=1, keepdims=True)
         # Points near the noise say little, and loud ones more, though no one shout decides.
         noise = trace(self.noise.covariance) + 1e-30
         say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
@@ -167,7 +176,9 @@ class Voices:
                     continue
                 weights = np.repeat(alone[:, place, None].astype(np.float32), say.shape[1], axis=1)
                 if place in young:
-                    weights[shared] = OVERLAP_WEIGHT * share
+                    weights[shared] = (
+                        OVERLAP_WEIGHT * share * (1 if own is None else own[shared, place])
+                    )
                 parts = spectra, levels, say, weights, alone[:, place]
                 settled = self._with(self._settled[place], *(part[:old] for part in parts))
                 self._renew(place, self._with(settled, *(part[old:] for part in parts)))

@@ -14,9 +14,10 @@ from ..bss._model import product
 from ..learn._room import Learned
 from ..learn._sizes import Sizes
 from ..learn._snapshot import Snapshot
-from ..learn._talkers import Talkers
+from ..learn._talkers import LEAST_FRAMES, Talkers
 from ..learn._voices import trace
 from ._outputs import complete, heard_at, locate, sharers_of
+from ._tracks import complete_tracks
 
 SPREAD, SPREAD_BINS = 0.15, 64
 
@@ -40,17 +41,28 @@ def _of_model(learned: Snapshot, rows: list[int], bins: int) -> tuple[np.ndarray
     return covariance, np.array([product(mixing[rows] * part, adjoint) for part in variance])
 
 
-def _of_talkers(talkers: Talkers, rows: list[int], sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
-    """As `_of_model`, as if all spoke at once. The sources are the owners, and then the noise."""
+def _parts(talkers: Talkers) -> np.ndarray:
+    """The packed covariance of each owner, as if all spoke at once, and last that of the noise."""
     owners = sorted(set(talkers.owners))
     parts = np.zeros((len(owners) + 1, *talkers.noise.shape), np.float32)
     noise = trace(talkers.noise)
-    for owner, voice in zip(talkers.owners, talkers.voices, strict=True):
-        spectrum = _broadly(np.maximum(voice.spectrum - noise, 0.05 * voice.spectrum))
+    spectra = [_broadly(np.maximum(v.spectrum - noise, 0.05 * v.spectrum)) for v in talkers.voices]
+    for owner, voice, spectrum in zip(talkers.owners, talkers.voices, spectra, strict=True):
+        # Somebody who has yet to speak into a close microphone is taken to be like the others.
+        spectrum = (
+            spectrum
+            if voice.frames > LEAST_FRAMES or talkers.bled is None
+            else np.max(spectra, axis=0)
+        )
         parts[owners.index(owner)] += voice.covariance * spectrum / talkers.owners.count(owner)
     parts[-1] = talkers.noise
-    covariances = unpacked(parts / (trace(parts.sum(axis=0)).mean() + 1e-30))
-    return covariances.sum(axis=0), covariances[: len(owners) + sizes.keeps_noise, rows]
+    return parts / (trace(parts.sum(axis=0)).mean() + 1e-30)
+
+
+def _of_talkers(talkers: Talkers, rows: list[int], sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
+    """As `_of_model`. The sources are the owners, and then the noise."""
+    covariances = unpacked(_parts(talkers))
+    return covariances.sum(axis=0), covariances[: talkers.count + sizes.keeps_noise, rows]
 
 
 def _normal_equations(
@@ -62,7 +74,8 @@ def _normal_equations(
     loading = 1e-4 * level + 1e-3 * level.mean()
     eye = np.eye(channels, dtype=np.float32)[:, :, None]
     covariance += loading * eye
-    cross += loading * eye[rows] / len(cross)
+    if rows:
+        cross += loading * eye[rows] / len(cross)
     # Loud bands count for more, though not so much that quiet ones are sacrificed.
     weight = np.sqrt(_broadly(level + loading) / level.mean()) / (level + loading)
     above = ((0, 0), (0, 0), (0, bins - known))
@@ -106,6 +119,8 @@ def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] =
 
     With no model they share out the mixture, as one of the `usable` channels hears it.
     """
+    if sizes.close:
+        return _for_tracks(learned, sizes)
     channels = heard_at(learned.microphones if learned else usable, sizes)
     mixture = np.zeros((sizes.taps, len(channels), sizes.channels), np.float32)
     mixture[sizes.lookahead, range(len(channels)), channels] = 1
@@ -117,19 +132,43 @@ def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] =
     return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
 
 
+def _for_tracks(learned: Learned | None, sizes: Sizes) -> np.ndarray:
+    """Each filter starts as its own track, and learns what to take away from that."""
+    heard = np.zeros((sizes.taps, sizes.channels, sizes.channels), np.float32)
+    heard[sizes.lookahead] = np.eye(sizes.channels)
+    kept = heard.copy()
+    if isinstance(learned, Talkers) and learned.bled is not None and learned.bled.any():
+        tracks = np.flatnonzero(learned.bled)
+        parts = _parts(learned)
+        total = parts.sum(axis=0)
+        # In units of each track's own level, so that the gains do not matter.
+        gains = np.sqrt(np.einsum("mmi->m", total) + 1e-9)
+        units = np.outer(gains, gains)[:, :, None]
+        covariance = unpacked(total / units)
+        foreign = np.array([unpacked((total - parts[n]) / units)[n, None] for n in tracks])
+        lost = _solved(covariance, foreign, [], sizes)[:, 0]
+        kept[:, tracks] -= np.moveaxis(lost * (gains[tracks, None] / gains)[:, :, None], 2, 0)
+    return complete_tracks(kept, heard, sizes)
+
+
+def _solved(covariance: np.ndarray, cross: np.ndarray, rows: list[int], sizes: Sizes) -> np.ndarray:
+    """(sources, images, channels, taps)."""
+    bins = sizes.size // 2 + 1
+    covariance, cross = _normal_equations(covariance, cross, rows, bins)
+    cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
+    filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
+    return np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
+
+
 def _fit_sources(learned: Learned, channels: list[int], sizes: Sizes, out: np.ndarray) -> None:
     images, rows = locate(learned.microphones, channels)
-    bins = sizes.size // 2 + 1
     if isinstance(learned, Snapshot):
-        covariance, cross = _of_model(learned, rows, bins)
+        covariance, cross = _of_model(learned, rows, sizes.size // 2 + 1)
         outputs, confidence = list(range(len(cross))), learned.confidence
     else:
         covariance, cross = _of_talkers(learned, rows, sizes)
         outputs, confidence = [*sharers_of(learned, sizes), sizes.sources][: len(cross)], 1
-    covariance, cross = _normal_equations(covariance, cross, rows, bins)
-    cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
-    filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
-    filters = np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
+    filters = _solved(covariance, cross, rows, sizes)
     out[np.ix_(outputs, images, learned.microphones)] = confidence * filters
 
 
@@ -147,7 +186,7 @@ def with_echo(
     late = late.transpose(2, 0, 1)[: sizes.all_taps]
     for column, output in enumerate(used):
         filters[: len(late), output, inputs] -= late[:, column]
-        if sizes.residual:
+        if sizes.residual and (not sizes.close or output == sizes.reference):
             filters[: len(late), count + output % sizes.images, inputs] += late[:, column]
     return filters
 

@@ -8,6 +8,7 @@ from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
 from ..learn._room import Room
 from ..learn._talkers import Talkers
 from ..render._outputs import complete, heard_at, sharers_of
+from ..render._tracks import complete_tracks, unmix_tracks
 from ..render._wiener import unmix_talkers, wiener_filter
 from ._history import History, sanitized
 from ._settings import Settings
@@ -35,7 +36,7 @@ class BlockRenderer:
         channels, learned = heard_at(usable, settings), room.learned if room else None
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
         if room:
-            room.conversation.revise(self.position)
+            room.follower.revise(self.position)
         dry = audio
         if room and room.echo:
             dry = audio.copy()
@@ -45,9 +46,12 @@ class BlockRenderer:
         if room and learned and audio.any():
             heard, out = analyze(dry[:, room.microphones], settings.size), spectra[OVERLAP - 1 :]
             if isinstance(learned, Talkers):
-                audible = room.conversation.audible(positions)
-                then = replace(learned, noise=room.conversation.noise_at(self.position))
-                unmix_talkers(then, heard, audible, channels, settings, out)
+                audible = room.follower.audible(positions)
+                then = replace(learned, noise=room.follower.noise_at(self.position))
+                if settings.close:
+                    unmix_tracks(then, heard, audible, settings, out)
+                else:
+                    unmix_talkers(then, heard, audible, channels, settings, out)
             else:
                 wiener_filter(learned, heard, channels, settings, out)
         self._overlap = spectra[count:].copy()
@@ -56,8 +60,11 @@ class BlockRenderer:
         if (used := spectra[:, :, : settings.voice_bins : 7].any(axis=(0, 2))).any():
             sources[:, used] = synthesize(spectra[:, used], settings.size)
         sources = sources.reshape(count * hop, *self._shape[:2])
-        mixture = audio[: count * hop, channels]
-        if dry is not audio:
-            sources[:, -1] += mixture - dry[: count * hop, channels]
-        outputs = complete(sources, mixture, sharers_of(learned, settings), settings)
+        audio, dry = audio[: count * hop], dry[: count * hop]
+        if settings.close:
+            outputs = complete_tracks(dry - sources[:, :-1, 0], audio, settings)
+        else:
+            if room and room.echo:
+                sources[:, -1] += (audio - dry)[:, channels]
+            outputs = complete(sources, audio[:, channels], sharers_of(learned, settings), settings)
         return outputs.reshape(count * hop, -1)[max(0, -start) :]

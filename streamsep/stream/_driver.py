@@ -33,6 +33,7 @@ def _make_engine(settings: Settings) -> Engine:
         taps=settings.all_taps if settings.uses_filters else 0,
         lookahead=settings.lookahead,
         keeps_noise=settings.keeps_noise,
+        close=settings.close,
         sharers=1 if settings.auto else settings.sources,
         ceiling=CEILING,
     )

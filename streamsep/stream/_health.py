@@ -103,6 +103,9 @@ class Health:
         alike = gram**2 > (1 - COPY_RESIDUE) * energy[:, :, None] * energy[:, None]
         faults[:, COPIED] = (np.tril(alike, -1) & ~dead[:, None]).any(axis=2) & ~dead
 
+        if settings.close:  # a track is silent, or far quieter, whenever its talker is
+            faults[:, [DEAD, WEAK, COPIED]] = False
+
         mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
         lines = np.abs(spectra[:, :, [0, *mains]]).astype(float) ** 2 / scale.astype(float) ** 2
         faults[:, OFFSET] = (lines[:, :, 0] > 0.2 * energy) & ~dead

@@ -27,6 +27,9 @@ class Setting:
 class Keywords(TypedDict, total=False):
     max_sources: Annotated[int, Setting(8, "the most talkers that auto finds", int, "N")]
     dereverberate: Annotated[bool, Setting(False, "move late reverberation to the residual")]
+    close_microphones: Annotated[
+        bool, Setting(False, "each talker has a microphone; remove the bleed between them")
+    ]
     residual: Annotated[bool, Setting(False, "add an output for the noise")]
     window: Annotated[float | None, Setting(None, "length of an STFT frame", float, "SECONDS")]
     memory: Annotated[

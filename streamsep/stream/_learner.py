@@ -18,6 +18,7 @@ from ..learn._tracker import Tracker
 from ..learn._voices import trace
 from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
+from ..render._tracks import leaks_of
 from ._blocks import BlockRenderer
 from ._health import LASTING_SECONDS, Health
 from ._history import History, sanitized
@@ -101,10 +102,10 @@ class Learner:
             self._next_update = max(self._next_update, now + settings.hop)
         tick = min(settings.tick, max(self._next_update - now, settings.hop * 2))
         if room and not room.dense:
-            keen = room.conversation.expectant or room.chain_runs
+            keen = room.follower.expectant or room.chain_runs
             tick = settings.keen_tick if keen else settings.calm_tick
             if not self._controls.frozen:
-                self._publish_talkers(room.conversation.talkers)
+                self._publish_talkers(room.follower.talkers)
         self.due = self._whole_blocks(now + tick)
         if settings.background:
             self._render(now)
@@ -141,7 +142,7 @@ class Learner:
         if room.echo or room.tracker:
             room.sustain.hear(spectra)
         if room.echo:
-            noise = trace(room.conversation.talkers.noise)
+            noise = trace(room.follower.talkers.noise)
             start, held = positions[0] - settings.hop, room.sustain.held
             if fit.all() and room.echo.hear(read, start, end, held, noise):
                 self._send(room.echo_filters)
@@ -149,10 +150,10 @@ class Learner:
         if room.tracker and not frozen:
             self._unlearned += room.tracker.admit(spectra[fit], positions[fit], room.chain_runs)
         for onset in positions[onsets]:
-            room.conversation.distrust(onset - settings.size)
+            room.follower.distrust(onset - settings.size)
             if room.tracker and not frozen:
                 room.tracker.forget_lead_up(onset)
-        room.conversation.hear(read, positions, spectra, fit, whole_frames(raw, settings.size))
+        room.follower.hear(read, positions, spectra, fit, whole_frames(raw, settings.size))
         if not frozen and room.judge():
             if room.crowding.seconds > 2 * NOTICE_SECONDS:
                 # What still waits from before the change needs the model of then.
@@ -183,7 +184,7 @@ class Learner:
             self._publish(learned, inertia=0)
 
     def _note_turns(self, room: Room, now: int) -> None:
-        conversation, settings = room.conversation, self._settings
+        conversation, settings = room.follower, self._settings
         timeline, first = conversation.timeline, self.turns.final
         played = min((now - settings.latency) // conversation.step, timeline.count - 1)
         end = max(first, min(timeline.count, played + RECENT))
@@ -200,16 +201,22 @@ class Learner:
         if (
             not fitted
             or fitted.owners != talkers.owners
+            or (
+                settings.close
+                and not np.array_equal(np.asarray(fitted.bled), np.asarray(talkers.bled))
+            )
             or any(
                 new.heard > min(old.heard * REFIT_GROWTH + 2, old.heard + longer)
                 for old, new in zip(fitted.voices, talkers.voices, strict=True)
             )
         ):
             self._fitted = talkers
-            self.updates += bool(talkers.owners)
+            self.updates += bool(talkers.count)
             self._publish(talkers, inertia=0)
+            if settings.uses_filters and settings.close:
+                self._engine.set_leaks(*leaks_of(talkers, settings))
         self.learned = talkers
-        if settings.uses_filters:
+        if settings.uses_filters and not settings.close:
             self._engine.set_seating(talkers.seating(), self.epoch)
 
     def _learn(self, room: Room, tracker: Tracker, now: int) -> None:

@@ -8,8 +8,8 @@ from .._core.binding import address
 from .._errors import InputError
 
 
-def checked_samples(block: ArrayLike, channels: int | None) -> np.ndarray:
-    """`block` as (frames, channels), uncopied. With `channels` None, any allowed number will do."""
+def checked_samples(block: ArrayLike, channels: int | None, most: int = MAX_CHANNELS) -> np.ndarray:
+    """`block` as (frames, channels), uncopied. With `channels` None, up to `most` will do."""
     try:
         samples = np.asarray(block)
     except (ValueError, TypeError) as error:
@@ -17,7 +17,7 @@ def checked_samples(block: ArrayLike, channels: int | None) -> np.ndarray:
     kind, shape = samples.dtype.kind, samples.shape
     if kind != "f" and not (kind == "i" and samples.dtype.itemsize in (2, 4)):
         raise InputError(f"the audio is {samples.dtype}; give float32, float64, int16 or int32")
-    allowed = range(2, MAX_CHANNELS + 1) if channels is None else (channels,)
+    allowed = range(2, most + 1) if channels is None else (channels,)
     if len(shape) == 2 and shape[1] in allowed:
         return samples
     if len(shape) == 1 or (len(shape) == 2 and shape[1] == 1):
@@ -25,7 +25,7 @@ def checked_samples(block: ArrayLike, channels: int | None) -> np.ndarray:
     elif len(shape) == 2 and shape[0] in allowed:
         problem = "looks transposed; give (frames, channels), e.g. with .T"
     else:
-        problem = f"does not fit; give (frames, {channels or f'2 to {MAX_CHANNELS} channels'})"
+        problem = f"does not fit; give (frames, {channels or f'2 to {most} channels'})"
     raise InputError(f"audio of shape {shape} {problem}")
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
 from .._errors import InputError, StreamsepError
 from ..learn import _state
@@ -53,6 +54,7 @@ class Separator:
         output does not depend on how the input is cut into blocks.
     reference: the channel, from 0, at which the sources are heard.
     all_microphones: give each source at every microphone: (frames, sources, channels).
+    close_microphones: output n is the talker at microphone n, as heard there.
     dereverberate: leave each source its direct sound and the first 50 ms of the room.
     residual: add a last output, for the noise that spare microphones reveal.
     window, memory: seconds of one STFT frame, and of the sound that the learner holds.
@@ -75,6 +77,7 @@ class Separator:
         given = with_defaults(keywords, AllKeywords, "Separator")
         saved = None if given["state"] is None else _state.load(given["state"])
         if saved:
+            given["close_microphones"] = keywords.get("close_microphones") or saved.close
             sources = ("auto" if saved.auto else saved.sources) if sources is None else sources
             given["window"] = saved.window if given["window"] is None else given["window"]
         self._settings = settings = Settings(
@@ -163,7 +166,9 @@ class Separator:
     def status(self) -> Status:
         driver, settings = self._driver, self._settings
         engine, learner = driver.engine.status(), driver.learner
-        gated = settings.mode == "live" and isinstance(learner.learned, Talkers)
+        gated = (
+            settings.mode == "live" and isinstance(learner.learned, Talkers) and not settings.close
+        )
         return Status(
             input_levels=tuple(engine.input_level[0 : settings.channels]),
             output_levels=tuple(engine.output_level[0 : settings.outputs]),
@@ -213,7 +218,7 @@ class Separator:
 
     def _lesson(self) -> Lesson:
         learned = self._driver.learner.learned
-        if not learned or (isinstance(learned, Talkers) and not learned.owners):
+        if not learned or (isinstance(learned, Talkers) and not learned.count):
             raise InputError(
                 "nothing has been learned yet; first process a few seconds of sound from two or"
                 " more working microphones"
@@ -282,8 +287,10 @@ def separate(
 
     The settings are those of `Separator`.
     """
-    with_defaults(keywords, AllKeywords, "separate")
-    samples = checked_samples(audio, None)
+    given = with_defaults(keywords, AllKeywords, "separate")
+    samples = checked_samples(
+        audio, None, MAX_TRACKS if given["close_microphones"] else MAX_CHANNELS
+    )
     with HostedSeparator(
         sample_rate,
         samples.shape[1],

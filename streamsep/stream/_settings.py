@@ -77,15 +77,16 @@ class Settings(Sizes):
         self.rate = check.whole_number("the sample rate", sample_rate, MIN_RATE, MAX_RATE, " Hz")
         if isinstance(channels, int) and channels == 1:
             raise InputError("the audio is mono; separation needs two or more microphones")
-        self.channels = check.whole_number("channels", channels, 2, check.MAX_CHANNELS)
-        self.auto = isinstance(sources, str)
-        most = check.whole_number("max_sources", given["max_sources"], 1, check.MAX_SOURCES)
-        if self.auto and sources != "auto":
-            raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
-        sources = most if self.auto else channels if sources is None else sources
-        self.sources = check.whole_number("sources", sources, 1, check.MAX_SOURCES)
-        self.dereverberate = bool(given["dereverberate"])
-        self.keeps_noise = self.auto or self.dereverberate or self.sources < self.channels
+        self.close, self.dereverberate = (
+            bool(given["close_microphones"]),
+            bool(given["dereverberate"]),
+        )
+        most = check.MAX_TRACKS if self.close else check.MAX_CHANNELS
+        self.channels = check.whole_number("channels", channels, 2, most)
+        self.sources, self.auto = self._count(sources, given)
+        self.keeps_noise = (
+            self.auto or self.dereverberate or self.close or self.sources < self.channels
+        )
         self.mode = check.choice("mode", mode, MODES)
         if background and mode == "file":
             raise InputError("file mode has no background learner; use mode 'block' or 'live'")
@@ -107,7 +108,9 @@ class Settings(Sizes):
         self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
         self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
         self.core_bins = CORE_HZ * self.size // self.rate
-        self.voice_bins = min(self.bins, self.core_bins) // ALIGN * ALIGN
+        self.voice_bins = (
+            (self.bins if self.close else min(self.bins, self.core_bins)) // ALIGN * ALIGN
+        )
         self.capacity = round(memory * self.rate / self.hop)
 
         # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
@@ -142,6 +145,27 @@ class Settings(Sizes):
                 f"these settings need about {needed / 2**30:.1f} GiB, and the limit is"
                 f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
             )
+
+    def _count(self, sources: int | str | None, given: AllKeywords) -> tuple[int, bool]:
+        """The talkers' outputs, and whether to find how many are needed."""
+        most = check.whole_number("max_sources", given["max_sources"], 1, check.MAX_SOURCES)
+        if isinstance(sources, str) and sources != "auto":
+            raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
+        if not self.close:
+            count = most if sources == "auto" else self.channels if sources is None else sources
+            return check.whole_number("sources", count, 1, check.MAX_SOURCES), sources == "auto"
+        if sources not in (None, "auto", self.channels):
+            raise InputError(
+                f"close microphones give {self.channels} outputs, one each; leave sources out"
+            )
+        if given["all_microphones"]:
+            raise InputError("close microphones each give one track; leave all_microphones out")
+        if self.dereverberate and self.channels > check.MAX_CHANNELS:
+            raise InputError(
+                f"dereverberation takes up to {check.MAX_CHANNELS} channels; choose some, or"
+                " leave it out"
+            )
+        return self.channels, False
 
     def samples(self, seconds: float) -> int:
         return int(seconds * self.rate)
