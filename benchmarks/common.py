@@ -5,14 +5,32 @@ import os
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
+import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import soundfile as sf
 from scipy import signal
 
 CORPUS = Path(os.environ.get("STREAMSEP_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
+
+
+def yardstick() -> ModuleType:
+    """The corpus's own `conversations.py`, which renders and judges its scenes."""
+    sys.path.append(str(CORPUS.parent / "tools"))
+    import conversations
+
+    return conversations
+
+
+def cpu_seconds(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
+    began = time.process_time()
+    result = work(*arguments, **keywords)
+    return time.process_time() - began, result
 
 
 def load(folder: Path) -> tuple[np.ndarray, np.ndarray, int]:

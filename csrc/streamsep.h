@@ -165,6 +165,7 @@ typedef struct {
     int channels, outputs; /* the engine's */
     int device_inputs, channel_map[SS_MAX_TRACKS];
     int speakers;         /* 0 for no playback */
+    int one_device;       /* whether capture and playback are two streams of the same one */
     int playback_backlog; /* frames held between capture and playback */
     int block;            /* frames a packet of `to_recorder` */
     ss_ring *to_recorder; /* optional: [block][channels + outputs], stamped 0, 1, 2... */

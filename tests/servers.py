@@ -41,15 +41,16 @@ def _serve(command, probe, **settings):
 
 
 def alsa_order(channels):
-    """The channel map that the device "pulse" has; any other would be remixed."""
+    """The channel map that the device "pulse" asks for."""
     return ",".join(["front-left", "front-right", "rear-left", "rear-right"][:channels])
 
 
-def pulseaudio(channels=2):
+def pulseaudio(channels=2, positions=None):
     """What is played to `mic` is heard on the input device "pulse", which plays to `speakers`."""
     command = ["pulseaudio", "-n", "--exit-idle-time=-1", "-L", "module-native-protocol-unix"]
     for name, width in (("mic", channels), ("speakers", 2)):
-        layout = f"rate=16000 channels={width} channel_map={alsa_order(width)} norewinds=1"
+        order = positions if positions and name == "mic" else alsa_order(width)
+        layout = f"rate=16000 channels={width} channel_map={order} norewinds=1"
         command += ["-L", f"module-null-sink sink_name={name} {layout}"]
     return _serve(command, ["pactl", "info"], PULSE_SOURCE="mic.monitor", PULSE_SINK="speakers")
 

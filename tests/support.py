@@ -10,9 +10,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+from scipy import signal
 
 from streamsep import cli
-from streamsep._simulation import conversation, improvement, seat_images, voice
+from streamsep._simulation import (
+    conversation,
+    improvement,
+    meeting,
+    room_response,
+    seat_images,
+    voice,
+)
 from streamsep.files._reading import Recording
 
 RATE = 8000
@@ -40,6 +48,44 @@ def scene(seconds, talkers=2, channels=2, rate=RATE, seed=0):
     """The mixture, and the sources at the first microphone."""
     images = _images(rate, seconds, talkers, channels, seed)
     return images.sum(axis=0).astype(np.float32), images[:, :, 0].T.copy()
+
+
+@cache
+def _meeting(*arguments):
+    return meeting(*arguments)
+
+
+def turn_taking(seconds, talkers=3, channels=4, rate=RATE, seed=0, t60=0.3, noise=0.03):
+    """The mixture, the sources at the first microphone, and when each speaks."""
+    images, speaking = _meeting(rate, seconds, talkers, channels, seed, t60)
+    return *mixed(*images, noise=noise), speaking.T
+
+
+@cache
+def _desk(seconds, tracks, rate):
+    room, angles = np.array([5.0, 4.2, 2.7]), np.linspace(0, 2 * np.pi, tracks + 1)[:-1]
+    around = np.stack([np.cos(angles), np.sin(angles), 0 * angles], axis=1)
+    speaking, rng = _meeting(RATE, seconds, tracks, 2, 0, 0.3)[1], np.random.default_rng(5)
+    speaking = speaking[:, np.arange(seconds * rate) * RATE // rate]
+    images = []
+    for n, on in enumerate(speaking):
+        dry = voice(rng, rate, len(on), 110 + 40 * n) * on
+        mouth = room / 2.1 + 0.75 * around[n]
+        paths = (room_response(rate, room, mouth, room / 2.1 + 0.55 * to, 0.25) for to in around)
+        images.append(np.stack([signal.oaconvolve(dry, h)[: len(dry)] for h in paths], axis=1))
+    return np.array(images)
+
+
+def podcast(seconds, tracks=2, rate=RATE, speakers=None):
+    """The tracks of a microphone each, and each one's own talker alone."""
+    images = _desk(seconds, tracks, rate)[:speakers]
+    mix = mixed(*images, noise=5e-3)[0]
+    own = np.stack([image[:, n] for n, image in enumerate(images)], axis=1)
+    return mix, own * 0.5 / np.abs(images.sum(axis=0)).max()
+
+
+def decibels(wanted, error):
+    return 10 * np.log10((wanted**2).sum(axis=0) / ((error**2).sum(axis=0) + 1e-30))
 
 
 def talker(seconds, degrees, pitch, active=((0, np.inf),), channels=2, t60=0.2):

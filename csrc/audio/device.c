@@ -64,9 +64,10 @@ void ss_device_route(ss_device *self, const float *gains) {
 
 void ss_device_read_status(ss_device *self, ss_device_status *status) {
     status->frames = self->frames;
-    /* A server reports each of its xruns to both streams. */
+    /* One device reports each of its xruns to both streams. Two each have their own. */
     int64_t capture = self->capture_xruns, playback = self->playback_xruns;
-    status->dropouts = (capture > playback ? capture : playback) + self->gaps;
+    int64_t most = capture > playback ? capture : playback;
+    status->dropouts = (self->config.one_device ? most : capture + playback) + self->gaps;
 }
 
 static void record(ss_device *self) {

@@ -141,7 +141,8 @@ static void add_to_room(const ss_onsets *self, float *room) {
     const int M = self->channels;
     for (int i = 0; i < self->bins; i++) {
         const float power = self->frame.power[i], (*x)[2] = self->frame.spectra[i];
-        const float weight = (0.01f + share_above(power, 4 * self->floor[i])) / (power + 1e-30f);
+        if (power < 1e-24f) continue; /* its products would be lost to rounding */
+        const float weight = (0.01f + share_above(power, 4 * self->floor[i])) / power;
         for (int a = 0; a < M; a++)
             for (int b = 0; b < M; b++)
                 room[(i * M + a) * M + b] += weight * (x[a][0] * x[b][0] + x[a][1] * x[b][1]);

@@ -141,6 +141,7 @@ class Device:
         speakers: int,
         playback_backlog: int,
         to_recorder: Ring | None,
+        one_device: bool,
     ) -> None:
         self._keep_alive = engine, to_recorder
         self._gain_shape = (speakers, engine.outputs)
@@ -151,6 +152,7 @@ class Device:
             "device_inputs": device_inputs,
             "channel_map": list(channel_map),
             "speakers": speakers,
+            "one_device": one_device,
             "playback_backlog": playback_backlog,
             "block": block,
             "to_recorder": to_recorder.handle if to_recorder else ffi.NULL,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from .._errors import InputError
 from . import _flags
-from ._terminal import progress
+from ._terminal import progress, say
 
 if TYPE_CHECKING:
     from ..files._run import Observer, Run
@@ -28,6 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("inputs", nargs="+", metavar="IN", help="a file, one file a microphone, or - for a pipe")
     add("-o", "--output", required=True, metavar="DIR", help="a folder, or - for standard output")
     _flags.add_file_flags(parser)
+    add("--sync", action="store_true", help="the files come from separate recorders")
+    add("--parts", action="store_true", help="the files follow one another in time")
     add("--raw", type=_raw_format, metavar="TYPE:RATE:CHANNELS", help="the input has no header")
     _flags.add_keepsake_flags(parser)
     add("--report", nargs="?", const="", metavar="HTML", help="write a page to see and hear it")
@@ -57,8 +59,21 @@ def run(flags: argparse.Namespace) -> None:
     if piped and flags.report == "":
         raise InputError("with -o - the report has no folder; give --report a file name")
     page = None if flags.report is None else Path(flags.report or folder / f"{stem}_report.html")
-    options = replace(_flags.file_options(flags), raw=flags.raw and RawFormat(*flags.raw))
+    options = replace(
+        _flags.file_options(flags),
+        raw=flags.raw and RawFormat(*flags.raw),
+        parts=flags.parts,
+        sync=flags.sync,
+    )
     with Run(flags.inputs, options) as running:
+        for name, (start, drift) in zip(
+            flags.inputs[1:], running.recording.clocks[1:], strict=False
+        ):
+            say(
+                f"{name} starts {abs(start):.3f} s {'after' if start >= 0 else 'before'} the first"
+                f" file, and its clock runs {abs(drift) * 1e6:.1f} ppm"
+                f" {'fast' if drift >= 0 else 'slow'}"
+            )
         targets = None if piped else running.targets(folder, stem)
         running.protected += flags.references
         _flags.check_extras(flags, running.protected, targets or [], page)

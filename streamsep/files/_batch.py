@@ -2,16 +2,14 @@
 
 import contextlib
 import filecmp
+import hashlib
 import json
-import multiprocessing
 import os
-import signal
 import tempfile
-import threading
 from collections import Counter
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import dataclass
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +17,12 @@ from .._atomic import write_atomically
 from .._errors import FileError, InputError, StreamsepError
 from ._drafts import drafts_folder
 from ._options import RunOptions
+from ._workers import locally, on_cluster
 
-# Containers that libsndfile cannot read are listed too, so that the summary says how to.
 SUFFIXES = {
     *(".wav", ".wave", ".bwf", ".rf64", ".w64", ".flac", ".aif", ".aiff", ".aifc", ".caf"),
-    *(".ogg", ".oga", ".opus", ".mp3", ".m4a", ".mp4"),
+    *(".ogg", ".oga", ".opus", ".mp3", ".m4a", ".mp4", ".mov", ".mkv", ".mka", ".webm"),
+    *(".aac", ".m4v", ".3gp", ".wv", ".au"),
 }
 SUMMARY = "summary.jsonl"
 Record = dict[str, Any]
@@ -34,6 +33,7 @@ class Task:
     source: Path
     folder: Path
     stem: str
+    earlier: Record = field(default_factory=dict)  # its line in the summary so far
 
 
 def plan(paths: Sequence[Path], root: Path) -> list[Task]:
@@ -69,6 +69,32 @@ def _failed(task: Task, error: BaseException) -> Record:
     return {"input": str(task.source), "status": "failed", "error": reason}
 
 
+def _stamp(path: Path) -> list[int] | None:
+    with contextlib.suppress(OSError):
+        return [(status := path.stat()).st_size, status.st_mtime_ns]
+    return None
+
+
+def _origin(task: Task, options: RunOptions, outputs: Sequence[str]) -> str:
+    """A digest of the input, of the settings that shape the outputs, and of those as they are."""
+    settings = {name: value for name, value in options.separator.items() if name != "threads"}
+    shaping = replace(options, separator=dict(sorted(settings.items())), force=False)
+    files = [task.source, *map(Path, outputs), *filter(None, [settings.get("state")])]
+    return hashlib.sha256(repr((shaping, list(map(_stamp, files)))).encode()).hexdigest()[:16]
+
+
+def _is_finished(task: Task, options: RunOptions, targets: list[Path]) -> bool:
+    earlier, outputs = task.earlier, task.earlier.get("outputs")
+    if not (isinstance(outputs, list) and set(map(str, outputs)) <= set(map(str, targets))):
+        return False
+    if "origin" in earlier:
+        return bool(earlier["origin"] == _origin(task, options, outputs))
+    # A summary from before there were digests tells only who made the outputs, and when.
+    changed = task.source.stat().st_mtime
+    fresh = all(t.exists() and t.stat().st_mtime >= changed for t in targets)
+    return fresh and "seconds" in earlier and len(outputs) == len(targets)
+
+
 def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
     """Outputs get their names only once they are whole, so any that exist are finished."""
     # The process that only hands out the tasks need not wait for these.
@@ -78,83 +104,37 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
     try:
         with Run([str(task.source)], options) as run:
             targets = run.targets(task.folder, task.stem)
-            record: Record = {"input": str(task.source), "outputs": list(map(str, targets))}
-            changed = task.source.stat().st_mtime
-            if not options.force and all(
-                t.exists() and t.stat().st_mtime >= changed for t in targets
-            ):
-                return record | {"status": "skipped"}
+            if not options.force and _is_finished(task, options, targets):
+                return task.earlier | {"status": "skipped"}
             check_targets(targets, run.inputs, force=True)
             with tempfile.TemporaryDirectory(dir=drafts_root) as scratch:
                 drafts = run.targets(Path(scratch), task.stem)
                 run.write(drafts)
                 for draft, target in zip(drafts, targets, strict=True):
-                    if target.exists() and not filecmp.cmp(draft, target, shallow=False):
-                        check_targets([target], run.inputs, options.force)
+                    same = draft.exists() and target.exists() and filecmp.cmp(draft, target, False)
+                    if os.path.lexists(target) and not (same or options.force):
+                        raise FileError(
+                            f"{target} exists, and is not what this input gives with these"
+                            " settings; replace it with --force, or choose another folder"
+                        )
                 task.folder.mkdir(parents=True, exist_ok=True)
                 for draft, target in zip(drafts, targets, strict=True):
-                    os.replace(draft, target)
-            return record | {
+                    if draft.exists():
+                        os.replace(draft, target)
+                    else:
+                        target.unlink(missing_ok=True)
+            outputs = [str(targets[n]) for n in run.used]
+            return {
+                "input": str(task.source),
+                "outputs": outputs,
                 "status": "done",
                 "seconds": run.frames / run.settings.rate,
                 "seconds_taken": round(run.seconds_taken, 3),
                 "warnings": [text.replace(scratch, str(task.folder)) for text in run.warnings],
+                "origin": _origin(task, options, outputs),
             }
     except Exception as error:
         return _failed(task, error)
-
-
-def _results(finished: Any, futures: dict[Any, Task]) -> Iterator[Record]:
-    for future in finished(futures):
-        try:
-            yield future.result()
-        except Exception as error:  # the worker itself was lost
-            yield _failed(futures[future], error)
-
-
-def _prepare_worker() -> None:
-    """The parent handles Ctrl-C. If it is killed, its workers must not wait for it for ever."""
-
-    def end_with_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=end_with_parent, daemon=True).start()
-
-
-def _locally(tasks: list[Task], jobs: int, *arguments: Any) -> Generator[Record, None, None]:
-    if min(jobs, len(tasks)) == 1:
-        yield from (run_task(task, *arguments) for task in tasks)
-        return
-    context = multiprocessing.get_context("spawn")
-    others = set(context.active_children())
-    with ProcessPoolExecutor(jobs, context, _prepare_worker) as pool:
-        try:
-            futures = {pool.submit(run_task, task, *arguments): task for task in tasks}
-            yield from _results(as_completed, futures)
-        except BaseException:
-            for worker in set(context.active_children()) - others:
-                worker.terminate()
-            raise
-
-
-def _on_cluster(
-    tasks: list[Task], scheduler: str, *arguments: Any
-) -> Generator[Record, None, None]:
-    try:
-        import distributed
-    except ImportError as error:
-        raise StreamsepError("--scheduler needs Dask; install streamsep[cluster]") from error
-    try:
-        client = distributed.Client(scheduler, timeout=10)
-    except (OSError, ValueError) as error:
-        raise StreamsepError(f"no Dask scheduler answers at {scheduler}; check it runs") from error
-    with client:
-        futures = {client.submit(run_task, task, *arguments, pure=False): task for task in tasks}
-        yield from _results(distributed.as_completed, futures)
 
 
 def _size(task: Task) -> int:
@@ -193,19 +173,20 @@ def run_batch(
     rewrite()
     # With the longest last, one worker would go on alone.
     tasks = sorted(tasks, key=_size, reverse=True)
+    makers = Counter(str(r.get("outputs")) for r in records.values() if "seconds" in r)
+    for number, task in enumerate(tasks):
+        earlier = records.get(str(task.source), {})
+        if "origin" in earlier or makers[str(earlier.get("outputs"))] == 1:
+            tasks[number] = replace(task, earlier=earlier)
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(rewrite)
         drafts_root = cleanup.enter_context(drafts_folder(root))
-        if scheduler:
-            results = _on_cluster(tasks, scheduler, options, drafts_root)
-        else:
-            results = _locally(tasks, jobs, options, drafts_root)
+        work = partial(run_task, options=options, drafts_root=drafts_root)
+        results = on_cluster(work, tasks, scheduler) if scheduler else locally(work, tasks, jobs)
         cleanup.callback(results.close)
         summary = cleanup.enter_context(open(root / SUMMARY, "a", buffering=1))
-        for record in results:
-            earlier = records.get(record["input"], {})
-            if record["status"] == "skipped" and earlier.get("status") != "failed":
-                record = earlier | record
+        for task, result in results:
+            record = _failed(task, result) if isinstance(result, Exception) else result
             records[record["input"]] = record
             summary.write(json.dumps(record) + "\n")
             yield record

@@ -23,3 +23,5 @@ class RunOptions:
     format: str = "wav"
     sample_type: str | None = None
     force: bool = False
+    parts: bool = False
+    sync: bool = False

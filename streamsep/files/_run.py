@@ -8,10 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._errors import InputError
 from ..stream._separator import HostedSeparator
+from ._advice import Advisor
 from ._options import RunOptions
 from ._reading import Recording
+from ._timecode import read_timecode
 from ._turns import NamedTurn, named_turns
 from ._writing import FileWriter, PipeWriter, Tracks, Writer, check_targets
 
@@ -38,9 +41,12 @@ class Run:
         )
         if options.format == "flac" and self._sample_type not in ("int16", "int24"):
             raise InputError(f"FLAC cannot hold {self._sample_type}; choose int16 or int24")
-        self.recording = Recording(inputs, options.channels, options.raw, self.warn)
+        self.recording = Recording(
+            inputs, options.channels, options.raw, self.warn, options.parts, options.sync
+        )
         try:
-            self.recording.check_microphones()
+            close = options.separator.get("close_microphones")
+            self.recording.check_microphones(MAX_TRACKS if close else MAX_CHANNELS)
             self.separator = HostedSeparator.for_channels(
                 self.recording.rate, self.recording.channels, options.reference, **options.separator
             )
@@ -49,6 +55,11 @@ class Run:
             raise
         self.settings = self.separator.settings
         self.names = output_names(self.settings.sources, self.settings.residual)
+        # With a file a microphone, each track is named after its own file.
+        self._own_stems = self.settings.close and len(set(self.recording.origins)) > 1
+        if self._own_stems:
+            for n, stem in enumerate(self.recording.stems):
+                self.names[n] = f"{stem}_{self.names[n]}"
         self.used = list(range(len(self.names)))  # the outputs that were written
 
     def __enter__(self) -> "Run":
@@ -68,7 +79,9 @@ class Run:
             logger.warning(message)
 
     def targets(self, folder: Path, stem: str) -> list[Path]:
-        return [folder / f"{stem}_{name}.{self.options.format}" for name in self.names]
+        own = self.settings.sources * self._own_stems
+        names = [*self.names[:own], *(f"{stem}_{name}" for name in self.names[own:])]
+        return [folder / f"{name}.{self.options.format}" for name in names]
 
     def write(self, targets: Sequence[Path] | None, observers: Iterable[Observer] = ()) -> None:
         """Writes one file an output, or with no `targets`, all of them to standard output."""
@@ -94,7 +107,10 @@ class Run:
         return named_turns(self.separator.turns(), self.names, self.frames / self.settings.rate)
 
     def _writer(self, targets: Sequence[Path] | None) -> Writer | Tracks:
-        settings, layout = self.settings, (self.options.format, self._sample_type, self.warn)
+        settings, layout = (
+            self.settings,
+            (self.options.format, self._sample_type, self.warn, read_timecode(self.inputs[0])),
+        )
         if targets is None:
             if self.options.format not in ("wav", "raw"):
                 raise InputError(f"{layout[0]} cannot be piped; choose --format wav or raw")
@@ -109,11 +125,16 @@ class Run:
     def _aligned(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block of input, with the output from which the latency has been taken away."""
         width, to_skip = len(self.names) * self.settings.images, self.separator.latency
+        advisor = Advisor(self.recording, list(self.inputs), self.settings.close)
         for block in self.recording.blocks():
+            for message in advisor.hear(block):
+                self.warn(message)
             self.frames += len(block)
             outputs = self.separator.process(block).reshape(-1, width)
             yield block, outputs[to_skip:]
             to_skip = max(0, to_skip - len(block))
+        for message in advisor.finish():
+            self.warn(message)
         silence = np.zeros((1 << 14, self.settings.channels), np.float32)
         for done in range(0, self.separator.latency, len(silence)):
             outputs = self.separator.process(silence[: self.separator.latency - done])

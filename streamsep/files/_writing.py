@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import struct
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -11,33 +10,11 @@ import numpy as np
 import soundfile as sf
 
 from .._errors import FileError, InputError
-from ._pcm import SAMPLE_BYTES, encode
+from ._headers import w64_header, wav_header
+from ._pcm import encode
+from ._timecode import FLAC_PLACEHOLDER, Timecode
 
-UNKNOWN = 0xFFFFFFFF
 SUBTYPES = {"int16": "PCM_16", "int24": "PCM_24", "int32": "PCM_32", "float32": "FLOAT"}
-
-
-def wav_header(rate: int, channels: int, sample_type: str, size: int | None) -> bytes:
-    """Always of one length: a JUNK chunk holds the place where RF64 puts its 64-bit sizes."""
-    width = SAMPLE_BYTES[sample_type]
-    frame, encoding = channels * width, 3 if sample_type.startswith("float") else 1
-    layout = struct.pack("<HHIIHH", encoding, channels, rate, rate * frame, frame, 8 * width)
-    layout += bytes(2 * (encoding != 1))
-    layout = b"fmt " + struct.pack("<I", len(layout)) + layout
-    kind, spare, total = b"RIFF", b"JUNK" + struct.pack("<I28x", 28), UNKNOWN
-    if size is not None:
-        total = 4 + len(spare) + len(layout) + 8 + size + size % 2
-    if size is not None and total >= UNKNOWN:
-        kind, spare = b"RF64", b"ds64" + struct.pack("<IQQQI", 28, total, size, size // frame, 0)
-    if size is None or total >= UNKNOWN:
-        total = size = UNKNOWN
-    return (
-        kind
-        + struct.pack("<I4s", total, b"WAVE")
-        + spare
-        + layout
-        + struct.pack("<4sI", b"data", size)
-    )
 
 
 def check_targets(targets: Iterable[Path], inputs: Sequence[str], force: bool) -> None:
@@ -101,12 +78,20 @@ def _write_all(descriptor: int, data: bytes) -> None:
 
 class PipeWriter(Writer):
     def __init__(
-        self, rate: int, channels: int, format: str, sample_type: str, warn: Callable[[str], None]
+        self,
+        rate: int,
+        channels: int,
+        format: str,
+        sample_type: str,
+        warn: Callable[[str], None],
+        timecode: Timecode | None = None,
     ) -> None:
         super().__init__("standard output", sample_type, warn)
         if sys.stdout.isatty():
             raise InputError("standard output is a terminal; pipe it to a player, or use -o DIR")
-        self._header = wav_header(rate, channels, sample_type, None) if format == "wav" else b""
+        self._header = (
+            wav_header(rate, channels, sample_type, None, timecode) if format == "wav" else b""
+        )
 
     def _write(self, block: np.ndarray) -> None:
         _write_all(sys.stdout.fileno(), self._header + encode(block, self._sample_type))
@@ -114,7 +99,7 @@ class PipeWriter(Writer):
 
 
 class FileWriter(Writer):
-    """WAV is written here, unbuffered and with its header kept current, to survive a kill."""
+    """WAV and W64 are written here, unbuffered and with a current header, to survive a kill."""
 
     def __init__(
         self,
@@ -124,26 +109,30 @@ class FileWriter(Writer):
         format: str,
         sample_type: str,
         warn: Callable[[str], None],
+        timecode: Timecode | None = None,
     ) -> None:
         super().__init__(str(path), sample_type, warn)
         self._rate, self._channels, self._format, self._size = rate, channels, format, 0
-        self._library = None
+        self._library, self._timecode = None, timecode
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)
-            if format in ("wav", "raw"):
+            if format in ("wav", "w64", "raw"):
                 _write_all(self._descriptor, self._header())
             else:
                 self._library = sf.SoundFile(
                     self._descriptor, "w", rate, channels, SUBTYPES[sample_type], None, format
                 )
+                if timecode and format == "flac":
+                    self._library.comment = FLAC_PLACEHOLDER
         except (OSError, sf.LibsndfileError) as error:
             raise self._failure(error) from error
 
     def _header(self) -> bytes:
         if self._format == "raw":
             return b""
-        return wav_header(self._rate, self._channels, self._sample_type, self._size)
+        header = w64_header if self._format == "w64" else wav_header
+        return header(self._rate, self._channels, self._sample_type, self._size, self._timecode)
 
     def _write(self, block: np.ndarray) -> None:
         if self._library is not None:
@@ -160,11 +149,17 @@ class FileWriter(Writer):
     def _close(self) -> None:
         if self._library is not None:
             self._library.close()
+            if self._timecode:
+                with open(self._name, "r+b") as file:
+                    self._timecode.add_to(file, self._format)
             return
         try:
             # Drops a block that was cut short, and adds the pad byte that an odd chunk needs.
             header = self._header()
-            os.ftruncate(self._descriptor, len(header) + self._size + bool(header) * self._size % 2)
+            os.ftruncate(
+                self._descriptor,
+                len(header) + self._size + (self._format == "wav") * self._size % 2,
+            )
             os.pwrite(self._descriptor, header, 0)
         finally:
             os.close(self._descriptor)

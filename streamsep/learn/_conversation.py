@@ -106,6 +106,14 @@ class Conversation(Follower):
             holder.remove(place)
         del self.owners[place], self._last_heard[place]
 
+    def adopt(self, covariances: np.ndarray) -> None:
+        """Takes (outputs, bins, channels, channels) for those who were only heard with others."""
+        for place, owner in enumerate(self.owners):
+            known = self._voices.voices[place].covariance.copy()
+            known[:, :, : covariances.shape[1]] = packed(covariances[owner].transpose(1, 2, 0))
+            self._voices.adopt(place, known)
+        self.talkers = self._snapshot()
+
     def reseat(self, owners: list[int]) -> None:
         self.owners = owners
         self.talkers = self._snapshot()

@@ -47,7 +47,7 @@ class Desk(Follower):
     def expectant(self) -> bool:
         now = self.timeline.count
         lately = np.flatnonzero(self.timeline.audible(now - CONTEXT // 2, now).any(axis=0))
-        return any(self._voices.voices[track].heard < YOUNG_FRAMES for track in lately)
+        return any(self._voices.voices[track].frames < YOUNG_FRAMES for track in lately)
 
     def _listen(self, read: Reader, positions: np.ndarray, fit: np.ndarray) -> None:
         first, end = (

@@ -80,6 +80,9 @@ class Room:
         if not ran:
             self.tracker.start_afresh()
         self.match()
+        if isinstance(model := self.learned, Snapshot) and not self.crowding.doubtful:
+            bins = np.arange(min(len(model.model.q), self._sizes.voice_bins))
+            self.follower.adopt(model.covariances(bins))
         self.dense = not self.dense
         return True
 

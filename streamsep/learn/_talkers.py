@@ -29,7 +29,7 @@ class Talkers:
     @property
     def count(self) -> int:
         if self.bled is not None:
-            return sum(voice.heard > LEAST_FRAMES for voice in self.voices)
+            return sum(voice.frames > LEAST_FRAMES for voice in self.voices)
         return len(set(self.owners))
 
     def seating(self) -> Seating:

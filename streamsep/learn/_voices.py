@@ -45,7 +45,7 @@ class Tally:
             kept * self.power + later.power,
             kept * self.frames + later.frames,
             self.alone + later.alone,
-            self.heard + later.frames,
+            self.heard + later.heard,
         )
 
 
@@ -115,6 +115,13 @@ class Voices:
         self.voices.append(voice)
         self._guesses.append(_unit(voice.covariance))
         self._settled.append(voice.tally())
+
+    def adopt(self, place: int, covariance: np.ndarray) -> None:
+        """Gives a place that has hardly spoken alone what another method found for it."""
+        if (voice := self.voices[place]).alone < YOUNG_FRAMES:
+            known, frames = _unit(covariance) + self._loading, 2 * YOUNG_FRAMES
+            self.voices[place] = Voice(known, voice.spectrum, frames, frames, voice.heard + frames)
+            self._settled[place] = self.voices[place].tally()
 
     def remove(self, place: int) -> None:
         del self.voices[place], self._guesses[place], self._settled[place]
@@ -208,7 +215,9 @@ class Voices:
         sums, weights = np.zeros_like(self.noise.covariance), weights[used]
         scene.add_covariances(spectra[used], weights * say[used], sums)
         frames = float(weights.mean(axis=1).sum())
-        later = Tally(sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()))
+        later = Tally(
+            sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()), len(weights)
+        )
         return tally.then(later, self._memory)
 
     def _renew(self, place: int, tally: Tally) -> None:

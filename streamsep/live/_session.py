@@ -1,6 +1,7 @@
 """A separator between sound cards."""
 
 import atexit
+import contextlib
 import os
 import threading
 import time
@@ -19,6 +20,7 @@ from ..files._writing import check_targets
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status
 from ._devices import check_device, find_device, portaudio
+from ._pulse import unmixed
 from ._recorder import Recorder
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 STALL_SECONDS = 1
 FIRST_SOUND_SECONDS = 4  # a suspended PulseAudio source takes up to two to wake
 CLOSE_SECONDS = 0.4
+JACK = "JACK Audio Connection Kit"
 
 # What a stream that would not close still points to.
 _abandoned: list[object] = []
@@ -70,7 +73,9 @@ class LiveSession:
         self.input = find_device(input, "input")
         self.output = None if output is None else find_device(output, "output")
         if channels is None:
-            plausible = self.input.inputs <= check.MAX_CHANNELS
+            plausible = self.input.inputs <= (
+                check.MAX_TRACKS if keywords.get("close_microphones") else check.MAX_CHANNELS
+            )
             channels = range(max(2, self.input.inputs) if plausible else 2)
         if isinstance(channels, int) or not len(channels):
             raise InputError(f"channels is {channels!r}; list the microphones, e.g. [0, 1]")
@@ -109,8 +114,12 @@ class LiveSession:
             self._widths.get("output", 0),
             rate,
             self._recorder.ring if self._recorder else None,
+            # JACK's clients all run on its one clock.
+            self.output is not None
+            and (self.output == self.input or self.output.host == self.input.host == JACK),
         )
         self._streams: list[Any] = []
+        self._server_changes = contextlib.ExitStack()
         self._last_frames, self._deadline, self._entered = 0, 0.0, False
         self.solo(None)
 
@@ -181,26 +190,27 @@ class LiveSession:
             raise StreamsepError("a session runs only once; create a new one")
         self._entered, sd, device = True, portaudio(), self.input
         try:
-            for device, (kind, width) in zip(
-                filter(None, (self.input, self.output)), self._widths.items(), strict=True
-            ):
-                callback, userdata = self._device.callback(kind)
-                stream = sd._StreamBase(
-                    kind,
-                    self.separator.sample_rate,
-                    device=device.index,
-                    channels=width,
-                    dtype="float32",
-                    # With nobody listening, a long buffer costs nothing and prevents dropouts.
-                    latency="low" if self.output else 0.1,
-                    callback=callback,
-                    userdata=sd._ffi.cast("void *", userdata),
-                )
-                self._streams.append(stream)
-            if self._recorder:
-                self._recorder.start()
-            for stream in reversed(self._streams):
-                stream.start()
+            with unmixed(self.input, self._widths["input"], self._server_changes):
+                for device, (kind, width) in zip(
+                    filter(None, (self.input, self.output)), self._widths.items(), strict=True
+                ):
+                    callback, userdata = self._device.callback(kind)
+                    stream = sd._StreamBase(
+                        kind,
+                        self.separator.sample_rate,
+                        device=device.index,
+                        channels=width,
+                        dtype="float32",
+                        # With nobody listening, a long buffer costs nothing and prevents dropouts.
+                        latency="low" if self.output else 0.1,
+                        callback=callback,
+                        userdata=sd._ffi.cast("void *", userdata),
+                    )
+                    self._streams.append(stream)
+                if self._recorder:
+                    self._recorder.start()
+                for stream in reversed(self._streams):
+                    stream.start()
         except BaseException as error:
             self.__exit__()
             if isinstance(error, sd.PortAudioError):
@@ -210,7 +220,7 @@ class LiveSession:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with self.separator:
+        with self.separator, self._server_changes:
             closed = self._close_streams()
             if self._recorder:
                 silence = np.zeros((self.separator.latency, self._outputs), np.float32)

@@ -8,6 +8,7 @@ from scipy import fft, ndimage
 from scipy.io import wavfile
 
 from .._atomic import write_atomically
+from .._checks import MAX_CHANNELS
 from .._core import kernels
 from .._core.scene import unpacked
 from ..bss._model import product
@@ -90,7 +91,8 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> n
     Cutting the best filter of each bin to length is only the first guess. Conjugate gradients
     then move the error that the cut made to where the mixture is weak.
     """
-    inverse = np.ascontiguousarray(kernels.invert(covariance.transpose(2, 0, 1)).transpose(1, 2, 0))
+    invert = kernels.invert if len(covariance) <= MAX_CHANNELS else np.linalg.inv
+    inverse = np.ascontiguousarray(invert(covariance.transpose(2, 0, 1)).transpose(1, 2, 0))
 
     def cut(spectra: np.ndarray) -> np.ndarray:
         return fft.irfft(spectra, sizes.size)[:, :, : sizes.taps]

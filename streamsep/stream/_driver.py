@@ -2,15 +2,21 @@
 
 import threading
 import weakref
+from typing import NoReturn
 
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
+from .._errors import StreamsepError
 from ..learn._room import Lesson
 from ._learner import Controls, Learner
 from ._settings import CEILING, Settings
 
 POLL_SECONDS = 0.01
+
+
+class _NotPicklable(StreamsepError, TypeError):
+    """Data loaders catch TypeError."""
 
 
 def _make_engine(settings: Settings) -> Engine:
@@ -48,6 +54,12 @@ class Driver:
         self.controls = Controls(list(range(1, settings.channels + 1)))
         self.error: Exception | None = None
         self.learner = self._new_learner(0)
+
+    def __reduce__(self) -> NoReturn:
+        raise _NotPicklable(
+            "a Separator holds a running stream, and cannot be pickled or copied; create one in"
+            " each process, and hand on what it has learned with save_state and state="
+        )
 
     def _new_learner(self, epoch: int) -> Learner:
         return Learner(self.settings, self.engine, self.controls, self._loaded, epoch)

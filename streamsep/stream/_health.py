@@ -67,6 +67,8 @@ class Health:
             if not sounds:
                 continue
             self._weigh(found, step)
+            for channel in np.flatnonzero(found[CORRUPT]).tolist():  # however few
+                self._warn(f"channel {self._names[channel]} {MESSAGES['corrupt']}")
             passing = found & ~self._lasting
             self._frames_since_fault += 1
             if passing[[DEAD, COPIED]].any():

@@ -29,7 +29,7 @@ FILTER_INERTIA = 0.4
 LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
 NOTICE_SECONDS = 6  # about as long as it takes to notice that the sound has changed its kind
 # Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
-REFIT_GROWTH, REFIT_SECONDS = 1.8, 6
+REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
 
 
 @dataclass

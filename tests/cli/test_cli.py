@@ -13,7 +13,7 @@ import soundfile as sf
 from support import RATE, STREAMSEP, gain, main, needs, read, read_sources, run, scene, wait_until
 
 from streamsep import separate
-from streamsep.files._writing import wav_header
+from streamsep.files._headers import wav_header
 
 
 def expected(clip, **settings):
@@ -46,7 +46,7 @@ def test_channels_are_picked_and_named_as_in_the_file(clip, tmp_path, capsys):
         (".", "directory"),
         ("mono.wav", "mono"),
         ("empty.wav", "empty"),
-        ("talk.m4a", "ffmpeg -i talk.m4a -f wav - | streamsep separate -"),
+        ("talk.m4a", "talk.m4a is damaged"),
         ("clip.wav --sources 9", "1 to 8"),
         ("clip.wav --window 99", "seconds"),
         ("clip.wav --channels 0-1", "from 1"),

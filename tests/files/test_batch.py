@@ -1,12 +1,17 @@
 import contextlib
 import json
+import os
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
 from support import RATE, STREAMSEP, main, run, scene, wait_until
+
+from streamsep.files import _workers
 
 
 @pytest.fixture
@@ -95,3 +100,49 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(corpus, tmp_path):
         assert batch.wait(120) == 0
     assert main("batch", corpus, "-o", tmp_path / "local", "--jobs", 1) == 0
     assert len(audio_in(out)) == 16 and audio_in(out) == audio_in(tmp_path / "local")
+
+
+def test_only_what_this_input_made_with_these_settings_is_skipped(tmp_path):
+    out = tmp_path / "out"
+    for seed in (1, 2):
+        (tmp_path / f"d{seed}").mkdir()
+        sf.write(tmp_path / f"d{seed}" / "T1.WAV", scene(2, seed=seed)[0], RATE)
+
+    def status(folder, *flags):
+        main("batch", tmp_path / folder, "-o", out, *flags)
+        return next(r["status"] for r in summary(out) if f"/{folder}/" in r["input"])
+
+    assert (status("d1"), status("d1", "--threads", 2)) == ("done", "skipped")
+    first = audio_in(out)
+    assert status("d2") == "failed" and audio_in(out) == first
+    assert status("d1", "--mode", "live") == "failed" and audio_in(out) == first
+    assert (status("d1"), status("d2", "--force"), status("d1")) == ("done", "done", "failed")
+
+
+def test_a_killed_worker_fails_only_its_own_file(corpus, tmp_path):
+    for name in ("long1.wav", "long2.wav"):
+        sf.write(corpus / name, np.tile(scene(2)[0], (15, 1)), RATE)
+    out = tmp_path / "out"
+    with subprocess.Popen([*STREAMSEP, "batch", corpus, "-o", out, "--jobs", "2"]) as batch:
+        wait_until(lambda: len(list(out.glob(".streamsep-*/*"))) == 2, 60)
+        children = Path(f"/proc/{batch.pid}/task/{batch.pid}/children").read_text().split()
+        workers = [
+            pid for pid in children if b"spawn_main" in Path(f"/proc/{pid}/cmdline").read_bytes()
+        ]
+        os.kill(int(workers[0]), signal.SIGKILL)
+    assert sorted(record["status"] for record in summary(out)) == ["done"] * 5 + ["failed"]
+
+
+def test_a_scheduler_that_cannot_serve_gets_a_clear_message(corpus, tmp_path, monkeypatch, capsys):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(_workers, "PATIENCE_SECONDS", 2)
+    local = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=0, **local) as cluster:
+        command = ("batch", corpus, "-o", tmp_path / "out", "--scheduler")
+        assert main(*command, cluster.scheduler_address) == 1
+        assert "has no workers" in capsys.readouterr().err
+        monkeypatch.setattr(distributed.Client, "run_on_scheduler", lambda *_: False)
+        assert main(*command, cluster.scheduler_address) == 1
+        assert "lacks streamsep" in capsys.readouterr().err
+    for address in ("nonsense://127.0.0.1", "tcp://127.0.0.1:port"):
+        assert main(*command, address) == 1 and "no Dask scheduler" in capsys.readouterr().err

@@ -3,13 +3,15 @@ import zlib
 
 import numpy as np
 import pytest
-from support import RATE, ROOT, gain, main, order, read_sources, scene, span
+from support import RATE, ROOT, gain, main, order, read_sources, scene, span, turn_taking
 
 from streamsep import FileError, InputError, Separator, separate
 from streamsep.learn._state import HEADER
 
 # Snapshot from scene(6) in live mode, with a window of 0.064 s. Never regenerate it.
 VERSION_1 = ROOT / "tests" / "fixtures" / "version1.state"
+# From turn_taking(20, 3, 2) likewise, with "auto" and dereverberation.
+VERSION_2 = ROOT / "tests" / "fixtures" / "version2.state"
 
 
 @pytest.mark.parametrize(
@@ -40,6 +42,21 @@ def test_version_1_opens_whole(tmp_path):
     assert gain(sources, separate(mix, RATE, mode="live", state=VERSION_1), mix, span(0, 1)) > 5
     Separator(RATE, 2, state=VERSION_1).save_state(tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == VERSION_1.read_bytes()
+
+
+@pytest.mark.parametrize("sources", [None, "auto", 3])
+def test_version_2_starts_a_second_meeting_separated_and_in_order(sources):
+    mix, truth, _ = (part[span(3.2, 12)] for part in turn_taking(12, 3, 2, seed=1))
+    output = separate(mix, RATE, sources, mode="live", state=VERSION_2)
+    assert output.shape[1] == 3 and order(truth, output, span(0)) == [0, 1, 2]
+    assert gain(truth, output, mix) > 9
+
+
+def test_version_2_opens_whole(tmp_path):
+    Separator(RATE, 2, dereverberate=True, state=VERSION_2).save_state(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == VERSION_2.read_bytes()
+    with pytest.raises(InputError, match="source count"):
+        Separator(RATE, 2, 2, state=VERSION_2)
 
 
 def test_the_command_saves_and_loads(clip, tmp_path):
@@ -75,7 +92,7 @@ def resealed(content):
         (lambda c: c[:20], "damaged"),
         (lambda c: c[:-1], "damaged"),
         (lambda c: c[:99] + bytes([c[99] ^ 1]) + c[100:], "damaged"),
-        (lambda c: resealed(c[:16] + b"\2" + c[17:]), "version 2; upgrade"),
+        (lambda c: resealed(c[:16] + b"\3" + c[17:]), "version 3; upgrade"),
         (lambda c: resealed(c[:-8] + b"\xff" * 8), "damaged"),
     ],
 )
@@ -85,8 +102,9 @@ def test_a_damaged_state_is_refused(change, message, tmp_path):
         Separator(RATE, 2, state=tmp_path / "bad")
 
 
-def test_fuzzed_states_are_refused_or_harmless(tmp_path):
-    rng, original = np.random.default_rng(0), VERSION_1.read_bytes()
+@pytest.mark.parametrize("fixture", [VERSION_1, VERSION_2], ids=lambda path: path.stem)
+def test_fuzzed_states_are_refused_or_harmless(fixture, tmp_path):
+    rng, original = np.random.default_rng(0), fixture.read_bytes()
     for _ in range(int(os.environ.get("STREAMSEP_FUZZ_RUNS", 150))):
         content = bytearray(original)
         for _ in range(rng.integers(1, 4)):
@@ -95,7 +113,9 @@ def test_fuzzed_states_are_refused_or_harmless(tmp_path):
             content[place : place + 4] = bytes(word).ljust(4, b"\0")
         (tmp_path / "fuzzed").write_bytes(resealed(bytes(content)))
         try:
-            separator = Separator(RATE, 2, mode="live", state=tmp_path / "fuzzed")
+            separator = Separator(
+                RATE, 2, mode="live", dereverberate=True, state=tmp_path / "fuzzed"
+            )
         except InputError:
             continue
         assert np.abs(separator.process(scene(2)[0][:1500])).max() < 2

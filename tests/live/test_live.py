@@ -173,3 +173,32 @@ def test_live_examples(example, tmp_path):
         player.kill()
         player.wait()
     assert int(printed.splitlines()[-1].split()[0]) > 0 and "updates" in printed
+
+
+@PULSE
+@pytest.mark.parametrize(
+    ("positions", "chosen"),
+    [
+        ("front-left,front-right,rear-left,rear-right", [1, 2]),
+        ("front-left,front-right,front-center,lfe,rear-left,rear-right", [2, 3, 4, 5]),
+        ("aux0,aux1,aux2,aux3,aux4,aux5,aux6", [1, 7, 3]),
+    ],
+)
+def test_the_sources_own_channels_arrive_whatever_its_map(positions, chosen, tmp_path):
+    channels = positions.count(",") + 1
+    hertz = 300 + 100 * np.arange(channels)
+    sf.write(
+        tmp_path / "tones.wav", 0.1 * np.sin(2 * np.pi * np.outer(range(RATE), hertz) / RATE), RATE
+    )
+    flags = ("--input", "pulse", "--rate", str(RATE), "--channels", ",".join(map(str, chosen)))
+    with servers.pulseaudio(channels, positions) as server:
+        with recording(server, tmp_path, *flags) as process:
+            play(server, tmp_path / "tones.wav", f"--channel-map={positions}")
+            process.terminate()
+            assert process.wait(10) == 0
+        assert b"remap" not in subprocess.check_output(["pactl", "list", "modules"], env=server.env)
+    heard = sf.read(tmp_path / "input.wav")[0]
+    levels = np.abs(np.exp(2j * np.pi * np.outer(hertz, range(len(heard))) / RATE) @ heard)
+    np.testing.assert_allclose(
+        levels / levels.max(), np.eye(channels)[:, np.array(chosen) - 1], atol=0.1
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 from scipy import signal
-from support import RATE, gain, scene, span, wait_until
+from support import RATE, gain, scene, span, turn_taking, wait_until
 
 from streamsep import Separator, StreamsepError
 from streamsep.learn._tracker import Tracker
@@ -41,6 +41,15 @@ def test_background_learning_and_reset(mode):
         assert not separator.flush().any()
         wait_until(lambda: separator.status().updates == 0)
     assert not learners()
+
+
+@pytest.mark.parametrize("mode", ["live", "block"])
+def test_a_conversation_in_the_background(mode):
+    mix, sources, _ = turn_taking(12)
+    with Separator(RATE, 4, "auto", mode=mode, background=True) as separator:
+        output = paced(separator, mix)[separator.latency :]
+        assert gain(sources[: len(output)], output, mix[: len(output)]) > 6
+        assert separator.status().talkers == 3 and separator.turns()[0].talker == 0
 
 
 @pytest.mark.parametrize("mode", ["live", "block"])

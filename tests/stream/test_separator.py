@@ -1,6 +1,8 @@
 """The contract of Separator: shapes, latency, determinism and errors."""
 
+import copy
 import os
+import pickle
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -117,7 +119,9 @@ def test_any_settings_and_any_order_of_calls(seed):
     separator = Separator(
         int(rng.choice([8000, 9999])),
         channels,
-        sources,
+        "auto" if seed % 4 == 1 else sources,
+        max_sources=sources,
+        dereverberate=seed % 5 < 2,
         mode=mode,
         background=mode != "file" and seed % 2,
         reference=int(rng.integers(channels)),
@@ -176,3 +180,9 @@ if not os.fork():
 assert os.read(r, 999) == s.process(x)[-99:].tobytes()
 """
     assert subprocess.run([sys.executable, "-c", program], timeout=60, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("duplicate", [pickle.dumps, copy.deepcopy])
+def test_pickling_is_refused_with_the_remedy(duplicate):
+    with pytest.raises(StreamsepError, match="save_state"):
+        duplicate(Separator(RATE, 2))

@@ -98,3 +98,10 @@ def test_minutes_of_digital_silence(caplog):
     )
     assert gain(sources[span(0, 2)], output[-2 * RATE :], mix[span(0, 2)]) > 10
     assert len(caplog.messages) == 1 and "silent" in caplog.messages[0]
+
+
+def test_a_short_burst_of_bad_samples_is_reported(caplog):
+    mix = scene(3)[0]
+    mix[RATE : RATE + 100, 0] = np.nan
+    separate(mix, RATE, mode="live")
+    assert len(caplog.messages) == 1 and "channel 1 has NaN" in caplog.messages[0]

@@ -1,0 +1,122 @@
+"""What a conversation costs, beside the peers in the same run."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from common import cpu_seconds, yardstick
+
+import numpy as np
+import soundfile as sf
+from scipy import signal
+
+from streamsep import Separator, separate
+
+tool = yardstick()
+MODES, RATE = ("live", "block", "file"), 16000
+
+
+def scene_of(name: str, seconds: float):
+    return next(tool.scenes(name, 10, seconds=seconds))
+
+
+def spectrogram(mix: np.ndarray, size: int) -> np.ndarray:
+    X = signal.stft(mix.T, nperseg=size, noverlap=size * 3 // 4)[2].T
+    return np.ascontiguousarray(X / np.abs(X).std())
+
+
+def peer() -> None:
+    """50 iterations of fastmnmf2 at its faster precision, scaled from 3 on 30 s."""
+    import pyroomacoustics as pra
+
+    for name in ("ring4-talk3", "ring6-talk5"):
+        scene = scene_of(name, 300)
+        X, count = spectrogram(scene.mix[: 30 * RATE], 4096), scene.sources.shape[1]
+        theirs = np.inf
+        for kind in (np.complex64, np.complex128):
+            one, four = (
+                cpu_seconds(pra.bss.fastmnmf2, X.astype(kind), count, n)[0] for n in (1, 4)
+            )
+            theirs = min(theirs, (four - one) / 3 * 50 / 30)
+        high = signal.resample_poly(scene.mix, 3, 1, axis=0)
+        for mode in MODES:
+            ours, outputs = cpu_seconds(separate, scene.mix, RATE, "auto", mode=mode)
+            slower = cpu_seconds(separate, high, 3 * RATE, "auto", mode=mode)[0] / ours
+            print(
+                f"{name} {mode}: {ours / 3:.1f}% of a core, {theirs * 300 / ours:.0f}x less than the"
+                f" peer, {tool.judge(scene, outputs)[0]:.1f} dB; 48 kHz takes {slower:.2f}x",
+                flush=True,
+            )
+
+
+def echo() -> None:
+    from nara_wpe.wpe import wpe
+
+    mix = scene_of("echo-circle4-talk2", 60).mix
+    theirs = cpu_seconds(wpe, spectrogram(mix, 1024).transpose(1, 2, 0), 12, 3, 3)[0]
+    for mode in MODES:
+        off, on = (
+            cpu_seconds(separate, mix, RATE, "auto", mode=mode, dereverberate=d)[0]
+            for d in (False, True)
+        )
+        print(f"{mode}: dereverberation adds {(on - off) / theirs:.2f} of nara_wpe's time")
+
+
+def command(path: Path, *flags: str) -> tuple[float, float]:
+    """Seconds and peak megabytes of the real command."""
+    arguments = ["separate", path, "-o", path.parent, "--sources", "auto", "--force", *flags]
+    began, peak = time.perf_counter(), 0
+    with subprocess.Popen([sys.executable, "-m", "streamsep", *arguments]) as process:
+        while process.poll() is None:
+            lines = Path(f"/proc/{process.pid}/status").read_text().splitlines()
+            peak = max([peak, *(int(line.split()[1]) for line in lines if "VmHWM" in line)])
+            time.sleep(0.05)
+    return time.perf_counter() - began, peak / 1024
+
+
+def hour() -> None:
+    scene = scene_of("ring4-talk3", 3600)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "meeting.wav")
+        for seconds, flags in ((360, ()), (360, ("--threads", "2")), (3600, ())):
+            sf.write(path, scene.mix[: seconds * RATE], RATE, "PCM_24")
+            print(
+                f"{seconds} s {' '.join(flags)}: %.1f s, %.0f MB" % command(path, *flags),
+                flush=True,
+            )
+        tracks = [sf.read(p, dtype="float32")[0] for p in sorted(Path(folder).glob("*_source*"))]
+    outputs = np.column_stack(tracks)
+    for name, part in (("first", slice(300 * RATE)), ("last", slice(-300 * RATE, None))):
+        table, before = (tool.si_sdr(scene.sources[part], x[part]) for x in (outputs, scene.mix))
+        gain = (table.max(axis=1) - before[:, 0]).mean()
+        print(
+            f"{name} five minutes: {gain:.1f} dB, on outputs {table.argmax(axis=1)} of {len(tracks)}"
+        )
+
+
+def keep_up() -> None:
+    """Eight microphones and five talkers at 48 kHz, in real time on one core."""
+    from streamsep._simulation import meeting
+
+    mix = meeting(48000, 30, 5, 8)[0].sum(axis=0).astype(np.float32)
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    for mode in MODES[:2]:
+        with Separator(48000, 8, "auto", mode=mode, background=True) as separator:
+            began = time.perf_counter()
+            for start in range(0, len(mix), 480):
+                separator.process(mix[start : start + 480])
+                time.sleep(max(0, began + start / 48000 - time.perf_counter()))
+            status = separator.status()
+        print(f"{mode}: {status.talkers} talkers, load {status.load:.0%},", end=" ")
+        print(f"{status.skipped_updates} skipped updates, {status.dropouts} dropouts")
+
+
+if __name__ == "__main__":
+    cases = {"peer": peer, "echo": echo, "hour": hour, "keep-up": keep_up}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("case", choices=cases)
+    cases[parser.parse_args().case]()

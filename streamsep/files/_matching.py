@@ -1,0 +1,135 @@
+"""Finds when one recording's sound is heard in another, and how fast their clocks part."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+RATE = 8000  # of the mono signals that are compared
+HOP, BANDS = 80, (4, 8, 13, 20, 30, 45, 70, 110)
+MOST_OFFSET, MOST_DRIFT = 605, 220e-6
+STRETCH, CANDIDATES = 1500, 3  # hops of the envelopes that are matched at once
+WINDOW, SEARCH = RATE // 2, RATE // 2
+CLEAR_PEAK, MOST_DELAYS = 7.5, 600
+SAME_PATH, SAME_ROOM = 0.00025, 0.025  # seconds by which delays differ
+
+
+class Clock(NamedTuple):
+    """What the first recording hears at time t, this one does at (t - start) * (1 + drift)."""
+
+    start: float = 0
+    drift: float = 0
+
+
+def _windows(blocks: Iterable[np.ndarray], size: int, hop: int) -> Iterator[np.ndarray]:
+    """Batches of frames. The signal's end is padded."""
+    held = np.zeros(0, np.float32)
+    for block in blocks:
+        held = np.concatenate([held, block])
+        if len(held) >= size:
+            frames = np.lib.stride_tricks.sliding_window_view(held, size)[::hop]
+            held = held[len(frames) * hop :]
+            yield frames
+    for start in range(0, len(held), hop):
+        yield np.pad(held[start:], (0, size - len(held) + start))[None]
+
+
+def rises(blocks: Iterable[np.ndarray]) -> np.ndarray:
+    """(hops, bands): how fast each band gets louder, which is alike at every microphone."""
+    window = signal.get_window("hann", 256).astype(np.float32)
+    levels = [np.zeros((3, len(BANDS) - 1), np.float32)]
+    for frames in _windows(blocks, len(window), HOP):
+        powers = np.abs(fft.rfft(frames * window)) ** 2
+        levels.append(np.add.reduceat(powers, BANDS, axis=1)[:, :-1])
+    powers = np.concatenate(levels)
+    decibels = np.log(powers + 1e-4 * powers.mean(axis=0) + 1e-30)
+    steps = np.clip(decibels[3:] - decibels[1:-2], 0, 2)
+    return steps - ndimage.uniform_filter1d(steps, 50, axis=0)
+
+
+def rough_lags(first: np.ndarray, other: np.ndarray) -> list[float]:
+    """The likeliest seconds by which `other` hears things later, from their `rises`."""
+    if min(len(first), len(other)) < 2:
+        return []
+    reach = MOST_OFFSET * RATE // HOP
+    size = fft.next_fast_len(2 * reach + STRETCH, True)
+    padded, votes = np.pad(other, ((reach, 0), (0, 0))), np.zeros(2 * reach)
+    # Drift smears a long match, so stretches are matched apart and their peaks widened.
+    for start in range(0, len(first), STRETCH):
+        near = fft.rfft(padded[start : start + size], size, axis=0)
+        cross = near * fft.rfft(first[start : start + STRETCH], size, axis=0).conj()
+        match = fft.irfft(cross.sum(axis=1), size)[: 2 * reach]
+        votes += ndimage.maximum_filter1d(np.maximum(match, 0), 5) ** 4
+    peaks = signal.find_peaks(votes, distance=RATE // HOP // 2)[0]
+    return [(peak - reach) * HOP / RATE for peak in peaks[np.argsort(-votes[peaks])[:CANDIDATES]]]
+
+
+def _shifted(blocks: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
+    """Without its first `count` samples; a negative count puts silence in front."""
+    for left in range(-count, 0, -RATE):
+        yield np.zeros(min(left, RATE), np.float32)
+    for block in blocks:
+        yield block[max(count, 0) :]
+        count -= len(block)
+
+
+def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float) -> np.ndarray:
+    """(count, 2): times in `first`, and how much later `other` clearly hears them."""
+    origin, size = round(lag * RATE) - SEARCH, WINDOW + 2 * SEARCH
+    theirs, held, held_from = _shifted(other, origin), np.zeros(0, np.float32), 0
+    taper = signal.get_window(("tukey", 0.2), WINDOW).astype(np.float32)
+    found: list[tuple[float, float]] = []
+    moved, stride = 0, 1
+    windows = (window for batch in _windows(first, WINDOW, WINDOW) for window in batch)
+    for number, window in enumerate(windows):
+        start = max(held_from, number * WINDOW + moved)
+        while held_from + len(held) < start + size and (block := next(theirs, None)) is not None:
+            held = np.concatenate([held, block])
+        dropped = min(len(held), start - held_from)
+        held, held_from = held[dropped:], held_from + dropped
+        if not len(held):
+            break
+        if number % stride or not (window.any() and held[:size].any()):
+            continue
+        cross = fft.rfft(held[:size], size) * fft.rfft(window * taper, size).conj()
+        match = np.abs(fft.irfft(cross / (np.abs(cross) + 1e-30), 4 * size))[: 8 * SEARCH]
+        if match.max() > CLEAR_PEAK * np.sqrt(np.mean(match**2)):
+            delay = origin + start - number * WINDOW + match.argmax() / 4
+            found.append(((number + 0.5) * WINDOW / RATE, delay / RATE))
+            if len(found) >= 5:  # the search follows the drift
+                moved = round(float(np.median([d for _, d in found[-9:]])) * RATE) - origin - SEARCH
+        if len(found) == MOST_DELAYS:
+            found, stride = found[::2], 2 * stride
+    return np.array(found).reshape(-1, 2)
+
+
+def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
+    """The clock, and how many of the delays agree with it.
+
+    Each talker has a delay of their own, so the delays lie on several parallel lines.
+    """
+    if len(found) < 2:
+        return Clock(), 0
+    times, later = found.T
+    span, rise = times[:, None] - times, later[:, None] - later
+    pairs = span > 0
+    span, rise = span[pairs], rise[pairs]
+    # Each two delays of one talker vote for a range of slopes, the narrower the further apart.
+    lows, highs = (rise - SAME_PATH) / span, (rise + SAME_PATH) / span
+    slopes = np.append(np.unique((rise / span)[np.abs(rise) < MOST_DRIFT * span]), 0)
+    votes = np.searchsorted(np.sort(lows), slopes) - np.searchsorted(np.sort(highs), slopes)
+    drift = float(slopes[votes.argmax()])
+    for _ in range(3):
+        if (same := np.abs(rise - drift * span) < SAME_PATH).any():
+            drift = float(rise[same] @ span[same] / (span[same] @ span[same]))
+    offsets = later - drift * times
+    distances = np.abs(offsets[:, None] - offsets)
+    company = (distances < SAME_PATH).sum(axis=1)
+    in_room = distances[company.argmax()] < SAME_ROOM
+    # Half-way between the talkers, each one's own microphone still hears them first.
+    lines = offsets[
+        in_room & (company >= 0.15 * company.max()) & (company >= min(3, company.max()))
+    ]
+    offset = (lines.min() + lines.max()) / 2
+    return Clock(-offset / (1 + drift), drift), int(in_room.sum())

@@ -1,0 +1,103 @@
+"""Puts files from separate recorders on the clock of the first."""
+
+import contextlib
+import os
+from collections.abc import Generator, Sequence
+
+import numpy as np
+import soxr
+
+from .._errors import InputError
+from ..stream._history import sanitized
+from ._matching import MOST_OFFSET, RATE, Clock, delays, fit_clock, rises, rough_lags
+from ._opening import open_input
+from ._options import RawFormat
+from ._reader import Reader, Warn
+
+LEAST_AGREEING, LEAST_SHARE = 4, 0.5
+SURVEY_SECONDS = MOST_OFFSET + 300
+
+
+def _mono(
+    path: str, raw: RawFormat | None, seconds: float = np.inf
+) -> Generator[np.ndarray, None, None]:
+    """The first channel that has sound. A sum of channels would blur the delays."""
+    with contextlib.ExitStack() as cleanup:
+        readers = open_input(path, raw, lambda _: None)
+        reader, *_ = [cleanup.enter_context(contextlib.closing(each)) for each in readers]
+        resampler, left = soxr.ResampleStream(reader.rate, RATE, 1), seconds * reader.rate
+        while left > 0 and len(block := sanitized(reader.read(1 << 16))):
+            left, levels = left - len(block), np.abs(block).max(axis=0)
+            yield resampler.resample_chunk(
+                block[:, (levels >= 0.03 * levels.max()).argmax()].copy()
+            )
+        yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
+
+
+def find_clocks(paths: Sequence[str], raw: RawFormat | None) -> list[Clock]:
+    """A file that shares no sound with the first is placed by one that does."""
+    if len(paths) < 2 or any(
+        p == "-" or (os.path.exists(p) and not os.path.isfile(p)) for p in paths
+    ):
+        raise InputError("--sync reads its inputs more than once; give two or more files, no pipe")
+    surveys = [rises(_mono(path, raw, SURVEY_SECONDS)) for path in paths]
+
+    def match(anchor: int, other: int) -> Clock | None:
+        for lag in rough_lags(surveys[anchor], surveys[other]):
+            found = delays(_mono(paths[anchor], raw), _mono(paths[other], raw), lag)
+            clock, agreeing = fit_clock(found)
+            if agreeing >= max(LEAST_AGREEING, LEAST_SHARE * len(found)):
+                return clock
+        return None
+
+    clocks, anchors = {0: Clock()}, [0]
+    for anchor in anchors:
+        start, drift = clocks[anchor]
+        for other in sorted(set(range(len(paths))) - set(clocks)):
+            if clock := match(anchor, other):
+                speed = (1 + drift) * (1 + clock.drift)
+                clocks[other] = Clock(start + clock.start / (1 + drift), speed - 1)
+                anchors.append(other)
+    if lost := [path for number, path in enumerate(paths) if number not in clocks]:
+        stray, rest = (
+            (paths[0], ", ".join(lost))
+            if len(clocks) == 1 < len(lost)
+            else (", ".join(lost), paths[0])
+        )
+        raise InputError(
+            f"{stray} shares no sound with {rest} within ten minutes of its start; leave it out,"
+            " or line it up by hand and leave --sync out"
+        )
+    return [clocks[number] for number in range(len(paths))]
+
+
+class Retimed:
+    """A reader at `rate` on the first file's clock, from that file's start."""
+
+    def __init__(self, reader: Reader, clock: Clock, rate: int, warn: Warn) -> None:
+        self.name, self.rate, self.channels = reader.name, rate, reader.channels
+        self._reader, self._late, self._ended = reader, round(clock.start * rate), False
+        self.frames = reader.frames and max(0, reader.frames * rate // reader.rate + self._late)
+        self._resampler = soxr.ResampleStream(reader.rate * (1 + clock.drift), rate, self.channels)
+        self._held = np.zeros((0, self.channels), np.float32)
+        if clock.start < -1:
+            warn(
+                f"the first {-clock.start:.0f} s of {self.name} lie before the first file's start,"
+                " and are in no output; to keep them, give this file first"
+            )
+
+    def read(self, most: int) -> np.ndarray:
+        if self._late > 0:
+            count = min(most, self._late)
+            self._late -= count
+            return np.zeros((count, self.channels), np.float32)
+        while not len(self._held) and not self._ended:
+            block = np.ascontiguousarray(sanitized(self._reader.read(most)))
+            self._ended = not len(block)
+            block = self._resampler.resample_chunk(block, last=self._ended)
+            self._held, self._late = block[-self._late :], min(0, self._late + len(block))
+        block, self._held = self._held[:most], self._held[most:]
+        return block
+
+    def close(self) -> None:
+        self._reader.close()

@@ -1,0 +1,87 @@
+"""The full-rank and prediction kernels against plain NumPy, at each instruction set."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from streamsep._core import kernels, scene
+from streamsep._core.echo import Predictor
+from streamsep._core.onsets import HERTZ, Onsets
+
+BINS = 32
+
+
+@pytest.fixture(params=kernels.LEVELS, autouse=True)
+def level(request, monkeypatch):
+    monkeypatch.setenv("STREAMSEP_SIMD", request.param)
+
+
+def normal(rng, *shape):
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)).astype(np.complex64)
+
+
+@pytest.mark.parametrize("channels", [2, 5, 11])
+def test_unmix(channels):
+    rng = np.random.default_rng(channels)
+    x, roots = normal(rng, 6, channels, BINS), normal(rng, 3, channels, channels + 2, BINS)
+    R = (
+        np.einsum("naki,nbki->nabi", roots, roots.conj())
+        * np.array([1, 1, 0.01])[:, None, None, None]
+    )
+    activity = np.array([[1, 1], [1, 0], [0, 0], [0.5, 1], [1, 1], [0, 1]])
+    level, noise = (abs(x) ** 2).mean(axis=1), np.einsum("mmi->i", R[2]).real / channels
+    first = level * np.maximum(1 - 2 * noise / level, 0.1) / np.maximum(activity.sum(1), 1)[:, None]
+    sigma = first[:, None] * activity[:, :, None]
+    for step in range(3):
+        inverse = np.linalg.inv(np.einsum("jni,nabi->jiab", sigma, R[:2]) + R[2].transpose(2, 0, 1))
+        u = np.einsum("jiab,jbi->jai", inverse, x)
+        images = np.einsum("jni,nabi,jbi->jnai", sigma, R[:2], u)
+        heard = sigma * np.einsum("jai,jnai->jni", u.conj(), images).real
+        say = sigma * np.einsum("jiab,nbai->jni", inverse, R[:2]).real
+        pool = np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])[:, None]
+        heard, say = (ndimage.convolve(a, pool, mode="constant") for a in (heard, say))
+        sigma = heard / (say + 1e-20) * activity[:, :, None] if step < 2 else sigma
+    at = np.array([[1], [0]])
+    found = scene.unmix(x, scene.packed(R), activity, 2, at, threads=2)
+    np.testing.assert_allclose(found[:, :, 0], images[:, [0, 1], [1, 0]], atol=3e-3)
+    weights, sums = rng.random((6, BINS)), np.zeros((channels, channels, BINS), np.float32)
+    scene.add_covariances(x, weights, sums)
+    expected = np.einsum("ji,jai,jbi->abi", weights, x, x.conj())
+    np.testing.assert_allclose(scene.unpacked(sums), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize(("channels", "taps"), [(2, 5), (3, 4)])
+def test_prediction(channels, taps):
+    rng, delay = np.random.default_rng(0), 2
+    predictor, noise = Predictor(BINS, channels, delay, taps, threads=2), np.full(BINS, 0.1, "f")
+    x, weights = normal(rng, predictor.reach + 75, channels, BINS), rng.random(75)
+    now = x[predictor.reach :]
+    past = np.concatenate([x[taps - 1 - k :][:75] for k in range(taps)], axis=1)
+    G = np.zeros((BINS, taps * channels, channels))
+    for _ in range(2):
+        late = np.einsum("ikm,jki->jmi", G, past)
+        parts = [(abs(part) ** 2).sum(axis=1) for part in (now, now - late, late, past)]
+        variance = parts[1] + 0.1 * parts[0] + 1e-3 / taps * parts[3] + channels * noise
+        weighted = past.conj() * (weights[:, None] / variance)[:, None]
+        R = np.einsum("jki,jli->ikl", weighted, past)
+        G = np.linalg.solve(
+            R + 0.01 * R * np.eye(len(R[0])), np.einsum("jki,jmi->ikm", weighted, now)
+        )
+        powers = predictor.add(x, weights, noise, 0.1, 0)
+        predictor.solve(0.01)
+        np.testing.assert_allclose(powers, weights @ np.array(parts[:3]), rtol=1e-3)
+        np.testing.assert_allclose(
+            predictor.filters.reshape(-1, channels, BINS), G.transpose(1, 2, 0), atol=1e-3
+        )
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100])
+def test_an_onset_has_the_phase_of_its_delay(rate):
+    detector = Onsets(rate, 2)
+    audio = np.random.default_rng(0).normal(0, 1e-5, (40 * detector.hop, 2)).astype(np.float32)
+    audio[30 * detector.hop, 0] = audio[30 * detector.hop + 1, 1] = 1
+    spectra, weights, _ = detector.gather(audio, 4, None)
+    heard = 0.45 * rate > HERTZ
+    assert weights[7, heard].min() > 0.9 and weights[:7].sum() < 3
+    delays = np.angle(spectra[7, heard, 0] / spectra[7, heard, 1]) / (2 * np.pi) * rate
+    np.testing.assert_allclose(delays, HERTZ[heard], atol=32)

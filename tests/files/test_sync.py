@@ -1,0 +1,89 @@
+"""Tracks from separate recorders, their names, and the advice that leads to the flags."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+import soundfile as sf
+import soxr
+from support import RATE, decibels, main, podcast, read_sources, turn_taking
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def record(mix, late=0.0, ppm=0, rate=RATE):
+    sf.write("Ann.wav", mix[:, 0], RATE, "FLOAT")
+    other = mix[int(max(late, 0) * RATE) :, 1]
+    other = np.concatenate(
+        [np.random.default_rng(0).normal(0, 1e-4, int(max(-late, 0) * RATE)), other]
+    )
+    sf.write("Bob B.wav", soxr.resample(other, RATE, rate * (1 + ppm / 1e6)), rate, "FLOAT")
+    return "separate", "Ann.wav", "Bob B.wav", "-o", "out"
+
+
+@pytest.mark.parametrize(
+    ("late", "ppm", "rate"), [(7, 0, RATE), (0.05, 85, 11025), (-590, -200, RATE)]
+)
+def test_offset_and_drift_are_found_and_undone(late, ppm, rate, capsys):
+    mix, own = podcast(30)
+    command = record(mix, late, ppm, rate)
+    assert not main(*command, "--close-microphones", "--sync", "--turns", "turns.json")
+    seconds, side, drift, pace = re.search(
+        r"starts (\S+) s (\w+).* (\S+) ppm (\w+)", capsys.readouterr().err
+    ).groups()
+    assert float(seconds) * (1 if side == "after" else -1) == pytest.approx(late, abs=0.003)
+    assert float(drift) * (1 if pace == "fast" else -1) == pytest.approx(ppm, abs=1)
+    ann = sf.read("out/Ann_source1.wav")[0][: len(mix)]
+    assert sf.info("out/Bob B_source2.wav").frames == pytest.approx(len(mix), abs=40)
+    after = slice(8 * RATE, None)
+    assert decibels(mix[after, 0] - own[after, 0], ann[after] - own[after, 0]) > 10
+    with open("turns.json") as file:
+        assert {turn["talker"] for turn in json.load(file)} == {"Ann_source1", "Bob B_source2"}
+
+
+def test_an_array_can_be_synchronized():
+    mix, sources, _ = turn_taking(20, 2, 2)
+    assert not main(*record(mix, 0.2, -60), "--sync", "--sources", "auto")
+    output = read_sources("out")[: len(mix)]
+    assert (decibels(sources[RATE:], (output - sources)[RATE:]) > 12).all()
+
+
+def test_a_file_that_shares_no_sound_is_named(capsys):
+    command = record(podcast(30)[0])
+    sf.write("stray.wav", turn_taking(20, seed=3)[0][:, 0], RATE)
+    assert main(*command[:3], "stray.wav", *command[3:], "--sync") == 1
+    assert "stray.wav shares no sound" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("close", "late", "ppm", "flags"),
+    [
+        (1, 0, 0, {"--close-microphones"}),
+        (0, 0.05, 0, {"--sync"}),
+        (0, 0, 100, {"--sync"}),
+        (0, 0, 0, set()),
+    ],
+)
+def test_a_missing_flag_is_named(close, late, ppm, flags, capsys):
+    mix = podcast(30)[0] if close else turn_taking(20, 2, 2)[0]
+    assert not main(*record(mix, late, ppm), "--sources", "auto")
+    assert set(re.findall(r"add (--[a-z-]+)", capsys.readouterr().err)) == flags
+
+
+def test_only_the_talkers_found_are_written_with_their_turns(tmp_path):
+    sf.write("my talk.wav", turn_taking(20)[0], RATE)
+    command = ("separate", "my talk.wav", "-o", "out", "--sources", "auto", "--force", "--turns")
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out" / "my talk_source4.wav").write_text("of an earlier run")
+    assert not main(*command, "turns.rttm") and not main(*command, "turns.txt")
+    assert read_sources("out").shape == (20 * RATE, 3)
+    rttm = [line.split() for line in (tmp_path / "turns.rttm").read_text().splitlines()]
+    labels = [line.split("\t") for line in (tmp_path / "turns.txt").read_text().splitlines()]
+    assert rttm[0][:3] == ["SPEAKER", "my_talk", "1"] and {len(row) for row in rttm} == {10}
+    assert [(row[3], row[7]) for row in rttm] == [(row[0], row[2]) for row in labels]
+    assert [row[2] for row in labels[:3]] == ["source1", "source2", "source3"]
+    assert main(*command, "turns.csv") == 1
