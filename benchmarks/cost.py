@@ -47,8 +47,8 @@ def peer() -> None:
             ours, outputs = cpu_seconds(separate, scene.mix, RATE, "auto", mode=mode)
             slower = cpu_seconds(separate, high, 3 * RATE, "auto", mode=mode)[0] / ours
             print(
-                f"{name} {mode}: {ours / 3:.1f}% of a core, {theirs * 300 / ours:.0f}x less than the"
-                f" peer, {tool.judge(scene, outputs)[0]:.1f} dB; 48 kHz takes {slower:.2f}x",
+                f"{name} {mode}: {ours / 3:.1f}% of a core, {theirs * 300 / ours:.0f}x less than"
+                f" the peer, {tool.judge(scene, outputs)[0]:.1f} dB; 48 kHz takes {slower:.2f}x",
                 flush=True,
             )
 
@@ -94,7 +94,8 @@ def hour() -> None:
         table, before = (tool.si_sdr(scene.sources[part], x[part]) for x in (outputs, scene.mix))
         gain = (table.max(axis=1) - before[:, 0]).mean()
         print(
-            f"{name} five minutes: {gain:.1f} dB, on outputs {table.argmax(axis=1)} of {len(tracks)}"
+            f"{name} five minutes: {gain:.1f} dB,"
+            f" on outputs {table.argmax(axis=1)} of {len(tracks)}"
         )
 
 

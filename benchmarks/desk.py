@@ -70,7 +70,8 @@ def peers() -> None:
         for peer in (gates, automixers):
             outputs[peer.__name__] = max(peer(mix), key=lambda audio: improvement(own, mix, audio))
         scores = (
-            f"{key} {improvement(own, mix, audio):.1f} / {improvement(own, mix, audio, overlaps):.1f};"
+            f"{key} {improvement(own, mix, audio):.1f} /"
+            f" {improvement(own, mix, audio, overlaps):.1f};"
             for key, audio in outputs.items()
         )
         print(name, *scores, flush=True)

@@ -1,24 +1,20 @@
 """Tells cffi how to build the core at install time."""
 
+import runpy
 from pathlib import Path
 
 from cffi import FFI
 
-FOLDER = Path("csrc")
-FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-pthread"]
+toolchain = runpy.run_path("csrc/toolchain.py")
 
-header = (FOLDER / "streamsep.h").read_text()
+header = Path("csrc/streamsep.h").read_text("utf-8")
 ffi = FFI()
 ffi.cdef(header.split("/* cffi: begin */")[1].split("/* cffi: end */")[0])
 ffi.set_source(
     # Outside the package, so that the source folder can shadow an installed copy.
     "_streamsep",
     '#include "streamsep.h"',
-    sources=sorted(map(str, FOLDER.rglob("*.c"))),
-    depends=sorted(map(str, FOLDER.rglob("*.h"))),
-    include_dirs=[str(FOLDER)],
-    libraries=["m"],
-    extra_compile_args=FLAGS,
-    extra_link_args=["-pthread"],
-    py_limited_api=True,
+    sources=toolchain["sources"]("audio", "helper", "learn"),
+    py_limited_api=toolchain["has_stable_abi"](),
+    **toolchain["options"](),
 )

@@ -85,10 +85,10 @@ ss_fir *ss_fir_create(int inputs, int outputs, int taps, int block, int fade_blo
 
 void ss_fir_destroy(ss_fir *fir) {
     if (!fir) return;
-    for (int b = 0; b < BANKS; b++) free(fir->banks[b].spectra), free(fir->banks[b].sums);
+    for (int b = 0; b < BANKS; b++) ss_free(fir->banks[b].spectra), ss_free(fir->banks[b].sums);
     void *parts[] = {fir->twiddles, fir->work, fir->control_work, fir->samples, fir->fresh,
                      fir->history,  fir};
-    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) free(parts[p]);
+    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
 
 /* spectra[inputs][2 block] of `length` frames that lie `stride` apart, padded with zeros. */

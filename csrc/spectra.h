@@ -3,6 +3,8 @@
 #ifndef SS_SPECTRA_H
 #define SS_SPECTRA_H
 
+#include "processor.h"
+
 /* sum += h x, over `inputs` pairs of spectra: `bins` real parts, then `bins` imaginary ones. */
 typedef void ss_multiply_add(int bins, int inputs, const float *h, const float *x, float *sum);
 
@@ -32,8 +34,7 @@ __attribute__((target("avx2,fma"))) SS_DEFINE_MULTIPLY_ADD(ss_multiply_add_wide,
 
     static ss_multiply_add *ss_multiply_add_for(int bins) {
 #ifdef __x86_64__
-    if (bins >= 8 && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return ss_multiply_add_wide;
+    if (bins >= 8 && ss_processor_level() >= SS_AVX2) return ss_multiply_add_wide;
 #endif
     (void)bins;
     return ss_multiply_add_narrow;

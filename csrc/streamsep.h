@@ -123,6 +123,9 @@ ss_engine *ss_engine_create(const ss_engine_config *config);
 /* Any thread, once no other uses `engine`. */
 void ss_engine_destroy(ss_engine *engine);
 
+/* Any thread. */
+const ss_engine_config *ss_engine_configuration(const ss_engine *engine);
+
 /* Audio thread. in[frames][channels] to out[frames][sources][images], for any `frames`. */
 void ss_engine_process(ss_engine *engine, const float *in, float *out, int64_t frames);
 
@@ -155,6 +158,58 @@ void ss_engine_set_sharers(ss_engine *engine, int sharers);
 
 /* Any thread. */
 void ss_engine_read_status(ss_engine *engine, ss_engine_status *status);
+
+/* ---- Link: serves an engine from a learner in a helper process. Any thread but the audio
+ * thread, unless noted. Its own threads carry the messages, and start the helper again. ---- */
+
+typedef struct ss_link ss_link;
+
+/* A message is this header and `size` bytes. */
+typedef struct {
+    uint32_t kind, size;
+    int64_t stamp;
+} ss_message;
+
+enum {
+    SS_HELLO,    /* to the helper: its settings in JSON, and the stamp of the next audio */
+    SS_LOADED,   /* to the helper: the state to start from, and to return to after a reset */
+    SS_CONTROLS, /* to the helper: JSON */
+    SS_STATE,    /* both ways: what has been learned in the stamp's epoch */
+    SS_FILTERS,  /* from the helper, as all up to SS_KEPT; the link keeps the latest of these */
+    SS_REPORT,   /* JSON */
+    SS_TURNS,    /* JSON */
+    SS_KEPT,
+    SS_AUDIO = SS_KEPT, /* both ways: packets from the stamp on */
+    SS_SEATING,
+    SS_LEAKS,
+    SS_SHARERS, /* in the stamp */
+    SS_TALKERS, /* in the stamp */
+    SS_DUE,     /* the stamp of the first block that the learner's next step does not need */
+    SS_BYE
+};
+
+typedef struct {
+    int64_t due;
+    int talkers, alive, failures; /* in a row */
+} ss_link_status;
+
+/* `command` is as for ss_child_start, of `size` bytes. Nothing runs until ss_link_start. The
+ * engine must outlive the link, which takes the learner's place at its rings. */
+ss_link *ss_link_create(ss_engine *engine, const char *command, int size);
+ss_result ss_link_start(ss_link *link);
+
+/* Gives the helper up to `seconds` to send what it has, and ends it. */
+void ss_link_stop(ss_link *link, double seconds);
+void ss_link_destroy(ss_link *link);
+
+/* Sets the kept message of a kind. The helper gets it at its start, and SS_CONTROLS at once. */
+ss_result ss_link_put(ss_link *link, int kind, const void *data, int64_t size);
+
+/* Returns the size of the kept message of a kind, and copies it if that is no more than `most`. */
+int64_t ss_link_get(ss_link *link, int kind, void *data, int64_t most);
+
+/* The audio thread too. */
+void ss_link_read_status(ss_link *link, ss_link_status *status);
 
 /* ---- Device: PortAudio callbacks that feed an engine ---- */
 

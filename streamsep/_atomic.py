@@ -6,6 +6,7 @@ import uuid
 from pathlib import Path
 
 from ._errors import FileError
+from ._platform import replace
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
@@ -18,7 +19,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        replace(draft, target)
     except OSError as error:
         raise FileError(
             f"cannot write {path}: {error.strerror}; check its folder and the free space"

@@ -1,13 +1,13 @@
 /* Drives the whole C core with no Python, for the sanitizers and for other processors.
  * It prints figures that must agree, within rounding, between builds. */
 #include <math.h>
-#include <pthread.h>
-#include <sched.h>
 #include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "platform.h"
+#include "resident.h"
 #include "streamsep.h"
 
 #define REQUIRE(condition)                                                                         \
@@ -25,13 +25,13 @@ static float uniform(void) {
 static void *allocated[64];
 static int allocations;
 static float *filled(size_t count, float least, float most) {
-    float *values = NULL;
-    REQUIRE(!posix_memalign((void **)&values, 64, sizeof(float) * count));
+    float *values = ss_aligned(sizeof(float) * count);
+    REQUIRE(values);
     for (size_t e = 0; e < count; e++) values[e] = least + (most - least) * uniform();
     return allocated[allocations++] = values;
 }
 static void free_all(void) {
-    while (allocations) free(allocated[--allocations]);
+    while (allocations) ss_free(allocated[--allocations]);
 }
 
 static double norm(const float *values, size_t count) {
@@ -136,33 +136,33 @@ static ss_ring *to_learner, *from_learner, *to_recorder;
 static const float *filters;
 static atomic_int running;
 
-static void *learn(void *unused) {
+static void learn(void *seating) {
     float packet[BLOCK * (CHANNELS + SOURCES)];
-    for (int64_t stamp; running; sched_yield()) {
+    for (int64_t stamp; running; ss_yield()) {
         if (ss_ring_read(to_learner, &stamp, packet, 1)) {
             if (stamp % 11) ss_ring_write(from_learner, &stamp, filters, 1);
+            if (stamp % 7 == 0) ss_engine_set_seating(engine, seating, stamp >> SS_EPOCH_SHIFT);
             if (stamp % 5 == 0) ss_engine_set_filters(engine, filters, stamp >> SS_EPOCH_SHIFT);
         }
         ss_ring_read(to_recorder, &stamp, packet, 1);
     }
-    return unused;
 }
 
-static void *control(void *unused) {
+static void control(void *unused) {
+    (void)unused;
     float played[50 * 2];
     ss_engine_status status;
     ss_device_status progress;
-    for (int turn = 0; running; turn++, sched_yield()) {
+    for (int turn = 0; running; turn++, ss_yield()) {
         ss_engine_read_status(engine, &status);
         ss_device_read_status(device, &progress);
         ss_engine_set_bypass(engine, turn / 50 % 2);
-        ss_engine_set_guard(engine, turn / 70 % 2);
+        ss_engine_set_linear(engine, turn / 70 % 2);
         if (progress.frames / 20000 > status.epoch) ss_engine_reset(engine);
         ss_device_route(device, filters + turn % 9);
         ss_device_play(NULL, played, 50, NULL, 0, device);
         REQUIRE(norm(played, 100) < 30);
     }
-    return unused;
 }
 
 static void run_threads(void) {
@@ -194,21 +194,96 @@ static void run_threads(void) {
     filters = filled(TAPS * SOURCES * CHANNELS, -1, 1);
     float *in = filled(6 * 100, -1, 1);
     in[7] = NAN, in[99] = 1e30f;
-    pthread_t threads[2];
+    ss_thread *threads[2];
+    ss_seating *seating = (ss_seating *)filled(sizeof *seating / sizeof(float), -1, 1);
+    seating->places = 2, seating->channels = 3;
+    for (int e = 0; e < 3; e++) seating->owners[e] = e, seating->microphones[e] = e + 1;
     running = 1;
-    REQUIRE(!pthread_create(&threads[0], NULL, learn, NULL));
-    REQUIRE(!pthread_create(&threads[1], NULL, control, NULL));
-    for (int call = 0; call < CALLS; call++, sched_yield())
+    REQUIRE((threads[0] = ss_thread_start(learn, seating)));
+    REQUIRE((threads[1] = ss_thread_start(control, NULL)));
+    for (int call = 0; call < CALLS; call++, ss_yield())
         ss_device_capture(in, NULL, call * 37 % 101, NULL, 0, device);
     running = 0;
-    for (int t = 0; t < 2; t++) pthread_join(threads[t], NULL);
+    for (int t = 0; t < 2; t++) ss_thread_join(threads[t]);
     ss_device_destroy(device);
     ss_engine_destroy(engine);
     ss_ring_destroy(to_learner), ss_ring_destroy(from_learner), ss_ring_destroy(to_recorder);
     free_all();
 }
 
-int main(void) {
+static void run_scene(ss_level level, int M) {
+    enum { N = 2 };
+    seed = M;
+    float *covariances = filled((N + 1) * M * M * BINS, 0, 0),
+          *variances = filled(FRAMES * N * BINS, 0, 0);
+    ss_scene scene = {level,
+                      2,
+                      BINS,
+                      FRAMES,
+                      M,
+                      N,
+                      filled(2 * FRAMES * M * BINS, -1, 1),
+                      covariances,
+                      filled(FRAMES * N, 0, 1)};
+    for (int n = 0; n <= N; n++)
+        REQUIRE(!ss_add_covariances(&scene, filled(FRAMES * BINS, 0, 0.01f),
+                                    covariances + n * M * M * BINS));
+    float *images = filled(2 * FRAMES * N * BINS, 0, 0), *powers = filled(3 * BINS, 0, 0);
+    REQUIRE(!ss_unmix(&scene, 2, variances, (int32_t[]){0, 1}, 1, images));
+    ss_echo echo = {level, 2, BINS, M < 8 ? M : 8, 2, 2, NULL, NULL};
+    const int taps = 2 * echo.taps * echo.channels * echo.channels * BINS;
+    echo.filters = filled(taps, 0, 0), echo.sums = filled(ss_echo_sums(&echo), 0, 0);
+    REQUIRE(!ss_echo_add(&echo, scene.x, scene.activity, FRAMES - 3, filled(BINS, 0, 1), 0.1f, 1,
+                         powers));
+    REQUIRE(!ss_echo_solve(&echo, 0.1f));
+    if (level == ss_best_level())
+        printf("%.7g %.7g\n", norm(images, 2 * FRAMES * N * BINS), norm(echo.filters, taps));
+    free_all();
+}
+
+/* This program is its own helper: it sends one report, and then what makes no sense. */
+static int help(const char *argument) {
+    ss_message report = {SS_REPORT, (uint32_t)strlen(argument), 0}, nonsense = {99, 0, 0};
+    fwrite(&report, sizeof report, 1, stdout), fputs(argument, stdout);
+    fwrite(&nonsense, sizeof nonsense, 1, stdout), fflush(stdout);
+    ss_sleep(20000);
+    return 0;
+}
+
+static void run_link(const char *program) {
+    const char argument[] = "a \"quoted\\\" word\\";
+    char command[4200], report[sizeof argument] = "";
+    int size = snprintf(command, sizeof command, "%s%c%s", program, 0, argument);
+    ss_ring *ring = ss_ring_create(16, BLOCK * 2);
+    ss_engine *host = ss_engine_create(&(ss_engine_config){.rate = 8000,
+                                                           .channels = 2,
+                                                           .sources = 3,
+                                                           .talkers = 2,
+                                                           .images = 1,
+                                                           .block = BLOCK,
+                                                           .taps = TAPS,
+                                                           .close = 1,
+                                                           .ceiling = 10,
+                                                           .to_learner = ring});
+    ss_link *link = ss_link_create(host, command, size);
+    REQUIRE(link && !ss_link_start(link));
+    const float *in = filled(BLOCK * 2, -1, 1);
+    float *out = filled(BLOCK * 3, 0, 0);
+    for (ss_link_status status = {0}; status.failures < 2; ss_sleep(1)) {
+        ss_engine_process(host, in, out, BLOCK);
+        ss_link_read_status(link, &status);
+    }
+    ss_link_get(link, SS_REPORT, report, sizeof report);
+    REQUIRE(!strcmp(report, argument) && out[0] == in[0]);
+    ss_link_destroy(link), ss_engine_destroy(host), ss_ring_destroy(ring);
+    free_all();
+}
+
+int main(int count, char **arguments) {
+    if (count > 1) return help(arguments[1]);
+    if (!getenv("EMULATED")) run_link(arguments[0]); /* an emulated program cannot start itself */
+    for (int level = 0; level <= (int)ss_best_level(); level++)
+        for (int M = 2; M <= SS_MAX_TRACKS; M += 3) run_scene((ss_level)level, M);
     for (int level = 0; level <= (int)ss_best_level(); level++)
         for (int M = 2; M <= SS_MAX_CHANNELS; M++)
             for (int kind = 0; kind < 3; kind++) run_model((ss_level)level, M, kind);

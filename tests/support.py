@@ -1,5 +1,7 @@
 """Scenes, measures and commands that the tests share."""
 
+import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -151,6 +153,17 @@ def read(*paths):
 
 def read_sources(folder, pattern="*source?.*"):
     return np.column_stack([sf.read(path)[0] for path in sorted(Path(folder).glob(pattern))])
+
+
+def helpers(parent=0):
+    """The helper processes of this process, of another, or with None, of any."""
+    found, parent = [], os.getpid() if parent == 0 else parent
+    for folder in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            its_parent = int((folder / "stat").read_text().rpartition(")")[2].split()[1])
+            is_helper = b"stream._helper" in (folder / "cmdline").read_bytes()
+            found += [int(folder.name)] * (is_helper and parent in (None, its_parent))
+    return found
 
 
 def wait_until(condition, seconds=30):

@@ -51,10 +51,10 @@ ss_device *ss_device_create(const ss_device_config *c) {
 void ss_device_destroy(ss_device *self) {
     if (!self) return;
     ss_ring_destroy(self->to_speakers);
-    free(self->in);
-    free(self->out);
-    free((void *)self->gains);
-    free(self);
+    ss_free(self->in);
+    ss_free(self->out);
+    ss_free((void *)self->gains);
+    ss_free(self);
 }
 
 void ss_device_route(ss_device *self, const float *gains) {

@@ -75,8 +75,10 @@ void ss_engine_destroy(ss_engine *self) {
     ss_fir_destroy(self->fir);
     ss_gate_destroy(self->gate);
     void *parts[] = {self->line, self->in, self->late, self->out, self->plain, self};
-    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) free(parts[p]);
+    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
+
+const ss_engine_config *ss_engine_configuration(const ss_engine *self) { return &self->config; }
 
 /* The share of a time constant that one block takes. */
 static float block_share(const ss_engine *self, float seconds) {

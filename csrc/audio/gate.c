@@ -49,13 +49,13 @@ ss_gate *ss_gate_create(const ss_engine_config *config) {
     self->writing = 1, self->mailbox = 2;
     for (int b = 0; b < BANKS; b++) self->banks[b].epoch = NO_EPOCH;
     if ((self->onsets = ss_onsets_create(config->rate, config->channels))) return self;
-    free(self);
+    ss_free(self);
     return NULL;
 }
 
 void ss_gate_destroy(ss_gate *self) {
     if (self) ss_onsets_destroy(self->onsets);
-    free(self);
+    ss_free(self);
 }
 
 static float dot(const float *a, const float *b, int count) {

@@ -68,7 +68,7 @@ ss_onsets *ss_onsets_create(int rate, int channels) {
 void ss_onsets_destroy(ss_onsets *self) {
     if (!self) return;
     void *parts[] = {self->twiddles, self->window, self->samples, self->work, self};
-    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) free(parts[p]);
+    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
 
 void ss_onsets_restart(ss_onsets *self) {

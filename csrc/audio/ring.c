@@ -28,9 +28,9 @@ ss_ring *ss_ring_create(int packets, int packet_floats) {
 
 void ss_ring_destroy(ss_ring *ring) {
     if (!ring) return;
-    free(ring->stamps);
-    free(ring->data);
-    free(ring);
+    ss_free(ring->stamps);
+    ss_free(ring->data);
+    ss_free(ring);
 }
 
 int ss_ring_waiting(ss_ring *ring) { return (int)(ring->written - ring->taken); }

@@ -1,16 +1,8 @@
 /* Chooses the kernels at run time. */
 #include "kernels.h"
+#include "processor.h"
 
-ss_level ss_best_level(void) {
-#ifdef __x86_64__
-    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return SS_BASELINE;
-    int wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-               __builtin_cpu_supports("avx512vl");
-    return wide ? SS_AVX512 : SS_AVX2;
-#else
-    return SS_BASELINE;
-#endif
-}
+ss_level ss_best_level(void) { return ss_processor_level(); }
 
 const ss_kernels *ss_kernels_for(ss_level level) {
     if ((unsigned)level > (unsigned)ss_best_level()) return NULL;

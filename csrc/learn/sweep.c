@@ -1,25 +1,25 @@
 #include "sweep.h"
 
-#include <pthread.h>
-#include <sched.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "denormals.h"
+#include "platform.h"
+#include "resident.h"
 
 /* The bins are always cut into the same chunks, whose sums are added in the same order.
  * A sweep's jobs are the chunks, and then as many slices of that addition. */
-enum { CHUNKS = SS_MAX_THREADS, JOBS = 2 * CHUNKS, CACHE_LINE = 64, STACK_BYTES = 1 << 21 };
+enum { CHUNKS = SS_MAX_THREADS, JOBS = 2 * CHUNKS, CACHE_LINE = 64 };
 
 typedef struct {
     ss_crew *crew;
     void *scratch;
-    pthread_t thread;
+    ss_thread *thread;
 } worker;
 
 struct ss_crew {
-    int tiles, started;
+    int tiles;
     size_t totals_stride, totals_used;
     float *totals;
     ss_kernel *kernel;
@@ -42,7 +42,7 @@ static void run_chunk(const worker *self, int chunk) {
 }
 
 static void add_slice(ss_crew *crew, int slice) {
-    while (atomic_load(&crew->finished_jobs) < CHUNKS) sched_yield();
+    while (atomic_load(&crew->finished_jobs) < CHUNKS) ss_yield();
     const size_t first = crew->totals_used * slice / CHUNKS, stride = crew->totals_stride;
     const size_t end = crew->totals_used * (slice + 1) / CHUNKS;
     float *sum = crew->totals;
@@ -63,27 +63,19 @@ static void take_jobs(const worker *self) {
 }
 
 /* The gaps between sweeps are shorter than a sleep and a wake-up, so helpers only yield. */
-static void *help(void *argument) {
+static void help(void *argument) {
     const worker *self = argument;
     ss_flush_denormals();
     while (!atomic_load(&self->crew->dismissed)) {
         take_jobs(self);
-        sched_yield();
+        ss_yield();
     }
-    return NULL;
 }
 
 /* A helper that cannot start is not missed: the others take its jobs. */
 static void start_helpers(ss_crew *crew, int threads) {
-    pthread_attr_t attributes;
-    if (threads < 2 || pthread_attr_init(&attributes)) return;
-    pthread_attr_setstacksize(&attributes, STACK_BYTES);
-    while (crew->started + 1 < threads) {
-        worker *helper = &crew->workers[crew->started + 1];
-        if (pthread_create(&helper->thread, &attributes, help, helper)) break;
-        crew->started++;
-    }
-    pthread_attr_destroy(&attributes);
+    for (int w = 1; w < threads; w++)
+        crew->workers[w].thread = ss_thread_start(help, &crew->workers[w]);
 }
 
 ss_crew *ss_crew_create(ss_level level, int threads, int bins, size_t scratch, size_t totals) {
@@ -92,13 +84,13 @@ ss_crew *ss_crew_create(ss_level level, int threads, int bins, size_t scratch, s
     int lanes = ss_lanes(level);
     crew->tiles = bins / lanes;
     crew->totals_stride = whole_lines(sizeof(float) * totals) / sizeof(float);
-    crew->totals = aligned_alloc(CACHE_LINE, sizeof(float) * crew->totals_stride * CHUNKS);
+    crew->totals = ss_aligned(sizeof(float) * crew->totals_stride * CHUNKS);
     atomic_store(&crew->next_job, JOBS);
     int complete = crew->totals != NULL;
     size_t scratch_bytes = whole_lines(sizeof(float) * lanes * scratch);
     for (int w = 0; w < threads; w++) {
         crew->workers[w].crew = crew;
-        crew->workers[w].scratch = aligned_alloc(CACHE_LINE, scratch_bytes);
+        crew->workers[w].scratch = ss_aligned(scratch_bytes);
         complete &= crew->workers[w].scratch != NULL;
     }
     if (!complete) {
@@ -111,9 +103,9 @@ ss_crew *ss_crew_create(ss_level level, int threads, int bins, size_t scratch, s
 
 void ss_crew_destroy(ss_crew *crew) {
     atomic_store(&crew->dismissed, 1);
-    for (int w = 1; w <= crew->started; w++) pthread_join(crew->workers[w].thread, NULL);
-    for (int w = 0; w < SS_MAX_THREADS; w++) free(crew->workers[w].scratch);
-    free(crew->totals);
+    for (int w = 1; w < SS_MAX_THREADS; w++) ss_thread_join(crew->workers[w].thread);
+    for (int w = 0; w < SS_MAX_THREADS; w++) ss_free(crew->workers[w].scratch);
+    ss_free(crew->totals);
     free(crew);
 }
 
@@ -125,7 +117,7 @@ const float *ss_sweep(ss_crew *crew, ss_kernel *kernel, const ss_task *task, siz
     atomic_store(&crew->finished_jobs, 0);
     atomic_store(&crew->next_job, 0);
     take_jobs(&crew->workers[0]);
-    while (atomic_load(&crew->finished_jobs) < JOBS) sched_yield();
+    while (atomic_load(&crew->finished_jobs) < JOBS) ss_yield();
     ss_set_float_mode(float_mode);
     return crew->totals;
 }

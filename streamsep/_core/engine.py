@@ -66,6 +66,22 @@ class Seating(NamedTuple):
     signatures: np.ndarray = np.empty(0)
 
 
+def packed_seating(seating: Seating | None) -> bytearray:
+    """The bytes of an `ss_seating`. None turns the gate off."""
+    content = bytearray(ffi.sizeof("ss_seating"))
+    given = ffi.from_buffer("ss_seating *", content)
+    given.places = len(seating.owners) if seating else -1
+    if seating and seating.owners:
+        given.owners[0 : given.places] = seating.owners
+        given.channels = len(seating.microphones)
+        given.microphones[0 : given.channels] = seating.microphones
+        for name in ("whitening", "signatures"):
+            values = getattr(seating, name)
+            room = np.frombuffer(ffi.buffer(getattr(given, name)), np.float32)
+            room[: values.size] = values.ravel()
+    return content
+
+
 class Engine:
     """`ss_engine`; the keywords are the fields of `ss_engine_config`."""
 
@@ -78,7 +94,6 @@ class Engine:
         created = lib.ss_engine_create(ffi.new("ss_engine_config *", config))
         self.handle = owned(created, lib.ss_engine_destroy)
         self._address = _address(self.handle)
-        self._seating = ffi.new("ss_seating *")
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         frames = len(samples)
@@ -90,22 +105,17 @@ class Engine:
     def _stems(self, frames: int) -> tuple[int, int, int]:
         return frames, self.outputs // self.channels, self.channels
 
+    def play(self, first_stamp: int, samples: np.ndarray) -> None:
+        assert self.from_learner
+        self.from_learner.write(first_stamp, samples)
+
     def set_filters(self, filters: np.ndarray, epoch: int) -> None:
         lib.ss_engine_set_filters(self.handle, pointer(filters, self._filter_shape), epoch)
 
-    def set_seating(self, seating: "Seating | None", epoch: int) -> None:
-        """None turns the gate off."""
-        given = self._seating
-        given.places = len(seating.owners) if seating else -1
-        if seating and seating.owners:
-            given.owners[0 : given.places] = seating.owners
-            given.channels = len(seating.microphones)
-            given.microphones[0 : given.channels] = seating.microphones
-            for name in ("whitening", "signatures"):
-                values = getattr(seating, name)
-                room = np.frombuffer(ffi.buffer(getattr(given, name)), np.float32)
-                room[: values.size] = values.ravel()
-        lib.ss_engine_set_seating(self.handle, given, epoch)
+    def set_seating(self, seating: Seating | None, epoch: int) -> None:
+        lib.ss_engine_set_seating(
+            self.handle, ffi.from_buffer("ss_seating *", packed_seating(seating)), epoch
+        )
 
     def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None:
         shape = (self.channels,)

@@ -10,7 +10,8 @@ from typing import NoReturn
 
 from .. import __version__
 from .._errors import StreamsepError
-from . import _batch, _demo, _devices, _live, _separate
+from .._platform import STOP_SIGNALS
+from . import _batch, _demo, _devices, _live, _plugin, _separate
 from ._terminal import WarningHandler, say
 
 
@@ -31,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"streamsep {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (_separate, _live, _batch, _devices, _demo):
+    for module in (_separate, _live, _batch, _devices, _plugin, _demo):
         name, summary = module.__name__.rpartition("_")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
@@ -42,7 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     logger, handler = logging.getLogger("streamsep"), WarningHandler()
     logger.addHandler(handler)
-    previous = signal.signal(signal.SIGTERM, _interrupt)
+    previous = {number: signal.signal(number, _interrupt) for number in STOP_SIGNALS}
     try:
         status = options.run(options)
         sys.stdout.flush()
@@ -58,5 +59,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("streamsep: interrupted; what was written so far is playable")
         return 128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for number, action in previous.items():
+            signal.signal(number, action)
         logger.removeHandler(handler)

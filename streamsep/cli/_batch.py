@@ -2,10 +2,10 @@
 
 import argparse
 import contextlib
-import os
 from collections import Counter
 from pathlib import Path
 
+from .._platform import cores
 from . import _flags
 from ._terminal import progress, say
 
@@ -19,16 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_file_flags(parser)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def run(flags: argparse.Namespace) -> int:
     from ..files._batch import SUMMARY, plan, run_batch
 
     root = flags.output.resolve()
     tasks, counts = plan(flags.inputs, root), Counter[str]()
-    jobs = flags.jobs or max(1, _cores() // flags.threads)
+    jobs = flags.jobs or max(1, cores() // flags.threads)
     records = run_batch(tasks, root, _flags.file_options(flags), jobs, flags.scheduler)
     with progress(len(tasks), "files") as bar, contextlib.closing(records):
         for record in records:

@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .. import _platform
 from .._atomic import write_atomically
 from .._errors import FileError, InputError, StreamsepError
 from ._drafts import drafts_folder
@@ -120,7 +121,7 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
                 task.folder.mkdir(parents=True, exist_ok=True)
                 for draft, target in zip(drafts, targets, strict=True):
                     if draft.exists():
-                        os.replace(draft, target)
+                        _platform.replace(draft, target)
                     else:
                         target.unlink(missing_ok=True)
             outputs = [str(targets[n]) for n in run.used]

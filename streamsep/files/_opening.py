@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from .._errors import FileError, InputError
+from .._platform import binary
 from ._ffmpeg_reader import HOW_TO_GET, has_ffmpeg, open_tracks
 from ._library_reader import LibraryReader, Unreadable
 from ._options import RawFormat
@@ -45,7 +46,7 @@ def open_input(path: str, raw: RawFormat | None, warn: Warn) -> list[Reader]:
     name = "standard input" if path == "-" else path
     with contextlib.ExitStack() as cleanup:
         try:
-            source = sys.stdin.fileno() if path == "-" else path
+            source = binary(sys.stdin.fileno()) if path == "-" else path
             stream = cleanup.enter_context(open(source, "rb", closefd=path != "-"))
             if stream.isatty():
                 raise InputError(f"{name} is a terminal; pipe audio in, or name a file")

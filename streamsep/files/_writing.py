@@ -10,6 +10,7 @@ import numpy as np
 import soundfile as sf
 
 from .._errors import FileError, InputError
+from .._platform import BINARY, binary, write_at_start
 from ._headers import w64_header, wav_header
 from ._pcm import encode
 from ._timecode import FLAC_PLACEHOLDER, Timecode
@@ -94,7 +95,7 @@ class PipeWriter(Writer):
         )
 
     def _write(self, block: np.ndarray) -> None:
-        _write_all(sys.stdout.fileno(), self._header + encode(block, self._sample_type))
+        _write_all(binary(sys.stdout.fileno()), self._header + encode(block, self._sample_type))
         self._header = b""
 
 
@@ -116,12 +117,14 @@ class FileWriter(Writer):
         self._library, self._timecode = None, timecode
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)
             if format in ("wav", "w64", "raw"):
+                self._descriptor = os.open(
+                    path, os.O_RDWR | os.O_CREAT | os.O_TRUNC | BINARY, 0o666
+                )
                 _write_all(self._descriptor, self._header())
             else:
                 self._library = sf.SoundFile(
-                    self._descriptor, "w", rate, channels, SUBTYPES[sample_type], None, format
+                    path, "w", rate, channels, SUBTYPES[sample_type], None, format
                 )
                 if timecode and format == "flac":
                     self._library.comment = FLAC_PLACEHOLDER
@@ -144,7 +147,7 @@ class FileWriter(Writer):
         data = encode(block, self._sample_type)
         _write_all(self._descriptor, data)
         self._size += len(data)
-        os.pwrite(self._descriptor, self._header(), 0)
+        write_at_start(self._descriptor, self._header())
 
     def _close(self) -> None:
         if self._library is not None:
@@ -160,7 +163,7 @@ class FileWriter(Writer):
                 self._descriptor,
                 len(header) + self._size + (self._format == "wav") * self._size % 2,
             )
-            os.pwrite(self._descriptor, header, 0)
+            write_at_start(self._descriptor, header)
         finally:
             os.close(self._descriptor)
 

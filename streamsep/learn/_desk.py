@@ -60,7 +60,7 @@ class Desk(Follower):
         spectra = fft.rfft(rows * self._window)[:, :, BAND].swapaxes(0, 1)
         support = np.zeros((end - first, len(rows) + 1), np.float32)
         for j, moment in enumerate(spectra):
-            support[j, :-1] = self._speaking(moment, bool(fit.all()))
+            support[j, :-1] = self._speaking(moment, bool(fit.all())) | self.held_notes
         decibels = np.where(self._floors < np.inf, self._corrections - self._floors, -np.inf)
         if np.isfinite(decibels.max()):
             self._voices.gains = (10 ** ((decibels - decibels.max()) / 10)).astype(np.float32)

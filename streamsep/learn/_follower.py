@@ -39,6 +39,7 @@ class Follower:
         kept = sizes.latency // (NOISE_EVERY_SECONDS * sizes.rate) + 2
         self._noises = deque([(0, self._voices.noise.covariance)], kept)
         self._learned_at = 0
+        self.held_notes = False  # which are neither noise, nor anybody's turn
 
     @property
     def expectant(self) -> bool:
@@ -65,7 +66,9 @@ class Follower:
     ) -> None:
         """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
         sizes, end, teaching = self._sizes, int(positions[-1]), fit & whole
-        self._voices.admit(positions[teaching], spectra[teaching, :, : sizes.voice_bins])
+        self._voices.admit(
+            positions[teaching], spectra[teaching, :, : sizes.voice_bins], not self.held_notes
+        )
         self._listen(read, positions, fit)
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
         if teaching.any() and (overdue or self.expectant):

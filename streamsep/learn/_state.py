@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._atomic import write_atomically
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
@@ -86,7 +85,7 @@ def _damaged(name: str) -> InputError:
     return InputError(f"the state file {name} is damaged; restore it, or learn a new one")
 
 
-def save(path: str | os.PathLike[str], lesson: Lesson, sizes: Sizes) -> None:
+def encode(lesson: Lesson, sizes: Sizes) -> bytes:
     learned, echo = lesson
     flags = AUTO * sizes.auto + CLOSE * sizes.close + ECHO * (echo is not None)
     arrays: tuple[ArrayLike | None, ...]
@@ -106,7 +105,7 @@ def save(path: str | os.PathLike[str], lesson: Lesson, sizes: Sizes) -> None:
     content = HEADER.pack(MAGIC, VERSION if flags else 1, *fields)
     content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
     content += b"" if echo is None else echo.astype("<f4").tobytes()
-    write_atomically(path, content + struct.pack("<I", zlib.crc32(content)))
+    return content + struct.pack("<I", zlib.crc32(content))
 
 
 def load(path: str | os.PathLike[str]) -> State:

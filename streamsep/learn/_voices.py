@@ -126,11 +126,11 @@ class Voices:
     def remove(self, place: int) -> None:
         del self.voices[place], self._guesses[place], self._settled[place]
 
-    def admit(self, positions: np.ndarray, spectra: np.ndarray) -> None:
+    def admit(self, positions: np.ndarray, spectra: np.ndarray, for_noise: bool) -> None:
         if len(positions):
             spectra = np.ascontiguousarray(spectra)
             self._waiting.append((positions, spectra, power(spectra).mean(axis=1)))
-            self._unheard += 1
+            self._unheard = (self._unheard + 1) * for_noise
 
     def distrust(self, since: int) -> None:
         batches = ([part[batch[0] < since] for part in batch] for batch in self._waiting)

@@ -6,6 +6,8 @@ from typing import Any
 from .._errors import DeviceError
 
 COMMON_RATES = (8000, 16000, 22050, 32000, 44100, 48000, 88200, 96000, 192000)
+# The best first. WASAPI has little latency, and unlike the last two it shares the device.
+WINDOWS_HOSTS = ("Windows WASAPI", "Windows DirectSound", "MME", "ASIO", "Windows WDM-KS")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,19 @@ def devices() -> list[Device]:
     ]
 
 
+def _named(offered: list[Device], text: str) -> list[Device]:
+    """Windows lists a device once for each host API. One is chosen, unless `text` ends in @API."""
+    name, marked, host = text.rpartition("@")
+    if marked and (hosted := [d for d in offered if host.strip() in d.host.casefold()]):
+        offered, text = hosted, name.strip()
+    found = [device for device in offered if text == device.name.casefold()]
+    found = found or [device for device in offered if text in device.name.casefold()]
+    for host in WINDOWS_HOSTS:
+        if preferred := [device for device in found if device.host == host]:
+            return preferred
+    return found
+
+
 def find_device(wanted: int | str | None, kind: str) -> Device:
     """By number, by name or part of it, or the default, for `kind` "input" or "output"."""
     offered = [device for device in devices() if getattr(device, f"{kind}s")]
@@ -64,8 +79,7 @@ def find_device(wanted: int | str | None, kind: str) -> Device:
     if text.isdecimal():
         found = [device for device in offered if device.index == int(text)]
     else:
-        found = [device for device in offered if text == device.name.casefold()]
-        found = found or [device for device in offered if text in device.name.casefold()]
+        found = _named(offered, text)
     if len(found) == 1:
         return found[0]
     problem = f"several {kind} devices match" if found else f"no {kind} device matches"

@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class LiveSession:
         record: str | os.PathLike[str] | None = None,
         force: bool = False,
         mode: str = "live",
+        background: Literal[True, "thread", "process"] = True,
         reference: int | None = None,
         **keywords: "Unpack[Keywords]",
     ) -> None:
@@ -85,7 +86,13 @@ class LiveSession:
         self._widths = {"input": max(channels) + 1}
         check_device(self.input, "input", self._widths["input"], rate)
         self._hosted = HostedSeparator.for_channels(
-            rate, channels, reference, sources=sources, mode=mode, background=True, **keywords
+            rate,
+            channels,
+            reference,
+            sources=sources,
+            mode=mode,
+            background=background or True,
+            **keywords,
         )
         self.separator: Separator = self._hosted
         settings = self._hosted.settings

@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from abc import ABC, abstractmethod
 from typing import NoReturn
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
 from ..learn._room import Lesson
-from ._learner import Controls, Learner
+from ..learn._timeline import Turn
+from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
 
 POLL_SECONDS = 0.01
@@ -45,21 +47,53 @@ def _make_engine(settings: Settings) -> Engine:
     )
 
 
-class Driver:
+class Driver(ABC):
     """`error` is the exception that stopped the learner, until the separator has raised it."""
 
-    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
-        self.settings, self._loaded = settings, loaded
-        self.engine = _make_engine(settings)
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.engine = settings, _make_engine(settings)
         self.controls = Controls(list(range(1, settings.channels + 1)))
         self.error: Exception | None = None
-        self.learner = self._new_learner(0)
 
     def __reduce__(self) -> NoReturn:
         raise _NotPicklable(
             "a Separator holds a running stream, and cannot be pickled or copied; create one in"
             " each process, and hand on what it has learned with save_state and state="
         )
+
+    def process(self, samples: np.ndarray, out: np.ndarray) -> None:
+        self.engine.process(samples, out)
+
+    def reset(self) -> None:
+        self.engine.reset()
+
+    def control(self, frozen: bool, channel_names: list[int] | None = None) -> None:
+        self.controls.frozen = frozen
+        self.controls.channel_names[:] = channel_names or self.controls.channel_names
+        self.engine.set_linear(frozen)
+
+    def close(self) -> None:
+        self.controls.closing.set()
+
+    @abstractmethod
+    def report(self) -> Report: ...
+
+    @abstractmethod
+    def turns(self) -> list[Turn]: ...
+
+    @abstractmethod
+    def lesson(self) -> Lesson | None: ...
+
+    @abstractmethod
+    def filters(self) -> np.ndarray | None:
+        """Those that the engine has, if any."""
+
+
+class _LocalDriver(Driver):
+    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
+        super().__init__(settings)
+        self._loaded = loaded
+        self.learner = self._new_learner(0)
 
     def _new_learner(self, epoch: int) -> Learner:
         return Learner(self.settings, self.engine, self.controls, self._loaded, epoch)
@@ -73,17 +107,20 @@ class Driver:
             if epoch == self.learner.epoch:
                 self.learner.history.append(block * ring.block, audio)
 
-    def process(self, samples: np.ndarray, out: np.ndarray) -> None:
-        self.engine.process(samples, out)
+    def report(self) -> Report:
+        return self.learner.report()
 
-    def reset(self) -> None:
-        self.engine.reset()
+    def turns(self) -> list[Turn]:
+        return self.learner.turns.turns()
 
-    def close(self) -> None:
-        pass
+    def lesson(self) -> Lesson | None:
+        return self.learner.lesson()
+
+    def filters(self) -> np.ndarray | None:
+        return self.learner.filters
 
 
-class InlineDriver(Driver):
+class InlineDriver(_LocalDriver):
     """The learner runs at fixed positions in the stream, so cuts between blocks leave no trace."""
 
     def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
@@ -111,7 +148,7 @@ class InlineDriver(Driver):
                 self.learner.step()
 
 
-class ThreadDriver(Driver):
+class ThreadDriver(_LocalDriver):
     """The thread polls, because waking it would cost the audio thread a system call."""
 
     def __init__(self, settings: Settings, loaded: Lesson | None) -> None:

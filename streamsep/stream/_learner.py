@@ -1,12 +1,15 @@
 """The schedule: when to take input, when to learn, and what to hand to the engine."""
 
+import math
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from .._core.engine import EPOCH_SHIFT, Engine
+from .._core.engine import EPOCH_SHIFT, Seating
 from ..bss._stft import FRAMES_AT_ONCE, analyze, whole_frames
 from ..learn._change import Change
 from ..learn._moments import moment_length
@@ -32,6 +35,26 @@ NOTICE_SECONDS = 6  # about as long as it takes to notice that the sound has cha
 REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
 
 
+class Player(Protocol):
+    """The engine, or the way to one in another process."""
+
+    def play(self, first_stamp: int, samples: np.ndarray) -> None: ...
+    def set_filters(self, filters: np.ndarray, epoch: int) -> None: ...
+    def set_seating(self, seating: Seating | None, epoch: int) -> None: ...
+    def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None: ...
+    def set_sharers(self, count: int) -> None: ...
+
+
+@dataclass
+class Report:
+    load: float = 0
+    updates: int = 0
+    skipped: int = 0
+    talkers: int = 0
+    speaking: Sequence[int] | None = ()  # None where the engine's gate knows better
+    warnings: Sequence[str] = ()
+
+
 @dataclass
 class Controls:
     """What a separator's owner sets from any thread. It outlives a reset."""
@@ -48,7 +71,7 @@ class Learner:
     def __init__(
         self,
         settings: Settings,
-        engine: Engine,
+        engine: Player,
         controls: Controls,
         loaded: Lesson | None,
         epoch: int,
@@ -65,7 +88,7 @@ class Learner:
         self.talkers = 0
         self._fitted: Talkers | None = None  # whom the filters were made for
         self._renderer = None if settings.mode == "live" else BlockRenderer(settings)
-        self._unsent = np.zeros((0, engine.outputs), np.float32)
+        self._unsent = np.zeros((0, settings.outputs * settings.images), np.float32)
         self._sent_blocks = self._analyzed = self._next_update = self._unlearned = 0
         self._polished = False
         # In the background the effort adapts to the machine, but the first updates cannot wait.
@@ -77,7 +100,32 @@ class Learner:
         self.updates = self.skipped = 0
         self.load = 0.0
         self.due = self._whole_blocks(settings.hop)
+        if settings.auto:
+            engine.set_sharers(1)
         self._use(loaded.learned.microphones if loaded else self._health.usable, loaded)
+
+    def join_at(self, position: int) -> None:
+        """For a stream that began without this learner."""
+        settings = self._settings
+        self.due = self._whole_blocks(position + settings.hop)
+        position -= position % math.lcm(settings.hop, settings.block)
+        self._analyzed = self._next_update = position
+        self.turns.final = position // moment_length(settings.rate)
+        if self._renderer and position:
+            self._renderer.position = position + settings.size - settings.hop
+            self._sent_blocks = position // settings.block
+
+    def report(self) -> Report:
+        settings, warnings = self._settings, tuple(self._controls.warnings)
+        gated = settings.mode == "live" and isinstance(self.learned, Talkers) and not settings.close
+        speaking = None if gated else self.speaking
+        return Report(self.load, self.updates, self.skipped, self.talkers, speaking, warnings)
+
+    def lesson(self) -> Lesson | None:
+        learned = self.learned
+        if not learned or (isinstance(learned, Talkers) and not learned.count):
+            return None
+        return Lesson(learned, self.echo)
 
     def _whole_blocks(self, position: int) -> int:
         return position + -position % self._settings.block
@@ -139,8 +187,9 @@ class Learner:
         fit, read = fit & (not frozen), self.history.reader(room.microphones)
         if len(room.microphones) < settings.channels:
             spectra = spectra[:, room.microphones]
-        if room.echo or room.tracker:
+        if room.echo or not settings.auto:
             room.sustain.hear(spectra)
+            room.follower.held_notes = settings.close and room.sustain.held
         if room.echo:
             noise = trace(room.follower.talkers.noise)
             start, held = positions[0] - settings.hop, room.sustain.held
@@ -284,8 +333,8 @@ class Learner:
                 self._publish(room.learned, inertia=0)
 
     def _render(self, end: int) -> None:
-        settings, ring = self._settings, self._engine.from_learner
-        if not self._renderer or not ring or self._renderer.position + settings.hop > end:
+        settings = self._settings
+        if not self._renderer or self._renderer.position + settings.hop > end:
             return
         if settings.mode == "file" and not self._polished and not self._controls.frozen:
             self._polish()
@@ -298,5 +347,5 @@ class Learner:
             self._unsent = np.concatenate([self._unsent, rendered])
             blocks = len(self._unsent) // settings.block
             ready, self._unsent = np.split(self._unsent, [blocks * settings.block])
-            ring.write((self.epoch << EPOCH_SHIFT) + self._sent_blocks, ready)
+            self._engine.play((self.epoch << EPOCH_SHIFT) + self._sent_blocks, ready)
             self._sent_blocks += blocks

@@ -3,21 +3,22 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._atomic import write_atomically
 from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
 from .._errors import InputError, StreamsepError
 from ..learn import _state
 from ..learn._room import Lesson
-from ..learn._talkers import Talkers
 from ..learn._timeline import Turn
 from ..render._filters import export_filters, fit_filters, with_echo
-from ._driver import InlineDriver, ThreadDriver
+from ._driver import Driver, InlineDriver, ThreadDriver
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
+from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
 from ._settings import Settings
 
@@ -50,8 +51,8 @@ class Separator:
     sources: how many to find; by default, as many as there are channels. With "auto", talkers
         take the `max_sources` outputs in the order in which they first speak.
     mode: "live" (16 ms of latency), "block" (1 s) or "file" (30 s). Waiting buys quality.
-    background: learn on a thread of its own, so that `process` never waits. Otherwise the
-        output does not depend on how the input is cut into blocks.
+    background: learn on a thread of its own, or with "process" in a process of its own, so that
+        `process` never waits. Otherwise the output does not depend on how the input is cut.
     reference: the channel, from 0, at which the sources are heard.
     all_microphones: give each source at every microphone: (frames, sources, channels).
     close_microphones: output n is the talker at microphone n, as heard there.
@@ -70,7 +71,7 @@ class Separator:
         sources: Sources = None,
         *,
         mode: str = "block",
-        background: bool = False,
+        background: bool | Literal["thread", "process"] = False,
         reference: int = 0,
         **keywords: "Unpack[AllKeywords]",
     ) -> None:
@@ -84,7 +85,10 @@ class Separator:
             sample_rate, channels, sources, mode, background, reference, given
         )
         loaded = saved.lesson_for(settings) if saved else None
-        self._driver = (ThreadDriver if background else InlineDriver)(settings, loaded)
+        local = ThreadDriver if background else InlineDriver
+        self._driver: Driver = (ProcessDriver if background == "process" else local)(
+            settings, loaded
+        )
         self._frame_shape: tuple[int, ...] = (settings.outputs,)
         if settings.all_microphones:
             self._frame_shape += (settings.channels,)
@@ -150,13 +154,11 @@ class Separator:
 
     def freeze(self) -> None:
         """Stops learning. In live mode the output is then a fixed linear filter of the input."""
-        self._driver.controls.frozen = True
-        self._driver.engine.set_linear(True)
+        self._driver.control(frozen=True)
 
     def resume(self) -> None:
         """Learns again after `freeze`."""
-        self._driver.controls.frozen = False
-        self._driver.engine.set_linear(False)
+        self._driver.control(frozen=False)
 
     def bypass(self, enabled: bool = True) -> None:
         """Shares the mixture evenly among the outputs, with the same latency. Learning goes on."""
@@ -165,47 +167,43 @@ class Separator:
 
     def status(self) -> Status:
         driver, settings = self._driver, self._settings
-        engine, learner = driver.engine.status(), driver.learner
-        gated = (
-            settings.mode == "live" and isinstance(learner.learned, Talkers) and not settings.close
-        )
+        engine, report = driver.engine.status(), driver.report()
+        gated = (n for n in range(settings.sources) if engine.speaking >> n & 1)
         return Status(
             input_levels=tuple(engine.input_level[0 : settings.channels]),
             output_levels=tuple(engine.output_level[0 : settings.outputs]),
-            load=learner.load,
-            updates=learner.updates,
-            skipped_updates=learner.skipped,
+            load=report.load,
+            updates=report.updates,
+            skipped_updates=report.skipped,
             dropouts=engine.dropouts,
             frozen=driver.controls.frozen,
             bypassed=self._bypassed,
-            warnings=tuple(driver.controls.warnings),
-            talkers=learner.talkers,
-            speaking=tuple(n for n in range(settings.sources) if engine.speaking >> n & 1)
-            if gated
-            else learner.speaking,
+            warnings=tuple(report.warnings),
+            talkers=report.talkers,
+            speaking=tuple(gated if report.speaking is None else report.speaking),
         )
 
     def turns(self) -> list[Turn]:
         """Who spoke when since the last reset, by start. Those not yet played may still change."""
-        return self._driver.learner.turns.turns()
+        return self._driver.turns()
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
         """Writes what has been learned, atomically. The file holds no audio."""
-        _state.save(path, self._lesson(), self._settings)
+        write_atomically(path, _state.encode(self._lesson(), self._settings))
 
     def export_filters(self, path: str | os.PathLike[str]) -> None:
         """Writes the FIR filters as a float WAV file, with their scale and delay.
 
         Channel `source * channels + microphone` leads from that microphone to that source.
         """
-        (learned, echo), filters = self._lesson(), self._driver.learner.filters
+        (learned, echo), filters = self._lesson(), self._driver.filters()
         if filters is None:
             filters = fit_filters(learned, self._settings)
             filters = with_echo(filters, echo, learned.microphones, self._settings)
         export_filters(path, filters, self._settings)
 
     def close(self) -> None:
-        """Stops the learner's thread. Raises its error, if `process` has not done so."""
+        """Stops the learner's thread or process. Raises its error, if `process` has not done so."""
         self._closed = True
         self._driver.close()
         self._raise_learner_error()
@@ -217,13 +215,12 @@ class Separator:
         self.close()
 
     def _lesson(self) -> Lesson:
-        learned = self._driver.learner.learned
-        if not learned or (isinstance(learned, Talkers) and not learned.count):
+        if not (lesson := self._driver.lesson()):
             raise InputError(
                 "nothing has been learned yet; first process a few seconds of sound from two or"
                 " more working microphones"
             )
-        return Lesson(learned, self._driver.learner.echo)
+        return lesson
 
     def _raise_learner_error(self) -> None:
         if error := self._driver.error:
@@ -247,6 +244,7 @@ class HostedSeparator(Separator):
 
     def check_learner(self) -> None:
         """For hosts that feed the engine themselves, and so never call `process`."""
+        self._driver.report()
         self._raise_learner_error()
 
     def used_outputs(self, sounded: np.ndarray) -> list[int]:
@@ -269,7 +267,7 @@ class HostedSeparator(Separator):
             )
         position = 0 if reference is None else list(channels).index(reference)
         separator = cls(rate, len(channels), reference=position, **keywords)
-        separator._driver.controls.channel_names[:] = [channel + 1 for channel in channels]
+        separator._driver.control(False, [channel + 1 for channel in channels])
         return separator
 
 

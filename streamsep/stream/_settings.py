@@ -1,6 +1,7 @@
 """A separator's settings: checked, given their defaults, and turned into sizes."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from scipy import fft
 
@@ -70,7 +71,7 @@ class Settings(Sizes):
         channels: int,
         sources: int | str | None,
         mode: str,
-        background: bool,
+        background: bool | str,
         reference: int,
         given: AllKeywords,
     ) -> None:
@@ -90,6 +91,8 @@ class Settings(Sizes):
         self.mode = check.choice("mode", mode, MODES)
         if background and mode == "file":
             raise InputError("file mode has no background learner; use mode 'block' or 'live'")
+        if isinstance(background, str):
+            check.choice("background", background, ("thread", "process"))
         self.background = bool(background)
         self.reference = check.whole_number("reference", reference, 0, self.channels - 1)
         self.all_microphones, self.residual = (
@@ -103,6 +106,7 @@ class Settings(Sizes):
         memory = defaults.memory if given["memory"] is None else given["memory"]
         window = check.number("window", window, MIN_WINDOW, MAX_WINDOW, " seconds")
         memory = check.number("memory", memory, 4, 120, " seconds")
+        self._seconds = {"window": window, "memory": memory}
         self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
         self.size = self.hop * OVERLAP
         self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
@@ -166,6 +170,25 @@ class Settings(Sizes):
                 " leave it out"
             )
         return self.channels, False
+
+    def arguments(self) -> dict[str, Any]:
+        """Plain values, from which another process makes the same settings."""
+        keywords = {"close_microphones": self.close, "dereverberate": self.dereverberate}
+        return {
+            **{
+                name: getattr(self, name)
+                for name in ("rate", "channels", "mode", "background", "reference")
+            },
+            "sources": "auto" if self.auto else self.sources,
+            "keywords": {
+                **{
+                    name: getattr(self, name) for name in ("all_microphones", "residual", "threads")
+                },
+                **keywords,
+                **self._seconds,
+                "max_sources": min(self.sources, check.MAX_SOURCES),
+            },
+        }
 
     def samples(self, seconds: float) -> int:
         return int(seconds * self.rate)

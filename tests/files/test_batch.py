@@ -63,7 +63,7 @@ def test_a_killed_batch_leaves_no_worker_and_the_next_clears_its_drafts(corpus, 
     out, short = tmp_path / "out", corpus / "a.wav"
     command = [*STREAMSEP, "batch", corpus, "-o", out, "--jobs", "2"]
     with subprocess.Popen(command, stderr=subprocess.PIPE) as batch:
-        wait_until(lambda: len(list(out.glob(".streamsep-*/*"))) == 2, 60)
+        wait_until(lambda: len(list(out.glob(".streamsep-*/tmp*"))) == 2, 60)
         assert main("batch", short, "-o", out) == 0
         assert len(list(out.glob(".streamsep-*"))) == 1  # a running batch keeps its own
         batch.kill()
@@ -95,7 +95,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(corpus, tmp_path):
         wait_until(lambda: address.exists() and address.read_text().strip().endswith("}"))
         scheduler = json.loads(address.read_text())["address"]
         batch = start(*STREAMSEP, "batch", corpus, "-o", out, "--scheduler", scheduler)
-        wait_until(lambda: len(list(out.glob(".streamsep-*/*"))) == 2, 60)  # both are at work
+        wait_until(lambda: len(list(out.glob(".streamsep-*/tmp*"))) == 2, 60)  # both are at work
         workers[0].kill()
         assert batch.wait(120) == 0
     assert main("batch", corpus, "-o", tmp_path / "local", "--jobs", 1) == 0
@@ -124,7 +124,7 @@ def test_a_killed_worker_fails_only_its_own_file(corpus, tmp_path):
         sf.write(corpus / name, np.tile(scene(2)[0], (15, 1)), RATE)
     out = tmp_path / "out"
     with subprocess.Popen([*STREAMSEP, "batch", corpus, "-o", out, "--jobs", "2"]) as batch:
-        wait_until(lambda: len(list(out.glob(".streamsep-*/*"))) == 2, 60)
+        wait_until(lambda: len(list(out.glob(".streamsep-*/tmp*"))) == 2, 60)
         children = Path(f"/proc/{batch.pid}/task/{batch.pid}/children").read_text().split()
         workers = [
             pid for pid in children if b"spawn_main" in Path(f"/proc/{pid}/cmdline").read_bytes()

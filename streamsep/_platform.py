@@ -1,0 +1,111 @@
+"""All that differs between Linux, macOS and Windows."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO, NoReturn
+
+if sys.platform == "win32":
+    import msvcrt
+
+    BINARY = os.O_BINARY
+    STOP_SIGNALS = [signal.SIGTERM, signal.SIGBREAK]
+    LIBRARY_SUFFIX = ".dll"
+else:
+    import fcntl
+
+    BINARY = 0
+    STOP_SIGNALS = [signal.SIGTERM]
+    LIBRARY_SUFFIX = ".dylib" if sys.platform == "darwin" else ".so"
+
+REPLACE_ATTEMPTS = 10
+
+
+def binary(descriptor: int) -> int:
+    """Windows would otherwise turn line ends, and stop at the first byte 26."""
+    if sys.platform == "win32":
+        msvcrt.setmode(descriptor, BINARY)
+    return descriptor
+
+
+def write_at_start(descriptor: int, data: bytes) -> None:
+    """Leaves the position where it was. Windows has no pwrite."""
+    position = os.lseek(descriptor, 0, os.SEEK_CUR)
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    os.write(descriptor, data)
+    os.lseek(descriptor, position, os.SEEK_SET)
+
+
+def replace(source: Path, target: Path) -> None:
+    """Windows refuses while another program has the target open, as scanners do for a moment."""
+    for attempts_left in range(REPLACE_ATTEMPTS if sys.platform == "win32" else 1)[::-1]:
+        try:
+            return os.replace(source, target)
+        except PermissionError as error:
+            if not attempts_left:
+                reason = f"{error.strerror} (is it open in another program?)"
+                raise PermissionError(error.errno, reason, str(target)) from error
+            time.sleep(0.1)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Raises OSError if another holds the lock, which ends with its process, however that ends."""
+    descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        if sys.platform == "win32":
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+def cores() -> int:
+    if sys.platform == "linux":
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def lv2_folder() -> Path:
+    if sys.platform == "win32":
+        return Path(os.environ["APPDATA"], "LV2")
+    return Path.home() / ("Library/Audio/Plug-Ins/LV2" if sys.platform == "darwin" else ".lv2")
+
+
+def helper_command() -> list[str]:
+    """It finds the packages where this interpreter does, and runs no script of the user's."""
+    paths = [os.path.abspath(path) for path in sys.path if path] + [str(Path(__file__).parents[1])]
+    program = (
+        f"import os, sys; sys.path[:] = {paths!a}; os.environ['OPENBLAS_NUM_THREADS'] = '1';"
+        " from streamsep.stream._helper import main; main()"
+    )
+    return [sys.executable, "-E", "-c", program]
+
+
+def exit_now() -> NoReturn:
+    os._exit(0)
+
+
+def become_helper() -> tuple[BinaryIO, BinaryIO]:
+    """Takes the standard streams for the link alone, and ends when the host does."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # a terminal's Ctrl-C is for the host
+    if sys.platform != "win32":
+        os.closerange(3, 4096)  # the host's devices and files
+        threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
+    streams = os.fdopen(binary(os.dup(0)), "rb"), os.fdopen(binary(os.dup(1)), "wb")
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    return streams
+
+
+def _end_with(parent: int) -> None:
+    """A fork of the host could hold the link open."""
+    while os.getppid() == parent:
+        time.sleep(1)
+    exit_now()

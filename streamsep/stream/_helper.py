@@ -1,0 +1,150 @@
+"""The learner as a process of its own, which talks to an `ss_link` on its standard streams."""
+
+import contextlib
+import json
+import queue
+import threading
+import time
+from dataclasses import asdict
+from typing import BinaryIO
+
+import numpy as np
+
+from .. import _platform
+from .._core.engine import EPOCH_SHIFT, Seating, packed_seating
+from .._core.link import HEADER, Kind
+from .._errors import InputError
+from ..learn import _state
+from ..learn._room import Lesson
+from ._keywords import AllKeywords, with_defaults
+from ._learner import Controls, Learner
+from ._settings import Settings
+
+Message = tuple[Kind, int, bytes]
+HEARTBEAT_SECONDS, KEEPSAKE_SECONDS = 0.5, 1
+
+
+class _Host:
+    """Stands in for the engine."""
+
+    def __init__(self, stream: BinaryIO, taps: int) -> None:
+        self._stream, self._taps = stream, taps
+
+    def send(self, kind: Kind, stamp: int = 0, content: bytes | bytearray = b"") -> None:
+        self._stream.write(HEADER.pack(kind, len(content), stamp) + content)
+        self._stream.flush()
+
+    def play(self, first_stamp: int, samples: np.ndarray) -> None:
+        self.send(Kind.AUDIO, first_stamp, samples.astype(np.float32).tobytes())
+
+    def set_filters(self, filters: np.ndarray, epoch: int) -> None:
+        self.send(
+            Kind.FILTERS,
+            epoch,
+            filters[: self._taps].tobytes().ljust(self._taps * filters[0].nbytes, b"\0"),
+        )
+
+    def set_seating(self, seating: Seating | None, epoch: int) -> None:
+        self.send(Kind.SEATING, epoch, packed_seating(seating))
+
+    def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None:
+        self.send(Kind.LEAKS, 0, leaks.tobytes() + floors.tobytes())
+
+    def set_sharers(self, count: int) -> None:
+        self.send(Kind.SHARERS, count)
+
+
+class _Helper:
+    def __init__(self, inbox: "queue.SimpleQueue[Message]", stream: BinaryIO) -> None:
+        self._inbox = inbox
+        hello, loaded, controls, state = (inbox.get() for _ in range(4))
+        asked = json.loads(hello[2])
+        keywords = with_defaults(asked["keywords"], AllKeywords, "Separator")
+        self._settings = Settings(
+            asked["rate"],
+            asked["channels"],
+            asked["sources"],
+            asked["mode"],
+            asked["background"],
+            asked["reference"],
+            keywords,
+        )
+        assert self._settings.block == asked["block"]
+        self._host = _Host(stream, asked["taps"])
+        self._controls = Controls(list(range(1, self._settings.channels + 1)))
+        self._loaded, self._kept_at = self._lesson(loaded[2]), 0.0
+        self._control(controls[2])
+        epoch, block = divmod(hello[1], 1 << EPOCH_SHIFT)
+        resumed = self._lesson(state[2]) if state[1] == epoch else None
+        self._learner = self._new_learner(resumed or self._loaded, epoch)
+        self._learner.join_at(block * self._settings.block)
+
+    def _lesson(self, content: bytes) -> Lesson | None:
+        """A plugin's state may be of other settings, and learning then starts afresh."""
+        with contextlib.suppress(InputError):
+            return _state.parse(content, "the state").lesson_for(self._settings)
+        return None
+
+    def _new_learner(self, lesson: Lesson | None, epoch: int) -> Learner:
+        self._kept_at = 0
+        return Learner(self._settings, self._host, self._controls, lesson, epoch)
+
+    def _control(self, content: bytes) -> None:
+        asked = json.loads(content or b"{}")
+        self._controls.frozen, self._kept_at = asked.get("frozen", False), 0
+        self._controls.channel_names[:] = asked.get("names", self._controls.channel_names)
+
+    def _hear(self, stamp: int, content: bytes) -> None:
+        epoch, block = divmod(stamp, 1 << EPOCH_SHIFT)
+        if epoch > self._learner.epoch:
+            self._learner = self._new_learner(self._loaded, epoch)
+        audio = np.frombuffer(content, np.float32).reshape(-1, self._settings.channels)
+        self._learner.history.append(block * self._settings.block, audio)
+
+    def _tell(self) -> None:
+        learner, host = self._learner, self._host
+        if time.monotonic() > self._kept_at + KEEPSAKE_SECONDS:
+            self._kept_at, lesson = time.monotonic(), learner.lesson()
+            host.send(
+                Kind.STATE, learner.epoch, _state.encode(lesson, self._settings) if lesson else b""
+            )
+            host.send(Kind.TURNS, 0, json.dumps(learner.turns.turns()).encode())
+        host.send(Kind.REPORT, 0, json.dumps(asdict(learner.report())).encode())
+        host.send(Kind.TALKERS, learner.talkers)
+        host.send(Kind.DUE, (learner.epoch << EPOCH_SHIFT) + learner.due // self._settings.block)
+
+    def serve(self) -> None:
+        kind, told_at = Kind.HELLO, -np.inf
+        while kind != Kind.BYE:
+            if time.monotonic() > told_at + HEARTBEAT_SECONDS:
+                self._tell()
+                told_at = time.monotonic()
+            with contextlib.suppress(queue.Empty):
+                kind, stamp, content = self._inbox.get(timeout=HEARTBEAT_SECONDS)
+                if kind == Kind.AUDIO:
+                    self._hear(stamp, content)
+                elif kind == Kind.CONTROLS:
+                    self._control(content)
+            if self._inbox.empty() and self._learner.history.end >= self._learner.due:
+                self._learner.step()
+                told_at = -np.inf
+        self._kept_at = 0
+        self._tell()
+
+
+def main() -> None:
+    incoming, outgoing = _platform.become_helper()
+    inbox: queue.SimpleQueue[Message] = queue.SimpleQueue()
+
+    def receive() -> None:
+        with contextlib.suppress(OSError):
+            while len(header := incoming.read(HEADER.size)) == HEADER.size:
+                kind, size, stamp = HEADER.unpack(header)
+                if len(content := incoming.read(size)) == size:
+                    inbox.put((Kind(kind), stamp, content))
+        _platform.exit_now()
+
+    threading.Thread(target=receive, daemon=True).start()
+    with contextlib.suppress(ConnectionError):
+        _Helper(inbox, outgoing).serve()
+    _platform.exit_now()
