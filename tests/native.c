@@ -41,6 +41,14 @@ static double norm(const float *values, size_t count) {
     return sqrt(sum);
 }
 
+/* The figures are those of the instruction set that LEVEL numbers, if it can run, or of the best.
+ */
+static int prints(ss_level level) {
+    const char *asked = getenv("LEVEL");
+    return (int)level ==
+           (asked && atoi(asked) < (int)ss_best_level() ? atoi(asked) : (int)ss_best_level());
+}
+
 static void run_model(ss_level level, int M, int kind) {
     const int N = kind == 0 ? M : M + 1, K = N * BASES, lanes = ss_lanes(level);
     seed = (uint32_t)M;
@@ -77,7 +85,7 @@ static void run_model(ss_level level, int M, int kind) {
     ss_centroids(&size, scores, centroids);
     ss_correlations(&size, centroids, scores);
     REQUIRE(ss_assign(scores, (int32_t *)filled(BINS * M, 0, 0), BINS, M, M) == SS_OK);
-    if (level == ss_best_level())
+    if (prints(level))
         printf("%g %g %g %g %g %g %g %g\n", norm(model.q, 2 * BINS * M * M),
                norm(model.t, K * BINS), norm(model.v, K * FRAMES), norm(model.g, N * M * BINS),
                norm(inverse, 2 * BINS * M * M), norm(images, 2 * FRAMES * N * BINS),
@@ -236,7 +244,7 @@ static void run_scene(ss_level level, int M) {
     REQUIRE(!ss_echo_add(&echo, scene.x, scene.activity, FRAMES - 3, filled(BINS, 0, 1), 0.1f, 1,
                          powers));
     REQUIRE(!ss_echo_solve(&echo, 0.1f));
-    if (level == ss_best_level())
+    if (prints(level))
         printf("%.7g %.7g\n", norm(images, 2 * FRAMES * N * BINS), norm(echo.filters, taps));
     free_all();
 }

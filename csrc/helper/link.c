@@ -175,7 +175,8 @@ static void receive_all(ss_link *self) {
         else
             free(next.data);
         if (!sound) return;
-        self->heard_at = ss_seconds(), self->has_answered = 1;
+        self->heard_at = ss_seconds();
+        self->has_answered = 1;
     }
 }
 

@@ -15,12 +15,13 @@ from ..bss._model import product
 from ..learn._room import Learned
 from ..learn._sizes import Sizes
 from ..learn._snapshot import Snapshot
-from ..learn._talkers import LEAST_FRAMES, Talkers
+from ..learn._talkers import Talkers
 from ..learn._voices import trace
 from ._outputs import complete, heard_at, locate, sharers_of
 from ._tracks import complete_tracks
 
 SPREAD, SPREAD_BINS = 0.15, 64
+UNKNOWN_BLEED, KNOWN_FRAMES = 0.1, 16
 
 
 def _broadly(spectrum: np.ndarray) -> np.ndarray:
@@ -52,7 +53,7 @@ def _parts(talkers: Talkers) -> np.ndarray:
         # Somebody who has yet to speak into a close microphone is taken to be like the others.
         spectrum = (
             spectrum
-            if voice.frames > LEAST_FRAMES or talkers.bled is None
+            if voice.frames > KNOWN_FRAMES or talkers.bled is None
             else np.max(spectra, axis=0)
         )
         parts[owners.index(owner)] += voice.covariance * spectrum / talkers.owners.count(owner)
@@ -147,6 +148,9 @@ def _for_tracks(learned: Learned | None, sizes: Sizes) -> np.ndarray:
         gains = np.sqrt(np.einsum("mmi->m", total) + 1e-9)
         units = np.outer(gains, gains)[:, :, None]
         covariance = unpacked(total / units)
+        # Bleed that is not known yet must not be amplified, so it counts as noise on every track.
+        doubt = UNKNOWN_BLEED * np.mean([1 / (1 + v.frames / KNOWN_FRAMES) for v in learned.voices])
+        covariance *= 1 + np.float32(doubt) * np.eye(len(gains), dtype=np.float32)[:, :, None]
         foreign = np.array([unpacked((total - parts[n]) / units)[n, None] for n in tracks])
         lost = _solved(covariance, foreign, [], sizes)[:, 0]
         kept[:, tracks] -= np.moveaxis(lost * (gains[tracks, None] / gains)[:, :, None], 2, 0)

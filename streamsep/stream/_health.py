@@ -111,7 +111,10 @@ class Health:
         mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
         lines = np.abs(spectra[:, :, [0, *mains]]).astype(float) ** 2 / scale.astype(float) ** 2
         faults[:, OFFSET] = (lines[:, :, 0] > 0.2 * energy) & ~dead
-        faults[:, HUM] = (lines[:, :, 1:].max(axis=2) > 0.1 * energy) & ~dead
+        # Rumble fills those bins too, but unlike hum it also fills the ones beside them.
+        beside = np.abs(spectra[:, :, mains[1] + 3 : mains[1] + 7] / scale).astype(float) ** 2
+        least = np.maximum(0.1 * energy, 20 * np.median(beside, axis=2))
+        faults[:, HUM] = (lines[:, :, 1:].max(axis=2) > least) & ~dead
         return faults
 
     def _weigh(self, found: np.ndarray, step: float) -> None:
