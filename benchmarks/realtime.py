@@ -3,6 +3,8 @@
 realtime.py callback   the time that `process` takes, beside the block's duration
 realtime.py keep-up    large arrays in live mode, on one core
 realtime.py jack       dropouts beside a plain pass-through, with a busy Python thread
+realtime.py busy       updates that each kind of learner skips beside a busy Python thread
+realtime.py plugin     JACK's dropouts with the plugin in jalv, and with a pass-through
 """
 
 import argparse
@@ -22,17 +24,22 @@ import soundfile as sf
 
 import streamsep
 from streamsep._simulation import conversation
+from streamsep.cli import main
 from streamsep.live._devices import portaudio
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import servers
 
 
-def paced(rate: int, channels: int, sources: int, frames: int, seconds: float) -> np.ndarray:
+def paced(
+    rate: int, channels: int, sources: int, frames: int, seconds: float, background: str = "thread"
+) -> np.ndarray:
     """Calls `process` as a sound card would. Returns each call's share of its block's duration."""
     mix = conversation(rate, seconds, sources, channels).sum(axis=0).astype(np.float32)
     out, taken = np.empty((frames, sources), np.float32), []
-    with streamsep.Separator(rate, channels, sources, mode="live", background=True) as separator:
+    with streamsep.Separator(
+        rate, channels, sources, mode="live", background=background
+    ) as separator:
         start = time.perf_counter()
         for position in range(0, len(mix) - frames, frames):
             time.sleep(max(0, start + position / rate - time.perf_counter()))
@@ -52,6 +59,20 @@ def callback(seconds: float) -> None:
     print(
         f"process takes {median:.0%} of a block at the median, {tail:.0%} at the 99.9th percentile"
     )
+
+
+def busy(seconds: float) -> None:
+    def spin() -> None:
+        while not done.is_set():
+            sum(range(1000))
+
+    done = threading.Event()
+    threading.Thread(target=spin).start()
+    try:
+        for background in ("thread", "process"):
+            paced(48000, 4, 4, 1024, seconds, background)
+    finally:
+        done.set()
 
 
 def keep_up(seconds: float) -> None:
@@ -120,8 +141,48 @@ def jack(seconds: float) -> None:
     print(f"{status.updates} updates, {status.skipped_updates} skipped")
 
 
+def plugin(seconds: float) -> None:
+    """JACK tells every client of every dropout, so the two take turns, half a minute at a time."""
+    with servers.jack() as server, contextlib.ExitStack() as cleanup:
+        home = Path(server.env["HOME"])
+        os.environ.update(server.env)
+        main(["plugin", "install"])
+        sf.write(home / "talk.wav", conversation(48000, 30).sum(axis=0), 48000)
+
+        @contextlib.contextmanager
+        def running(*command: str | Path):
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+            with subprocess.Popen(command, **pipes, text=True) as process:
+                time.sleep(2)
+                yield process
+                process.terminate()
+
+        cleanup.enter_context(running(sys.executable, "-c", PLAYER, home / "talk.wav"))
+        plain = cleanup.enter_context(running(sys.executable, "-c", PASS_THROUGH, "PortAudio"))
+
+        def dropouts(span: float) -> int:
+            counts = []
+            for pause in (span, 0):
+                print(file=plain.stdin, flush=True)
+                counts.append(int(plain.stdout.readline()))
+                time.sleep(pause)
+            return counts[1] - counts[0]
+
+        without = with_plugin = 0
+        for _ in range(round(seconds / 30)):
+            without += dropouts(30)
+            with running("jalv", "-n", "sep", "urn:streamsep:separator2"):
+                for n in range(2):
+                    subprocess.run(
+                        ["jack_connect", f"PortAudio:out_{n}", f"sep:in{n + 1}"], check=True
+                    )
+                with_plugin += dropouts(30)
+    print(f"dropouts in {seconds:.0f} s: with the plugin {with_plugin}, without {without}")
+
+
 if __name__ == "__main__":
     studies = {"callback": (callback, 30), "keep-up": (keep_up, 30), "jack": (jack, 600)}
+    studies |= {"busy": (busy, 30), "plugin": (plugin, 600)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seconds", type=float)
