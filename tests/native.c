@@ -173,6 +173,25 @@ static void control(void *unused) {
     }
 }
 
+/* Three on capture and two on playback. */
+static void check_xruns(int one_device, int expected) {
+    ss_device *pair = ss_device_create(&(ss_device_config){.engine = engine,
+                                                           .channels = CHANNELS,
+                                                           .outputs = SOURCES,
+                                                           .device_inputs = 1,
+                                                           .speakers = 1,
+                                                           .one_device = one_device,
+                                                           .playback_backlog = 999,
+                                                           .block = BLOCK});
+    float nothing[1];
+    for (int call = 0; call < 5; call++)
+        (call < 3 ? ss_device_capture : ss_device_play)(nothing, nothing, 0, NULL, 2, pair);
+    ss_device_status status;
+    ss_device_read_status(pair, &status);
+    REQUIRE(status.dropouts == expected);
+    ss_device_destroy(pair);
+}
+
 static void run_threads(void) {
     to_learner = ss_ring_create(16, BLOCK * CHANNELS),
     from_learner = ss_ring_create(16, BLOCK * SOURCES);
@@ -214,6 +233,7 @@ static void run_threads(void) {
     running = 0;
     for (int t = 0; t < 2; t++) ss_thread_join(threads[t]);
     ss_device_destroy(device);
+    check_xruns(0, 5), check_xruns(1, 3);
     ss_engine_destroy(engine);
     ss_ring_destroy(to_learner), ss_ring_destroy(from_learner), ss_ring_destroy(to_recorder);
     free_all();

@@ -114,10 +114,10 @@ class _LocalDriver(Driver):
         return self.learner.turns.turns()
 
     def lesson(self) -> Lesson | None:
-        return self.learner.lesson()
+        return self.learner.published.lesson
 
     def filters(self) -> np.ndarray | None:
-        return self.learner.filters
+        return self.learner.published.filters
 
 
 class InlineDriver(_LocalDriver):

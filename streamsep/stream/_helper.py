@@ -104,7 +104,7 @@ class _Helper:
     def _tell(self) -> None:
         learner, host = self._learner, self._host
         if time.monotonic() > self._kept_at + KEEPSAKE_SECONDS:
-            self._kept_at, lesson = time.monotonic(), learner.lesson()
+            self._kept_at, lesson = time.monotonic(), learner.published.lesson
             host.send(
                 Kind.STATE, learner.epoch, _state.encode(lesson, self._settings) if lesson else b""
             )

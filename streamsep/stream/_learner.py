@@ -5,44 +5,29 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
-from .._core.engine import EPOCH_SHIFT, Seating
+from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze, whole_frames
 from ..learn._change import Change
 from ..learn._moments import moment_length
 from ..learn._places import RECENT
-from ..learn._room import Learned, Lesson, Room
+from ..learn._room import Lesson, Room
 from ..learn._talkers import Talkers
 from ..learn._timeline import TurnList
 from ..learn._tracker import Tracker
 from ..learn._voices import trace
-from ..render._filters import fit_filters, with_echo
-from ..render._outputs import sharers_of
-from ..render._tracks import leaks_of
 from ._blocks import BlockRenderer
 from ._health import LASTING_SECONDS, Health
 from ._history import History, sanitized
+from ._publisher import Player, Publisher
 from ._settings import Settings
 
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
 LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
 NOTICE_SECONDS = 6  # about as long as it takes to notice that the sound has changed its kind
-# Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
-REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
-
-
-class Player(Protocol):
-    """The engine, or the way to one in another process."""
-
-    def play(self, first_stamp: int, samples: np.ndarray) -> None: ...
-    def set_filters(self, filters: np.ndarray, epoch: int) -> None: ...
-    def set_seating(self, seating: Seating | None, epoch: int) -> None: ...
-    def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None: ...
-    def set_sharers(self, count: int) -> None: ...
 
 
 @dataclass
@@ -86,22 +71,16 @@ class Learner:
         self.turns = TurnList(moment_length(settings.rate) / settings.rate)
         self.speaking: tuple[int, ...] = ()
         self.talkers = 0
-        self._fitted: Talkers | None = None  # whom the filters were made for
+        self.published = Publisher(settings, engine, epoch)
         self._renderer = None if settings.mode == "live" else BlockRenderer(settings)
         self._unsent = np.zeros((0, settings.outputs * settings.images), np.float32)
         self._sent_blocks = self._analyzed = self._next_update = self._unlearned = 0
         self._polished = False
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         self._effort = max(LEAST_EFFORT, settings.bulk**-3) if settings.background else 1.0
-        self.learned: Learned | None = None
-        self.echo: np.ndarray | None = None
-        self.filters: np.ndarray | None = None
-        self._separating: np.ndarray | None = None  # the filters, but for the echo
         self.updates = self.skipped = 0
         self.load = 0.0
         self.due = self._whole_blocks(settings.hop)
-        if settings.auto:
-            engine.set_sharers(1)
         self._use(loaded.learned.microphones if loaded else self._health.usable, loaded)
 
     def join_at(self, position: int) -> None:
@@ -117,15 +96,13 @@ class Learner:
 
     def report(self) -> Report:
         settings, warnings = self._settings, tuple(self._controls.warnings)
-        gated = settings.mode == "live" and isinstance(self.learned, Talkers) and not settings.close
+        gated = (
+            settings.mode == "live"
+            and isinstance(self.published.learned, Talkers)
+            and not settings.close
+        )
         speaking = None if gated else self.speaking
         return Report(self.load, self.updates, self.skipped, self.talkers, speaking, warnings)
-
-    def lesson(self) -> Lesson | None:
-        learned = self.learned
-        if not learned or (isinstance(learned, Talkers) and not learned.count):
-            return None
-        return Lesson(learned, self.echo)
 
     def _whole_blocks(self, position: int) -> int:
         return position + -position % self._settings.block
@@ -153,7 +130,9 @@ class Learner:
             keen = room.follower.expectant or room.chain_runs
             tick = settings.keen_tick if keen else settings.calm_tick
             if not self._controls.frozen:
-                self._publish_talkers(room.follower.talkers)
+                talkers = room.follower.talkers
+                self.updates += self.published.talkers(talkers) and talkers.count > 0
+                self.skipped += max(0, now - self.due) // settings.calm_tick
         self.due = self._whole_blocks(now + tick)
         if settings.background:
             self._render(now)
@@ -177,7 +156,7 @@ class Learner:
         frozen, usable = self._controls.frozen, self._health.usable
         if (
             usable != self._microphones
-            and (self._health.settled or not self.learned)
+            and (self._health.settled or not self.published.lesson)
             and not frozen
         ):
             self._render(end - settings.samples(LASTING_SECONDS))
@@ -194,7 +173,7 @@ class Learner:
             noise = trace(room.follower.talkers.noise)
             start, held = positions[0] - settings.hop, room.sustain.held
             if fit.all() and room.echo.hear(read, start, end, held, noise):
-                self._send(room.echo_filters)
+                self.published.echo(room.echo_filters)
             spectra = analyze(room.dry(read, end - len(raw), end), settings.size)
         if room.tracker and not frozen:
             self._unlearned += room.tracker.admit(spectra[fit], positions[fit], room.chain_runs)
@@ -209,14 +188,14 @@ class Learner:
                 room.dense = not room.dense
                 self._render(end - max(settings.samples(NOTICE_SECONDS), settings.size))
                 room.dense = not room.dense
-            self._polished, self._next_update, self._fitted = False, 0, None
+            self._polished, self._next_update = False, 0
 
     def _use(self, microphones: tuple[int, ...], loaded: Lesson | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
         keep = (microphones, tuple(range(self._settings.channels)))
         self._rooms = {key: value for key, value in self._rooms.items() if key in keep}
         if len(microphones) > 1 and microphones not in self._rooms:
-            known = self.learned
+            known = self.published.learned
             if (
                 isinstance(known, Talkers)
                 and known.owners
@@ -225,12 +204,11 @@ class Learner:
                 loaded = Lesson(known.heard_by(microphones))
             self._rooms[microphones] = Room(self._settings, microphones, loaded)
         self._microphones, self._room = microphones, self._rooms.get(microphones)
-        self._polished, self._next_update, self._fitted = False, 0, None
-        learned = self._room.learned if self._room else None
-        if isinstance(learned, Talkers):
-            self._publish_talkers(learned)
-        elif learned or self.learned:
-            self._publish(learned, inertia=0)
+        self._polished, self._next_update = False, 0
+        room = self._room
+        self.published.switch(
+            microphones, room.learned if room else None, room.echo_filters if room else None
+        )
 
     def _note_turns(self, room: Room, now: int) -> None:
         conversation, settings = room.follower, self._settings
@@ -243,31 +221,6 @@ class Learner:
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
         self.talkers = max(self.talkers, conversation.talkers.count)
 
-    def _publish_talkers(self, talkers: Talkers) -> None:
-        """The signatures are cheap to hand over, and the filters dear."""
-        settings, fitted = self._settings, self._fitted
-        longer = REFIT_SECONDS * settings.rate / settings.hop
-        if (
-            not fitted
-            or fitted.owners != talkers.owners
-            or (
-                settings.close
-                and not np.array_equal(np.asarray(fitted.bled), np.asarray(talkers.bled))
-            )
-            or any(
-                new.heard > min(old.heard * REFIT_GROWTH + 2, old.heard + longer)
-                for old, new in zip(fitted.voices, talkers.voices, strict=True)
-            )
-        ):
-            self._fitted = talkers
-            self.updates += bool(talkers.count)
-            self._publish(talkers, inertia=0)
-            if settings.uses_filters and settings.close:
-                self._engine.set_leaks(*leaks_of(talkers, settings))
-        self.learned = talkers
-        if settings.uses_filters and not settings.close:
-            self._engine.set_seating(talkers.seating(), self.epoch)
-
     def _learn(self, room: Room, tracker: Tracker, now: int) -> None:
         settings, began = self._settings, time.perf_counter()
         change = tracker.find_change()
@@ -278,7 +231,7 @@ class Learner:
         elif now < self._next_update:
             return
         interval = settings.update_interval(tracker.age)
-        if settings.background and self.learned and not change:
+        if settings.background and self.published.learned and not change:
             self.skipped += max(0, now - self._next_update - settings.tick) // interval
         self._unlearned, self._next_update = 0, now + interval
         if not tracker.update(self._effort, False, self._controls.closing):
@@ -286,7 +239,7 @@ class Learner:
         if room.dense and not self._controls.frozen:
             self.updates += 1
             room.match()
-            self._publish(room.learned, 0 if change else FILTER_INERTIA)
+            self.published.model(room.learned, 0 if change else FILTER_INERTIA)
         if settings.background:
             share = (time.perf_counter() - began) * settings.rate / interval
             self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
@@ -301,26 +254,6 @@ class Learner:
         self._render(change.position)
         tracker.window.frame_weight[after] = 1
 
-    def _publish(self, learned: Learned | None, inertia: float) -> None:
-        settings = self._settings
-        if settings.uses_filters:
-            filters = fit_filters(learned, settings, self._microphones)
-            if self._separating is not None:
-                filters += inertia * (self._separating - filters)
-            self._separating = filters
-            if not isinstance(learned, Talkers):
-                self._engine.set_seating(None, self.epoch)
-        if settings.auto:
-            self._engine.set_sharers(len(sharers_of(learned, settings)))
-        self.learned = learned
-        self._send(self._room.echo_filters if self._room else None)
-
-    def _send(self, echo: np.ndarray | None) -> None:
-        self.echo = echo
-        if self._separating is not None:
-            self.filters = with_echo(self._separating, echo, self._microphones, self._settings)
-            self._engine.set_filters(self.filters, self.epoch)
-
     def _polish(self) -> None:
         """File mode can afford a thorough fit, once a model is about to be used."""
         self._polished = True
@@ -330,7 +263,7 @@ class Learner:
             if room.tracker.update(POLISH_EFFORT, restart, self._controls.closing):
                 self.updates += 1
                 room.match()
-                self._publish(room.learned, inertia=0)
+                self.published.model(room.learned, inertia=0)
 
     def _render(self, end: int) -> None:
         settings = self._settings

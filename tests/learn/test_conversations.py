@@ -146,3 +146,9 @@ def test_a_wrong_count_is_refused():
         Separator(RATE, 2, "many")
     with pytest.raises(InputError, match="max_sources"):
         Separator(RATE, 2, "auto", max_sources=9)
+
+
+def test_a_channel_that_is_dead_from_the_start_costs_no_words():
+    mix, sources, _ = turn_taking(20)
+    output = separate(np.column_stack([mix, 0 * mix[:, 0]]), RATE, "auto", mode="block")
+    assert decibels(sources[span(0.8, 3), 0], (output - sources)[span(0.8, 3), 0]) > 15
