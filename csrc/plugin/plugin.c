@@ -161,7 +161,9 @@ static int read_controls(plugin *self) {
 static void take_offer(plugin *self) {
     if (!self->offered || self->retired) return;
     ss_rig *next = atomic_exchange(&self->offered, NULL);
-    if (next) self->retired = self->rig, self->rig = next, self->stalled_at = -1;
+    if (!next) return;
+    self->retired = self->rig;
+    self->rig = next, self->stalled_at = -1;
 }
 
 /* While freewheeling: waits for the learner, and returns how many frames may pass before its next
