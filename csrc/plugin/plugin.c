@@ -114,7 +114,8 @@ static void *instantiate(const lv2_plugin *kind, double rate, const char *bundle
     plugin *self = rate >= 8000 && rate <= 192000 ? ss_resident_zeros(1, sizeof *self) : NULL;
     if (!self) return NULL;
     self->rate = (int)(rate + 0.5), self->channels = kind->uri[strlen(kind->uri) - 1] - '0';
-    self->wanted = NOT_RUN, self->stalled_at = -1;
+    self->wanted = NOT_RUN;
+    self->stalled_at = -1;
     for (; features && *features; features++)
         if (!strcmp((*features)->uri, LV2_URID_MAP)) self->map = (*features)->data;
     char path[4096];
@@ -151,7 +152,10 @@ static int read_controls(plugin *self) {
     const float asked = self->controls[SOURCES] ? *self->controls[SOURCES] : (float)self->channels;
     const int sources =
         asked >= 0 && asked < (float)self->channels ? (int)(asked + 0.5f) : self->channels;
-    if (is_on(self, RESET) && !self->was_resetting) self->resets++, self->restarts++;
+    if (is_on(self, RESET) && !self->was_resetting) {
+        self->resets++;
+        self->restarts++;
+    }
     self->was_resetting = is_on(self, RESET);
     self->frozen = is_on(self, FREEZE);
     return sources + SS_CLOSE * is_on(self, CLOSE) + SS_DEREVERBERATE * is_on(self, DEREVERBERATE) +
