@@ -96,8 +96,7 @@ def callback(heard, played, frames, time, status):
     played[:] = heard
     count += bool(status)
 with sd.Stream(device=(sys.argv[1], "system"), channels=2, latency="low", callback=callback):
-    for _ in range(2):
-        sys.stdin.readline()
+    for _ in sys.stdin:
         print(count, flush=True)
 """
 
