@@ -13,7 +13,7 @@ from ._conversation import Conversation
 from ._crowding import Crowding
 from ._desk import Desk
 from ._echo import Echo
-from ._moments import HERTZ, Reader
+from ._moments import HERTZ
 from ._places import signatures_of
 from ._sizes import Sizes
 from ._snapshot import Snapshot
@@ -60,9 +60,6 @@ class Room:
     @property
     def echo_filters(self) -> np.ndarray | None:
         return self.echo.filters if self.echo else None
-
-    def dry(self, read: Reader, start: int, end: int) -> np.ndarray:
-        return self.echo.dry(read, start, end) if self.echo else read(start, end)
 
     @property
     def chain_runs(self) -> bool:

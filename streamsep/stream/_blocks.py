@@ -40,7 +40,7 @@ class BlockRenderer:
         dry = audio
         if room and room.echo:
             dry = audio.copy()
-            dry[:, room.microphones] = room.dry(
+            dry[:, room.microphones] = room.echo.dry(
                 history.reader(room.microphones), start, self.position
             )
         if room and learned and audio.any():

@@ -174,7 +174,7 @@ class Learner:
             start, held = positions[0] - settings.hop, room.sustain.held
             if fit.all() and room.echo.hear(read, start, end, held, noise):
                 self.published.echo(room.echo_filters)
-            spectra = analyze(room.dry(read, end - len(raw), end), settings.size)
+            spectra = analyze(room.echo.dry(read, end - len(raw), end), settings.size)
         if room.tracker and not frozen:
             self._unlearned += room.tracker.admit(spectra[fit], positions[fit], room.chain_runs)
         for onset in positions[onsets]:
