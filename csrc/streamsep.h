@@ -327,6 +327,15 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
 /* Adds x x^H under weights[frames][bins] to the packed `sums`. Only x is read from the scene. */
 ss_result ss_add_covariances(const ss_scene *scene, const float *weights, float *sums);
 
+/* One step of expectation-maximization, for a model's frames and sources, under which each point
+ * belongs to one source with the angular Gaussian of its packed covariances[sources]. Unless NULL,
+ * shares[bins / SS_ALIGN][frames][sources][SS_ALIGN] get the normalized likelihoods. With
+ * priors[bins / SS_ALIGN][frames][sources], the packed sums[sources] get the next covariances, at
+ * any scale. If `loud`, those are for filters: sums over the loud points that a source dominates.
+ */
+ss_result ss_cluster(const ss_model *model, const float *covariances, float *shares,
+                     const float *priors, int loud, float *sums);
+
 /* Late reverberation, as what the frames from `delay` to `delay + taps - 1` before predict of each
  * frame. The order is K = taps * channels, with the channels of the nearest frame first. */
 typedef struct {

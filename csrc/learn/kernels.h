@@ -15,7 +15,7 @@ typedef struct {
     int wants_energy;
     float *share_gain, *shares;
     const ss_scene *scene;
-    const float *weights;
+    const float *weights, *covariances;
     const int32_t *microphones;
     int count;
     float *variances, *sums;
@@ -30,7 +30,7 @@ typedef void ss_kernel(const ss_task *task, int tile, void *scratch, float *tota
 
 typedef struct {
     int lanes;
-    ss_kernel *update, *wiener, *shares;
+    ss_kernel *update, *wiener, *shares, *cluster;
     ss_kernel *first_variances, *unmix, *pool_variances, *add_covariances;
     ss_kernel *add_echo, *solve_echo;
 } ss_kernels;

@@ -87,3 +87,15 @@ ss_result ss_shares(const ss_model *model, float *gain, float *shares) {
     ss_task task = {.model = model, .share_gain = gain, .shares = shares};
     return sweep_once(&task, ss_kernels_for(model->level)->shares, NULL, 0);
 }
+
+ss_result ss_cluster(const ss_model *model, const float *covariances, float *shares,
+                     const float *priors, int loud, float *sums) {
+    if (!is_valid(model) || !priors != !sums) return SS_BAD_ARGUMENT;
+    ss_task task = {.model = model,
+                    .covariances = covariances,
+                    .shares = shares,
+                    .weights = priors,
+                    .wants_energy = loud,
+                    .sums = sums};
+    return sweep_once(&task, ss_kernels_for(model->level)->cluster, NULL, 0);
+}

@@ -136,6 +136,32 @@ def shares(data: Data, model: Parameters, gain: np.ndarray) -> np.ndarray:
     return out
 
 
+def _cluster(data: Data, model: Parameters, covariances: np.ndarray, *more: Any) -> None:
+    """In the lowest bins, as many as the covariances have."""
+    described, channels = _describe(data, model), model.q.shape[1]
+    described.bins = min(described.bins, covariances.shape[3])
+    known = pointer(covariances, (model.sources, channels, channels, described.bins))
+    check(lib.ss_cluster(described, known, *more))
+
+
+def likelihoods(data: Data, model: Parameters, covariances: np.ndarray) -> np.ndarray:
+    """(bands, frames, sources, ALIGN bins of a band); see `ss_cluster`."""
+    shape = (covariances.shape[3] // ALIGN, padded(data.frames), model.sources, ALIGN)
+    out = np.empty(shape, np.float32)
+    _cluster(data, model, covariances, pointer(out, shape), ffi.NULL, False, ffi.NULL)
+    return out
+
+
+def cluster(
+    data: Data, model: Parameters, covariances: np.ndarray, priors: np.ndarray, loud: bool
+) -> np.ndarray:
+    """The next covariances, for priors (bands, frames, sources); see `ss_cluster`."""
+    priors, out = np.ascontiguousarray(priors, np.float32), np.empty_like(covariances)
+    given = pointer(priors, (covariances.shape[3] // ALIGN, padded(data.frames), model.sources))
+    _cluster(data, model, covariances, ffi.NULL, given, loud, pointer(out, out.shape))
+    return out
+
+
 def _multiply(function: Any, shares: np.ndarray, given: np.ndarray, reverse: bool) -> np.ndarray:
     (bands, frames, rows, _), sources = shares.shape, given.shape[1]
     shapes = [(bands, sources, rows, ALIGN), (bands, sources, frames)][:: -1 if reverse else 1]

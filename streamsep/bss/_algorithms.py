@@ -93,7 +93,9 @@ class _Problem:
         model.iterate(self.frames, n_iter - n_iter // 2)
         if align:
             model.normalize()
-            cues = Cues(self.frames, model, min(self.sources, self.channels), ACTIVITY_WEIGHT)
+            cues = Cues.of_rows(
+                self.frames, model, min(self.sources, self.channels), ACTIVITY_WEIGHT
+            )
             model.reorder(cues.best_order(search=True))
             model = self.model(model.sources, model.q)
             model.iterate(self.frames, 3, "tv")
@@ -109,7 +111,7 @@ class _Problem:
         if check.choice("g_init", g_init, ("one-hot", "identity")) == "identity":
             model.g[:] = 1
         elif ilrma and self.sources > self.channels:
-            delays = Cues(self.frames, ilrma, self.channels).delays
+            delays = Cues.of_rows(self.frames, ilrma, self.channels).delays
             slopes = delays.cluster(self.sources, self.frames.bin_weight)
             model.g, ilrma = steered_g(q, slopes, np.arange(len(q))), None
         if shared_bases:

@@ -24,7 +24,7 @@ PRESENT_MARGIN = 0.03
 CLUSTERING_STEPS = 6
 
 
-def _smoothed(values: np.ndarray, reach: float) -> np.ndarray:
+def smoothed(values: np.ndarray, reach: float) -> np.ndarray:
     """Each band plus its neighbours, weighted by exp(-distance / reach)."""
     up, down, step = values.copy(), values.copy(), 1
     while step < min(len(values), 4 * reach):
@@ -43,28 +43,41 @@ class Cues:
     """Scores are (sources, rows, bins); an order is (bins, rows), each source's row first."""
 
     def __init__(
-        self, frames: Frames, model: Model, sources: int, activity: float = ACTIVITY_WEIGHT
+        self,
+        frames: Frames,
+        mixing: np.ndarray,
+        shares: np.ndarray,
+        reliability: np.ndarray,
+        sources: int,
+        activity: float = ACTIVITY_WEIGHT,
     ) -> None:
-        mixing = np.ascontiguousarray(model.mixing().T)
-        self.mixing = mixing
-        self.sources, self.rows, self.bins = sources, frames.channels, frames.bins
+        """`mixing` is (rows, microphones, bins), and `shares` are as `kernels.shares` gives."""
+        self.mixing, self.shares, self.reliability = mixing, shares, reliability
+        self.sources, (self.rows, self.bins) = sources, reliability.shape
         self.bands, self.core = self.bins // BAND, min(frames.core_bins, self.bins)
         self.index = np.arange(self.bins, dtype=np.float32)
-        level = np.ascontiguousarray(power(mixing).sum(axis=1).T)
-        self.shares = kernels.shares(frames, model, level)
-        level = np.ascontiguousarray(level.T)
-        # A row that is far weaker than its bin holds only residue, and its phases are random.
-        self.reliability = self.rows * level / (level.sum(axis=0) + 1e-30)
-        self.delays = Delays(mixing, self.reliability)
-        self.weight = frames.bin_weight
+        self.delays = Delays(mixing, reliability)
+        self.weight = frames.bin_weight[: self.bins]
         mass = self.weight.reshape(self.bands, BAND).sum(axis=1)[:, None, None]
         self._reaches = NEAR_BANDS, FAR_SHARE * self.core / BAND
-        self._masses = [_smoothed(mass, reach) + 1e-9 for reach in self._reaches]
+        self._masses = [smoothed(mass, reach) + 1e-9 for reach in self._reaches]
         self._total = sources * float(mass.sum()) + 1e-9
         loudest = np.sort(self.reliability, axis=0)[-sources:]
         self._best_agreement = float((loudest * self.weight).sum()) + 1e-9
         count = float(frames.frame_weight.sum())
         self._activity_weight = activity * (count / TYPICAL_FRAMES) ** FRAMES_EXPONENT
+
+    @classmethod
+    def of_rows(
+        cls, frames: Frames, model: Model, sources: int, activity: float = ACTIVITY_WEIGHT
+    ) -> "Cues":
+        mixing = np.ascontiguousarray(model.mixing().T)
+        level = np.ascontiguousarray(power(mixing).sum(axis=1).T)
+        shares = kernels.shares(frames, model, level)
+        level = np.ascontiguousarray(level.T)
+        # A row that is far weaker than its bin holds only residue, and its phases are random.
+        reliability = len(level) * level / (level.sum(axis=0) + 1e-30)
+        return cls(frames, mixing, shares, reliability, sources, activity)
 
     def chosen(self, order: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """`weight` where a row is a source's, and zero elsewhere: (sources, rows, bins)."""
@@ -97,7 +110,7 @@ class Cues:
         chosen = self.chosen(order, self.weight)
         delays, centroids = self._delay_scores(chosen), self._centroids(chosen)
         near, far = (
-            _smoothed(centroids, reach) / mass
+            smoothed(centroids, reach) / mass
             for reach, mass in zip(self._reaches, self._masses, strict=True)
         )
         agreement = float((delays * chosen).sum()) / self._best_agreement

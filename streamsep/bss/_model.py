@@ -64,6 +64,13 @@ class Model(kernels.Parameters):
         """Q^-1: (bins, microphones, rows)."""
         return kernels.invert(self.q)
 
+    def covariances(self, bins: int | None = None) -> np.ndarray:
+        """FastMNMF's Q^-1 diag(g) Q^-H in the lowest bins: (sources, channels, channels, bins)."""
+        assert self.g is not None
+        mixing = np.ascontiguousarray(kernels.invert(self.q[:bins]).transpose(1, 2, 0))
+        adjoint = mixing.conj().transpose(1, 0, 2)
+        return np.array([product(mixing * g, adjoint) for g in self.g[:, :, :bins]])
+
     def images(self, frames: Frames, microphones: Sequence[int]) -> np.ndarray:
         """The multichannel Wiener filter's output: (frames, sources, microphones, bins)."""
         mixing = self.mixing()

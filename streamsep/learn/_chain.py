@@ -89,11 +89,11 @@ class Chain:
         """Returns the bins whose order changed."""
         window = self._window
         ilrma.normalize()
-        cues = Cues(window, ilrma, min(self._talkers, window.channels))
+        cues = Cues.of_rows(window, ilrma, min(self._talkers, window.channels))
         order = cues.best_order(plan.search)
         if plan.restart and self._talkers > window.channels:
             changed = ilrma.reorder(order)
-            delays = Cues(window, ilrma, window.channels).delays
+            delays = Cues.of_rows(window, ilrma, window.channels).delays
             self._slopes = delays.cluster(self._talkers, window.bin_weight)
             return changed
         if plan.anchor is not None:

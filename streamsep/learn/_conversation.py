@@ -107,10 +107,10 @@ class Conversation(Follower):
         del self.owners[place], self._last_heard[place]
 
     def adopt(self, covariances: np.ndarray) -> None:
-        """Takes (outputs, bins, channels, channels) for those who were only heard with others."""
+        """Takes (outputs, channels, channels, bins) for those who were only heard with others."""
         for place, owner in enumerate(self.owners):
             known = self._voices.voices[place].covariance.copy()
-            known[:, :, : covariances.shape[1]] = packed(covariances[owner].transpose(1, 2, 0))
+            known[:, :, : covariances.shape[3]] = packed(covariances[owner])
             self._voices.adopt(place, known)
         self.talkers = self._snapshot()
 

@@ -8,7 +8,7 @@ from ._conversation import Conversation
 from ._moments import PER_SECOND
 
 # One talker's moments agree by more than this. Once two have taken turns, less proof is needed.
-PURITY_ALONE, PURITY_AMONG_OTHERS = 0.46, 0.35
+PURITY_ALONE, PURITY_AMONG_OTHERS = 0.55, 0.35
 LEAST_SECONDS, LATELY_SECONDS, MEMORY_SECONDS = 0.9, (2.5, 8), 20
 DOUBTFUL_SECONDS, DOUBT_SECONDS = 6, 1.2
 TURNS_BELOW, DENSE_ABOVE = 0.4, 0.75

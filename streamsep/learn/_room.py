@@ -78,8 +78,7 @@ class Room:
             self.tracker.start_afresh()
         self.match()
         if isinstance(model := self.learned, Snapshot) and not self.crowding.doubtful:
-            bins = np.arange(min(len(model.model.q), self._sizes.voice_bins))
-            self.follower.adopt(model.covariances(bins))
+            self.follower.adopt(model.covariances()[..., : self._sizes.voice_bins])
         self.dense = not self.dense
         return True
 
@@ -96,7 +95,9 @@ class Room:
         sizes, talkers = self._sizes, conversation.talkers
         bins = np.rint(HERTZ * sizes.size / sizes.rate).astype(int)
         inside = bins < len(tracker.learned.model.q)
-        covariances = tracker.learned.covariances(bins[inside])[: sizes.sources]
+        covariances = np.moveaxis(
+            tracker.learned.covariances()[: sizes.sources][..., bins[inside]], 3, 1
+        )
         sources = signatures_of(covariances, talkers.whitening[inside])
         likeness = np.einsum("pif,nif->pn", talkers.signatures[:, inside], sources)
         self._talkers_lead &= tracker.age < UNSETTLED_SECONDS

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._core.scene import unpacked
 from ..bss._frames import Frames
 from ..bss._model import Model
 from ._sizes import Sizes
@@ -33,13 +34,23 @@ class Snapshot:
     microphones: tuple[int, ...]  # the channels that the model covers
     model: Model
     bin_power: np.ndarray
-    confidence: float = 1
+    maturity: float = 1  # a young model suits the frames that it has heard, but not yet the next
+    trust: float = 1
+    free: np.ndarray | None = None  # see `Clusters.fit`; states of version 1 have none
 
-    def covariances(self, bins: np.ndarray) -> np.ndarray:
-        """(sources, bins, channels, channels)."""
-        assert self.model.g is not None
-        mixing = self.model.mixing()[bins]
-        return np.einsum("iar,nri,ibr->niab", mixing, self.model.g[:, :, bins], mixing.conj())
+    @property
+    def outnumbered(self) -> bool:
+        """Whether there are more sources than microphones."""
+        return self.model.sources > len(self.microphones)
+
+    def covariances(self) -> np.ndarray:
+        """(sources, channels, channels, bins), at the scale that the bases go with."""
+        covariances = self.model.covariances()
+        if self.free is not None and self.outnumbered:
+            low = covariances[..., : self.free.shape[3]]
+            level = np.einsum("nmmi->ni", low).real[:, None, None] / len(self.microphones)
+            low[:] = level * unpacked(self.free)
+        return covariances
 
     def reordered(self, order: np.ndarray) -> "Snapshot":
         """With source `order[n]` as source n, and its row of Q as row n if it has one."""
@@ -53,4 +64,5 @@ class Snapshot:
             rows[: len(order)] = order
         bases = np.arange(len(model.t)).reshape(model.sources, -1)[sources].ravel()
         q, g = (np.ascontiguousarray(array[:, rows]) for array in (model.q, model.g[sources]))
-        return replace(self, model=replace(model, q=q, t=model.t[bases], v=model.v[bases], g=g))
+        model = replace(model, q=q, t=model.t[bases], v=model.v[bases], g=g)
+        return replace(self, model=model, free=None if self.free is None else self.free[sources])

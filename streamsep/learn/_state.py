@@ -30,7 +30,7 @@ VERSION = 2
 # bases a source for a model, or places for talkers.
 HEADER = struct.Struct("<16s8I")
 # Version 2 adds these flags to the sources. A state that needs none is written as version 1.
-TALKERS, AUTO, ECHO, CLOSE = 1 << 16, 1 << 17, 1 << 18, 1 << 19
+TALKERS, AUTO, ECHO, CLOSE, FREE = (1 << bit for bit in range(16, 21))
 MAX_BYTES = 1 << 29
 
 
@@ -64,6 +64,7 @@ class State:
             whole = learned.noise.shape[2] == sizes.voice_bins
         else:
             counts, whole = (self.sources, sources), len(learned.bin_power) <= padded(sizes.bins)
+            whole &= learned.free is None or learned.free.shape[3] <= sizes.voice_bins
         for what, saved, wanted in (
             ("sample rate", self.rate, sizes.rate),
             ("channel count", self.channels, sizes.channels),
@@ -100,6 +101,9 @@ def encode(lesson: Lesson, sizes: Sizes) -> bytes:
         model = learned.model
         bins, count = len(model.q), len(model.t) // model.sources
         arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
+        if learned.free is not None:
+            flags += FREE
+            arrays += (learned.free,)
     mask = sum(1 << m for m in learned.microphones)
     fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
     content = HEADER.pack(MAGIC, VERSION if flags else 1, *fields)
@@ -128,13 +132,13 @@ def parse(content: bytes, name: str) -> State:
     _, version, rate, channels, sources, size, mask, bins, count = HEADER.unpack_from(content)
     if version > VERSION:
         raise InputError(f"{name} has format version {version}; upgrade streamsep to read it")
-    flags = sources & (TALKERS | AUTO | ECHO | CLOSE) if version > 1 else 0
+    flags = sources & (TALKERS | AUTO | ECHO | CLOSE | FREE) if version > 1 else 0
     sources, close = sources - flags, bool(flags & CLOSE)
     microphones = tuple(m for m in range(MAX_TRACKS) if mask >> m & 1)
     if not (
         zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
         and version >= 1
-        and (flags & TALKERS or not flags & (AUTO | CLOSE))
+        and not flags & (FREE if flags & TALKERS else AUTO | CLOSE)
         and MIN_RATE <= rate <= MAX_RATE
         and 2 <= len(microphones) <= channels <= (MAX_TRACKS if close else MAX_CHANNELS)
         and mask < 1 << channels
@@ -154,7 +158,9 @@ def parse(content: bytes, name: str) -> State:
         body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
         if not (arrays := _arrays(tail, [shape], 1)) or np.abs(echo := arrays[0]).max() > 1e3:
             raise _damaged(name)
-    read = partial(_read_talkers, close=close) if flags & TALKERS else _read_model
+    read = partial(_read_model, has_free=bool(flags & FREE))
+    if flags & TALKERS:
+        read = partial(_read_talkers, close=close)
     if not (learned := read(body, microphones, sources, bins, count)):
         raise _damaged(name)
     return State(name, rate, channels, sources, bool(flags & AUTO), size, learned, echo)
@@ -172,18 +178,34 @@ def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.
 
 
 def _read_model(
-    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int
+    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int, has_free: bool
 ) -> Learned | None:
     used = len(microphones)
     modelled = sources + (sources < used)
     shapes = [(bins, used, used, 2), (modelled * bases, bins), (modelled * bases, 1)]
-    if not (arrays := _arrays(body, [*shapes, (modelled, used, bins), (bins,)], 1)):
+    shapes += [(modelled, used, bins), (bins,)]
+    end, free = 4 * sum(map(math.prod, shapes)) if has_free else len(body), None
+    if has_free and (free := _read_free(body[end:], modelled, used, bins)) is None:
+        return None
+    if not (arrays := _arrays(body[:end], shapes, 1)):
         return None
     q, t, v, g, bin_power = arrays
     if np.abs(q).max() > 2 or max(v.max(), g.max()) > 1e6 or max(t.max(), bin_power.max()) > 1e13:
         return None
     model = Model(modelled, q.view(np.complex64)[..., 0], t, v, None, g)
-    return Snapshot(microphones, model, bin_power) if bin_power.min() > 0 else None
+    return Snapshot(microphones, model, bin_power, free=free) if bin_power.min() > 0 else None
+
+
+def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.ndarray | None:
+    bins = len(body) // (4 * sources * channels**2)
+    if not 0 < bins <= most_bins or bins % ALIGN:
+        return None
+    if not (arrays := _arrays(body, [(sources, channels, channels, bins)], 1)):
+        return None
+    sound = (
+        np.abs(free := arrays[0]).max() <= 2 * channels and np.einsum("nmmi->nmi", free).min() > 0
+    )
+    return free if sound else None
 
 
 def _read_talkers(

@@ -9,6 +9,8 @@ import numpy as np
 from ..bss._model import Model
 from ._chain import Chain, Plan
 from ._change import Change, ChangeDetector
+from ._clusters import Clusters
+from ._misfit import trust
 from ._sizes import Sizes
 from ._snapshot import Snapshot, fit_activations
 from ._window import QUIET, Window, frame_levels
@@ -44,6 +46,7 @@ class Tracker:
         self.channels = len(microphones)
         self.window = Window(sizes, self.channels, len(loaded.bin_power) if loaded else 0)
         self._chain = Chain(self.window, sizes.sources, sizes.bases)
+        self._clusters = Clusters(self.window, sizes.voice_bins)
         self._frame_seconds = sizes.hop / sizes.rate
         self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
         self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)
@@ -168,10 +171,20 @@ class Tracker:
         if restart:
             self._next_restart = RESTART_GROWTH * self.age if self.age < RESTARTS_UNTIL else np.inf
         if search:
+            self._clusters.forget()
             self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
         self._publish(model)
         self._chain.keep_plastic()
         return True
+
+    def finish(self) -> None:
+        """Adds to the latest result what only rendering needs."""
+        assert self.learned
+        window, model, sizes, free = self.window, self._chain.models[1], self.sizes, None
+        # For fixed filters, with a row of Q for each source, the model is as good alone.
+        if sizes.mode != "live" or self.learned.outnumbered:
+            free = self._clusters.fit(model)
+        self.learned = replace(self.learned, trust=trust(window, model, sizes), free=free)
 
     def _publish(self, model: Model) -> None:
         window = self.window
@@ -181,8 +194,8 @@ class Tracker:
         loudness = window.level[slots] / window.level[slots].max()
         mean = (model.v[:, slots] * loudness).sum(axis=1, keepdims=True) / loudness.sum()
         copy = replace(model, q=model.q.copy(), t=model.t.copy(), v=mean, g=model.g.copy())
-        confidence = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
-        self.learned = Snapshot(self.microphones, copy, window.bin_power, confidence)
+        maturity = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
+        self.learned = Snapshot(self.microphones, copy, window.bin_power, maturity)
         self._earlier.append((self.age, copy.q))
         while len(self._earlier) > 1 and self._earlier[1][0] < self.age - 1.5:
             self._earlier.popleft()

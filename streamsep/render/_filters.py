@@ -32,15 +32,11 @@ def _of_model(learned: Snapshot, rows: list[int], bins: int) -> tuple[np.ndarray
     """The mixture's covariance (channels, channels, bins), and its correlation with each
     source's image at the microphones `rows`: (sources, rows, channels, bins)."""
     model = learned.model
-    assert model.g is not None
-    mixing = np.ascontiguousarray(model.mixing()[:bins].transpose(1, 2, 0))
-    adjoint = mixing.conj().transpose(1, 0, 2)
     sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
     # The next note or vowel may fall between the partials heard so far.
     sigma += SPREAD * _broadly(sigma)
-    variance = (sigma[:, None] * model.g)[:, :, :bins]
-    covariance = product(mixing * variance.sum(axis=0), adjoint)
-    return covariance, np.array([product(mixing[rows] * part, adjoint) for part in variance])
+    parts = (learned.covariances() * sigma[:, None, None])[..., :bins]
+    return parts.sum(axis=0), parts[:, rows]
 
 
 def _parts(talkers: Talkers) -> np.ndarray:
@@ -170,7 +166,7 @@ def _fit_sources(learned: Learned, channels: list[int], sizes: Sizes, out: np.nd
     images, rows = locate(learned.microphones, channels)
     if isinstance(learned, Snapshot):
         covariance, cross = _of_model(learned, rows, sizes.size // 2 + 1)
-        outputs, confidence = list(range(len(cross))), learned.confidence
+        outputs, confidence = list(range(len(cross))), learned.maturity * learned.trust
     else:
         covariance, cross = _of_talkers(learned, rows, sizes)
         outputs, confidence = [*sharers_of(learned, sizes), sizes.sources][: len(cross)], 1

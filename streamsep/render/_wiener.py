@@ -1,29 +1,65 @@
 """A model's multichannel Wiener filter, on frames that it has not seen."""
 
 import numpy as np
+from scipy import fft, ndimage
 
 from .._core import scene
+from .._core.kernels import ALIGN, padded
 from ..bss._model import power
+from ..bss._stft import OVERLAP, analyze, synthesize
 from ..learn._sizes import Sizes
 from ..learn._snapshot import Snapshot, fit_activations
 from ..learn._talkers import Talkers
 from ..learn._window import frame_levels
 from ._outputs import locate
 
-FIT_ITERATIONS, UNMIX_ITERATIONS = 10, 3
+FIT_ITERATIONS, UNMIX_ITERATIONS, DENSE_ITERATIONS = 10, 3, 5
+BRIEF_SECONDS = 0.16
 
 
 def wiener_filter(
-    learned: Snapshot, spectra: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+    learned: Snapshot, audio: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
 ) -> None:
     """Fills `out`, (frames, sources, images, bins), with the sources as `channels` hear them."""
+    spectra = analyze(audio, sizes.size)
     levels = frame_levels(spectra, sizes)[:, None, None] + 1e-20
     frames, model = fit_activations(
         learned.model, learned.bin_power, spectra / levels, sizes, FIT_ITERATIONS
     )
     images, rows = locate(learned.microphones, channels)
     separated = model.images(frames, rows)[..., : out.shape[3]] * levels[:, None]
-    out[:, : model.sources, images, : separated.shape[3]] = separated
+    if (free := learned.free) is not None:
+        low = separated[..., : free.shape[3]]
+        if learned.outnumbered:
+            low[:] = _unmix_briefly(free, audio, rows, sizes)[..., : free.shape[3]]
+        else:
+            # The two err at different points, so their mean beats both. Where they disagree on
+            # whose a sound is, it is shared as in the mixture.
+            low[:] = (low + _unmix_all(free, spectra, rows, sizes)) / 2
+    out[:, : model.sources, images, : separated.shape[3]] = learned.trust * separated
+
+
+def _unmix_all(free: np.ndarray, spectra: np.ndarray, rows: list[int], sizes: Sizes) -> np.ndarray:
+    known = np.concatenate([free, np.zeros_like(free[:1])])  # any noise is one of the sources
+    everybody, at = np.ones((len(spectra), len(free))), np.tile(rows, (len(free), 1))
+    known, low = np.ascontiguousarray(known), spectra[:, :, : free.shape[3]]
+    return scene.unmix(low, known, everybody, DENSE_ITERATIONS, at, sizes.threads)
+
+
+def _unmix_briefly(
+    free: np.ndarray, audio: np.ndarray, rows: list[int], sizes: Sizes
+) -> np.ndarray:
+    """As `_unmix_all`, but by way of short frames, in which fewer sources share a point."""
+    hop = fft.next_fast_len(min(sizes.hop, round(BRIEF_SECONDS * sizes.rate / OVERLAP)), True)
+    size, lead, ratio = OVERLAP * hop, (OVERLAP - 1) * hop, sizes.hop / hop
+    bins = min(padded(int(free.shape[3] / ratio) + 1), size // 2 // ALIGN * ALIGN)
+    nearest = np.minimum(np.rint(np.arange(bins) * ratio).astype(int), free.shape[3] - 1)
+    free = ndimage.gaussian_filter1d(free, ratio / 3)[..., nearest]
+    spectra = analyze(np.pad(audio, ((lead, size), (0, 0))), size)
+    images = _unmix_all(free, spectra, rows, sizes)
+    sources = synthesize(images.reshape(len(images), -1, bins), size)[: len(audio)]
+    frames = analyze(sources, sizes.size)
+    return frames.reshape(len(frames), *images.shape[1:3], -1)
 
 
 def unmix_talkers(

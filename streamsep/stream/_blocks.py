@@ -44,8 +44,9 @@ class BlockRenderer:
                 history.reader(room.microphones), start, self.position
             )
         if room and learned and audio.any():
-            heard, out = analyze(dry[:, room.microphones], settings.size), spectra[OVERLAP - 1 :]
+            out = spectra[OVERLAP - 1 :]
             if isinstance(learned, Talkers):
+                heard = analyze(dry[:, room.microphones], settings.size)
                 audible = room.follower.audible(positions)
                 then = replace(learned, noise=room.follower.noise_at(self.position))
                 if settings.close:
@@ -53,7 +54,7 @@ class BlockRenderer:
                 else:
                     unmix_talkers(then, heard, audible, channels, settings, out)
             else:
-                wiener_filter(learned, heard, channels, settings, out)
+                wiener_filter(learned, dry[:, room.microphones], channels, settings, out)
         self._overlap = spectra[count:].copy()
         spectra = spectra.reshape(len(spectra), -1, self._shape[2])
         sources: np.ndarray = np.zeros((count * hop, spectra.shape[1]), np.float32)

@@ -237,12 +237,17 @@ class Learner:
         if not tracker.update(self._effort, False, self._controls.closing):
             return
         if room.dense and not self._controls.frozen:
-            self.updates += 1
-            room.match()
-            self.published.model(room.learned, 0 if change else FILTER_INERTIA)
+            self._publish(room, tracker, 0 if change else FILTER_INERTIA)
         if settings.background:
             share = (time.perf_counter() - began) * settings.rate / interval
             self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
+
+    def _publish(self, room: Room, tracker: Tracker, inertia: float) -> None:
+        self.updates += 1
+        if self._polished or self._settings.mode != "file":
+            tracker.finish()
+        room.match()
+        self.published.model(room.learned, inertia)
 
     def _finish_before(self, tracker: Tracker, change: Change) -> None:
         """Renders the audio that is still waiting from before a change, with a model of then."""
@@ -259,11 +264,9 @@ class Learner:
         self._polished = True
         if not (room := self._room) or not (room.dense and room.tracker):
             return
-        for restart in (True, False, False):
-            if room.tracker.update(POLISH_EFFORT, restart, self._controls.closing):
-                self.updates += 1
-                room.match()
-                self.published.model(room.learned, inertia=0)
+        closing = self._controls.closing
+        if all(room.tracker.update(POLISH_EFFORT, anew, closing) for anew in (True, False, False)):
+            self._publish(room, room.tracker, inertia=0)
 
     def _render(self, end: int) -> None:
         settings = self._settings

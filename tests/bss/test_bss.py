@@ -102,7 +102,7 @@ def test_alignment_undoes_a_shuffle_of_every_bin(count, widest_delay):
     shuffle = rng.permuted(np.tile(np.arange(count), (bins, 1)), axis=1)
     model.q[:] = np.take_along_axis(np.linalg.inv(mixing), shuffle[:, :, None], 1)
     for _ in range(3):
-        order = Cues(frames, model, count).best_order(search=True)
+        order = Cues.of_rows(frames, model, count).best_order(search=True)
         model.reorder(order)
         shuffle = np.take_along_axis(shuffle, order, 1)
     assert (shuffle == shuffle[bins // 2]).all(axis=1).mean() > 0.95

@@ -9,6 +9,7 @@
 #include "wiener.h"
 #include "shares.h"
 #include "unmix.h"
+#include "cluster.h"
 #include "echo.h"
 /* clang-format on */
 
@@ -39,5 +40,6 @@ static void shares_tile(const ss_task *task, int index, void *scratch, float *to
     find_shares(&self, task->share_gain, task->shares);
 }
 
-const ss_kernels TABLE = {LANES,      update_tile,    wiener_tile,     shares_tile, first_variances,
-                          unmix_tile, pool_variances, add_covariances, add_echo,    solve_echo};
+const ss_kernels TABLE = {LANES,           update_tile,     wiener_tile, shares_tile,
+                          cluster_tile,    first_variances, unmix_tile,  pool_variances,
+                          add_covariances, add_echo,        solve_echo};

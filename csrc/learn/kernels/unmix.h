@@ -50,9 +50,12 @@ INLINE cvec row_times(const int M, const vec *packed, int a, const cvec *x) {
     return sum;
 }
 
-/* Turns a packed positive matrix into minus its inverse, by sweeping each pivot in turn. */
-INLINE void sweep_pivots(const int M, vec *A) {
+/* Turns a packed positive matrix into minus its inverse, by sweeping each pivot in turn.
+ * Returns its determinant. */
+INLINE vec sweep_pivots(const int M, vec *A) {
+    vec determinant = splat(1);
     for (int p = 0; p < M; p++) {
+        determinant *= at_least(A[p * M + p], 1e-12f);
         const vec pivot = 1.0f / at_least(A[p * M + p], 1e-12f);
         cvec column[TRACKS];
         for (int a = 0; a < M; a++) column[a] = entry(M, A, a, p);
@@ -67,6 +70,7 @@ INLINE void sweep_pivots(const int M, vec *A) {
             A[a * M + p] = column[a].re * pivot, A[p * M + a] = column[a].im * pivot;
         A[p * M + p] = -pivot;
     }
+    return determinant;
 }
 
 INLINE void unmix_frames(const int M, const ss_task *task, int index, vec *R) {

@@ -1,0 +1,28 @@
+"""How far a model can be trusted. Outputs that rise and fall together hold the same sound."""
+
+import numpy as np
+
+from ..bss._model import Model, power
+from ._sizes import Sizes
+from ._window import Window
+
+# Separated speech and music stay under the first; outputs with shuffled bins reach the second.
+USUAL_LIKENESS, USELESS_LIKENESS = 0.3, 0.48
+HIGHEST_HZ, STRIDE, LOUDNESS_EXPONENT = 4000, 3, 0.35
+
+
+def trust(window: Window, model: Model, sizes: Sizes) -> float:
+    """From 0, at which the outputs are better left as even shares of the mixture, to 1."""
+    if sizes.sources < 2:
+        return 1
+    band = slice(sizes.lowest_bin, HIGHEST_HZ * sizes.size // sizes.rate, STRIDE)
+    slots = np.flatnonzero(window.frame_weight)
+    images = model.images(window, [0])[slots, : sizes.sources, 0, band]
+    level = window.level[slots, None, None] / window.level[slots].max()
+    swings = (power(images) * level**2) ** LOUDNESS_EXPONENT
+    swings -= swings.mean(axis=0)
+    # Against the mean of their variances, so that a lone talker's faint echo counts for little.
+    likeness = ((swings.sum(axis=1) ** 2).sum() / ((swings**2).sum() + 1e-30) - 1) / (
+        sizes.sources - 1
+    )
+    return float(np.interp(likeness, (USUAL_LIKENESS, USELESS_LIKENESS), (1, 0)))
