@@ -9,9 +9,11 @@ from pathlib import Path
 
 FOLDER = Path("csrc")
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+LEAST_CLANG = 19  # for Microsoft's ABI, earlier ones hide AVX from a file not wholly built for it
 NO_COMPILER = (
-    "streamsep's kernels need clang, since Microsoft's compiler lacks vector extensions; install"
-    " it with `winget install LLVM.LLVM`, beside the Visual Studio Build Tools, and try again"
+    f"streamsep's kernels need clang {LEAST_CLANG} or later, since Microsoft's compiler lacks vector"
+    " extensions; install it with `winget install LLVM.LLVM`, beside the Visual Studio Build Tools,"
+    " and try again"
 )
 
 
@@ -36,10 +38,20 @@ def has_stable_abi() -> bool:
 
 
 def find_clang() -> str:
-    installed = Path(os.environ.get("PROGRAMFILES", ""), "LLVM", "bin")
-    if not (clang := shutil.which("clang") or shutil.which("clang", path=installed)):
-        raise SystemExit(NO_COMPILER)
-    return clang
+    """On the path, or where LLVM's installer or Visual Studio's puts it."""
+    programs = [Path(os.environ.get(name, "")) for name in ("PROGRAMFILES", "PROGRAMFILES(X86)")]
+    studio = "Microsoft Visual Studio/*/*/VC/Tools/Llvm/x64/bin"
+    folders = [*os.get_exec_path(), programs[0] / "LLVM" / "bin"]
+    for folder in folders + [found for root in programs for found in root.glob(studio)]:
+        if (clang := shutil.which("clang", path=folder)) and _version(clang) >= LEAST_CLANG:
+            return clang
+    raise SystemExit(NO_COMPILER)
+
+
+def _version(clang: str) -> int:
+    answer = subprocess.run([clang, "-dumpversion"], capture_output=True, text=True, check=False)
+    major = answer.stdout.partition(".")[0]
+    return int(major) if major.isdigit() else 0
 
 
 def compile_with(clang: str, files: list[str], folder: str, flags: list[str]) -> list[str]:
@@ -47,6 +59,8 @@ def compile_with(clang: str, files: list[str], folder: str, flags: list[str]) ->
     Path(folder).mkdir(parents=True, exist_ok=True)
     objects = [str(Path(folder, f"{Path(file).stem}.obj")) for file in files]
     windows = ["-fms-runtime-lib=dll", "-D_CRT_SECURE_NO_WARNINGS", f"-I{FOLDER}"]
+    processor = "aarch64" if sysconfig.get_platform() == "win-arm64" else "x86_64"
+    windows.append(f"--target={processor}-pc-windows-msvc")  # MSYS2's clang would assume MinGW
     for file, target in zip(files, objects, strict=True):
         subprocess.run([clang, *flags, *windows, "-c", file, "-o", target], check=True)
     return objects

@@ -1,6 +1,8 @@
 """All that differs between Linux, macOS and Windows."""
 
 import contextlib
+import errno
+import io
 import os
 import signal
 import sys
@@ -11,11 +13,13 @@ from pathlib import Path
 from typing import BinaryIO, NoReturn
 
 if sys.platform == "win32":
+    import ctypes
     import msvcrt
 
     BINARY = os.O_BINARY
     STOP_SIGNALS = [signal.SIGTERM, signal.SIGBREAK]
     LIBRARY_SUFFIX = ".dll"
+    STANDARD_ERROR, ESCAPE_SEQUENCES = -12, 4  # for the console's functions
 else:
     import fcntl
 
@@ -31,6 +35,29 @@ def binary(descriptor: int) -> int:
     if sys.platform == "win32":
         msvcrt.setmode(descriptor, BINARY)
     return descriptor
+
+
+def prepare_terminal() -> None:
+    """Windows pipes text in a code page that lacks most letters, and its old console shows escape
+    sequences as text until told not to."""
+    if sys.platform == "win32":
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")
+        system, mode = ctypes.windll.kernel32, ctypes.c_ulong()
+        console = ctypes.c_void_p(system.GetStdHandle(STANDARD_ERROR))
+        if system.GetConsoleMode(console, ctypes.byref(mode)):
+            system.SetConsoleMode(console, mode.value | ESCAPE_SEQUENCES)
+
+
+def is_broken_pipe(error: OSError) -> bool:
+    """For an error in writing to a pipe. Windows calls that an invalid argument."""
+    return error.errno == errno.EPIPE or (sys.platform == "win32" and error.errno == errno.EINVAL)
+
+
+def reason_for(error: OSError, path: str | os.PathLike[str]) -> str:
+    """Of a failure to open a file. Windows denies permission where it means a directory."""
+    denied = isinstance(error, PermissionError) and os.path.isdir(path)
+    return os.strerror(errno.EISDIR) if denied else str(error.strerror)
 
 
 def write_at_start(descriptor: int, data: bytes) -> None:

@@ -49,6 +49,16 @@ static int prints(ss_level level) {
            (asked && atoi(asked) < (int)ss_best_level() ? atoi(asked) : (int)ss_best_level());
 }
 
+static void check_clusters(const ss_model *model) {
+    const int M = model->channels, N = model->sources, size = N * M * M * BINS;
+    float *covariances = filled(size, -0.05f, 0.05f), *sums = filled(size, 0, 0);
+    float *shares = filled(BINS * FRAMES * N, 0, 0);
+    const float *priors = filled(BINS / SS_ALIGN * FRAMES * N, 0.1f, 1);
+    for (int e = 0; e < size; e++) covariances[e] += e / BINS % (M * M) % (M + 1) == 0;
+    REQUIRE(ss_cluster(model, covariances, shares, priors, model->shared_bases, sums) == SS_OK);
+    if (prints(model->level)) printf("%g %g\n", norm(shares, BINS * FRAMES * N), norm(sums, size));
+}
+
 static void run_model(ss_level level, int M, int kind) {
     const int N = kind == 0 ? M : M + 1, K = N * BASES, lanes = ss_lanes(level);
     seed = (uint32_t)M;
@@ -90,6 +100,7 @@ static void run_model(ss_level level, int M, int kind) {
                norm(model.t, K * BINS), norm(model.v, K * FRAMES), norm(model.g, N * M * BINS),
                norm(inverse, 2 * BINS * M * M), norm(images, 2 * FRAMES * N * BINS),
                norm(energy, N * FRAMES), norm(scores, BINS * M * M));
+    if (kind) check_clusters(&model);
     model.channels = SS_MAX_CHANNELS + 1;
     REQUIRE(ss_iterate(&model, 31, NULL, 0) == SS_BAD_ARGUMENT);
     free_all();

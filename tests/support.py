@@ -34,6 +34,8 @@ STREAMSEP = [sys.executable, "-m", "streamsep"]
 needs_corpus = pytest.mark.skipif(
     not CORPUS.is_dir(), reason="the corpus is not beside the checkout"
 )
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+posix_only = pytest.mark.skipif(sys.platform == "win32", reason="it needs a POSIX system")
 
 
 def needs(*programs):

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from .. import __version__
 from .._errors import StreamsepError
-from .._platform import STOP_SIGNALS
+from .._platform import STOP_SIGNALS, prepare_terminal
 from . import _batch, _demo, _devices, _live, _plugin, _separate
 from ._terminal import WarningHandler, say
 
@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
+    prepare_terminal()
     options = parser.parse_args(arguments)
 
     # The engine hardly uses BLAS, and starting its threads takes time from the other jobs.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from .._errors import FileError, InputError
-from .._platform import binary
+from .._platform import binary, reason_for
 from ._ffmpeg_reader import HOW_TO_GET, has_ffmpeg, open_tracks
 from ._library_reader import LibraryReader, Unreadable
 from ._options import RawFormat
@@ -66,7 +66,9 @@ def open_input(path: str, raw: RawFormat | None, warn: Warn) -> list[Reader]:
             else:
                 return _open_file(path, pieces_of(stream, name), warn)
         except OSError as error:
-            raise FileError(f"cannot read {name}: {error.strerror}; check the path") from error
+            raise FileError(
+                f"cannot read {name}: {reason_for(error, path)}; check the path"
+            ) from error
         cleanup.pop_all()
         return [reader]
 

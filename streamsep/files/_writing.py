@@ -10,7 +10,7 @@ import numpy as np
 import soundfile as sf
 
 from .._errors import FileError, InputError
-from .._platform import BINARY, binary, write_at_start
+from .._platform import BINARY, binary, is_broken_pipe, write_at_start
 from ._headers import w64_header, wav_header
 from ._pcm import encode
 from ._timecode import FLAC_PLACEHOLDER, Timecode
@@ -95,7 +95,10 @@ class PipeWriter(Writer):
         )
 
     def _write(self, block: np.ndarray) -> None:
-        _write_all(binary(sys.stdout.fileno()), self._header + encode(block, self._sample_type))
+        try:
+            _write_all(binary(sys.stdout.fileno()), self._header + encode(block, self._sample_type))
+        except OSError as error:
+            raise BrokenPipeError if is_broken_pipe(error) else error from None
         self._header = b""
 
 

@@ -8,13 +8,15 @@ from .._core import onsets
 from .._core.scene import packed
 from ._follower import Follower
 from ._moments import Listener, Reader
-from ._places import RECENT, Places, covariances_of
+from ._places import RECENT, Newcomer, Places, covariances_of
 from ._sizes import Sizes
 from ._talkers import Talkers
 from ._timeline import CONTEXT
-from ._voices import YOUNG_FRAMES, Voice
+from ._voices import YOUNG_FRAMES, Voice, unit
 
 AT_ONCE = 16  # moments
+# The smoothness that shows a walk to begin, and to go on. To join two people is the worse error.
+SETTING_OUT, WALKING_ON, WALK_MOMENTS = 0.87, 0.5, 100
 
 
 class Conversation(Follower):
@@ -27,6 +29,7 @@ class Conversation(Follower):
         # Moments that file mode renders so late that they are worth judging again by then.
         self._unrendered: deque[tuple[int, np.ndarray, np.ndarray]] = deque()
         self._last_heard: list[int] = []
+        self._walker = (-1, 0)  # the output of who last walked, and the moment of that
         if known:
             self._places.restore(known.whitening, known.signatures, known.heard)
             self._last_heard = [0] * len(known.owners)
@@ -68,8 +71,8 @@ class Conversation(Follower):
         if self._revises:
             self._unrendered.append((moments.first, features, weights))
         index, support = places.review()
-        if weights.any() and (likeness := places.discover()) is not None:
-            self._seat(likeness)
+        if weights.any() and (newcomer := places.discover()):
+            self._seat(newcomer)
             index, support = places.review()
         new = (moments.first + np.arange(len(teaching))) % RECENT
         self.timeline.extend(moments.first, moments.sounding, support[new])
@@ -77,24 +80,33 @@ class Conversation(Follower):
         for place in np.flatnonzero(support[new, :-1].sum(axis=0) > 3):
             self._last_heard[place] = self.timeline.count
 
-    def _seat(self, likeness: np.ndarray) -> None:
-        """Gives the newest place an output: a free one, or that of whoever has likeliest moved."""
-        places, sizes = self._places, self._sizes
-        if free := sorted(set(range(sizes.sources)) - set(self.owners)):
-            owner = free[0]
-        else:
-            # Where a voice has its onsets in frequency tells a little of whose it is.
-            profile = np.sqrt(places.heard / places.heard.sum(axis=1, keepdims=True))
-            merit = likeness - 10 * ((profile[:-1] - profile[-1]) ** 2).sum(axis=1)
-            busy = self.audible_now() @ self.ownership()
-            owner = self.owners[int((merit - 2 * busy[self.owners]).argmax())]
+    def _owner_for(self, newcomer: Newcomer) -> int:
+        """Whoever has walked there; or a free output; or whoever has likeliest changed seat."""
+        if newcomer.smoothness:
+            owner, now = self.owners[newcomer.origin], self.timeline.count
+            afoot = owner == self._walker[0] and now < self._walker[1] + WALK_MOMENTS
+            if newcomer.smoothness > (WALKING_ON if afoot else SETTING_OUT):
+                self._walker = owner, now
+                return owner
+        if free := set(range(self._sizes.sources)) - set(self.owners):
+            return min(free)
+        # Where a voice has its onsets in frequency tells a little of whose it is.
+        heard = self._places.heard
+        profile = np.sqrt(heard / heard.sum(axis=1, keepdims=True))
+        merit = newcomer.likeness - 10 * ((profile[:-1] - profile[-1]) ** 2).sum(axis=1)
+        busy = self.audible_now() @ self.ownership()
+        return self.owners[int((merit - 2 * busy[self.owners]).argmax())]
+
+    def _seat(self, newcomer: Newcomer) -> None:
+        """Gives the newest place a voice and an output."""
+        places, sizes, owner = self._places, self._sizes, self._owner_for(newcomer)
         hertz = np.arange(sizes.voice_bins) * sizes.rate / sizes.size
         nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
         direct = covariances_of(places.signatures[-1], places.whitening)[nearest]
         direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(len(self._microphones))
         spectrum = np.zeros(sizes.voice_bins, np.float32)
         guess = packed(direct.transpose(1, 2, 0))
-        self._voices.add(Voice(guess / np.einsum("mmi->i", guess) * len(guess), spectrum))
+        self._voices.add(Voice(unit(guess), spectrum))
         self.owners.append(owner)
         self._last_heard.append(self.timeline.count)
         if len(self.owners) == onsets.MAX_PLACES:

@@ -8,9 +8,9 @@ from ._conversation import Conversation
 from ._moments import PER_SECOND
 
 # One talker's moments agree by more than this. Once two have taken turns, less proof is needed.
-PURITY_ALONE, PURITY_AMONG_OTHERS = 0.55, 0.35
+PURITY_ALONE, PURITY_LATER, PURITY_AMONG_OTHERS = 0.55, 0.46, 0.35
 LEAST_SECONDS, LATELY_SECONDS, MEMORY_SECONDS = 0.9, (2.5, 8), 20
-DOUBTFUL_SECONDS, DOUBT_SECONDS = 6, 1.2
+DOUBTFUL_SECONDS, DOUBT_SECONDS, PROVEN_SECONDS = 6, 1.2, 2
 TURNS_BELOW, DENSE_ABOVE = 0.4, 0.75
 
 
@@ -31,7 +31,8 @@ class Crowding:
     @property
     def doubtful(self) -> bool:
         """At the start, one loud talker can hide another for some seconds."""
-        return self.seconds < DOUBTFUL_SECONDS
+        alone = self.seconds - sum(self._shares) / PER_SECOND
+        return self.seconds < DOUBTFUL_SECONDS and alone < PROVEN_SECONDS
 
     def hear(self, conversation: Conversation, held_notes: bool) -> None:
         timeline = conversation.timeline
@@ -39,7 +40,13 @@ class Crowding:
         self._judged, self._heard = timeline.count, self._heard + new
         if not new or self._heard < LEAST_SECONDS * PER_SECOND:
             return
-        needed = PURITY_AMONG_OTHERS if conversation.soloists > 1 else PURITY_ALONE
+        needed = (
+            PURITY_AMONG_OTHERS
+            if conversation.soloists > 1
+            else PURITY_ALONE
+            if self.doubtful
+            else PURITY_LATER
+        )
         share = 1.0
         if not held_notes and conversation.purity() > needed:
             latest = timeline.crowded(timeline.count - max(new, 16), timeline.count)

@@ -4,11 +4,14 @@ A place's signature is the mean of its moments' features. The latest moments sta
 so that a newcomer's first words do not stay in another's signature.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._core import onsets
 from .._core.scene import packed, unpacked
 from ._moments import BINS, HERTZ, Moments
+from ._walks import smoothness
 
 RECENT = 80  # moments
 NOBODY = -1
@@ -31,6 +34,12 @@ STEADINESS = np.where(
 
 # The second talker of a moment must hold this much of a signature.
 BYSTANDER = 0.3
+
+
+class Newcomer(NamedTuple):
+    likeness: np.ndarray  # to each of the other places
+    origin: int  # the place that was heard just before, or NOBODY
+    smoothness: float  # of the way from there
 
 
 class Places:
@@ -153,11 +162,13 @@ class Places:
         mass = np.bincount(pairs - pairs.min(initial=self._index.max()), self._onsets[members])
         return float(np.minimum(mass / ENOUGH_ONSETS, 1).sum())
 
-    def _products(self, members: np.ndarray, say: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _products(
+        self, members: np.ndarray, say: np.ndarray, gap: int = APART
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The likeness of each two moments, and what it would be for one pure direction."""
         index, weights = self._index[members], self._weights[members] * np.sqrt(say)
         flat = (self._features[members] * np.sqrt(say)[:, None]).reshape(len(index), -1)
-        apart = np.abs(index[:, None] - index) > APART
+        apart = np.abs(index[:, None] - index) > gap
         return flat @ flat.T * apart, weights @ weights.T * apart
 
     def _strangers(self) -> np.ndarray:
@@ -213,16 +224,32 @@ class Places:
         most = np.interp(evidence, EVIDENCE, MOST_LIKENESS) * min(1, alike / pure / FULL_PURITY)
         return likeness if (likeness < most).all() else None
 
-    def discover(self) -> np.ndarray | None:
-        """Adds a place if the recent moments call for one. Returns its likeness to the others."""
+    def _way_to(self, members: np.ndarray, likeness: np.ndarray) -> tuple[int, float]:
+        """The place that was heard before these moments, and the `smoothness` of the way."""
+        slots = np.argsort(self._index)
+        slots = slots[self._teaching[slots]]
+        after, labels = np.flatnonzero(members[slots]), self._labels[slots]
+        known = ~members[slots] & (labels != NOBODY)
+        if not len(earlier := np.flatnonzero(known[: after[len(after) // 2]])):
+            return NOBODY, 0
+        origin = int(np.bincount(labels[earlier[-8:]]).argmax())
+        # Only the direction, since a few steps change the echo pattern altogether.
+        alike, pure = self._products(slots, STEADINESS * (np.arange(BINS) < onsets.BINS), gap=0)
+        evidence = np.minimum(self._onsets[slots] / ENOUGH_ONSETS, 1)
+        before = earlier[labels[earlier] == origin]
+        return origin, smoothness(alike, pure, evidence, before, after, likeness[origin])
+
+    def discover(self) -> Newcomer | None:
+        """Adds a place if the recent moments call for one."""
         for propose in (self._strangers, self._latest_words):
             members = propose()
             if (likeness := self._likeness(members)) is not None:
+                newcomer = Newcomer(likeness, *self._way_to(members, likeness))
                 self._labels[members] = len(self)
                 self.sums = np.pad(self.sums, ((0, 1), (0, 0), (0, 0)))
                 self.weights = np.pad(self.weights, ((0, 1), (0, 0)))
                 self.signatures, self.heard = self._means(self._teaching)
-                return likeness
+                return newcomer
         return None
 
     def remove(self, place: int) -> None:

@@ -15,6 +15,7 @@ from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
 from .._errors import FileError, InputError
+from .._platform import reason_for
 from ..bss._model import Model
 from ._echo import echo_layout
 from ._moments import BINS
@@ -120,7 +121,7 @@ def load(path: str | os.PathLike[str]) -> State:
             return parse(file.read(MAX_BYTES), str(path))
     except OSError as error:
         raise FileError(
-            f"cannot read the state {path}: {error.strerror}; check the path"
+            f"cannot read the state {path}: {reason_for(error, path)}; check the path"
         ) from error
 
 

@@ -24,7 +24,7 @@ def trace(packed: np.ndarray) -> np.ndarray:
     return np.einsum("mmi->i", packed) / len(packed)
 
 
-def _unit(packed: np.ndarray) -> np.ndarray:
+def unit(packed: np.ndarray) -> np.ndarray:
     return packed / (trace(packed) + 1e-30)
 
 
@@ -113,13 +113,13 @@ class Voices:
     def add(self, voice: Voice) -> None:
         """Its covariance serves as a guess until it has frames of its own."""
         self.voices.append(voice)
-        self._guesses.append(_unit(voice.covariance))
+        self._guesses.append(unit(voice.covariance))
         self._settled.append(voice.tally())
 
     def adopt(self, place: int, covariance: np.ndarray) -> None:
         """Gives a place that has hardly spoken alone what another method found for it."""
         if (voice := self.voices[place]).alone < YOUNG_FRAMES:
-            known, frames = _unit(covariance) + self._loading, 2 * YOUNG_FRAMES
+            known, frames = unit(covariance) + self._loading, 2 * YOUNG_FRAMES
             self.voices[place] = Voice(known, voice.spectrum, frames, frames, voice.heard + frames)
             self._settled[place] = self.voices[place].tally()
 
@@ -224,7 +224,7 @@ class Voices:
         if not tally.frames or not isinstance(tally.covariance, np.ndarray):
             return
         doubt = float(np.exp(-tally.frames / FIRST_GUESS_FRAMES) / (1 + tally.frames))
-        covariance = (1 - doubt) * _unit(tally.covariance) + self._loading
+        covariance = (1 - doubt) * unit(tally.covariance) + self._loading
         if doubt > LOADING / 10:
             covariance += doubt * self._guesses[place]
         self.voices[place] = replace(

@@ -1,16 +1,30 @@
 """The separate and demo commands, and the pipes around them."""
 
+import contextlib
 import io
-import resource
+import os
 import shlex
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
 import soundfile as sf
-from support import RATE, STREAMSEP, gain, main, needs, read, read_sources, run, scene, wait_until
+from support import (
+    RATE,
+    STREAMSEP,
+    gain,
+    main,
+    needs,
+    posix_only,
+    read,
+    read_sources,
+    run,
+    scene,
+    wait_until,
+)
 
 from streamsep import separate
 from streamsep.files._headers import wav_header
@@ -93,6 +107,7 @@ def test_formats_and_clipping(format, bits, tmp_path, capsys):
     np.testing.assert_allclose(read_sources(tmp_path), wanted, atol=1e-4)
 
 
+@posix_only
 def test_past_4_gib_the_header_is_rf64(tmp_path):
     size, path = 5 << 30, tmp_path / "long.wav"
     header = wav_header(48000, 1, "float32", size)
@@ -123,13 +138,21 @@ def test_between_real_programs(pipeline, clip, tmp_path):
     )
 
 
+def _send(descriptor, data):
+    with contextlib.suppress(OSError):
+        while data:
+            data = data[os.write(descriptor, data) :]
+
+
 def start(output, **keywords):
     """A command that has been sent a second of audio, and waits for more."""
     command = [*STREAMSEP, "separate", "-", "-o", str(output), "--mode", "live"]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     process = subprocess.Popen(command, **pipes, **keywords)
-    process.stdin.write(wav_header(RATE, 2, "float32", None) + scene(2)[0][:RATE].tobytes())
-    process.stdin.flush()
+    audio = wav_header(RATE, 2, "float32", None) + scene(2)[0][:RATE].tobytes()
+    # A pipe on Windows holds only 4 KiB.
+    process.sender = threading.Thread(target=lambda: _send(process.stdin.fileno(), audio))
+    process.sender.start()
     return process
 
 
@@ -137,10 +160,12 @@ def test_a_pipe_gets_blocks_at_once_and_may_close():
     with start("-") as process:
         assert sf.read(io.BytesIO(process.stdout.read(RATE * 4)))[0].shape[1] == 2
         process.stdout.close()
+        process.sender.join()
         process.stdin.close()
         assert process.stderr.read() == b"" and process.wait(30) == 0
 
 
+@posix_only
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_an_interruption_leaves_playable_files(number, tmp_path):
     last = tmp_path / "stdin_source2.wav"
@@ -155,6 +180,8 @@ def test_an_interruption_leaves_playable_files(number, tmp_path):
 
 @pytest.mark.parametrize("format", ["wav", "flac", "w64", "caf"])
 def test_a_full_disk_leaves_playable_files(format, tmp_path):
+    resource = pytest.importorskip("resource")
+
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (60001, 60001))
 

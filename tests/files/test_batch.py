@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from support import RATE, STREAMSEP, main, run, scene, wait_until
+from support import RATE, STREAMSEP, linux_only, main, run, scene, wait_until
 
 from streamsep.files import _workers
 
@@ -30,7 +30,9 @@ def summary(folder):
 
 
 def audio_in(folder):
-    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.wav")}
+    return {
+        path.relative_to(folder).as_posix(): path.read_bytes() for path in folder.rglob("*.wav")
+    }
 
 
 def test_mirrors_carries_on_and_resumes(corpus):
@@ -110,7 +112,7 @@ def test_only_what_this_input_made_with_these_settings_is_skipped(tmp_path):
 
     def status(folder, *flags):
         main("batch", tmp_path / folder, "-o", out, *flags)
-        return next(r["status"] for r in summary(out) if f"/{folder}/" in r["input"])
+        return next(r["status"] for r in summary(out) if folder in Path(r["input"]).parts)
 
     assert (status("d1"), status("d1", "--threads", 2)) == ("done", "skipped")
     first = audio_in(out)
@@ -119,6 +121,7 @@ def test_only_what_this_input_made_with_these_settings_is_skipped(tmp_path):
     assert (status("d1"), status("d2", "--force"), status("d1")) == ("done", "done", "failed")
 
 
+@linux_only
 def test_a_killed_worker_fails_only_its_own_file(corpus, tmp_path):
     for name in ("long1.wav", "long2.wav"):
         sf.write(corpus / name, np.tile(scene(2)[0], (15, 1)), RATE)

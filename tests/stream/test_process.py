@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import pytest
-from support import RATE, gain, helpers, scene, span, turn_taking, wait_until
+from support import RATE, gain, helpers, linux_only, scene, span, turn_taking, wait_until
 
 from streamsep import Separator
 from streamsep._core.engine import packed_seating
@@ -24,6 +24,7 @@ def paced(separator, audio, start=0):
     return np.concatenate(outputs)
 
 
+@linux_only
 @pytest.mark.parametrize("mode", ["live", "block"])
 def test_it_learns_and_outlives_a_killed_helper(mode, tmp_path):
     mix, sources, _ = turn_taking(20)
@@ -41,6 +42,13 @@ def test_it_learns_and_outlives_a_killed_helper(mode, tmp_path):
     separator.save_state(tmp_path / "room")
     separator.export_filters(tmp_path / "filters.wav")
     assert not helpers() and Separator(RATE, 4, state=tmp_path / "room").sources == 8
+
+
+def test_it_separates_a_conversation():
+    mix, sources, _ = turn_taking(20)
+    with Separator(RATE, 4, "auto", mode="block", background="process") as separator:
+        output = paced(separator, mix[span(0, 12)])[separator.latency :]
+    assert gain(sources, output, mix, span(5, 10)) > 9
 
 
 def test_it_needs_nothing_of_this_interpreter():
@@ -62,6 +70,7 @@ def test_it_needs_nothing_of_this_interpreter():
         separator.close()
 
 
+@linux_only
 def test_a_script_needs_no_guard_and_its_death_ends_the_helper(tmp_path):
     script = "import streamsep, time\ns = streamsep.Separator(8000, 2, background='process')\n"
     (tmp_path / "script.py").write_text(script + "print('once', flush=True)\ntime.sleep(60)\n")

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import RATE, gain, in_blocks, scene, span
+from support import RATE, gain, in_blocks, posix_only, scene, span
 
 from streamsep import InputError, Separator, StreamsepError, separate
 
@@ -168,6 +168,7 @@ def test_one_separator_misused_from_two_threads_refuses_instead_of_crashing():
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
+@posix_only
 def test_threads_survive_a_fork():
     program = """
 import os, numpy as np, streamsep
