@@ -11,9 +11,9 @@ FOLDER = Path("csrc")
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
 LEAST_CLANG = 19  # for Microsoft's ABI, earlier ones hide AVX from a file not wholly built for it
 NO_COMPILER = (
-    f"streamsep's kernels need clang {LEAST_CLANG} or later, since Microsoft's compiler lacks vector"
-    " extensions; install it with `winget install LLVM.LLVM`, beside the Visual Studio Build Tools,"
-    " and try again"
+    f"streamsep's kernels need clang {LEAST_CLANG} or later, since Microsoft's compiler lacks"
+    " vector extensions; install it with `winget install LLVM.LLVM`, beside the Visual Studio Build"
+    " Tools, and try again"
 )
 
 

@@ -8,7 +8,7 @@ from ._conversation import Conversation
 from ._moments import PER_SECOND
 
 # One talker's moments agree by more than this. Once two have taken turns, less proof is needed.
-PURITY_ALONE, PURITY_LATER, PURITY_AMONG_OTHERS = 0.55, 0.46, 0.35
+PURITY_AT_FIRST, PURITY_ALONE, PURITY_AMONG_OTHERS = 0.55, 0.46, 0.35
 LEAST_SECONDS, LATELY_SECONDS, MEMORY_SECONDS = 0.9, (2.5, 8), 20
 DOUBTFUL_SECONDS, DOUBT_SECONDS, PROVEN_SECONDS = 6, 1.2, 2
 TURNS_BELOW, DENSE_ABOVE = 0.4, 0.75
@@ -40,13 +40,8 @@ class Crowding:
         self._judged, self._heard = timeline.count, self._heard + new
         if not new or self._heard < LEAST_SECONDS * PER_SECOND:
             return
-        needed = (
-            PURITY_AMONG_OTHERS
-            if conversation.soloists > 1
-            else PURITY_ALONE
-            if self.doubtful
-            else PURITY_LATER
-        )
+        alone = PURITY_AT_FIRST if self.doubtful else PURITY_ALONE
+        needed = PURITY_AMONG_OTHERS if conversation.soloists > 1 else alone
         share = 1.0
         if not held_notes and conversation.purity() > needed:
             latest = timeline.crowded(timeline.count - max(new, 16), timeline.count)

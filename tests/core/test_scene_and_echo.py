@@ -7,6 +7,8 @@ from scipy import ndimage
 from streamsep._core import kernels, scene
 from streamsep._core.echo import Predictor
 from streamsep._core.onsets import HERTZ, Onsets
+from streamsep.bss._frames import Frames
+from streamsep.bss._model import Model, near_one_hot
 
 BINS = 32
 
@@ -48,6 +50,31 @@ def test_unmix(channels):
     scene.add_covariances(x, weights, sums)
     expected = np.einsum("ji,jai,jbi->abi", weights, x, x.conj())
     np.testing.assert_allclose(scene.unpacked(sums), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("loud", [False, True])
+@pytest.mark.parametrize(("channels", "sources"), [(2, 3), (5, 2), (8, 9)])
+def test_cluster(channels, sources, loud):
+    rng, frames = np.random.default_rng(channels), Frames(2 * BINS, channels, 20, threads=2)
+    x, roots = normal(rng, 16, channels, BINS), normal(rng, sources, channels, 3 * channels, BINS)
+    frames.put(np.arange(16), x)
+    frames.frame_weight[:16] = weight = rng.random(16) * (np.arange(16) != 3)
+    model = Model.random(frames, sources, 1, rng, frames.noise_floor)
+    model.g = near_one_hot(sources, channels, frames.bins)
+    R = np.einsum("naki,nbki->niab", roots, roots.conj()) / (6 * channels)
+    volume, level = np.linalg.det(R).real ** (1 / channels), (abs(x) ** 2).mean(axis=1)[:, None]
+    distance = np.einsum("jai,niab,jbi->jni", x.conj(), np.linalg.inv(R), x).real * volume / level
+    likelihood = distance**-channels / (distance**-channels).sum(axis=1, keepdims=True)
+    known = scene.packed(R.transpose(0, 2, 3, 1))
+    found = kernels.likelihoods(frames, model, known).transpose(1, 2, 0, 3)
+    np.testing.assert_allclose(found.reshape(likelihood.shape), likelihood, atol=1e-4)
+    priors = rng.uniform(0.1, 1, (BINS // kernels.ALIGN, 16, sources))
+    share = likelihood * np.repeat(priors.transpose(1, 2, 0), kernels.ALIGN, axis=2)
+    share /= share.sum(axis=1, keepdims=True)
+    say = share**2 / np.sqrt(level) if loud else share / distance / (level + 1)
+    expected = np.einsum("j,jni,jai,jbi->nabi", weight, say, x, x.conj())
+    found = scene.unpacked(kernels.cluster(frames, model, known, priors, loud))
+    np.testing.assert_allclose(found, expected, atol=1e-3 * abs(expected).max())
 
 
 @pytest.mark.parametrize(("channels", "taps"), [(2, 5), (3, 4)])

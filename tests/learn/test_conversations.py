@@ -7,6 +7,7 @@ from scipy import signal
 from support import RATE, decibels, gain, in_blocks, mixed, order, scene, span, talker, turn_taking
 
 from streamsep import InputError, Separator, separate
+from streamsep._simulation import seat_images, voice
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 
@@ -82,6 +83,19 @@ def test_a_door_and_a_fan_are_no_talkers(mode):
     mix = mixed(voice, door * voice.std(), 3 * fan * voice.std())[0]
     assert separate(mix, RATE, "auto", mode=mode).shape[1] == 1
     assert separate(fan, RATE, "auto", mode=mode).shape[1] == 0
+
+
+@pytest.mark.parametrize("mode", ["live", "block"])
+def test_a_talker_who_walks_while_speaking_keeps_one_output(mode):
+    dry = voice(np.random.default_rng(1), RATE, 22 * RATE, 120)
+    clock, path = np.arange(len(dry)) / RATE, np.linspace(30, 95, 27)
+    dry *= (clock < 3.5) | ((clock > 8) & (clock < 14)) | (clock > 18)
+    nearness = 1 - np.abs(np.interp(clock, (9, 12), (0, 26)) - np.arange(27)[:, None])
+    steps = zip(dry * nearness.clip(0), path, strict=True)
+    walker = sum(seat_images(RATE, part, degrees, 3) for part, degrees in steps)
+    mix, sources = mixed(walker, talker(22, 145, 200, ((4, 7.6), (14.4, 17.6)), 3))
+    output = separate(mix, RATE, "auto", mode=mode)
+    assert output.shape[1] == 2 and gain(sources, output, mix, span(8)) > 15
 
 
 def test_with_a_count_a_new_seat_goes_to_whoever_left_the_old_one():

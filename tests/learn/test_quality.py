@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
-from support import RATE, gain, mixed, needs_corpus, order, recorded, scene, span, talker
+from support import decibels, RATE, gain, mixed, needs_corpus, order, recorded, scene, span, talker
 
+from streamsep.bss._align import Cues
 from streamsep import separate
 from streamsep.learn._tracker import Tracker
 
@@ -126,4 +127,32 @@ def test_spare_microphones_take_the_noise():
 @pytest.mark.parametrize("mode", ["block", "file"])
 def test_three_talkers_on_two_microphones(mode):
     mix, sources = scene(10, talkers=3)
-    assert gain(sources, separate(mix, RATE, 3, mode=mode), mix) > 2
+    assert gain(sources, separate(mix, RATE, 3, mode=mode), mix) > 8
+
+
+@pytest.mark.parametrize("mode", ["live", "block"])
+def test_a_model_with_shuffled_bins_leans_to_the_mixture(mode, monkeypatch):
+    def shuffled(cues, search):
+        """Sources 0 and 1 change places at every other bin."""
+        order = best_order(cues, True)
+        order[::2] = order[::2, ::-1]
+        return order
+
+    mix, best_order = scene(6)[0], Cues.best_order
+    monkeypatch.setattr(Cues, "best_order", shuffled)
+    output, late = separate(mix, RATE, mode=mode), span(3)
+    assert decibels(mix[late, 0], output[late, 0] - output[late, 1]) > 8
+
+
+@needs_corpus
+@pytest.mark.parametrize(
+    ("name", "mode", "least"),
+    [
+        ("sisec-female3-130ms", "file", 10),
+        ("leuven-mic5-babble", "block", 5.5),
+        ("moving1-2", "live", -0.3),
+    ],
+)
+def test_mixtures_that_other_groups_made(name, mode, least):
+    mix, sources = recorded(f"../outside/{name}")
+    assert gain(sources, separate(mix, 16000, sources.shape[1], mode=mode), mix) > least

@@ -12,6 +12,8 @@ from streamsep.learn._state import HEADER
 VERSION_1 = ROOT / "tests" / "fixtures" / "version1.state"
 # From turn_taking(20, 3, 2) likewise, with "auto" and dereverberation.
 VERSION_2 = ROOT / "tests" / "fixtures" / "version2.state"
+# From scene(6, talkers=3) likewise, in block mode, so with free covariances.
+VERSION_2_DENSE = ROOT / "tests" / "fixtures" / "version2-dense.state"
 
 
 @pytest.mark.parametrize(
@@ -59,6 +61,13 @@ def test_version_2_opens_whole(tmp_path):
         Separator(RATE, 2, 2, state=VERSION_2)
 
 
+def test_version_2_keeps_the_free_covariances_of_dense_sound(tmp_path):
+    mix, sources = scene(2, talkers=3, seed=1)
+    assert gain(sources, separate(mix, RATE, mode="block", state=VERSION_2_DENSE), mix) > 6
+    Separator(RATE, 2, state=VERSION_2_DENSE).save_state(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == VERSION_2_DENSE.read_bytes()
+
+
 def test_the_command_saves_and_loads(clip, tmp_path):
     state, filters = tmp_path / "room", tmp_path / "filters.wav"
     assert not main("separate", clip, "-o", tmp_path / "a", "--save-state", state)
@@ -102,7 +111,9 @@ def test_a_damaged_state_is_refused(change, message, tmp_path):
         Separator(RATE, 2, state=tmp_path / "bad")
 
 
-@pytest.mark.parametrize("fixture", [VERSION_1, VERSION_2], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "fixture", [VERSION_1, VERSION_2, VERSION_2_DENSE], ids=lambda path: path.stem
+)
 def test_fuzzed_states_are_refused_or_harmless(fixture, tmp_path):
     rng, original = np.random.default_rng(0), fixture.read_bytes()
     for _ in range(int(os.environ.get("STREAMSEP_FUZZ_RUNS", 150))):
