@@ -146,6 +146,24 @@ typedef struct {
  * silent talkers' outputs to those who speak. */
 void ss_engine_set_seating(ss_engine *engine, const ss_seating *seating, int64_t epoch);
 
+/* Any thread. The samples in a frame of the stereo filter. Bin i lies at i + 1/2 cycles a frame. */
+int ss_stereo_frame(int rate);
+
+enum { SS_STEREO_BINS = 2048 };
+
+/* Behind it lie the packed covariances[sources][2][2][bins], with a mean of one on the diagonal.
+ * The sources are the talkers, or a lone talker and the noise. */
+typedef struct {
+    int bins;    /* a multiple of 4, up to half a frame and to SS_STEREO_BINS */
+    float trust; /* at 0, the outputs are even shares of the mixture */
+} ss_stereo_model;
+
+/* The learner's thread; never waits. From then on, an engine with two channels and a short delay
+ * mixes its FIR filters' output with that of a Wiener filter which follows the sound. `size` bytes
+ * that are no such model turn that off. */
+void ss_engine_set_stereo(ss_engine *engine, const ss_stereo_model *model, int64_t size,
+                          int64_t epoch);
+
 /* Any thread. With close microphones, output n is turned down while its power is no more than
  * floors[n], plus leaks[n][k] of each other output's. */
 void ss_engine_set_leaks(ss_engine *engine, const float *leaks, const float *floors);
@@ -153,7 +171,7 @@ void ss_engine_set_leaks(ss_engine *engine, const float *leaks, const float *flo
 /* Any thread. These take effect at the next call of ss_engine_process. */
 void ss_engine_reset(ss_engine *engine);
 void ss_engine_set_bypass(ss_engine *engine, int on);
-void ss_engine_set_linear(ss_engine *engine, int on); /* neither guard nor gate */
+void ss_engine_set_linear(ss_engine *engine, int on); /* the FIR filters alone */
 void ss_engine_set_sharers(ss_engine *engine, int sharers);
 
 /* Any thread. */
@@ -181,6 +199,7 @@ enum {
     SS_KEPT,
     SS_AUDIO = SS_KEPT, /* both ways: packets from the stamp on */
     SS_SEATING,
+    SS_STEREO,
     SS_LEAKS,
     SS_SHARERS, /* in the stamp */
     SS_TALKERS, /* in the stamp */

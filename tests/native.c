@@ -250,6 +250,45 @@ static void run_threads(void) {
     free_all();
 }
 
+/* With three sources, whose images at both microphones must still add up to the input. */
+static void check_stereo(void) {
+    enum { N = 3, RATE = 16000, DELAY = 7 * BLOCK, STEREO_BINS = 256, LENGTH = 70 * BLOCK };
+    seed = 9;
+    ss_ring *ring = ss_ring_create(4, BLOCK * 2);
+    ss_engine *pair = ss_engine_create(&(ss_engine_config){.rate = RATE,
+                                                           .channels = 2,
+                                                           .sources = N,
+                                                           .talkers = N,
+                                                           .images = 2,
+                                                           .block = BLOCK,
+                                                           .delay = DELAY,
+                                                           .taps = DELAY + 1,
+                                                           .lookahead = DELAY,
+                                                           .sharers = N,
+                                                           .ceiling = 10,
+                                                           .to_learner = ring});
+    REQUIRE(pair);
+    const int count = 2 + N * 4 * STEREO_BINS;
+    float *model = filled(count, -0.6f, 0.6f), *in = filled(2 * LENGTH, -1, 1);
+    float *out = filled(2 * N * LENGTH, 0, 0);
+    for (int e = 0; e < count - 2; e++) model[2 + e] += e / STEREO_BINS % 4 % 3 == 0;
+    model[99] = NAN;
+    memcpy(model, &(ss_stereo_model){STEREO_BINS, 0.9f}, sizeof(ss_stereo_model));
+    ss_engine_set_stereo(pair, (ss_stereo_model *)model, count * (int64_t)sizeof(float), 0);
+    ss_engine_process(pair, in, out, LENGTH);
+    double apart = 0;
+    for (int e = 2 * (DELAY + BLOCK); e < 2 * LENGTH; e++) {
+        const float *y = out + e / 2 * 2 * N + e % 2;
+        REQUIRE(fabsf(y[0] + y[2] + y[4] - in[e - 2 * (DELAY + BLOCK)]) < 1e-4f);
+        apart += (y[0] - y[2]) * (y[0] - y[2]);
+    }
+    REQUIRE(apart > 10);
+    printf("%g\n", apart);
+    ss_engine_destroy(pair);
+    ss_ring_destroy(ring);
+    free_all();
+}
+
 static void run_scene(ss_level level, int M) {
     enum { N = 2 };
     seed = M;
@@ -327,6 +366,7 @@ int main(int count, char **arguments) {
         for (int M = 2; M <= SS_MAX_CHANNELS; M++)
             for (int kind = 0; kind < 3; kind++) run_model((ss_level)level, M, kind);
     check_convolution();
+    check_stereo();
     run_threads();
     return 0;
 }

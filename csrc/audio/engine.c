@@ -10,6 +10,7 @@
 #include "gate.h"
 #include "resident.h"
 #include "ring.h"
+#include "stereo.h"
 
 static const float FADE_SECONDS = 0.02f, METER_SECONDS = 0.1f;
 static const float GUARD_ATTACK_SECONDS = 0.008f, GUARD_HOLD_SECONDS = 0.05f;
@@ -21,9 +22,10 @@ struct ss_engine {
     ss_engine_config config;
     int outputs, line_frames;
     ss_fir *fir;
-    ss_gate *gate;    /* with the FIR renderer */
-    ss_ducker ducker; /* in place of the gate, for close microphones */
-    float *line;      /* [line_frames][channels]: the input, for as long as the delay needs it */
+    ss_gate *gate;     /* with the FIR renderer */
+    ss_stereo *stereo; /* likewise, with two microphones in live mode */
+    ss_ducker ducker;  /* in place of the gate, for close microphones */
+    float *line;       /* [line_frames][channels]: the input, for as long as the delay needs it */
     float *in, *out, *plain, *late; /* one block each */
 
     int filled, was_rendered, dead_blocks, shared_by;
@@ -62,6 +64,7 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
         (self->late = ss_resident_zeros(block, sizeof(float) * channels)) &&
         (self->out = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
         (self->plain = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
+        (!ss_stereo_suits(config) || (self->stereo = ss_stereo_create(config))) &&
         (!config->taps ||
          ((self->fir = ss_fir_create(channels, self->outputs, config->taps, block, fade_blocks)) &&
           (config->close || (self->gate = ss_gate_create(config))))))
@@ -74,6 +77,7 @@ void ss_engine_destroy(ss_engine *self) {
     if (!self) return;
     ss_fir_destroy(self->fir);
     ss_gate_destroy(self->gate);
+    ss_stereo_destroy(self->stereo);
     void *parts[] = {self->line, self->in, self->late, self->out, self->plain, self};
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
@@ -184,6 +188,8 @@ static void separate(ss_engine *self) {
         const float *in = delayed(self, c->delay - c->lookahead);
         if (self->gate) self->speaking = ss_gate_listen(self->gate, in);
         ss_fir_render(self->fir, in, whole ? NULL : self->out);
+        if (self->stereo)
+            ss_stereo_apply(self->stereo, delayed(self, 0), self->plain, self->out, !self->linear);
         if (!whole && self->gate) ss_gate_apply(self->gate, self->out, !self->linear);
         if (!whole && c->close) ss_ducker_apply(&self->ducker, c, self->out, !self->linear);
     }
@@ -266,6 +272,7 @@ static void restart(ss_engine *self, int64_t epoch) {
     if (self->fir) ss_fir_restart(self->fir, epoch);
     ss_ducker_restart(&self->ducker);
     if (self->gate) ss_gate_restart(self->gate, epoch);
+    if (self->stereo) ss_stereo_restart(self->stereo, epoch);
 }
 
 void ss_engine_process(ss_engine *self, const float *in, float *out, int64_t frames) {
@@ -291,6 +298,11 @@ void ss_engine_set_filters(ss_engine *self, const float *filters, int64_t epoch)
 
 void ss_engine_set_seating(ss_engine *self, const ss_seating *seating, int64_t epoch) {
     if (self->gate) ss_gate_set(self->gate, seating, epoch);
+}
+
+void ss_engine_set_stereo(ss_engine *self, const ss_stereo_model *model, int64_t size,
+                          int64_t epoch) {
+    if (self->stereo) ss_stereo_set(self->stereo, model, size, epoch);
 }
 
 void ss_engine_set_leaks(ss_engine *self, const float *leaks, const float *floors) {

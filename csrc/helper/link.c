@@ -152,6 +152,7 @@ static int obey(ss_link *self, ss_message header, const void *data) {
     case SS_SEATING:
         if (size == sizeof(ss_seating)) ss_engine_set_seating(self->engine, data, header.stamp);
         return size == sizeof(ss_seating);
+    case SS_STEREO: ss_engine_set_stereo(self->engine, data, header.size, header.stamp); return 1;
     case SS_LEAKS:
         if (size != sizeof(float) * c->channels * (c->channels + 1) ||
             !are_modest(data, size, 1e30f))

@@ -2,6 +2,7 @@
 
 import ctypes
 import itertools
+import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from .binding import address, ffi, lib, owned, pointer, require
 
 EPOCH_SHIFT: int = lib.SS_EPOCH_SHIFT
+STEREO_BINS: int = lib.SS_STEREO_BINS
 
 
 def _address(cdata: Any) -> int:
@@ -82,6 +84,15 @@ def packed_seating(seating: Seating | None) -> bytearray:
     return content
 
 
+def stereo_frame(rate: int) -> int:
+    return int(lib.ss_stereo_frame(rate))
+
+
+def packed_stereo(covariances: np.ndarray, trust: float) -> bytes:
+    """The bytes of an `ss_stereo_model`."""
+    return struct.pack("=if", covariances.shape[3], trust) + covariances.astype("f").tobytes()
+
+
 class Engine:
     """`ss_engine`; the keywords are the fields of `ss_engine_config`."""
 
@@ -116,6 +127,10 @@ class Engine:
         lib.ss_engine_set_seating(
             self.handle, ffi.from_buffer("ss_seating *", packed_seating(seating)), epoch
         )
+
+    def set_stereo(self, model: bytes, epoch: int) -> None:
+        given = ffi.cast("ss_stereo_model *", ffi.from_buffer(model))
+        lib.ss_engine_set_stereo(self.handle, given, len(model), epoch)
 
     def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None:
         shape = (self.channels,)

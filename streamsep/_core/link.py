@@ -22,6 +22,7 @@ class Kind(IntEnum):
     TURNS = lib.SS_TURNS
     AUDIO = lib.SS_AUDIO
     SEATING = lib.SS_SEATING
+    STEREO = lib.SS_STEREO
     LEAKS = lib.SS_LEAKS
     SHARERS = lib.SS_SHARERS
     TALKERS = lib.SS_TALKERS

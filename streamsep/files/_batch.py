@@ -185,9 +185,10 @@ def run_batch(
         work = partial(run_task, options=options, drafts_root=drafts_root)
         results = on_cluster(work, tasks, scheduler) if scheduler else locally(work, tasks, jobs)
         cleanup.callback(results.close)
-        summary = cleanup.enter_context(open(root / SUMMARY, "a", buffering=1))
         for task, result in results:
             record = _failed(task, result) if isinstance(result, Exception) else result
             records[record["input"]] = record
-            summary.write(json.dumps(record) + "\n")
+            # Not kept open, or on Windows no other batch could replace it.
+            with open(root / SUMMARY, "a", newline="\n") as summary:
+                summary.write(json.dumps(record) + "\n")
             yield record

@@ -5,6 +5,8 @@ one source, whose covariance in each bin is free, and neighbouring bins say who 
 """
 
 import copy
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +14,24 @@ from .._core import kernels
 from .._core.scene import packed, unpacked
 from ..bss._align import FAR_SHARE, NEAR_BANDS, Cues, smoothed
 from ..bss._model import Model
+from ._snapshot import Snapshot
 from ._window import Window
 
 # Each round aligns the bins, with or without a search, and then takes some steps.
 SEARCHES, STEPS = (True, False, True, False), 2
 LOADING, FAR_WEIGHT, LEAST_PRIOR = 1e-3, 0.3, 1e-3
 ACTIVITY_WEIGHT = 2
+NEW_START_MARGIN = 0.05  # in merit, so that chance does not trade one solution for another
 
 
-def _unit(covariances: np.ndarray) -> np.ndarray:
+class _Fit(NamedTuple):
+    merit: float  # of the bins' order
+    free: np.ndarray  # packed (sources, channels, channels, bins)
+    priors: np.ndarray
+
+
+def loaded(covariances: np.ndarray) -> np.ndarray:
+    """With a mean of one on the diagonal, and a little more, so that they can be inverted."""
     channels = covariances.shape[1]
     level = np.einsum("nmmi->ni", covariances)[:, None, None] / channels + 1e-30
     return covariances / level + LOADING * np.eye(channels, dtype=np.float32)[:, :, None]
@@ -37,19 +48,23 @@ def _priors(shares: np.ndarray, order: np.ndarray, window: Window) -> np.ndarray
     return (1 - FAR_WEIGHT) * near + FAR_WEIGHT * far + LEAST_PRIOR
 
 
-def _order(covariances: np.ndarray, shares: np.ndarray, window: Window, search: bool) -> np.ndarray:
-    """(sources, bins). On the whole, the sources stay where the model has them."""
+def _cues(covariances: np.ndarray, shares: np.ndarray, window: Window) -> Cues:
     weight = (window.frame_weight * np.sqrt(window.level))[: shares.shape[1]]
     rows = shares.reshape(*shares.shape[:2], -1)
-    rows = (rows - np.einsum("btk,t->bk", rows, weight / weight.sum())[:, None]) * np.sqrt(weight)[
-        :, None
-    ]
-    rows /= np.sqrt(np.einsum("btk,btk->bk", rows, rows) + 1e-30)[:, None]
+    rows = rows - np.einsum("btk,t->bk", rows, weight / weight.sum())[:, None]
+    rows *= np.sqrt(weight / weight.max())[:, None]
+    rows /= np.sqrt(np.einsum("btk,btk->bk", rows, rows) + 1e-9)[:, None]
     mixing = np.ascontiguousarray(unpacked(covariances)[:, :, 0])
     alike = np.ones(mixing.shape[::2], np.float32)
-    cues = Cues(window, mixing, rows.reshape(shares.shape), alike, len(mixing), ACTIVITY_WEIGHT)
-    order = cues.best_order(search)
-    return order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T[None])[0]].T
+    return Cues(window, mixing, rows.reshape(shares.shape), alike, len(mixing), ACTIVITY_WEIGHT)
+
+
+def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.ndarray:
+    """For each of the known covariances, the other one that is of the same source."""
+    parts = (each - each.mean(axis=0) for each in (known, others))
+    known, others = (part / np.sqrt((part**2).sum(axis=(0, 1, 2)) + 1e-9) for part in parts)
+    likeness = np.einsum("nabi,sabi->ns", known * window.bin_weight[: known.shape[3]], others)
+    return kernels.assign(likeness[None])[0]
 
 
 class Clusters:
@@ -57,27 +72,46 @@ class Clusters:
 
     def __init__(self, window: Window, bins: int) -> None:
         self._window, self._bins = window, bins
-        self._covariances: np.ndarray | None = None
+        self._free: np.ndarray | None = None
+        self._stale = True
 
-    def forget(self) -> None:
-        """The chain's order may have changed, so the next fit starts from its model."""
-        self._covariances = None
+    def doubt(self) -> None:
+        """The chain has searched for a better order, so the next fit starts from its model."""
+        self._stale = True
 
-    def fit(self, model: Model) -> np.ndarray:
-        """Packed (sources, channels, channels, bins), with a mean of one on the diagonal."""
-        window, free, bins = self._window, self._covariances, min(self._bins, len(model.q))
-        searches: tuple[bool, ...] = (False,)
-        if free is None or free.shape[3] != bins:
-            free, searches = _unit(packed(model.covariances(bins))), SEARCHES
-        for search in searches:
-            shares = kernels.likelihoods(window, model, free)
-            order = _order(free, shares, window, search)
-            priors = _priors(shares, order, window)
-            free = np.ascontiguousarray(np.take_along_axis(free, order[:, None, None], axis=0))
-            for _ in range(STEPS):
-                free = _unit(kernels.cluster(window, model, free, priors, loud=False))
-        self._covariances = free
+    def added_to(self, learned: Snapshot, model: Model) -> Snapshot:
+        """`model` is the chain's own, of which `learned` is the copy."""
+        window, free, bins = self._window, self._free, min(self._bins, len(model.q))
+        modelled = loaded(packed(model.covariances(bins)))
+        free = free if free is not None and free.shape == modelled.shape else None
+        if free is not None and not self._stale:
+            fit = self._refined(model, free, (False,))
+        else:
+            fit = self._refined(model, modelled, SEARCHES)
+            # With too few rows the model is vague: a new start may be worse, or in another order.
+            if free is not None and learned.outnumbered:
+                order = _order_like(free, fit.free, window)
+                fit = _Fit(fit.merit - NEW_START_MARGIN, fit.free[order], fit.priors[:, :, order])
+                fit = max(self._refined(model, free, (True, False)), fit, key=lambda f: f.merit)
+        self._free, self._stale = fit.free, False
+        if learned.outnumbered:
+            learned = learned.reordered(_order_like(fit.free, modelled, window))
         # The frames are stored at unit level, but the loud ones must come out right.
         heard = copy.copy(window)
         heard.frame_weight = window.frame_weight * window.level / window.level.max()
-        return _unit(kernels.cluster(heard, model, free, priors, loud=True))
+        free = loaded(kernels.cluster(heard, model, fit.free, fit.priors, loud=True))
+        return replace(learned, free=free)
+
+    def _refined(self, model: Model, free: np.ndarray, searches: tuple[bool, ...]) -> _Fit:
+        window = self._window
+        for search in searches:
+            shares = kernels.likelihoods(window, model, free)
+            cues = _cues(free, shares, window)
+            merit, order = cues.rated_order(search)
+            # On the whole, the sources stay where they were.
+            order = order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T[None])[0]]
+            priors = _priors(shares, order.T, window)
+            free = np.ascontiguousarray(np.take_along_axis(free, order.T[:, None, None], axis=0))
+            for _ in range(STEPS):
+                free = loaded(kernels.cluster(window, model, free, priors, loud=False))
+        return _Fit(merit, free, priors)

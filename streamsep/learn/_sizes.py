@@ -13,6 +13,7 @@ class Sizes:
     auto: bool  # whether fewer may be in use
     keeps_noise: bool  # whether the talkers' outputs may leave the noise out
     dereverberate: bool
+    stereo: bool  # whether the engine has a Wiener filter of its own
     close: bool  # output n is the talker at microphone n
     mode: str
     reference: int

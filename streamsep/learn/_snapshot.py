@@ -36,7 +36,7 @@ class Snapshot:
     bin_power: np.ndarray
     maturity: float = 1  # a young model suits the frames that it has heard, but not yet the next
     trust: float = 1
-    free: np.ndarray | None = None  # see `Clusters.fit`; states of version 1 have none
+    free: np.ndarray | None = None  # see `Clusters`; states of version 1 have none
 
     @property
     def outnumbered(self) -> bool:

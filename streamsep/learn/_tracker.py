@@ -171,7 +171,7 @@ class Tracker:
         if restart:
             self._next_restart = RESTART_GROWTH * self.age if self.age < RESTARTS_UNTIL else np.inf
         if search:
-            self._clusters.forget()
+            self._clusters.doubt()
             self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
         self._publish(model)
         self._chain.keep_plastic()
@@ -180,11 +180,11 @@ class Tracker:
     def finish(self) -> None:
         """Adds to the latest result what only rendering needs."""
         assert self.learned
-        window, model, sizes, free = self.window, self._chain.models[1], self.sizes, None
+        model, sizes = self._chain.models[1], self.sizes
+        learned = replace(self.learned, trust=trust(self.window, model, sizes))
         # For fixed filters, with a row of Q for each source, the model is as good alone.
-        if sizes.mode != "live" or self.learned.outnumbered:
-            free = self._clusters.fit(model)
-        self.learned = replace(self.learned, trust=trust(window, model, sizes), free=free)
+        needed = sizes.mode != "live" or sizes.stereo or learned.outnumbered
+        self.learned = self._clusters.added_to(learned, model) if needed else learned
 
     def _publish(self, model: Model) -> None:
         window = self.window

@@ -32,7 +32,7 @@ def smoothness(
     def compare(some: np.ndarray, others: np.ndarray) -> tuple[float, float]:
         """Their cosine, and the lesser of their purities."""
         purities = agreement(some, some), agreement(others, others)
-        return agreement(some, others) / max(np.prod(purities), 1e-3) ** 0.5, min(purities)
+        return agreement(some, others) / max(purities[0] * purities[1], 1e-3) ** 0.5, min(purities)
 
     if len(before) < LEAST_MOMENTS or (ends := compare(before, after)[0]) > likeness + IN_LINE:
         return 0

@@ -166,7 +166,7 @@ def _fit_sources(learned: Learned, channels: list[int], sizes: Sizes, out: np.nd
     images, rows = locate(learned.microphones, channels)
     if isinstance(learned, Snapshot):
         covariance, cross = _of_model(learned, rows, sizes.size // 2 + 1)
-        outputs, confidence = list(range(len(cross))), learned.maturity * learned.trust**2
+        outputs, confidence = list(range(len(cross))), learned.maturity * learned.trust
     else:
         covariance, cross = _of_talkers(learned, rows, sizes)
         outputs, confidence = [*sharers_of(learned, sizes), sizes.sources][: len(cross)], 1

@@ -46,18 +46,24 @@ def _unmix_all(free: np.ndarray, spectra: np.ndarray, rows: list[int], sizes: Si
     return scene.unmix(low, known, everybody, DENSE_ITERATIONS, at, sizes.threads)
 
 
+def for_frames_of(size: int, covariances: np.ndarray, sizes: Sizes, shift: float = 0) -> np.ndarray:
+    """The covariances in the bins of another length of frame, which lie `shift` bins up."""
+    ratio, known = sizes.size / size, covariances.shape[3]
+    bins = min(padded(int(known / ratio) + 1), size // 2 // ALIGN * ALIGN)
+    nearest = np.minimum(np.rint((np.arange(bins) + shift) * ratio).astype(int), known - 1)
+    return np.asarray(ndimage.gaussian_filter1d(covariances, ratio / 3)[..., nearest])
+
+
 def _unmix_briefly(
     free: np.ndarray, audio: np.ndarray, rows: list[int], sizes: Sizes
 ) -> np.ndarray:
     """As `_unmix_all`, but by way of short frames, in which fewer sources share a point."""
     hop = fft.next_fast_len(min(sizes.hop, round(BRIEF_SECONDS * sizes.rate / OVERLAP)), True)
-    size, lead, ratio = OVERLAP * hop, (OVERLAP - 1) * hop, sizes.hop / hop
-    bins = min(padded(int(free.shape[3] / ratio) + 1), size // 2 // ALIGN * ALIGN)
-    nearest = np.minimum(np.rint(np.arange(bins) * ratio).astype(int), free.shape[3] - 1)
-    free = ndimage.gaussian_filter1d(free, ratio / 3)[..., nearest]
+    size, lead = OVERLAP * hop, (OVERLAP - 1) * hop
+    free = for_frames_of(size, free, sizes)
     spectra = analyze(np.pad(audio, ((lead, size), (0, 0))), size)
     images = _unmix_all(free, spectra, rows, sizes)
-    sources = synthesize(images.reshape(len(images), -1, bins), size)[: len(audio)]
+    sources = synthesize(images.reshape(len(images), -1, free.shape[3]), size)[: len(audio)]
     frames = analyze(sources, sizes.size)
     return frames.reshape(len(frames), *images.shape[1:3], -1)
 

@@ -47,6 +47,9 @@ class _Host:
     def set_seating(self, seating: Seating | None, epoch: int) -> None:
         self.send(Kind.SEATING, epoch, packed_seating(seating))
 
+    def set_stereo(self, model: bytes, epoch: int) -> None:
+        self.send(Kind.STEREO, epoch, model)
+
     def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None:
         self.send(Kind.LEAKS, 0, leaks.tobytes() + floors.tobytes())
 

@@ -9,6 +9,7 @@ from ..learn._room import Learned, Lesson
 from ..learn._talkers import Talkers
 from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
+from ..render._stereo import stereo_model
 from ..render._tracks import leaks_of
 from ._settings import Settings
 
@@ -22,6 +23,7 @@ class Player(Protocol):
     def play(self, first_stamp: int, samples: np.ndarray) -> None: ...
     def set_filters(self, filters: np.ndarray, epoch: int) -> None: ...
     def set_seating(self, seating: Seating | None, epoch: int) -> None: ...
+    def set_stereo(self, model: bytes, epoch: int) -> None: ...
     def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None: ...
     def set_sharers(self, count: int) -> None: ...
 
@@ -86,6 +88,8 @@ class Publisher:
             if self._separating is not None:
                 filters += inertia * (self._separating - filters)
             self._separating = filters
+            if settings.stereo:
+                self._engine.set_stereo(stereo_model(learned, settings), self._epoch)
             if not self._fitted:
                 self._engine.set_seating(None, self._epoch)
         if settings.auto:

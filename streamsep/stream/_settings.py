@@ -128,6 +128,10 @@ class Settings(Sizes):
             self.latency -= self.latency % self.block
 
         self.uses_filters = mode == "live" or self.background
+        # The engine's filter of two microphones hears them with all their echo.
+        self.stereo = (
+            mode == "live" and self.channels == 2 and not (self.dereverberate or self.close)
+        )
         self.backlog = self.samples(4 if background else 1)
         # The learner looks at the input at least this often. In block mode the wait, the window
         # and, in the background, the learner's own work must all fit in the latency.

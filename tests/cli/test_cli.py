@@ -207,6 +207,7 @@ def test_help_loads_neither_scipy_nor_portaudio():
     assert not any(name in result.stderr for name in ("scipy", "sounddevice", "numpy"))
 
 
+@posix_only  # on Windows it comes with sounddevice
 def test_without_portaudio_files_work_and_live_says_what_to_install(clip, tmp_path):
     program = (
         "import ctypes.util, sys; find = ctypes.util.find_library\n"

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
-from support import decibels, RATE, gain, mixed, needs_corpus, order, recorded, scene, span, talker
+from support import RATE, decibels, gain, mixed, needs_corpus, order, recorded, scene, span, talker
 
-from streamsep.bss._align import Cues
 from streamsep import separate
+from streamsep.bss._align import Cues
 from streamsep.learn._tracker import Tracker
 
 STREAMING = pytest.mark.parametrize("mode", ["live", "block"])
@@ -124,10 +124,10 @@ def test_spare_microphones_take_the_noise():
     assert np.corrcoef(noise, output[:, 2])[0, 1] > 0.4
 
 
-@pytest.mark.parametrize("mode", ["block", "file"])
-def test_three_talkers_on_two_microphones(mode):
+@pytest.mark.parametrize(("mode", "least"), [("live", 5.5), ("block", 8), ("file", 8)])
+def test_three_talkers_on_two_microphones(mode, least):
     mix, sources = scene(10, talkers=3)
-    assert gain(sources, separate(mix, RATE, 3, mode=mode), mix) > 8
+    assert gain(sources, separate(mix, RATE, 3, mode=mode), mix) > least
 
 
 @pytest.mark.parametrize("mode", ["live", "block"])

@@ -88,6 +88,7 @@ def test_nothing_that_a_helper_sends_harms_the_audio(seed, monkeypatch, tmp_path
     rng, mix = np.random.default_rng(seed), scene(2)[0]
     sizes = {
         Kind.SEATING: len(packed_seating(None)),
+        Kind.STEREO: 40,
         Kind.LEAKS: 24,
         Kind.SHARERS: 0,
         Kind.DUE: 0,
@@ -97,9 +98,9 @@ def test_nothing_that_a_helper_sends_harms_the_audio(seed, monkeypatch, tmp_path
         HEADER.pack(k, size, seed * 99) + rng.bytes(size) for k, size in sizes.items()
     )
     (tmp_path / "junk").write_bytes(content * seed + rng.bytes(9999))
-    monkeypatch.setattr(
-        _process_driver, "helper_command", lambda: ["/bin/cat", str(tmp_path / "junk")]
-    )
+    cat = "import sys; sys.stdout.buffer.write(open(sys.argv[1], 'rb').read())"
+    command = [sys.executable, "-S", "-c", cat, str(tmp_path / "junk")]
+    monkeypatch.setattr(_process_driver, "helper_command", lambda: command)
     with Separator(RATE, 2, mode="live", background="process") as separator:
         wait_until(lambda: separator._driver._link.status().failures > 1)
         output = np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
