@@ -199,12 +199,12 @@ enum {
     SS_KEPT,
     SS_AUDIO = SS_KEPT, /* both ways: packets from the stamp on */
     SS_SEATING,
-    SS_STEREO,
     SS_LEAKS,
     SS_SHARERS, /* in the stamp */
     SS_TALKERS, /* in the stamp */
     SS_DUE,     /* the stamp of the first block that the learner's next step does not need */
-    SS_BYE
+    SS_BYE,
+    SS_STEREO /* only if the hello asks for it: an installed plugin may be older than its helper */
 };
 
 typedef struct {

@@ -39,8 +39,8 @@ ss_rig *ss_rig_create(int rate, int channels, int setup, const char *command, in
     int size = snprintf(
         hello, sizeof hello,
         "{\"rate\": %d, \"channels\": %d, \"sources\": %s, \"mode\": \"live\", \"reference\": 0,"
-        " \"background\": %d, \"taps\": %d, \"block\": %d, \"keywords\": {\"max_sources\": %d,"
-        " \"close_microphones\": %d, \"dereverberate\": %d}}",
+        " \"background\": %d, \"taps\": %d, \"block\": %d, \"stereo\": 1,"
+        " \"keywords\": {\"max_sources\": %d, \"close_microphones\": %d, \"dereverberate\": %d}}",
         rate, channels, sources, !(setup & SS_FREEWHEEL), c.taps, c.block, channels, c.close,
         !!(setup & SS_DEREVERBERATE));
     c.to_learner = self->ring =

@@ -22,12 +22,12 @@ class Kind(IntEnum):
     TURNS = lib.SS_TURNS
     AUDIO = lib.SS_AUDIO
     SEATING = lib.SS_SEATING
-    STEREO = lib.SS_STEREO
     LEAKS = lib.SS_LEAKS
     SHARERS = lib.SS_SHARERS
     TALKERS = lib.SS_TALKERS
     DUE = lib.SS_DUE
     BYE = lib.SS_BYE
+    STEREO = lib.SS_STEREO
 
 
 def packed_command(command: Sequence[str]) -> bytes:

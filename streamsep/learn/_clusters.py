@@ -49,10 +49,10 @@ def _priors(shares: np.ndarray, order: np.ndarray, window: Window) -> np.ndarray
 
 
 def _cues(covariances: np.ndarray, shares: np.ndarray, window: Window) -> Cues:
-    weight = (window.frame_weight * np.sqrt(window.level))[: shares.shape[1]]
+    weight = np.sqrt(window.loudness)[: shares.shape[1]]
     rows = shares.reshape(*shares.shape[:2], -1)
     rows = rows - np.einsum("btk,t->bk", rows, weight / weight.sum())[:, None]
-    rows *= np.sqrt(weight / weight.max())[:, None]
+    rows *= np.sqrt(weight)[:, None]
     rows /= np.sqrt(np.einsum("btk,btk->bk", rows, rows) + 1e-9)[:, None]
     mixing = np.ascontiguousarray(unpacked(covariances)[:, :, 0])
     alike = np.ones(mixing.shape[::2], np.float32)
@@ -98,7 +98,7 @@ class Clusters:
             learned = learned.reordered(_order_like(fit.free, modelled, window))
         # The frames are stored at unit level, but the loud ones must come out right.
         heard = copy.copy(window)
-        heard.frame_weight = window.frame_weight * window.level / window.level.max()
+        heard.frame_weight = window.loudness
         free = loaded(kernels.cluster(heard, model, fit.free, fit.priors, loud=True))
         return replace(learned, free=free)
 

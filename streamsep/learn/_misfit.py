@@ -6,7 +6,7 @@ from ..bss._model import Model, power
 from ._sizes import Sizes
 from ._window import Window
 
-# Separated speech and music stay under the first; outputs with shuffled bins reach the second.
+# Separated speech and music stay under the first. Talkers who walk past each other reach the second.
 USUAL_LIKENESS, USELESS_LIKENESS = 0.3, 0.48
 HIGHEST_HZ, STRIDE, LOUDNESS_EXPONENT = 4000, 3, 0.35
 
@@ -18,8 +18,7 @@ def trust(window: Window, model: Model, sizes: Sizes) -> float:
     band = slice(sizes.lowest_bin, HIGHEST_HZ * sizes.size // sizes.rate, STRIDE)
     slots = np.flatnonzero(window.frame_weight)
     images = model.images(window, [0])[slots, : sizes.sources, 0, band]
-    level = window.level[slots, None, None] / window.level[slots].max()
-    swings = (power(images) * level**2) ** LOUDNESS_EXPONENT
+    swings = (power(images) * window.loudness[slots, None, None] ** 2) ** LOUDNESS_EXPONENT
     swings -= swings.mean(axis=0)
     # Against the mean of their variances, so that a lone talker's faint echo counts for little.
     likeness = ((swings.sum(axis=1) ** 2).sum() / ((swings**2).sum() + 1e-30) - 1) / (

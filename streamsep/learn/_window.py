@@ -16,6 +16,7 @@ from ._sizes import Sizes
 EMPTY, QUIET = -2, -1  # owners that are no source
 QUIET_PENALTY = 3  # quiet frames get a third of the room that a source gets
 LEAST_QUIET = 24
+BURST_LEVEL = 3  # times the median
 IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned band
 NOISE_FLOOR, AMPLE_FRAMES = 1e-5, 60
 # The likelihood counts all bins alike, but the loud ones are those that must come out right.
@@ -44,6 +45,12 @@ class Window(Frames):
     @property
     def used(self) -> np.ndarray:
         return self.owner != EMPTY
+
+    @property
+    def loudness(self) -> np.ndarray:
+        """Each frame's level, from 0 to 1. A burst counts for no more than loud speech does."""
+        ceiling = BURST_LEVEL * np.median(self.level[self.frame_weight > 0])
+        return self.frame_weight * np.minimum(self.level / ceiling, 1)
 
     def newest(self, count: int) -> np.ndarray:
         """The slots of the latest frames in which a source sounds, in their order in time."""

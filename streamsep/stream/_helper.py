@@ -73,6 +73,7 @@ class _Helper:
             keywords,
         )
         assert self._settings.block == asked["block"]
+        self._settings.stereo &= bool(asked.get("stereo"))
         self._host = _Host(stream, asked["taps"])
         self._controls = Controls(list(range(1, self._settings.channels + 1)))
         self._loaded, self._kept_at = self._lesson(loaded[2]), 0.0

@@ -24,7 +24,11 @@ class ProcessDriver(Driver):
     def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
         super().__init__(settings)
         self._link, self._complained = Link(self.engine, helper_command()), False
-        hello = settings.arguments() | {"taps": settings.all_taps, "block": settings.block}
+        hello = settings.arguments() | {
+            "stereo": True,
+            "taps": settings.all_taps,
+            "block": settings.block,
+        }
         self._link.put(Kind.HELLO, json.dumps(hello).encode())
         for kind in (Kind.LOADED, Kind.STATE):
             self._link.put(kind, _state.encode(loaded, settings) if loaded else b"")

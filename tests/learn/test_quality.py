@@ -6,7 +6,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from support import RATE, decibels, gain, mixed, needs_corpus, order, recorded, scene, span, talker
 
 from streamsep import separate
-from streamsep.bss._align import Cues
+from streamsep.learn._chain import Chain
 from streamsep.learn._tracker import Tracker
 
 STREAMING = pytest.mark.parametrize("mode", ["live", "block"])
@@ -130,18 +130,20 @@ def test_three_talkers_on_two_microphones(mode, least):
     assert gain(sources, separate(mix, RATE, 3, mode=mode), mix) > least
 
 
-@pytest.mark.parametrize("mode", ["live", "block"])
-def test_a_model_with_shuffled_bins_leans_to_the_mixture(mode, monkeypatch):
-    def shuffled(cues, search):
-        """Sources 0 and 1 change places at every other bin."""
-        order = best_order(cues, True)
-        order[::2] = order[::2, ::-1]
-        return order
+@pytest.mark.parametrize("mode", ["live", "block", "file"])
+def test_a_model_that_parts_nothing_gives_way_to_the_mixture(mode, monkeypatch):
+    def stuck(chain, plan, closing):
+        """Each output takes a broad beam, which holds much of both talkers."""
+        model = run(chain, plan, closing)
+        model.q[:] = np.array([[1, 0.2], [0.2, 1]])
+        model.g[:] = np.array([[1, 0.02], [0.02, 1]])[:, :, None]
+        model.t[:], model.v[:] = model.t.mean(axis=0), model.v.mean(axis=0)
+        return model
 
-    mix, best_order = scene(6)[0], Cues.best_order
-    monkeypatch.setattr(Cues, "best_order", shuffled)
+    mix, run = scene(6)[0], Chain.run
+    monkeypatch.setattr(Chain, "run", stuck)
     output, late = separate(mix, RATE, mode=mode), span(3)
-    assert decibels(mix[late, 0], output[late, 0] - output[late, 1]) > 8
+    assert decibels(mix[late, 0], output[late, 0] - output[late, 1]) > 30
 
 
 @needs_corpus

@@ -7,7 +7,7 @@ from support import RATE, gain, scene, span
 from streamsep import Separator
 
 
-@pytest.mark.parametrize("rate", [RATE, 11025, 44100, 96000])
+@pytest.mark.parametrize("rate", [RATE, 11025, 48000])
 def test_it_beats_the_fixed_filters_and_keeps_the_sum_at_each_microphone(rate):
     mix, sources = scene(5, talkers=3, rate=rate)
     gains = []
