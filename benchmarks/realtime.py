@@ -55,10 +55,9 @@ def paced(
 
 
 def callback(seconds: float) -> None:
-    median, tail = np.quantile(paced(48000, 4, 4, 128, seconds), [0.5, 0.999])
-    print(
-        f"process takes {median:.0%} of a block at the median, {tail:.0%} at the 99.9th percentile"
-    )
+    for count in (4, 2):
+        median, tail = np.quantile(paced(48000, count, count, 128, seconds), [0.5, 0.999])
+        print(f"process takes {median:.0%} of a block at the median, {tail:.0%} at 99.9%")
 
 
 def busy(seconds: float) -> None:

@@ -6,7 +6,7 @@ from ..bss._model import Model, power
 from ._sizes import Sizes
 from ._window import Window
 
-# Separated speech and music stay under the first. Talkers who walk past each other reach the second.
+# Separated speech and music stay under the first. Talkers side by side reach the second.
 USUAL_LIKENESS, USELESS_LIKENESS = 0.3, 0.48
 HIGHEST_HZ, STRIDE, LOUDNESS_EXPONENT = 4000, 3, 0.35
 
