@@ -17,6 +17,9 @@ from ._voices import YOUNG_FRAMES, Voice, unit
 AT_ONCE = 16  # moments
 # The smoothness that shows a walk to begin, and to go on. To join two people is the worse error.
 SETTING_OUT, WALKING_ON, WALK_MOMENTS = 0.87, 0.5, 100
+# In a bin, about a second of clear speech. With less, an output may hold just a stray remark, or
+# an overlap that was taken for a talker, and is as good as free.
+STRAY_WEIGHT = 6
 
 
 class Conversation(Follower):
@@ -90,8 +93,11 @@ class Conversation(Follower):
                 return owner
         if free := set(range(self._sizes.sources)) - set(self.owners):
             return min(free)
-        # Where a voice has its onsets in frequency tells a little of whose it is.
         heard = self._places.heard
+        used = heard[:-1].mean(axis=1) @ self.ownership()
+        if used.min() < min(STRAY_WEIGHT, used.mean() / 2):
+            return int(used.argmin())
+        # Where a voice has its onsets in frequency tells a little of whose it is.
         profile = np.sqrt(heard / heard.sum(axis=1, keepdims=True))
         merit = newcomer.likeness - 10 * ((profile[:-1] - profile[-1]) ** 2).sum(axis=1)
         busy = self.audible_now() @ self.ownership()

@@ -104,6 +104,14 @@ def test_with_a_count_a_new_seat_goes_to_whoever_left_the_old_one():
     assert gain(sources, separate(mix, RATE, 2, mode="block"), mix) > 15
 
 
+@pytest.mark.parametrize(("degrees", "pitch"), [(10, 170), (65, 260), (170, 90)])
+def test_with_a_count_a_stray_remark_costs_no_talker_an_output(degrees, pitch):
+    stray = talker(20, degrees, pitch, ((8.4, 9.2),), 4)
+    turns = {(40, 110): (0.3, 4), (90, 210): (4.4, 8), (140, 150): (10, 20)}
+    mix, sources = mixed(*(talker(20, *who, (when,), 4) for who, when in turns.items()), stray)
+    assert order(sources[:, :3], separate(mix, RATE, 3, mode="block"), span(0)) == [0, 1, 2]
+
+
 @pytest.mark.parametrize("mode", ["block", "file"])
 def test_talkers_keep_their_outputs_from_dense_sound_to_turns_and_back(mode):
     dense = ((0, 8), (38, 60))
