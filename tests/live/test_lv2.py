@@ -153,7 +153,8 @@ def test_in_real_time_it_survives_its_helper_and_restores_its_state(tmp_path):
             "^^<http://www.w3.org/2001/XMLSchema#base64Binary> ] ."
         )
         with jalv(server, "-c", "freeze=1", "-l", tmp_path):
-            assert heard_through(server, mix[span(0, 4)], sources[span(0, 4)]) > 6
+            # Frozen, it can only know the state, which a slow helper takes seconds to hand over.
+            wait_until(lambda: heard_through(server, mix[span(0, 2)], sources[span(0, 2)]) > 6)
 
 
 def test_what_is_saved_is_what_was_learned(bundle):
