@@ -4,7 +4,10 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage, signal
+import scipy  # loads `signal` on first use, which takes a second or two
+from scipy import fft, ndimage
+
+from ..bss._stft import hann
 
 RATE = 8000  # of the mono signals that are compared
 HOP, BANDS = 80, (4, 8, 13, 20, 30, 45, 70, 110)
@@ -37,7 +40,7 @@ def _windows(blocks: Iterable[np.ndarray], size: int, hop: int) -> Iterator[np.n
 
 def rises(blocks: Iterable[np.ndarray]) -> np.ndarray:
     """(hops, bands): how fast each band gets louder, which is alike at every microphone."""
-    window = signal.get_window("hann", 256).astype(np.float32)
+    window = hann(256)
     levels = [np.zeros((3, len(BANDS) - 1), np.float32)]
     for frames in _windows(blocks, len(window), HOP):
         powers = np.abs(fft.rfft(frames * window)) ** 2
@@ -61,7 +64,7 @@ def rough_lags(first: np.ndarray, other: np.ndarray) -> list[float]:
         cross = near * fft.rfft(first[start : start + STRETCH], size, axis=0).conj()
         match = fft.irfft(cross.sum(axis=1), size)[: 2 * reach]
         votes += ndimage.maximum_filter1d(np.maximum(match, 0), 5) ** 4
-    peaks = signal.find_peaks(votes, distance=RATE // HOP // 2)[0]
+    peaks = scipy.signal.find_peaks(votes, distance=RATE // HOP // 2)[0]
     return [(peak - reach) * HOP / RATE for peak in peaks[np.argsort(-votes[peaks])[:CANDIDATES]]]
 
 
@@ -78,7 +81,7 @@ def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float)
     """(count, 2): times in `first`, and how much later `other` clearly hears them."""
     origin, size = round(lag * RATE) - SEARCH, WINDOW + 2 * SEARCH
     theirs, held, held_from = _shifted(other, origin), np.zeros(0, np.float32), 0
-    taper = signal.get_window(("tukey", 0.2), WINDOW).astype(np.float32)
+    taper = scipy.signal.get_window(("tukey", 0.2), WINDOW).astype(np.float32)
     found: list[tuple[float, float]] = []
     moved, stride = 0, 1
     windows = (window for batch in _windows(first, WINDOW, WINDOW) for window in batch)

@@ -5,9 +5,10 @@ time of arrival corrects it: a voice reaches its own microphone first.
 """
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
 from ..bss._model import power
+from ..bss._stft import hann
 from ._follower import Follower
 from ._moments import PER_SECOND, Reader
 from ._sizes import Sizes
@@ -30,7 +31,7 @@ class Desk(Follower):
     def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None) -> None:
         count = len(microphones)
         super().__init__(sizes, microphones, known, count)
-        self._window = signal.get_window("hann", self.step).astype(np.float32)
+        self._window = hann(self.step)
         self._floors, self._smooth = np.full(count, np.inf), np.zeros(count)
         self._corrections, self._held = np.zeros(count), np.full(count, float(SILENT))
         self._bleed = np.full((count, count), float(FIRST_BLEED))  # [from, to], after the gains

@@ -1,7 +1,7 @@
 """Learns to predict late reverberation from what the microphones heard before."""
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from .._core.echo import Predictor
 from .._core.kernels import ALIGN
@@ -117,7 +117,8 @@ class Echo:
     def _in_time(self, filters: np.ndarray) -> np.ndarray:
         """The time-invariant part of filtering frame by frame, which needs no frame's delay."""
         hop, size, window = self._hop, self._size, hann(self._size)
-        taper = signal.fftconvolve(window, window[::-1]) / (window**2).sum()
+        overlaps = fft.irfft(np.abs(fft.rfft(window, 2 * size)) ** 2)
+        taper = fft.fftshift(overlaps)[1:] / overlaps[0]
         responses = fft.irfft(filters, size)
         responses = np.concatenate([responses[..., 1:], responses], axis=3) * taper
         total = np.zeros((*filters.shape[1:3], self._length + 2 * size), np.float32)

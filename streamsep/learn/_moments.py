@@ -9,10 +9,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, signal
+from scipy import fft, ndimage
 
 from .._core import onsets
 from ..bss._model import power
+from ..bss._stft import hann
 
 Reader = Callable[[int, int], np.ndarray]  # the samples from one position to another
 
@@ -47,7 +48,7 @@ class Listener:
         # The long frames need only a low band, so at high rates they take sums of samples.
         self._stride = max(n for n in range(1, max(1, rate // 11000) + 1) if self.step % n == 0)
         size = (ECHO_BEFORE + 1 + ECHO_AFTER) * self.step // self._stride
-        self._window = (signal.get_window("hann", size) / size).astype(np.float32)
+        self._window = hann(size) / np.float32(size)
         self._room = np.zeros((onsets.BINS, channels, channels), np.float32)
         self._recent, self._earlier, self._smooth = np.zeros((3, len(ECHO_BINS)), np.float32)
         self._floor = np.full(len(ECHO_BINS), np.inf, np.float32)

@@ -207,6 +207,12 @@ def test_help_loads_neither_scipy_nor_portaudio():
     assert not any(name in result.stderr for name in ("scipy", "sounddevice", "numpy"))
 
 
+def test_separating_a_file_leaves_the_slowest_import_alone(clip, tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "streamsep", "separate", clip]
+    result = subprocess.run([*command, "-o", tmp_path], capture_output=True, text=True, check=True)
+    assert "scipy.fft" in result.stderr and "scipy.signal" not in result.stderr
+
+
 @posix_only  # on Windows it comes with sounddevice
 def test_without_portaudio_files_work_and_live_says_what_to_install(clip, tmp_path):
     program = (
