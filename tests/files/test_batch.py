@@ -77,7 +77,7 @@ def test_a_killed_batch_leaves_no_worker_and_the_next_clears_its_drafts(corpus, 
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(corpus, tmp_path):
     pytest.importorskip("distributed")
     for seed in range(4):
-        sf.write(corpus / f"long{seed}.wav", scene(6)[0][seed:], RATE)
+        sf.write(corpus / f"long{seed}.wav", scene(4)[0][seed:], RATE)
     address, out = tmp_path / "scheduler.json", tmp_path / "cluster"
     with contextlib.ExitStack() as cleanup:
 

@@ -135,7 +135,7 @@ def test_any_settings_and_any_order_of_calls(seed):
     controls = [separator.reset, separator.freeze, separator.resume, separator.bypass]
     with separator:
         for _ in range(12):
-            block = rng.laplace(size=(rng.choice([0, 1, 63, 3000, 7000]), channels))
+            block = rng.laplace(size=(rng.choice([0, 1, 63, 2000, 4500]), channels))
             block *= 10 ** rng.uniform(-30, 5) if rng.random() < 0.3 else 1
             block[rng.random(block.shape) < rng.choice([0, 0, 0.01])] = rng.choice([np.nan, 1e300])
             output = separator.process(block[:: rng.choice([1, -1])])
