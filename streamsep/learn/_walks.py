@@ -1,7 +1,7 @@
 """Tells a talker who has walked to a new place from another talker who has taken over.
 
 A walk gets far by small steps, and is one clear direction all the way. A change of talker gets
-there in one step, or through an overlap, which is no clear direction.
+there in one step, or through an overlap, which is no clear direction, or leaps to and fro.
 """
 
 import numpy as np
@@ -9,6 +9,20 @@ import numpy as np
 STRIDE = 5  # the evidence on either side of a step; see `Places`
 LEAST_MOMENTS = 4
 IN_LINE = 0.25  # a place that is this much less alike than its direction is another seat
+RELAPSE_COST, CLEAR_EVIDENCE = 0.25, 0.7
+
+
+def _relapse(
+    alike: np.ndarray, pure: np.ndarray, clear: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> float:
+    """The largest share of the way by which a `clear` moment falls behind an earlier one."""
+    start, end = (
+        alike[:, side].sum(axis=1) / (pure[:, side].sum(axis=1) + 1e-9) for side in (before, after)
+    )
+    way = end / max(end[after].mean(), 1e-3) - start / max(start[before].mean(), 1e-3)
+    way = (way - way[before].mean()) / max(way[after].mean() - way[before].mean(), 1e-3)
+    way = way[clear].clip(0, 1)
+    return float((np.maximum.accumulate(way) - way).max(initial=0))
 
 
 def smoothness(
@@ -19,7 +33,7 @@ def smoothness(
     after: np.ndarray,
     likeness: float,
 ) -> float:
-    """Of the way from the moments `before` to those `after`. Changes of talker stay under 0.85.
+    """Of the way from the moments `before` to those `after`. Changes of talker stay under 0.8.
 
     The moments are in their order in time. `alike` and `pure` are as `Places._products` gives
     for the direction alone. `likeness` is that of the two places, by all cues.
@@ -47,4 +61,5 @@ def smoothness(
         return 0
     step, purity = np.min(steps, axis=0)
     clearness = min(1, purity / (agreement(after, after) + 1e-9))
-    return float(step + (clearness - ends) / 2)
+    relapse = _relapse(alike, pure, evidence > CLEAR_EVIDENCE, before, after)
+    return float(step + (clearness - ends) / 2 - RELAPSE_COST * relapse**2)
