@@ -326,6 +326,10 @@ void ss_centroids(const ss_envelopes *size, const float *weights, float *centroi
 /* The reverse: templates[bands][sources][frames] to scores[bands][sources][rows][SS_ALIGN]. */
 void ss_correlations(const ss_envelopes *size, const float *templates, float *scores);
 
+/* Each of values[bands][width] plus its neighbours less than `span` away, times `decay` for each
+ * band between them. */
+void ss_smooth(const float *values, int bands, int width, int span, float decay, float *smooth);
+
 /* Sources of known, full-rank covariance R_n, in steady noise: x ~ N(0, sum_n sigma_n R_n + R_0).
  * A Hermitian matrix is packed as [channels][channels][bins], with the real parts on and below
  * the diagonal, and the imaginary part of entry (a, b < a) at (b, a). */

@@ -93,7 +93,9 @@ static void run_model(ss_level level, int M, int kind) {
     REQUIRE(ss_wiener(&model, filled(2 * BINS * M, -1, 1), images, energy) == SS_OK);
     REQUIRE(ss_shares(&model, filled(BINS * M, 0.5f, 1), shares) == SS_OK);
     ss_centroids(&size, scores, centroids);
-    ss_correlations(&size, centroids, scores);
+    float *smooth = filled(BINS / SS_ALIGN * M * FRAMES, 0, 0);
+    ss_smooth(centroids, size.bands, M * FRAMES, 2, 0.5f, smooth);
+    ss_correlations(&size, smooth, scores);
     REQUIRE(ss_assign(scores, (int32_t *)filled(BINS * M, 0, 0), BINS, M, M) == SS_OK);
     if (prints(level))
         printf("%g %g %g %g %g %g %g %g\n", norm(model.q, 2 * BINS * M * M),

@@ -46,12 +46,32 @@ static void seat(market *self, int newcomer) {
     }
 }
 
+/* Mostly no two slots want the same item. Returns whether each has got its favourite. */
+static int seat_favourites(market *self, int slots) {
+    for (int slot = 0; slot < slots; slot++) {
+        const float *row = self->scores + slot * self->items;
+        int best = 0;
+        for (int item = 1; item < self->items; item++) best = row[item] > row[best] ? item : best;
+        if (self->owner[best] != FREE || !isfinite(row[best])) return 0;
+        self->owner[best] = slot, self->held[slot] = best;
+    }
+    return 1;
+}
+
+static void clear(market *self) {
+    for (int e = 0; e < self->items; e++)
+        self->owner[e] = self->held[e] = FREE, self->slot_price[e] = self->item_price[e] = 0;
+}
+
 ss_result ss_assign(const float *scores, int32_t *orders, int count, int slots, int items) {
     if (slots < 1 || slots > items || items > MOST) return SS_BAD_ARGUMENT;
-    for (int i = 0; i < count; i++, scores += slots * items) {
-        market self = {.scores = scores, .items = items};
-        for (int e = 0; e < MOST; e++) self.owner[e] = self.held[e] = FREE;
-        for (int slot = 0; slot < slots; slot++) seat(&self, slot);
+    market self = {.scores = scores, .items = items};
+    for (int i = 0; i < count; i++, self.scores += slots * items) {
+        clear(&self);
+        if (!seat_favourites(&self, slots)) {
+            clear(&self);
+            for (int slot = 0; slot < slots; slot++) seat(&self, slot);
+        }
         for (int slot = 0; slot < slots; slot++) *orders++ = self.held[slot];
         for (int item = 0; item < items; item++)
             if (self.owner[item] == FREE) *orders++ = item;

@@ -1,4 +1,5 @@
-/* The two products behind alignment's envelope cue. In C, they leave BLAS and its threads alone. */
+/* The sums behind alignment's envelope cue. In C, they leave BLAS and its threads alone. */
+#include <math.h>
 #include <stddef.h>
 #include <string.h>
 
@@ -34,4 +35,24 @@ void ss_correlations(const ss_envelopes *size, const float *templates, float *sc
                     for (int e = 0; e < QUADS; e++) sum[e] += templates[j] * share[row * QUADS + e];
                 memcpy(scores, sum, sizeof sum);
             }
+}
+
+void ss_smooth(const float *values, int bands, int width, int span, float decay, float *smooth) {
+    enum { RUN = 64 };
+    const float last = powf(decay, (float)span);
+    for (size_t e = 0; e < (size_t)bands * width; e++) smooth[e] = -values[e]; /* added twice */
+    for (int first = 0; first < width; first += RUN)
+        for (ptrdiff_t step = -width; step <= width; step += 2 * width) {
+            const int count = width - first < RUN ? width - first : RUN;
+            ptrdiff_t at = first + (step < 0 ? (ptrdiff_t)(bands - 1) * width : 0);
+            float sum[RUN] = {0};
+            for (int band = 0; band < bands; band++, at += step) {
+                const float *leaving = values + at - (band < span ? 0 : span * step);
+                const float left = band < span ? 0 : last;
+                for (int e = 0; e < count; e++) {
+                    sum[e] = values[at + e] + decay * sum[e] - left * leaving[e];
+                    smooth[at + e] += sum[e];
+                }
+            }
+        }
 }

@@ -182,6 +182,15 @@ def correlations(shares: np.ndarray, templates: np.ndarray) -> np.ndarray:
     return _multiply(lib.ss_correlations, shares, templates, reverse=True)
 
 
+def smoothed(values: np.ndarray, reach: float) -> np.ndarray:
+    """Each band, on the first axis, plus its neighbours, weighted by exp(-distance / reach)."""
+    values, out = np.ascontiguousarray(values, np.float32), np.empty(values.shape, np.float32)
+    given, decay = pointer(values, values.shape), np.exp(-1 / reach)
+    span = 1 << (int(np.ceil(4 * reach)) - 1).bit_length()  # four reaches or more
+    lib.ss_smooth(given, len(values), values[0].size, span, decay, pointer(out, out.shape))
+    return out
+
+
 def invert(matrices: np.ndarray) -> np.ndarray:
     """Inverts (count, size, size). A singular matrix gives the identity, never an error."""
     matrices = np.ascontiguousarray(matrices, np.complex64)

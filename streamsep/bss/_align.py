@@ -24,17 +24,6 @@ PRESENT_MARGIN = 0.03
 CLUSTERING_STEPS = 6
 
 
-def smoothed(values: np.ndarray, reach: float) -> np.ndarray:
-    """Each band plus its neighbours, weighted by exp(-distance / reach)."""
-    up, down, step = values.copy(), values.copy(), 1
-    while step < min(len(values), 4 * reach):
-        decay = math.exp(-step / reach)
-        up[step:] += decay * up[:-step]
-        down[:-step] += decay * down[step:]
-        step *= 2
-    return up + down - values
-
-
 def _best(scores: np.ndarray) -> np.ndarray:
     return kernels.assign(scores.transpose(2, 0, 1))
 
@@ -60,7 +49,7 @@ class Cues:
         self.weight = frames.bin_weight[: self.bins]
         mass = self.weight.reshape(self.bands, BAND).sum(axis=1)[:, None, None]
         self._reaches = NEAR_BANDS, FAR_SHARE * self.core / BAND
-        self._masses = [smoothed(mass, reach) + 1e-9 for reach in self._reaches]
+        self._masses = [kernels.smoothed(mass, reach) + 1e-9 for reach in self._reaches]
         self._total = sources * float(mass.sum()) + 1e-9
         loudest = np.sort(self.reliability, axis=0)[-sources:]
         self._best_agreement = float((loudest * self.weight).sum()) + 1e-9
@@ -110,7 +99,7 @@ class Cues:
         chosen = self.chosen(order, self.weight)
         delays, centroids = self._delay_scores(chosen), self._centroids(chosen)
         near, far = (
-            smoothed(centroids, reach) / mass
+            kernels.smoothed(centroids, reach) / mass
             for reach, mass in zip(self._reaches, self._masses, strict=True)
         )
         agreement = float((delays * chosen).sum()) / self._best_agreement

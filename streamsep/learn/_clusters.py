@@ -12,13 +12,13 @@ import numpy as np
 
 from .._core import kernels
 from .._core.scene import packed, unpacked
-from ..bss._align import FAR_SHARE, NEAR_BANDS, Cues, smoothed
+from ..bss._align import FAR_SHARE, NEAR_BANDS, Cues
 from ..bss._model import Model
 from ._snapshot import Snapshot
 from ._window import Window
 
 # Each round aligns the bins, with or without a search, and then takes some steps.
-SEARCHES, STEPS = (True, False, True, False), 2
+SEARCHES, STEPS = (True, False), 2
 LOADING, FAR_WEIGHT, LEAST_PRIOR = 1e-3, 0.3, 1e-3
 ACTIVITY_WEIGHT = 2
 NEW_START_MARGIN = 0.05  # in merit, so that chance does not trade one solution for another
@@ -44,7 +44,7 @@ def _priors(shares: np.ndarray, order: np.ndarray, window: Window) -> np.ndarray
     bands = kernels.centroids(shares, chosen).swapaxes(1, 2)
     reaches = NEAR_BANDS, FAR_SHARE * window.core_bins / kernels.ALIGN
     ones = np.full((len(bands), 1, 1), kernels.ALIGN, np.float32)
-    near, far = (smoothed(bands, reach) / smoothed(ones, reach) for reach in reaches)
+    near, far = (kernels.smoothed(bands, r) / kernels.smoothed(ones, r) for r in reaches)
     return (1 - FAR_WEIGHT) * near + FAR_WEIGHT * far + LEAST_PRIOR
 
 
@@ -70,8 +70,9 @@ def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.nda
 class Clusters:
     """Carries the covariances from one of the chain's models to the next."""
 
-    def __init__(self, window: Window, bins: int) -> None:
+    def __init__(self, window: Window, bins: int, thorough: bool) -> None:
         self._window, self._bins = window, bins
+        self._first_searches = SEARCHES * (2 if thorough else 1)
         self._free: np.ndarray | None = None
         self._stale = True
 
@@ -87,12 +88,12 @@ class Clusters:
         if free is not None and not self._stale:
             fit = self._refined(model, free, (False,))
         else:
-            fit = self._refined(model, modelled, SEARCHES)
+            fit = self._refined(model, modelled, self._first_searches)
             # With too few rows the model is vague: a new start may be worse, or in another order.
             if free is not None and learned.outnumbered:
                 order = _order_like(free, fit.free, window)
                 fit = _Fit(fit.merit - NEW_START_MARGIN, fit.free[order], fit.priors[:, :, order])
-                fit = max(self._refined(model, free, (True, False)), fit, key=lambda f: f.merit)
+                fit = max(self._refined(model, free, SEARCHES), fit, key=lambda f: f.merit)
         self._free, self._stale = fit.free, False
         if learned.outnumbered:
             learned = learned.reordered(_order_like(fit.free, modelled, window))

@@ -40,6 +40,7 @@ class Follower:
         self._noises = deque([(0, self._voices.noise.covariance)], kept)
         self._learned_at = 0
         self.held_notes = False  # which are neither noise, nor anybody's turn
+        self.in_use = True  # or else the chain's model is
 
     @property
     def expectant(self) -> bool:
@@ -72,7 +73,7 @@ class Follower:
         self._listen(read, positions, fit)
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
         if teaching.any() and (overdue or self.expectant):
-            self._learned_at = end
+            self._learned_at, self._voices.from_overlaps = end, self.in_use
             self._voices.learn(self.audible(self._voices.positions), end - RECENT * self.step)
             if self._revises and end >= self._noises[-1][0] + NOISE_EVERY_SECONDS * sizes.rate:
                 self._noises.append((end, self._voices.noise.covariance))

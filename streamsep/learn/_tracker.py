@@ -46,7 +46,7 @@ class Tracker:
         self.channels = len(microphones)
         self.window = Window(sizes, self.channels, len(loaded.bin_power) if loaded else 0)
         self._chain = Chain(self.window, sizes.sources, sizes.bases)
-        self._clusters = Clusters(self.window, sizes.voice_bins)
+        self._clusters = Clusters(self.window, sizes.voice_bins, thorough=sizes.mode == "file")
         self._frame_seconds = sizes.hop / sizes.rate
         self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
         self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)

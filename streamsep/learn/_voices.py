@@ -103,6 +103,7 @@ class Voices:
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         # With close microphones: the factors that make their powers comparable.
         self.gains: np.ndarray | None = None
+        self.from_overlaps = True  # costly, and of no use while another model separates them
         self._unheard = 0  # the waiting batches that the noise has not seen
         self._loading = LOADING * np.eye(channels, dtype=np.float32)[:, :, None]
 
@@ -175,7 +176,7 @@ class Voices:
         say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
         heard = np.flatnonzero(audible.any(axis=0)).tolist()
         young = [p for p in heard if self._settled[p].alone + alone[:, p].sum() < YOUNG_FRAMES]
-        shared = audible[:, young].any(axis=1) & ~alone.any(axis=1)
+        shared = audible[:, young].any(axis=1) & ~alone.any(axis=1) & self.from_overlaps
         for remaining in range(OVERLAP_PASSES if shared.any() else 1)[::-1]:
             dominance = self._dominance(spectra[shared], audible[shared], heard)
             for place, share in zip(heard, dominance, strict=True):

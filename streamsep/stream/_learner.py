@@ -181,6 +181,7 @@ class Learner:
             room.follower.distrust(onset - settings.size)
             if room.tracker and not frozen:
                 room.tracker.forget_lead_up(onset)
+        room.follower.in_use = not room.dense
         room.follower.hear(read, positions, spectra, fit, whole_frames(raw, settings.size))
         if not frozen and room.judge():
             if room.crowding.seconds > 2 * NOTICE_SECONDS:

@@ -128,6 +128,14 @@ def test_assignment_is_the_best_of_all_orders():
     assert sorted(kernels.assign(np.full((1, 8, 8), np.nan))[0]) == list(range(8))
 
 
+@pytest.mark.parametrize("shape", [(1, 1, 1), (9, 2, 32), (20, 3, 45)])
+def test_smoothing_over_bands(shape):
+    values, bands = np.random.default_rng(0).standard_normal(shape), np.arange(shape[0])
+    distance = abs(bands[:, None] - bands)
+    expected = np.tensordot(np.exp(-distance / 2.5) * (distance < 16), values, 1)
+    np.testing.assert_allclose(kernels.smoothed(values, 2.5), expected, atol=1e-5)
+
+
 @pytest.mark.parametrize("size", range(2, 9))
 def test_inverse(size):
     matrices = noise(np.random.default_rng(size), 9, size, size)
