@@ -1,7 +1,10 @@
 """How far a model can be trusted. Outputs that rise and fall together hold the same sound."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._core import kernels
 from ..bss._model import Model, power
 from ._sizes import Sizes
 from ._window import Window
@@ -11,13 +14,28 @@ USUAL_LIKENESS, USELESS_LIKENESS = 0.3, 0.48
 HIGHEST_HZ, STRIDE, LOUDNESS_EXPONENT = 4000, 3, 0.35
 
 
+def _lowest_images(window: Window, model: Model, bins: int) -> np.ndarray:
+    """(frames, sources, bins). Those of all bins would take hundreds of megabytes at 48 kHz."""
+    assert model.g is not None
+    bins = min(kernels.padded(bins), len(model.q))
+    x, per_bin = window.x[: bins // window.x.shape[-1]], (window.bin_weight, window.noise_floor)
+    weight, floor, t, g = (
+        np.ascontiguousarray(a[..., :bins]) for a in (*per_bin, model.t, model.g)
+    )
+    data = kernels.Data(
+        window.simd, window.threads, window.frames, x, window.frame_weight, weight, floor
+    )
+    low = replace(model, q=model.q[:bins], t=t, g=g)
+    return kernels.images(data, low, low.mixing()[:, 0])
+
+
 def trust(window: Window, model: Model, sizes: Sizes) -> float:
     """From 0, at which the outputs are better left as even shares of the mixture, to 1."""
     if sizes.sources < 2:
         return 1
     band = slice(sizes.lowest_bin, HIGHEST_HZ * sizes.size // sizes.rate, STRIDE)
     slots = np.flatnonzero(window.frame_weight)
-    images = model.images(window, [0])[slots, : sizes.sources, 0, band]
+    images = _lowest_images(window, model, band.stop)[slots, : sizes.sources, band]
     swings = (power(images) * window.loudness[slots, None, None] ** 2) ** LOUDNESS_EXPONENT
     swings -= swings.mean(axis=0)
     # Against the mean of their variances, so that a lone talker's faint echo counts for little.
