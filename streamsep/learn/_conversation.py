@@ -16,7 +16,7 @@ from ._voices import YOUNG_FRAMES, Voice, unit
 
 AT_ONCE = 16  # moments
 # The smoothness that shows a walk to begin, and to go on. To join two people is the worse error.
-SETTING_OUT, WALKING_ON, WALK_MOMENTS = 0.82, 0.45, 100
+SETTING_OUT, WALKING_ON, WALK_MOMENTS = 0.84, 0.45, 100
 # In a bin, about a second of clear speech. With less, an output may hold just a stray remark, or
 # an overlap that was taken for a talker, and is as good as free.
 STRAY_WEIGHT = 6

@@ -9,7 +9,7 @@ import numpy as np
 STRIDE = 5  # the evidence on either side of a step; see `Places`
 LEAST_MOMENTS = 4
 IN_LINE = 0.25  # a place that is this much less alike than its direction is another seat
-RELAPSE_COST, CLEAR_EVIDENCE = 0.25, 0.7
+RELAPSE_COST, MOST_RELAPSE, CLEAR_EVIDENCE = 0.25, 0.85, 0.7
 
 
 def _relapse(
@@ -33,7 +33,7 @@ def smoothness(
     after: np.ndarray,
     likeness: float,
 ) -> float:
-    """Of the way from the moments `before` to those `after`. Changes of talker stay under 0.8.
+    """Of the way from the moments `before` to those `after`. Changes of talker seldom reach 0.8.
 
     The moments are in their order in time. `alike` and `pure` are as `Places._products` gives
     for the direction alone. `likeness` is that of the two places, by all cues.
@@ -62,4 +62,6 @@ def smoothness(
     step, purity = np.min(steps, axis=0)
     clearness = min(1, purity / (agreement(after, after) + 1e-9))
     relapse = _relapse(alike, pure, evidence > CLEAR_EVIDENCE, before, after)
+    if relapse > MOST_RELAPSE:
+        return 0
     return float(step + (clearness - ends) / 2 - RELAPSE_COST * relapse**2)
