@@ -40,7 +40,6 @@ class Follower:
         self._noises = deque([(0, self._voices.noise.covariance)], kept)
         self._learned_at = 0
         self.held_notes = False  # which are neither noise, nor anybody's turn
-        self.in_use = True  # or else the chain's model is
 
     @property
     def expectant(self) -> bool:
@@ -64,6 +63,7 @@ class Follower:
         spectra: np.ndarray,
         fit: np.ndarray,
         whole: np.ndarray,
+        from_overlaps: bool,
     ) -> None:
         """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
         sizes, end, teaching = self._sizes, int(positions[-1]), fit & whole
@@ -73,8 +73,9 @@ class Follower:
         self._listen(read, positions, fit)
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
         if teaching.any() and (overdue or self.expectant):
-            self._learned_at, self._voices.from_overlaps = end, self.in_use
-            self._voices.learn(self.audible(self._voices.positions), end - RECENT * self.step)
+            self._learned_at = end
+            audible = self.audible(self._voices.positions)
+            self._voices.learn(audible, end - RECENT * self.step, from_overlaps)
             if self._revises and end >= self._noises[-1][0] + NOISE_EVERY_SECONDS * sizes.rate:
                 self._noises.append((end, self._voices.noise.covariance))
         self.talkers = self._snapshot()

@@ -103,7 +103,6 @@ class Voices:
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         # With close microphones: the factors that make their powers comparable.
         self.gains: np.ndarray | None = None
-        self.from_overlaps = True  # costly, and of no use while another model separates them
         self._unheard = 0  # the waiting batches that the noise has not seen
         self._loading = LOADING * np.eye(channels, dtype=np.float32)[:, :, None]
 
@@ -141,7 +140,7 @@ class Voices:
     def covariances(self, places: list[int]) -> np.ndarray:
         return np.stack([*(self.voices[p].covariance for p in places), self.noise.covariance])
 
-    def learn(self, audible: np.ndarray, settled_before: int) -> None:
+    def learn(self, audible: np.ndarray, settled_before: int, from_overlaps: bool) -> None:
         """`audible` is (frames, places), for the frames at `positions`."""
         if self._unheard:
             _, spectra, levels = map(
@@ -157,10 +156,15 @@ class Voices:
         self._unheard = 0
         if batches and heard:
             _, spectra, levels = map(np.concatenate, zip(*batches, strict=True))
-            self._tally(spectra, levels, audible[: len(spectra)], old)
+            self._tally(spectra, levels, audible[: len(spectra)], old, from_overlaps)
 
     def _tally(
-        self, spectra: np.ndarray, levels: np.ndarray, audible: np.ndarray, old: int
+        self,
+        spectra: np.ndarray,
+        levels: np.ndarray,
+        audible: np.ndarray,
+        old: int,
+        from_overlaps: bool,
     ) -> None:
         """The first `old` frames are counted for good."""
         alone = audible & (audible.sum(axis=1) == 1)[:, None]
@@ -176,7 +180,7 @@ class Voices:
         say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
         heard = np.flatnonzero(audible.any(axis=0)).tolist()
         young = [p for p in heard if self._settled[p].alone + alone[:, p].sum() < YOUNG_FRAMES]
-        shared = audible[:, young].any(axis=1) & ~alone.any(axis=1) & self.from_overlaps
+        shared = audible[:, young].any(axis=1) & ~alone.any(axis=1) & from_overlaps
         for remaining in range(OVERLAP_PASSES if shared.any() else 1)[::-1]:
             dominance = self._dominance(spectra[shared], audible[shared], heard)
             for place, share in zip(heard, dominance, strict=True):

@@ -181,8 +181,9 @@ class Learner:
             room.follower.distrust(onset - settings.size)
             if room.tracker and not frozen:
                 room.tracker.forget_lead_up(onset)
-        room.follower.in_use = not room.dense
-        room.follower.hear(read, positions, spectra, fit, whole_frames(raw, settings.size))
+        whole = whole_frames(raw, settings.size)
+        # Overlaps are costly to learn from, and of no use while the chain separates them.
+        room.follower.hear(read, positions, spectra, fit, whole, from_overlaps=not room.dense)
         if not frozen and room.judge():
             if room.crowding.seconds > 2 * NOTICE_SECONDS:
                 # What still waits from before the change needs the model of then.
