@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from ._conversation import Conversation
-from ._moments import PER_SECOND
+from .people._conversation import Conversation
+from .people._moments import PER_SECOND
 
 # One talker's moments agree by more than this. Once two have taken turns, less proof is needed.
 PURITY_AT_FIRST, PURITY_ALONE, PURITY_AMONG_OTHERS = 0.55, 0.46, 0.35

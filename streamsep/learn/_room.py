@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import kernels
-from ._conversation import Conversation
 from ._crowding import Crowding
-from ._desk import Desk
 from ._echo import Echo
-from ._moments import HERTZ
-from ._places import signatures_of
 from ._sizes import Sizes
-from ._snapshot import Snapshot
 from ._sustain import Sustain
-from ._talkers import Talkers
-from ._tracker import Tracker
+from .people._conversation import Conversation
+from .people._desk import Desk
+from .people._moments import HERTZ
+from .people._places import signatures_of
+from .people._talkers import Talkers
+from .sources._snapshot import Snapshot
+from .sources._tracker import Tracker
 
 Learned = Snapshot | Talkers
 

@@ -18,12 +18,12 @@ from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
 from ._echo import echo_layout
-from ._moments import BINS
 from ._room import Learned, Lesson
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
-from ._snapshot import Snapshot
-from ._talkers import Talkers
-from ._voices import Voice
+from .people._moments import BINS
+from .people._talkers import Talkers
+from .people._voices import Voice
+from .sources._snapshot import Snapshot
 
 MAGIC = b"STREAMSEP-STATE\n"
 VERSION = 2

@@ -14,9 +14,9 @@ from .._core.scene import unpacked
 from ..bss._model import product
 from ..learn._room import Learned
 from ..learn._sizes import Sizes
-from ..learn._snapshot import Snapshot
-from ..learn._talkers import Talkers
-from ..learn._voices import trace
+from ..learn.people._talkers import Talkers
+from ..learn.people._voices import trace
+from ..learn.sources._snapshot import Snapshot
 from ._outputs import complete, heard_at, locate, sharers_of
 from ._tracks import complete_tracks
 

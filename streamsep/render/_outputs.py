@@ -6,7 +6,7 @@ import numpy as np
 
 from ..learn._room import Learned
 from ..learn._sizes import Sizes
-from ..learn._talkers import Talkers
+from ..learn.people._talkers import Talkers
 
 
 def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:

@@ -2,10 +2,10 @@
 
 from .._core.engine import STEREO_BINS, packed_stereo, stereo_frame
 from .._core.scene import packed
-from ..learn._clusters import loaded
 from ..learn._room import Learned
 from ..learn._sizes import Sizes
-from ..learn._snapshot import Snapshot
+from ..learn.sources._clusters import loaded
+from ..learn.sources._snapshot import Snapshot
 from ._wiener import for_frames_of
 
 

@@ -6,7 +6,7 @@ from .._core import scene
 from ..bss._model import power
 from ..bss._stft import hann
 from ..learn._sizes import Sizes
-from ..learn._talkers import Talkers
+from ..learn.people._talkers import Talkers
 
 ITERATIONS = 3
 # A word that was taken for bleed still gets through, if the others cannot explain it.

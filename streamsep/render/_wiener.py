@@ -8,9 +8,9 @@ from .._core.kernels import ALIGN, padded
 from ..bss._model import power
 from ..bss._stft import OVERLAP, analyze, synthesize
 from ..learn._sizes import Sizes
-from ..learn._snapshot import Snapshot, fit_activations
-from ..learn._talkers import Talkers
-from ..learn._window import frame_levels
+from ..learn.people._talkers import Talkers
+from ..learn.sources._snapshot import Snapshot, fit_activations
+from ..learn.sources._window import frame_levels
 from ._outputs import locate
 
 FIT_ITERATIONS, UNMIX_ITERATIONS, DENSE_ITERATIONS = 10, 3, 5

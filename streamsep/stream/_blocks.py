@@ -6,7 +6,7 @@ import numpy as np
 
 from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
 from ..learn._room import Room
-from ..learn._talkers import Talkers
+from ..learn.people._talkers import Talkers
 from ..render._outputs import complete, heard_at, sharers_of
 from ..render._tracks import complete_tracks, unmix_tracks
 from ..render._wiener import unmix_talkers, wiener_filter

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
 from ..learn._room import Lesson
-from ..learn._timeline import Turn
+from ..learn.people._timeline import Turn
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze, whole_frames
-from ..learn._change import Change
-from ..learn._moments import moment_length
-from ..learn._places import RECENT
 from ..learn._room import Lesson, Room
-from ..learn._talkers import Talkers
-from ..learn._timeline import TurnList
-from ..learn._tracker import Tracker
-from ..learn._voices import trace
+from ..learn.people._moments import moment_length
+from ..learn.people._places import RECENT
+from ..learn.people._talkers import Talkers
+from ..learn.people._timeline import TurnList
+from ..learn.people._voices import trace
+from ..learn.sources._change import Change
+from ..learn.sources._tracker import Tracker
 from ._blocks import BlockRenderer
 from ._health import LASTING_SECONDS, Health
 from ._history import History, sanitized

@@ -10,7 +10,7 @@ from .._errors import StreamsepError
 from .._platform import helper_command
 from ..learn import _state
 from ..learn._room import Lesson
-from ..learn._timeline import Turn
+from ..learn.people._timeline import Turn
 from ._driver import Driver
 from ._learner import Report
 from ._settings import Settings

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.engine import Seating
 from ..learn._room import Learned, Lesson
-from ..learn._talkers import Talkers
+from ..learn.people._talkers import Talkers
 from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
 from ..render._stereo import stereo_model

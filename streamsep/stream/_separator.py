@@ -14,7 +14,7 @@ from .._core.engine import Engine
 from .._errors import InputError, StreamsepError
 from ..learn import _state
 from ..learn._room import Lesson
-from ..learn._timeline import Turn
+from ..learn.people._timeline import Turn
 from ..render._filters import export_filters, fit_filters, with_echo
 from ._driver import Driver, InlineDriver, ThreadDriver
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults

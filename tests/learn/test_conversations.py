@@ -8,8 +8,8 @@ from support import RATE, decibels, gain, in_blocks, mixed, order, scene, span, 
 
 from streamsep import InputError, Separator, separate
 from streamsep._simulation import seat_images, voice
-from streamsep.learn._conversation import SETTING_OUT
-from streamsep.learn._walks import smoothness
+from streamsep.learn.people._conversation import SETTING_OUT
+from streamsep.learn.people._walks import smoothness
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 

@@ -12,7 +12,7 @@ from surface import surface
 import streamsep
 
 LAYERS = ["_core", "bss", "learn", "render", "stream", "files", "live", "report", "cli"]
-SOURCES = sorted((ROOT / "streamsep").glob("*/*.py"))
+SOURCES = sorted((ROOT / "streamsep").glob("*/**/*.py"))
 
 
 @pytest.mark.parametrize("release", sorted(FIXTURES.glob("surface-*.json")), ids=lambda p: p.stem)
@@ -36,10 +36,12 @@ def nodes(path, kind):
 
 def test_imports_point_one_way():
     for path in SOURCES:
-        later = LAYERS[LAYERS.index(path.parent.name) + 1 :]
+        folders = path.relative_to(ROOT / "streamsep").parts[:-1]
+        later = LAYERS[LAYERS.index(folders[0]) + 1 :]
         for node in nodes(path, ast.ImportFrom):
             names = [node.module] if node.module else [alias.name for alias in node.names]
-            assert node.level < 2 or not any(n.split(".")[0] in later for n in names), path
+            inside = node.level <= len(folders)
+            assert inside or not any(n.split(".")[0] in later for n in names), path
             assert path.parent.name == "_core" or node.module not in ("cffi", "_streamsep"), path
 
 

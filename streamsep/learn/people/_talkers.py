@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core import onsets
-from .._core.engine import Seating
+from ..._core import onsets
+from ..._core.engine import Seating
 from ._places import covariances_of, signatures_of
 from ._voices import Voice
 

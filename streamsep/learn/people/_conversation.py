@@ -4,12 +4,12 @@ from collections import deque
 
 import numpy as np
 
-from .._core import onsets
-from .._core.scene import packed
+from ..._core import onsets
+from ..._core.scene import packed
+from .._sizes import Sizes
 from ._follower import Follower
 from ._moments import Listener, Reader
 from ._places import RECENT, Newcomer, Places, covariances_of
-from ._sizes import Sizes
 from ._talkers import Talkers
 from ._timeline import CONTEXT
 from ._voices import YOUNG_FRAMES, Voice, unit

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..bss._model import Model
+from ...bss._model import Model
+from .._sizes import Sizes
 from ._chain import Chain, Plan
 from ._change import Change, ChangeDetector
 from ._clusters import Clusters
 from ._misfit import trust
-from ._sizes import Sizes
 from ._snapshot import Snapshot, fit_activations
 from ._window import QUIET, Window, frame_levels
 

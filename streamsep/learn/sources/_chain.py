@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import kernels
-from ..bss._align import Cues
-from ..bss._delays import steered_g
-from ..bss._model import Model, identity, near_one_hot
+from ..._core import kernels
+from ...bss._align import Cues
+from ...bss._delays import steered_g
+from ...bss._model import Model, identity, near_one_hot
 from ._window import Window
 
 PRIOR_WEIGHTS = (0.1, 0.001)

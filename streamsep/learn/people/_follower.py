@@ -4,9 +4,9 @@ from collections import deque
 
 import numpy as np
 
+from .._sizes import Sizes
 from ._moments import ECHO_AFTER, Reader, moment_length
 from ._places import RECENT
-from ._sizes import Sizes
 from ._talkers import Talkers
 from ._timeline import CONTEXT, Timeline
 from ._voices import Noise, Voices

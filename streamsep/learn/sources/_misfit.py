@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core import kernels
-from ..bss._model import Model, power
-from ._sizes import Sizes
+from ..._core import kernels
+from ...bss._model import Model, power
+from .._sizes import Sizes
 from ._window import Window
 
 # Separated speech and music stay under the first. Talkers side by side reach the second.

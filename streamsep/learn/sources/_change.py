@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core import kernels
-from ..bss._model import power, product
-from ._sizes import Sizes
+from ..._core import kernels
+from ...bss._model import power, product
+from .._sizes import Sizes
 from ._window import Window
 
 STRETCH_SECONDS = 0.7

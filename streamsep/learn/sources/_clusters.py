@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import kernels
-from .._core.scene import packed, unpacked
-from ..bss._align import FAR_SHARE, NEAR_BANDS, Cues
-from ..bss._model import Model
+from ..._core import kernels
+from ..._core.scene import packed, unpacked
+from ...bss._align import FAR_SHARE, NEAR_BANDS, Cues
+from ...bss._model import Model
 from ._snapshot import Snapshot
 from ._window import Window
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core import onsets
-from .._core.scene import packed, unpacked
+from ..._core import onsets
+from ..._core.scene import packed, unpacked
 from ._moments import BINS, HERTZ, Moments
 from ._walks import smoothness
 

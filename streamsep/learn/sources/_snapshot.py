@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.scene import unpacked
-from ..bss._frames import Frames
-from ..bss._model import Model
-from ._sizes import Sizes
+from ..._core.scene import unpacked
+from ...bss._frames import Frames
+from ...bss._model import Model
+from .._sizes import Sizes
 from ._window import NOISE_FLOOR, bin_weights
 
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 
-from .._core import onsets
-from ..bss._model import power
-from ..bss._stft import hann
+from ..._core import onsets
+from ...bss._model import power
+from ...bss._stft import hann
 
 Reader = Callable[[int, int], np.ndarray]  # the samples from one position to another
 

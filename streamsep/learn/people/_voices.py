@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from .._core import scene
-from ..bss._model import power
+from ..._core import scene
+from ...bss._model import power
 
 LOADING = 1e-4
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8

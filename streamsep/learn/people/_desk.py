@@ -7,11 +7,11 @@ time of arrival corrects it: a voice reaches its own microphone first.
 import numpy as np
 from scipy import fft
 
-from ..bss._model import power
-from ..bss._stft import hann
+from ...bss._model import power
+from ...bss._stft import hann
+from .._sizes import Sizes
 from ._follower import Follower
 from ._moments import PER_SECOND, Reader
-from ._sizes import Sizes
 from ._talkers import Talkers
 from ._timeline import CONTEXT
 from ._voices import YOUNG_FRAMES, Voice

@@ -8,10 +8,10 @@ import copy
 
 import numpy as np
 
-from .._core import kernels
-from ..bss._frames import Frames
-from ..bss._model import power
-from ._sizes import Sizes
+from ..._core import kernels
+from ...bss._frames import Frames
+from ...bss._model import power
+from .._sizes import Sizes
 
 EMPTY, QUIET = -2, -1  # owners that are no source
 QUIET_PENALTY = 3  # quiet frames get a third of the room that a source gets

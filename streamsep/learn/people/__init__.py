@@ -1,0 +1,1 @@
+"""Who sounds when: cues, people, close tracks, turns."""

@@ -1,0 +1,1 @@
+"""How to part sources that all sound at once: the window, ILRMA and FastMNMF."""
