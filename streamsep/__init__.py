@@ -8,7 +8,7 @@ from ._errors import DeviceError, FileError, InputError, StreamsepError
 
 if TYPE_CHECKING:
     from . import bss
-    from .learn.people._timeline import Turn
+    from .learn.people._turns import Turn
     from .live._devices import Device, devices
     from .live._session import LiveSession
     from .stream._separator import Separator, Status, separate

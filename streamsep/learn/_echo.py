@@ -7,7 +7,7 @@ from .._core.echo import Predictor
 from .._core.kernels import ALIGN
 from ..bss._stft import OVERLAP, analyze, hann
 from ._sizes import Sizes
-from .people._moments import Reader
+from .people._clock import Reader
 
 HOP_SECONDS, HIGHEST_HZ = 0.016, 8000
 DELAY = 4  # frames: the first 50 ms of the room belong to the voice

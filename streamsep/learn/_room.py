@@ -1,111 +1,247 @@
-"""All that is learned from one set of microphones, and which of its two models fits the sound.
+"""All that is learned from one set of microphones.
 
-Where people take turns, each is learned from speaking alone. Where all sound at once, there is no
-such speech, and ILRMA and FastMNMF find the sources in the window. That needs their number.
+People are learned from the moments in which they speak alone. Where sources sound at once that
+were never heard alone, ILRMA and FastMNMF find them in the window, and they then count as people.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from threading import Event
+from typing import Protocol
 
 import numpy as np
 
 from .._core import kernels
-from ._crowding import Crowding
+from ..bss._stft import FRAMES_AT_ONCE, analyze, whole_frames
 from ._echo import Echo
+from ._learned import Learned, Lesson
 from ._sizes import Sizes
 from ._sustain import Sustain
+from ._throng import SECONDS, Throng
+from .people._clock import Reader
 from .people._conversation import Conversation
 from .people._desk import Desk
-from .people._moments import HERTZ
-from .people._places import signatures_of
+from .people._follower import Follower
+from .people._patterns import signatures_from
+from .people._script import Merger, Script
 from .people._talkers import Talkers
+from .people._tracks import Tracks
+from .people._voices import trace
+from .sources._fitter import Fitter
 from .sources._snapshot import Snapshot
-from .sources._tracker import Tracker
-
-Learned = Snapshot | Talkers
 
 UNSETTLED_SECONDS = 6  # a chain that has started afresh may change its order for this long
+NOTICE_SECONDS = 5  # about as long as it takes to notice that the sound has changed its kind
+TEACH_EVERY_SECONDS = 2
+DOUBTED_TRUST = 0.5
 
 
-class Lesson(NamedTuple):
-    """All that a renderer or a saved state needs."""
+class Stage(Protocol):
+    """The stream, as a room sees it."""
 
-    learned: Learned
-    echo: np.ndarray | None = None  # see `Echo.filters`
+    closing: Event
+
+    def render_until(self, position: int) -> None: ...
+    def publish(self, learned: Learned, keepsake: Learned | None, inertia: float = 0) -> None: ...
+    def publish_echo(self, filters: np.ndarray | None) -> None: ...
 
 
 class Room:
-    """`dense` says whether the chain's model is the one in use."""
+    """`read` gives its own microphones."""
 
-    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], lesson: Lesson | None) -> None:
+    def __init__(
+        self,
+        sizes: Sizes,
+        microphones: tuple[int, ...],
+        read: Reader,
+        stage: Stage,
+        lesson: Lesson | None,
+        script: Script | None,
+    ) -> None:
         known, echo = lesson or (None, None)
-        self.echo = Echo(sizes, len(microphones), echo) if sizes.dereverberate else None
-        self._sizes, self.microphones = sizes, microphones
-        talkers = known if isinstance(known, Talkers) else None
-        model = known if isinstance(known, Snapshot) else None
-        self.sustain = Sustain(sizes)
-        self.follower = (Desk if sizes.close else Conversation)(sizes, microphones, talkers)
-        self.tracker = None if sizes.auto or sizes.close else Tracker(sizes, microphones, model)
-        self.dense = bool(self.tracker and not talkers)
-        self.crowding = Crowding(self.dense if known else None)
-        self._order = np.arange(sizes.sources)  # the chain's source on each output
-        self._talkers_lead = False
+        self._sizes, self.microphones, self._read, self._stage = sizes, microphones, read, stage
+        self._echo = Echo(sizes, len(microphones), echo) if sizes.dereverberate else None
+        self._sustain = Sustain(sizes)
+        self._people: Follower
+        self._conversation: Conversation | None = None
+        if sizes.close:
+            self._people = Desk(sizes, microphones, known if isinstance(known, Tracks) else None)
+        else:
+            talkers = known if isinstance(known, Talkers) else None
+            self._people = self._conversation = Conversation(sizes, microphones, talkers, script)
+        self._model = known if isinstance(known, Snapshot) else None
+        # With a count, the chain need not wait for proof, since its first second is worth little.
+        eager = not (sizes.auto or sizes.close or known or self._people.known(0) > 1)
+        self._throng = Throng(sizes, eager or bool(self._model), proven=bool(self._model))
+        self._fitter: Fitter | None = None
+        self._anchors: Talkers | None = None  # the people as they were when the chain set out
+        self._seats: list[int] = list(range(sizes.sources))  # the output of each of its sources
+        self._taught_at = self._end = self._faulty_until = 0
+        self._parted = False
+        if self._throng.dense:
+            self._fitter = self._new_fitter(sizes.sources)
 
     @property
     def learned(self) -> Learned | None:
-        if not self.dense:
-            return self.follower.talkers
-        model = self.tracker.learned if self.tracker else None
-        return model.reordered(self._order) if model else None
+        return self._model if self._fitter else self._people.talkers
 
     @property
     def echo_filters(self) -> np.ndarray | None:
-        return self.echo.filters if self.echo else None
+        return self._echo.filters if self._echo else None
 
     @property
-    def chain_runs(self) -> bool:
-        return bool(self.tracker) and (self.dense or self.crowding.doubtful)
+    def count(self) -> int:
+        return self._people.talkers.count
 
-    def judge(self) -> bool:
-        """Returns whether the other model has taken over."""
-        if not (self.tracker and isinstance(self.follower, Conversation)):
-            return False
-        ran = self.chain_runs
-        self.crowding.hear(self.follower, self.sustain.held)
-        if self.crowding.is_dense(self.dense) == self.dense:
-            return False
-        self._talkers_lead = not ran
-        if not ran:
-            self.tracker.start_afresh()
-        self.match()
-        if isinstance(model := self.learned, Snapshot) and not self.crowding.doubtful:
-            self.follower.adopt(model.covariances()[..., : self._sizes.voice_bins])
-        self.dense = not self.dense
-        return True
+    @property
+    def moments(self) -> int:
+        return self._people.moments
 
-    def match(self) -> None:
-        """Keeps each talker on one output under both models. The one that was in use leads."""
-        conversation, tracker = self.follower, self.tracker
-        if not (
-            tracker
-            and tracker.learned
-            and isinstance(conversation, Conversation)
-            and conversation.owners
-        ):
-            return
-        sizes, talkers = self._sizes, conversation.talkers
-        bins = np.rint(HERTZ * sizes.size / sizes.rate).astype(int)
-        inside = bins < len(tracker.learned.model.q)
-        covariances = np.moveaxis(
-            tracker.learned.covariances()[: sizes.sources][..., bins[inside]], 3, 1
+    @property
+    def mergers(self) -> Sequence[Merger]:
+        return self._people.mergers
+
+    def speaking(self, first: int, end: int) -> np.ndarray:
+        """(moments, outputs)."""
+        return self._people.speaking(first, end)
+
+    @property
+    def doubt(self) -> str | None:
+        """What the user should know, if the recording ends here."""
+        sizes = self._sizes
+        if self._fitter and self._model and self._model.trust < DOUBTED_TRUST:
+            return (
+                "the sources could hardly be separated; they may be in one direction, fewer than"
+                " told, or far away in a live room, so move the microphones nearer to them"
+            )
+        if sizes.auto or sizes.close or self._fitter or self._parted or self.count >= sizes.sources:
+            return None
+        return (
+            f"only {self.count} of {sizes.sources} sources were found; the others may be silent,"
+            " faint, or in the direction of one of those, so check the count, or use 'auto'"
         )
-        sources = signatures_of(covariances, talkers.whitening[inside])
-        likeness = np.einsum("pif,nif->pn", talkers.signatures[:, inside], sources)
-        self._talkers_lead &= tracker.age < UNSETTLED_SECONDS
-        if self._talkers_lead:
-            self._order = kernels.assign((conversation.ownership().T @ likeness)[None])[0]
-            return
-        likeness = likeness[:, self._order]
-        owners = likeness.argmax(axis=1)
-        first = min(len(owners), sizes.sources)
-        owners[:first] = kernels.assign(likeness[None, :first])[0, :first]
-        conversation.reseat(owners.tolist())
+
+    def hear(
+        self, audio: np.ndarray, spectra: np.ndarray, positions: np.ndarray, fit: np.ndarray, faults: np.ndarray
+    ) -> None:
+        """The `spectra` of `audio` end at `positions`. Faults first showed at some of those."""
+        sizes, people = self._sizes, self._people
+        self._end, whole = int(positions[-1]), whole_frames(audio, sizes.size)
+        self._faulty_until = int(positions[~fit].max(initial=self._faulty_until))
+        self._sustain.hear(spectra)
+        held = self._sustain.held
+        if self._echo:
+            start, noise = int(positions[0]) - sizes.hop, trace(people.talkers.noise)
+            if fit.all() and self._echo.hear(self._read, start, self._end, held, noise):
+                self._stage.publish_echo(self._echo.filters)
+            spectra = analyze(self._dry(self._end - len(audio), self._end), sizes.size)
+        if self._fitter:
+            self._fitter.admit(spectra[fit], positions[fit], faults)
+        for position in faults:
+            people.distrust(position - sizes.size)
+        people.hear(self._read, positions, spectra, fit & (not self._throng.proven), whole, held)
+        if self._conversation:
+            known = people.known(self._end - SECONDS * sizes.rate)
+            self._throng.hear(self._read, positions, fit & whole, known, held)
+            self._follow_throng(self._conversation)
+
+    def _dry(self, start: int, end: int) -> np.ndarray:
+        return self._echo.dry(self._read, start, end) if self._echo else self._read(start, end)
+
+    def _follow_throng(self, conversation: Conversation) -> None:
+        sizes, throng, fitter = self._sizes, self._throng, self._fitter
+        count = throng.dense * (throng.count if sizes.auto else sizes.sources)
+        if count != (fitter.count if fitter else 0):
+            # What still waits from before the change needs the model of then.
+            if not count and self._parted:
+                self._stage.render_until(self._end - NOTICE_SECONDS * sizes.rate)
+                self._teach(conversation)
+            elif count and not fitter and conversation.known(throng.since):
+                self._stage.render_until(self._end - NOTICE_SECONDS * sizes.rate)
+            self._model, self._fitter = None, None
+            if count:
+                self._anchors = conversation.talkers
+                self._fitter = self._new_fitter(count)
+                self._catch_up(self._fitter, throng.since)
+        if throng.proven:
+            conversation.disregard(throng.since)
+            self._parted = True
+
+    def _new_fitter(self, count: int) -> Fitter:
+        self._seats, self._taught_at = list(range(count)), 0
+        return Fitter(self._sizes, self.microphones, count, self._model, self._take, self._stage.closing)
+
+    def _catch_up(self, fitter: Fitter, since: int) -> None:
+        sizes = self._sizes
+        reach = max(sizes.latency, SECONDS * sizes.rate)
+        start = max(since + sizes.hop, self._end - reach, self._faulty_until + sizes.hop)
+        ends = np.arange(self._end, start, -sizes.hop)[::-1]
+        for first in range(0, len(ends), FRAMES_AT_ONCE):
+            positions = ends[first : first + FRAMES_AT_ONCE]
+            audio = self._dry(positions[0] - sizes.size, positions[-1])
+            fitter.admit(analyze(audio, sizes.size), positions, positions[:0])
+
+    def _take(self, model: Snapshot, inertia: float) -> None:
+        """The chain's latest."""
+        assert self._fitter and self._conversation
+        conversation, anchors = self._conversation, self._anchors
+        if not anchors and not self._throng.proven and conversation.talkers.owners:
+            anchors = self._anchors = conversation.talkers
+        if anchors and anchors.owners:
+            seats = self._seats_for(model, anchors)
+            inertia, self._seats = inertia * (seats == self._seats), seats
+            # One who was only heard in the throng is a blend of its sources.
+            if self._fitter.age > UNSETTLED_SECONDS or not conversation.known(self._throng.since):
+                self._anchors = replace(anchors, owners=())
+        self._model = replace(model.reordered(np.argsort(self._seats)), seats=tuple(sorted(self._seats)))
+        if self._throng.proven and self._end >= self._taught_at:
+            self._teach(conversation)
+        self.publish(inertia)
+
+    def _seats_for(self, model: Snapshot, people: Talkers) -> list[int]:
+        """The outputs of the people whom the sources resemble, and then free ones."""
+        sizes, count = self._sizes, len(self._seats)
+        sources = signatures_from(model.covariances()[:count], sizes.rate / sizes.size, people.whitening)
+        likeness = np.zeros((sizes.sources, sizes.sources), np.float32)
+        likeness -= 1e3 + 1e-2 * np.arange(sizes.sources) * (np.arange(sizes.sources) < count)[:, None]
+        likeness[count:] = -1e3
+        likeness[:count, list(people.owners)] = np.einsum("nif,pif->np", sources, people.signatures)
+        return list(map(int, kernels.assign(likeness[None])[0, :count]))
+
+    def _teach(self, conversation: Conversation) -> None:
+        if self._model:
+            self._taught_at = self._end + TEACH_EVERY_SECONDS * self._sizes.rate
+            outputs = self._model.outputs(self._sizes)
+            seconds = (self._end - self._throng.since) / self._sizes.rate
+            conversation.enrol(dict(zip(outputs, self._model.parts(), strict=False)), seconds)
+
+    def publish(self, inertia: float = 0) -> None:
+        if learned := self.learned:
+            # A saved chain has a fixed count, so with "auto" its sources are saved as people.
+            keepsake = self._people.talkers if self._sizes.auto or not self._fitter else learned
+            self._stage.publish(learned, keepsake if keepsake is self._model or self.count else None, inertia)
+
+    def work(self, now: int, late: int, frozen: bool) -> tuple[int, int]:
+        """Returns the samples until it wants to work again, and the updates that it has missed."""
+        sizes = self._sizes
+        if self._fitter:
+            missed = 0 if frozen else self._fitter.work(now, self._stage.render_until)
+            wait = sizes.tick if frozen else max(self._fitter.due - now, 2 * sizes.hop)
+            return min(sizes.tick, wait), missed
+        if not frozen:
+            self.publish()
+        tick = sizes.keen_tick if self._people.expectant else sizes.calm_tick
+        return tick, 0 if frozen else late // sizes.calm_tick
+
+    def polish(self) -> None:
+        if self._fitter:
+            self._fitter.polish()
+
+    def separate(self, positions: np.ndarray, channels: list[int], out: np.ndarray) -> np.ndarray | None:
+        """As `Learned.separate`, for the frames that end at `positions`. Returns their samples
+        without the late reverberation, if that is taken out."""
+        start, end = int(positions[0]) - self._sizes.size, int(positions[-1])
+        dry, people = self._dry(start, end), self._people.recall(start, end)
+        if (learned := self._model if self._fitter else people) and dry.any():
+            learned.separate(dry, self._people.audible(positions), channels, self._sizes, out)
+        return dry if self._echo else None

@@ -16,6 +16,7 @@ class Sizes:
     stereo: bool  # whether the engine has a Wiener filter of its own
     close: bool  # output n is the talker at microphone n
     mode: str
+    background: bool
     reference: int
     all_microphones: bool
     images: int  # of each source
@@ -38,3 +39,12 @@ class Sizes:
     taps: int  # of the filters that separate
     all_taps: int  # with those that dereverberate
     filter_steps: int
+
+    bulk: float  # how much dearer than usual the chain is
+    tick: int  # the longest wait between two looks at the input
+    keen_tick: int  # in a conversation, while somebody new may be starting to speak
+    calm_tick: int
+
+    def update_interval(self, age: float) -> int:
+        """For a chain of `age` seconds."""
+        raise NotImplementedError

@@ -18,20 +18,24 @@ from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
 from ._echo import echo_layout
-from ._room import Learned, Lesson
+from ._learned import Learned, Lesson
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
-from .people._moments import BINS
-from .people._talkers import Talkers
+from .people._patterns import BINS
+from .people._talkers import Speakers, Talkers
+from .people._timbre import VOICE_SIZE
+from .people._tracks import Tracks
 from .people._voices import Voice
 from .sources._snapshot import Snapshot
 
 MAGIC = b"STREAMSEP-STATE\n"
-VERSION = 2
+VERSION = 3
 # Magic, version, rate, channels, sources, window size, microphone mask, bins, and a last count:
 # bases a source for a model, or places for talkers.
 HEADER = struct.Struct("<16s8I")
-# Version 2 adds these flags to the sources. A state that needs none is written as version 1.
-TALKERS, AUTO, ECHO, CLOSE, FREE = (1 << bit for bit in range(16, 21))
+# Flags on the sources. Version 2 adds the first five, and version 3 the last. A state is written
+# in the earliest version that can hold it.
+TALKERS, AUTO, ECHO, CLOSE, FREE, TIMBRES = (1 << bit for bit in range(16, 22))
+FLAGS = {1: 0, 2: TIMBRES - TALKERS, 3: 2 * TIMBRES - TALKERS}
 MAX_BYTES = 1 << 29
 
 
@@ -48,7 +52,7 @@ class State:
 
     @property
     def close(self) -> bool:
-        return isinstance(self.learned, Talkers) and self.learned.bled is not None
+        return isinstance(self.learned, Tracks)
 
     @property
     def window(self) -> float:
@@ -57,13 +61,14 @@ class State:
 
     def lesson_for(self, sizes: Sizes) -> Lesson:
         learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
-        if isinstance(learned, Talkers):
-            # Talkers need only their outputs. With "auto" those must be the first ones.
+        if isinstance(learned, Speakers):
+            # Talkers need only their outputs.
             needed = max(learned.owners) + 1
-            fits = needed <= sizes.sources and (needed == learned.count or not sizes.auto)
+            fits = needed <= sizes.sources
             counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
             whole = learned.noise.shape[2] == sizes.voice_bins
         else:
+            assert isinstance(learned, Snapshot)
             counts, whole = (self.sources, sources), len(learned.bin_power) <= padded(sizes.bins)
             whole &= learned.free is None or learned.free.shape[3] <= sizes.voice_bins
         for what, saved, wanted in (
@@ -91,14 +96,20 @@ def encode(lesson: Lesson, sizes: Sizes) -> bytes:
     learned, echo = lesson
     flags = AUTO * sizes.auto + CLOSE * sizes.close + ECHO * (echo is not None)
     arrays: tuple[ArrayLike | None, ...]
-    if isinstance(learned, Talkers):
+    if isinstance(learned, Speakers):
         flags += TALKERS
         bins, count, voices = learned.noise.shape[2], len(learned.owners), learned.voices
-        arrays = (learned.whitening, learned.signatures, learned.noise)
-        arrays += ([v.covariance for v in voices], learned.heard, [v.spectrum for v in voices])
-        arrays += ([(v.frames, v.alone, v.heard) for v in voices], learned.owners)
-        arrays += (() if learned.bled is None else learned.bled,)
+        cues: tuple[ArrayLike, ...] = (), (), ()
+        if isinstance(learned, Talkers):
+            cues = learned.whitening, learned.signatures, learned.heard
+        arrays = (*cues[:2], learned.noise, [v.covariance for v in voices], cues[2])
+        arrays += ([v.spectrum for v in voices], [(v.frames, v.alone, v.heard) for v in voices])
+        arrays += (learned.owners, learned.bled if isinstance(learned, Tracks) else ())
+        if isinstance(learned, Talkers) and learned.timbres is not None:
+            flags += TIMBRES
+            arrays += (learned.timbres,)
     else:
+        assert isinstance(learned, Snapshot)
         model = learned.model
         bins, count = len(model.q), len(model.t) // model.sources
         arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
@@ -107,7 +118,7 @@ def encode(lesson: Lesson, sizes: Sizes) -> bytes:
             arrays += (learned.free,)
     mask = sum(1 << m for m in learned.microphones)
     fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
-    content = HEADER.pack(MAGIC, VERSION if flags else 1, *fields)
+    content = HEADER.pack(MAGIC, min(v for v in FLAGS if not flags & ~FLAGS[v]), *fields)
     content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
     content += b"" if echo is None else echo.astype("<f4").tobytes()
     return content + struct.pack("<I", zlib.crc32(content))
@@ -133,13 +144,14 @@ def parse(content: bytes, name: str) -> State:
     _, version, rate, channels, sources, size, mask, bins, count = HEADER.unpack_from(content)
     if version > VERSION:
         raise InputError(f"{name} has format version {version}; upgrade streamsep to read it")
-    flags = sources & (TALKERS | AUTO | ECHO | CLOSE | FREE) if version > 1 else 0
+    flags = sources & FLAGS.get(version, 0)
     sources, close = sources - flags, bool(flags & CLOSE)
     microphones = tuple(m for m in range(MAX_TRACKS) if mask >> m & 1)
     if not (
         zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
         and version >= 1
-        and not flags & (FREE if flags & TALKERS else AUTO | CLOSE)
+        and not flags & (FREE if flags & TALKERS else AUTO | CLOSE | TIMBRES)
+        and not (close and flags & TIMBRES)
         and MIN_RATE <= rate <= MAX_RATE
         and 2 <= len(microphones) <= channels <= (MAX_TRACKS if close else MAX_CHANNELS)
         and mask < 1 << channels
@@ -161,7 +173,7 @@ def parse(content: bytes, name: str) -> State:
             raise _damaged(name)
     read = partial(_read_model, has_free=bool(flags & FREE))
     if flags & TALKERS:
-        read = partial(_read_talkers, close=close)
+        read = partial(_read_talkers, close=close, has_timbres=bool(flags & TIMBRES))
     if not (learned := read(body, microphones, sources, bins, count)):
         raise _damaged(name)
     return State(name, rate, channels, sources, bool(flags & AUTO), size, learned, echo)
@@ -210,8 +222,15 @@ def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.n
 
 
 def _read_talkers(
-    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, places: int, close: bool
+    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, places: int, close: bool, has_timbres: bool
 ) -> Learned | None:
+    timbres = None
+    if has_timbres:
+        body, tail = body[: -4 * places * VOICE_SIZE], body[-4 * places * VOICE_SIZE :]
+        if not (found := _arrays(tail, [(places, VOICE_SIZE)], 1)):
+            return None
+        if np.abs(timbres := found[0]).max() > 1e9 or timbres[:, [-3, -1]].min() < 0:
+            return None
     square, cues = (len(microphones), len(microphones)), 0 if close else BINS
     shapes: list[tuple[int, ...]] = [(cues, *square), (places, cues, math.prod(square))]
     shapes += [(*square, bins), (places, *square, bins), (places, cues), (places, bins)]
@@ -232,6 +251,6 @@ def _read_talkers(
     ):
         return None
     voices = tuple(map(Voice, covariances, spectra, *counts.T.tolist()))
-    return Talkers(
-        microphones, seats, whitening, signatures, heard, voices, noise, bled > 0 if close else None
-    )
+    if close:
+        return Tracks(microphones, seats, voices, noise, bled > 0)
+    return Talkers(microphones, seats, voices, noise, whitening, signatures, heard, timbres)

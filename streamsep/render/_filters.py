@@ -4,63 +4,16 @@ import io
 import os
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 from scipy.io import wavfile
 
 from .._atomic import write_atomically
 from .._checks import MAX_CHANNELS
 from .._core import kernels
-from .._core.scene import unpacked
 from ..bss._model import product
-from ..learn._room import Learned
+from ..learn._learned import Learned, Statistics, broadly
 from ..learn._sizes import Sizes
-from ..learn.people._talkers import Talkers
-from ..learn.people._voices import trace
-from ..learn.sources._snapshot import Snapshot
-from ._outputs import complete, heard_at, locate, sharers_of
-from ._tracks import complete_tracks
-
-SPREAD, SPREAD_BINS = 0.15, 64
-UNKNOWN_BLEED, KNOWN_FRAMES = 0.1, 16
-
-
-def _broadly(spectrum: np.ndarray) -> np.ndarray:
-    return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)
-
-
-def _of_model(learned: Snapshot, rows: list[int], bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mixture's covariance (channels, channels, bins), and its correlation with each
-    source's image at the microphones `rows`: (sources, rows, channels, bins)."""
-    model = learned.model
-    sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
-    # The next note or vowel may fall between the partials heard so far.
-    sigma += SPREAD * _broadly(sigma)
-    parts = (learned.covariances() * sigma[:, None, None])[..., :bins]
-    return parts.sum(axis=0), parts[:, rows]
-
-
-def _parts(talkers: Talkers) -> np.ndarray:
-    """The packed covariance of each owner, as if all spoke at once, and last that of the noise."""
-    owners = sorted(set(talkers.owners))
-    parts = np.zeros((len(owners) + 1, *talkers.noise.shape), np.float32)
-    noise = trace(talkers.noise)
-    spectra = [_broadly(np.maximum(v.spectrum - noise, 0.05 * v.spectrum)) for v in talkers.voices]
-    for owner, voice, spectrum in zip(talkers.owners, talkers.voices, spectra, strict=True):
-        # Somebody who has yet to speak into a close microphone is taken to be like the others.
-        spectrum = (
-            spectrum
-            if voice.frames > KNOWN_FRAMES or talkers.bled is None
-            else np.max(spectra, axis=0)
-        )
-        parts[owners.index(owner)] += voice.covariance * spectrum / talkers.owners.count(owner)
-    parts[-1] = talkers.noise
-    return parts / (trace(parts.sum(axis=0)).mean() + 1e-30)
-
-
-def _of_talkers(talkers: Talkers, rows: list[int], sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
-    """As `_of_model`. The sources are the owners, and then the noise."""
-    covariances = unpacked(_parts(talkers))
-    return covariances.sum(axis=0), covariances[: talkers.count + sizes.keeps_noise, rows]
+from ._outputs import complete, complete_tracks, heard_at, sharers_of
 
 
 def _normal_equations(
@@ -75,7 +28,7 @@ def _normal_equations(
     if rows:
         cross += loading * eye[rows] / len(cross)
     # Loud bands count for more, though not so much that quiet ones are sacrificed.
-    weight = np.sqrt(_broadly(level + loading) / level.mean()) / (level + loading)
+    weight = np.sqrt(broadly(level + loading) / level.mean()) / (level + loading)
     above = ((0, 0), (0, 0), (0, bins - known))
     covariance = np.pad(covariance * weight, above)
     covariance[:, :, known:] = eye * (loading * weight).min()
@@ -125,8 +78,10 @@ def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] =
     mixture[sizes.lookahead, range(len(channels)), channels] = 1
     sources = np.zeros((sizes.taps, sizes.sources + 1, *mixture.shape[1:]), np.float32)
     sharers = sharers_of(learned, sizes)
-    if learned and sharers:
-        _fit_sources(learned, channels, sizes, np.moveaxis(sources, 0, -1))
+    images, rows = learned.locate(channels) if learned else ([], [])
+    if learned and (statistics := learned.statistics(rows, sizes)):
+        paths = np.ix_(statistics.outputs, images, learned.microphones)
+        np.moveaxis(sources, 0, -1)[paths] = _solved(statistics, rows, sizes)
     outputs = complete(sources, mixture, sharers or [0], sizes)
     return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
 
@@ -136,42 +91,18 @@ def _for_tracks(learned: Learned | None, sizes: Sizes) -> np.ndarray:
     heard = np.zeros((sizes.taps, sizes.channels, sizes.channels), np.float32)
     heard[sizes.lookahead] = np.eye(sizes.channels)
     kept = heard.copy()
-    if isinstance(learned, Talkers) and learned.bled is not None and learned.bled.any():
-        tracks = np.flatnonzero(learned.bled)
-        parts = _parts(learned)
-        total = parts.sum(axis=0)
-        # In units of each track's own level, so that the gains do not matter.
-        gains = np.sqrt(np.einsum("mmi->m", total) + 1e-9)
-        units = np.outer(gains, gains)[:, :, None]
-        covariance = unpacked(total / units)
-        # Bleed that is not known yet must not be amplified, so it counts as noise on every track.
-        doubt = UNKNOWN_BLEED * np.mean([1 / (1 + v.frames / KNOWN_FRAMES) for v in learned.voices])
-        covariance *= 1 + np.float32(doubt) * np.eye(len(gains), dtype=np.float32)[:, :, None]
-        foreign = np.array([unpacked((total - parts[n]) / units)[n, None] for n in tracks])
-        lost = _solved(covariance, foreign, [], sizes)[:, 0]
-        kept[:, tracks] -= np.moveaxis(lost * (gains[tracks, None] / gains)[:, :, None], 2, 0)
+    if learned and (statistics := learned.statistics([], sizes)):
+        kept[:, statistics.outputs] -= np.moveaxis(_solved(statistics, [], sizes)[:, 0], 2, 0)
     return complete_tracks(kept, heard, sizes)
 
 
-def _solved(covariance: np.ndarray, cross: np.ndarray, rows: list[int], sizes: Sizes) -> np.ndarray:
+def _solved(statistics: Statistics, rows: list[int], sizes: Sizes) -> np.ndarray:
     """(sources, images, channels, taps)."""
     bins = sizes.size // 2 + 1
-    covariance, cross = _normal_equations(covariance, cross, rows, bins)
+    covariance, cross = _normal_equations(statistics.covariance, statistics.cross, rows, bins)
     cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
     filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
-    return np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
-
-
-def _fit_sources(learned: Learned, channels: list[int], sizes: Sizes, out: np.ndarray) -> None:
-    images, rows = locate(learned.microphones, channels)
-    if isinstance(learned, Snapshot):
-        covariance, cross = _of_model(learned, rows, sizes.size // 2 + 1)
-        outputs, confidence = list(range(len(cross))), learned.maturity * learned.trust
-    else:
-        covariance, cross = _of_talkers(learned, rows, sizes)
-        outputs, confidence = [*sharers_of(learned, sizes), sizes.sources][: len(cross)], 1
-    filters = _solved(covariance, cross, rows, sizes)
-    out[np.ix_(outputs, images, learned.microphones)] = confidence * filters
+    return statistics.scale * np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
 
 
 def with_echo(

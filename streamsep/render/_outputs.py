@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..learn._room import Learned
+from ..learn._learned import Learned
 from ..learn._sizes import Sizes
-from ..learn.people._talkers import Talkers
 
 
 def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
@@ -18,17 +17,9 @@ def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
     return [sizes.reference]
 
 
-def locate(microphones: tuple[int, ...], channels: list[int]) -> tuple[list[int], list[int]]:
-    """Which of `channels` a model of `microphones` covers, and its own number for each."""
-    covered = [place for place, m in enumerate(channels) if m in microphones]
-    return covered, [microphones.index(channels[place]) for place in covered]
-
-
 def sharers_of(learned: Learned | None, sizes: Sizes) -> list[int]:
     """The outputs that are in use."""
-    if isinstance(learned, Talkers):
-        return sorted(set(learned.owners))
-    return list(range(1 if sizes.auto else sizes.sources))
+    return learned.outputs(sizes) if learned else list(range(1 if sizes.auto else sizes.sources))
 
 
 def complete(
@@ -43,3 +34,10 @@ def complete(
     for output in sharers:
         sources[:, output] += share
     return sources[:, : sizes.sources + sizes.residual]
+
+
+def complete_tracks(kept: np.ndarray, heard: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """With close microphones, (time, outputs, ...). The residual is what the reference lost."""
+    if not sizes.residual:
+        return kept
+    return np.concatenate([kept, (heard - kept)[:, sizes.reference, None]], axis=1)

@@ -1,15 +1,10 @@
 """Renders the stream through a model's multichannel Wiener filter, frame by frame."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, analyze, synthesize
+from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, synthesize
 from ..learn._room import Room
-from ..learn.people._talkers import Talkers
-from ..render._outputs import complete, heard_at, sharers_of
-from ..render._tracks import complete_tracks, unmix_tracks
-from ..render._wiener import unmix_talkers, wiener_filter
+from ..render._outputs import complete, complete_tracks, heard_at, sharers_of
 from ._history import History, sanitized
 from ._settings import Settings
 
@@ -35,37 +30,21 @@ class BlockRenderer:
         audio = sanitized(history.read(start, self.position))
         channels, learned = heard_at(usable, settings), room.learned if room else None
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
-        if room:
-            room.follower.revise(self.position)
         dry = audio
-        if room and room.echo:
+        if room and (dried := room.separate(positions, channels, spectra[OVERLAP - 1 :])) is not None:
             dry = audio.copy()
-            dry[:, room.microphones] = room.echo.dry(
-                history.reader(room.microphones), start, self.position
-            )
-        if room and learned and audio.any():
-            out = spectra[OVERLAP - 1 :]
-            if isinstance(learned, Talkers):
-                heard = analyze(dry[:, room.microphones], settings.size)
-                audible = room.follower.audible(positions)
-                then = replace(learned, noise=room.follower.noise_at(self.position))
-                if settings.close:
-                    unmix_tracks(then, heard, audible, settings, out)
-                else:
-                    unmix_talkers(then, heard, audible, channels, settings, out)
-            else:
-                wiener_filter(learned, dry[:, room.microphones], channels, settings, out)
+            dry[:, room.microphones] = dried
         self._overlap = spectra[count:].copy()
         spectra = spectra.reshape(len(spectra), -1, self._shape[2])
         sources: np.ndarray = np.zeros((count * hop, spectra.shape[1]), np.float32)
         if (used := spectra[:, :, : settings.voice_bins : 7].any(axis=(0, 2))).any():
             sources[:, used] = synthesize(spectra[:, used], settings.size)
         sources = sources.reshape(count * hop, *self._shape[:2])
-        audio, dry = audio[: count * hop], dry[: count * hop]
+        echoing, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
         if settings.close:
             outputs = complete_tracks(dry - sources[:, :-1, 0], audio, settings)
         else:
-            if room and room.echo:
+            if echoing:
                 sources[:, -1] += (audio - dry)[:, channels]
             outputs = complete(sources, audio[:, channels], sharers_of(learned, settings), settings)
         return outputs.reshape(count * hop, -1)[max(0, -start) :]

@@ -3,14 +3,16 @@
 import threading
 import weakref
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NoReturn
 
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
-from ..learn._room import Lesson
-from ..learn.people._timeline import Turn
+from ..learn._learned import Lesson
+from ..learn.people._script import Script
+from ..learn.people._turns import Turn
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
 
@@ -93,10 +95,11 @@ class _LocalDriver(Driver):
     def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
         super().__init__(settings)
         self._loaded = loaded
+        self._scripts: Mapping[tuple[int, ...], Script] = {}
         self.learner = self._new_learner(0)
 
     def _new_learner(self, epoch: int) -> Learner:
-        return Learner(self.settings, self.engine, self.controls, self._loaded, epoch)
+        return Learner(self.settings, self.engine, self.controls, self._loaded, epoch, self._scripts)
 
     def _take_input(self) -> None:
         ring = self.engine.to_learner
@@ -127,6 +130,11 @@ class InlineDriver(_LocalDriver):
         super().__init__(settings, loaded)
         self._position = 0
         self._reset_wanted = False
+
+    def start_over(self, scripts: Mapping[tuple[int, ...], Script]) -> None:
+        """Before any input."""
+        self._scripts = scripts
+        self.learner = self._new_learner(self.learner.epoch)
 
     def reset(self) -> None:
         # Left to the thread that processes, so that the engine and the learner restart together.

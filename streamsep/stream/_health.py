@@ -1,15 +1,12 @@
 """Watches the channels for faults, so that the learner is not taught by a broken microphone."""
 
-import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..bss._stft import OVERLAP
 from ._settings import CEILING, Settings
-
-logger = logging.getLogger("streamsep")
 
 MESSAGES = {
     "dead": "is silent, so it is left out; check its cable and gain",
@@ -32,8 +29,8 @@ SILENCE_WARNING_SECONDS = 60
 class Health:
     """`usable` holds the channels that have no lasting fault of a kind that rules them out."""
 
-    def __init__(self, settings: Settings, warnings: list[str], names: Sequence[int]) -> None:
-        self._settings, self._warnings, self._names = settings, warnings, names
+    def __init__(self, settings: Settings, warn: Callable[[str], None], names: Sequence[int]) -> None:
+        self._settings, self._warn, self._names = settings, warn, names
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
         self._lasting = np.zeros(self._evidence.shape, bool)
         self._frames_since_fault = OVERLAP
@@ -139,8 +136,3 @@ class Health:
             self._warn(message)
         if self._silent_seconds > SILENCE_WARNING_SECONDS:
             self._warn("every channel has been digitally silent for a minute; check for a mute")
-
-    def _warn(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.append(message)
-            logger.warning(message)

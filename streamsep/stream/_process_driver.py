@@ -9,8 +9,8 @@ from .._core.link import Kind, Link
 from .._errors import StreamsepError
 from .._platform import helper_command
 from ..learn import _state
-from ..learn._room import Lesson
-from ..learn.people._timeline import Turn
+from ..learn._learned import Lesson
+from ..learn.people._turns import Turn
 from ._driver import Driver
 from ._learner import Report
 from ._settings import Settings

@@ -5,16 +5,10 @@ from typing import Protocol
 import numpy as np
 
 from .._core.engine import Seating
-from ..learn._room import Learned, Lesson
-from ..learn.people._talkers import Talkers
+from ..learn._learned import Learned, Lesson
 from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
-from ..render._stereo import stereo_model
-from ..render._tracks import leaks_of
 from ._settings import Settings
-
-# Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
-REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
 
 
 class Player(Protocol):
@@ -29,69 +23,57 @@ class Player(Protocol):
 
 
 class Publisher:
-    """`learned`, `lesson` and `filters` may be read from any thread."""
+    """`lesson` and `filters` may be read from any thread. If `gated`, the engine hears who speaks."""
 
     def __init__(self, settings: Settings, engine: Player, epoch: int) -> None:
         self._settings, self._engine, self._epoch = settings, engine, epoch
-        self.learned: Learned | None = None
+        self.keepsake: Learned | None = None
         self.filters: np.ndarray | None = None
+        self.gated = False
         self._microphones: tuple[int, ...] = ()
         self._echo: np.ndarray | None = None
         self._separating: np.ndarray | None = None  # the filters, but for the echo
-        self._fitted: Talkers | None = None  # whom those were made for
+        self._fitted: Learned | None = None  # what those were made for
         if settings.auto:
             engine.set_sharers(1)
 
     @property
     def lesson(self) -> Lesson | None:
-        learned = self.learned
-        if not learned or (isinstance(learned, Talkers) and not learned.count):
-            return None
-        return Lesson(learned, self._echo)
+        keepsake = self.keepsake
+        return Lesson(keepsake, self._echo) if keepsake else None
 
-    def switch(
-        self, microphones: tuple[int, ...], learned: Learned | None, echo: np.ndarray | None
-    ) -> None:
-        """To another set of microphones."""
-        self._microphones, self._echo, self._fitted = microphones, echo, None
-        if isinstance(learned, Talkers):
-            self.talkers(learned)
-        elif learned or self.learned:
-            self.model(learned, inertia=0)
+    def switch(self, microphones: tuple[int, ...], echo: np.ndarray | None, untaught: bool) -> None:
+        """To another set of microphones. If those are `untaught`, no offer will follow for now."""
+        self._microphones, self._echo = microphones, echo
+        if untaught and self._fitted:
+            self._fit(None, 0)
+            self._seat(None)
+        self._fitted = self.keepsake = None
 
-    def talkers(self, talkers: Talkers) -> bool:
-        """The signatures are cheap, and the filters dear. Returns whether those were fitted."""
-        settings = self._settings
-        if outdated := self._has_outgrown_filters(talkers):
-            self.model(talkers, inertia=0)
-            if settings.uses_filters and settings.close:
-                self._engine.set_leaks(*leaks_of(talkers, settings))
-        self.learned = talkers
-        if settings.uses_filters and not settings.close:
-            self._engine.set_seating(talkers.seating(), self._epoch)
+    def offer(self, learned: Learned, keepsake: Learned | None, inertia: float) -> bool:
+        """The seating is cheap, and the filters dear. Returns whether those were fitted."""
+        if outdated := learned.outgrows(self._fitted, self._settings):
+            self._fit(learned, inertia)
+        self.keepsake = keepsake
+        self._seat(learned.seating())
         return outdated
 
-    def _has_outgrown_filters(self, talkers: Talkers) -> bool:
-        fitted, longer = self._fitted, REFIT_SECONDS * self._settings.rate / self._settings.hop
-        if not fitted or fitted.owners != talkers.owners:
-            return True
-        return (talkers.bled is not None and (talkers.bled != fitted.bled).any()) or any(
-            new.heard > min(old.heard * REFIT_GROWTH + 2, old.heard + longer)
-            for old, new in zip(fitted.voices, talkers.voices, strict=True)
-        )
+    def _seat(self, seating: Seating | None) -> None:
+        if self._settings.uses_filters and (seating or self.gated):
+            self._engine.set_seating(seating, self._epoch)
+            self.gated = seating is not None
 
-    def model(self, learned: Learned | None, inertia: float) -> None:
-        settings = self._settings
-        self.learned, self._fitted = learned, learned if isinstance(learned, Talkers) else None
+    def _fit(self, learned: Learned | None, inertia: float) -> None:
+        settings, self._fitted = self._settings, learned
         if settings.uses_filters:
             filters = fit_filters(learned, settings, self._microphones)
             if self._separating is not None:
                 filters += inertia * (self._separating - filters)
             self._separating = filters
             if settings.stereo:
-                self._engine.set_stereo(stereo_model(learned, settings), self._epoch)
-            if not self._fitted:
-                self._engine.set_seating(None, self._epoch)
+                self._engine.set_stereo(learned.stereo(settings) if learned else b"", self._epoch)
+            if learned and (leaks := learned.leaks(settings)):
+                self._engine.set_leaks(*leaks)
         if settings.auto:
             self._engine.set_sharers(len(sharers_of(learned, settings)))
         self.echo(self._echo)

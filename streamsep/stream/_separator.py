@@ -1,7 +1,7 @@
 """The public processor."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,10 +13,11 @@ from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
 from .._errors import InputError, StreamsepError
 from ..learn import _state
-from ..learn._room import Lesson
-from ..learn.people._timeline import Turn
+from ..learn._learned import Lesson
+from ..learn.people._turns import Turn
 from ..render._filters import export_filters, fit_filters, with_echo
 from ._driver import Driver, InlineDriver, ThreadDriver
+from ._hindsight import scripts_of
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
@@ -84,7 +85,7 @@ class Separator:
         self._settings = settings = Settings(
             sample_rate, channels, sources, mode, background, reference, given
         )
-        loaded = saved.lesson_for(settings) if saved else None
+        self._loaded = loaded = saved.lesson_for(settings) if saved else None
         local = ThreadDriver if background else InlineDriver
         self._driver: Driver = (ProcessDriver if background == "process" else local)(
             settings, loaded
@@ -146,7 +147,13 @@ class Separator:
 
     def flush(self) -> np.ndarray:
         """The last `latency` frames. The stream may go on, as after that much silence."""
-        return self.process(np.zeros((self.latency, self.channels), np.float32))
+        rest = self.process(np.zeros((self.latency, self.channels), np.float32))
+        self._conclude()
+        return rest
+
+    def _conclude(self) -> None:
+        if doubt := self._driver.report().doubt:
+            self._driver.controls.warn(doubt)
 
     def reset(self) -> None:
         """Forgets the audio and what it taught, from the next call of `process` on."""
@@ -242,6 +249,19 @@ class HostedSeparator(Separator):
     def engine(self) -> Engine:
         return self._driver.engine
 
+    @property
+    def gains_by_hindsight(self) -> bool:
+        return self._settings.mode == "file" and not self._settings.close
+
+    def preview(self, blocks: Iterable[np.ndarray]) -> None:
+        """Hears all of the input before any is processed, to settle who is who."""
+        assert isinstance(self._driver, InlineDriver)
+        self._driver.start_over(scripts_of(blocks, self._settings, self._loaded))
+
+    def conclude(self) -> None:
+        """For hosts that flush by themselves."""
+        self._conclude()
+
     def check_learner(self) -> None:
         """For hosts that feed the engine themselves, and so never call `process`."""
         self._driver.report()
@@ -249,7 +269,8 @@ class HostedSeparator(Separator):
 
     def used_outputs(self, sounded: np.ndarray) -> list[int]:
         """Those worth keeping. One that has `sounded` is, even if no talker came of it."""
-        settings, found = self._settings, self.status().talkers
+        settings = self._settings
+        found = max((turn.talker + 1 for turn in self.turns()), default=0)
         return [
             n
             for n in range(settings.outputs)
@@ -279,11 +300,14 @@ def separate(
     *,
     mode: str = "file",
     reference: int = 0,
+    hindsight: bool = True,
     **keywords: "Unpack[AllKeywords]",
 ) -> np.ndarray:
     """Separates (frames, channels) into (frames, sources), of the same length and time-aligned.
 
-    The settings are those of `Separator`.
+    hindsight: in file mode, first hear it whole, to settle who is who.
+
+    The other settings are those of `Separator`.
     """
     given = with_defaults(keywords, AllKeywords, "separate")
     samples = checked_samples(
@@ -298,6 +322,9 @@ def separate(
         reference=reference,
         **keywords,
     ) as separator:
+        if hindsight and separator.gains_by_hindsight:
+            parts = (samples[at : at + (1 << 14)] for at in range(0, len(samples), 1 << 14))
+            separator.preview(convert(part, np.empty(part.shape, np.float32)) for part in parts)
         outputs = np.concatenate([separator.process(samples), separator.flush()])
         outputs = outputs[separator.latency :]
         used = separator.used_outputs(np.array([output.any() for output in outputs.swapaxes(0, 1)]))

@@ -136,7 +136,6 @@ class Settings(Sizes):
         # The learner looks at the input at least this often. In block mode the wait, the window
         # and, in the background, the learner's own work must all fit in the latency.
         self.tick = max(2, self.samples(0.26 if background else 0.52) // self.hop) * self.hop
-        # In a conversation it looks more often while somebody new may be starting to speak.
         keen, calm = defaults.ticks
         self.keen_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
         self.calm_tick = min(self.tick, max(1, self.samples(calm) // self.hop) * self.hop)
@@ -198,7 +197,6 @@ class Settings(Sizes):
         return int(seconds * self.rate)
 
     def update_interval(self, age: float) -> int:
-        """For a model of `age` seconds."""
         mode = MODES[self.mode]
         seconds = self.bulk * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
         return max(1, round(seconds * self.rate / self.hop)) * self.hop

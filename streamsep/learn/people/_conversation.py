@@ -1,159 +1,174 @@
 """Follows a conversation: who is there, who speaks when, and how the microphones hear them."""
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..._core import onsets
 from ..._core.scene import packed
 from .._sizes import Sizes
+from ._census import Census
+from ._clock import GLIMPSE, Reader
 from ._follower import Follower
-from ._moments import Listener, Reader
-from ._places import RECENT, Newcomer, Places, covariances_of
-from ._talkers import Talkers
-from ._timeline import CONTEXT
-from ._voices import YOUNG_FRAMES, Voice, unit
+from ._patterns import BINS, covariances_of, signatures_from
+from ._presence import Presence
+from ._script import Merger, Portrait, Script
+from ._talkers import Speakers, Talkers
+from ._timbre import VOICE_SIZE
+from ._timeline import CONTEXT, Standard, summed
+from ._voices import YOUNG_FRAMES, Voice, trace, unit
 
-AT_ONCE = 16  # moments
-# The smoothness that shows a walk to begin, and to go on. To join two people is the worse error.
-SETTING_OUT, WALKING_ON, WALK_MOMENTS = 0.84, 0.45, 100
-# In a bin, about a second of clear speech. With less, an output may hold just a stray remark, or
-# an overlap that was taken for a talker, and is as good as free.
-STRAY_WEIGHT = 6
+# Evidence is counted as `Presence` counts it.
+SIGHTING = 2.0  # one of full strength
+VOCAL = 1.0  # what the likeliest person has at least, in a glimpse that is surely a voice
+ENROLLED_WEIGHT = 3  # in each bin of a signature that the chain has found
+# In glimpses.
+VOCAL_REACH = 5  # a sound with no voice this near is a noise
+TEACHING_REACH = 6  # a person is learned only this near to being sighted
 
 
 class Conversation(Follower):
-    """Learns from one set of microphones. `talkers` is its latest result."""
+    """With a `script` from an earlier hearing, who is who is settled."""
 
-    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None) -> None:
-        super().__init__(sizes, microphones, known, onsets.MAX_PLACES)
-        channels = len(microphones)
-        self._listener, self._places = Listener(sizes.rate, channels), Places(channels)
-        # Moments that file mode renders so late that they are worth judging again by then.
-        self._unrendered: deque[tuple[int, np.ndarray, np.ndarray]] = deque()
-        self._last_heard: list[int] = []
-        self._walker = (-1, 0)  # the output of who last walked, and the moment of that
-        if known:
-            self._places.restore(known.whitening, known.signatures, known.heard)
-            self._last_heard = [0] * len(known.owners)
-        self.talkers = self._snapshot()
+    talkers: Talkers
+    AUDIBLE = Standard(reach=6, enough=0.3, share=0.04, gap=10, lead=2, tail=6)
+    SPEAKING = Standard(reach=8, enough=0.5, share=0.06, gap=20, lead=0, tail=2)
+
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None, script: Script | None) -> None:
+        super().__init__(sizes, microphones, known)
+        self._census = None
+        if not script:
+            self._census = Census(sizes, len(microphones), known)
+            script = self._census.script
+        self._script, self._presence = script, Presence(sizes, len(microphones))
+        # Frames that file mode renders so late that they are worth weighing again by then.
+        self._unrendered: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque()
+        self._seat()
+        self.talkers = known or self._snapshot()
 
     @property
     def expectant(self) -> bool:
-        """Whether somebody new may be about to be found, or has just been."""
-        heard = zip(self._voices.voices, self._last_heard, strict=True)
-        latest = self.timeline.count - CONTEXT
-        young = any(voice.alone < YOUNG_FRAMES and at > latest for voice, at in heard)
-        return young or self._places.strangeness > 0.25
+        if not self._census:
+            return False
+        lately = self._timeline.read(self.moments - CONTEXT // 2, self.moments).mean(axis=0)
+        young = (lately[n] > VOCAL and voice.heard < YOUNG_FRAMES for n, voice in self._voices.voices.items())
+        return self._census.expectant or any(young)
 
     @property
-    def soloists(self) -> int:
-        """The places that have spoken alone for a while."""
-        return sum(voice.alone > YOUNG_FRAMES for voice in self._voices.voices)
+    def mergers(self) -> Sequence[Merger]:
+        return self._script.mergers
 
-    def purity(self) -> float:
-        return self._places.purity()
+    def _listen(self, read: Reader, positions: np.ndarray, spectra: np.ndarray, fit: np.ndarray, held_notes: bool) -> None:
+        if self._census:
+            self._census.hear(read, int(positions[0]) - self._sizes.size, positions, fit)
+            self._seat()
+        noise = self._voices.noise.covariance
+        frames = positions, *self._presence.prepare(spectra, noise)
+        self._weigh(*frames, self._voices.voices, noise)
+        if self._revises:
+            self._unrendered.append(frames)
 
-    def _listen(self, read: Reader, positions: np.ndarray, fit: np.ndarray) -> None:
-        listener = self._listener
-        listener.count = max(listener.count, self._first_moment(positions))
-        while (count := min(AT_ONCE, listener.ready(int(positions[-1])))) > 0:
-            ends = (listener.count + 1 + np.arange(count)) * self.step
-            self._follow(read, fit[np.searchsorted(positions, ends)])
+    def _weigh(self, positions: np.ndarray, low: np.ndarray, fresh: np.ndarray, voices: dict[int, Voice], noise: np.ndarray) -> None:
+        sizes = self._sizes
+        present = np.zeros((len(positions), sizes.sources), np.float32)
+        if voices and fresh.any():
+            present[:, list(voices)] = self._presence.weigh(low, fresh, [v.covariance for v in voices.values()], noise)
+        # Each moment takes the frame whose middle is nearest.
+        ends = (np.append(positions[0] - sizes.hop, positions) - (sizes.size - sizes.hop) // 2 + self.step // 2) // self.step
+        self._timeline.write(int(ends[0]), present.repeat(np.diff(ends), axis=0))
+
+    def _seat(self) -> None:
+        """Brings the voices into line with the people."""
+        people, voices = self._script.people, self._voices
+        for output in voices.voices.keys() - people.keys():
+            into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
+            voices.remove(output)
+            self._timeline.merge(output, into)
+        for output in sorted(people.keys() - voices.voices.keys()):
+            voices.add(output, self._first_guess(people[output]))
+
+    def _first_guess(self, person: Portrait) -> Voice:
+        sizes = self._sizes
+        hertz = np.arange(sizes.voice_bins) * sizes.rate / sizes.size
+        nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
+        direct = covariances_of(person.signature, self._script.whitening)[nearest]
+        direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(len(self._microphones))
+        return Voice(unit(packed(direct.transpose(1, 2, 0))), np.zeros(sizes.voice_bins, np.float32))
+
+    def _support(self, first: int, end: int) -> np.ndarray:
+        start, stop = first // GLIMPSE, -(-end // GLIMPSE)
+        sighted, _, vocal = self._script.read(start, stop, self._sizes.sources)
+        voiced = summed(vocal[:, None], VOCAL_REACH, VOCAL_REACH).clip(0, 1)
+        present = self._timeline.read(GLIMPSE * start, GLIMPSE * stop)
+        support = present.reshape(stop - start, GLIMPSE, -1).mean(axis=1) * voiced + SIGHTING * sighted
+        nearby = summed(support, VOCAL_REACH, VOCAL_REACH)
+        likeliest = np.arange(len(support)), nearby.argmax(axis=1)
+        support[likeliest] = np.maximum(support[likeliest], VOCAL * vocal * nearby.any(axis=1))
+        return support.repeat(GLIMPSE, axis=0)[first - GLIMPSE * start :][: end - first]
+
+    def _taught(self, positions: np.ndarray) -> np.ndarray:
+        middles = (positions - self._sizes.size // 2) // (GLIMPSE * self.step)
+        first, reach = int(middles[0]) - TEACHING_REACH, TEACHING_REACH
+        sighted, sure, _ = self._script.read(first, int(middles[-1]) + reach + 1, self._sizes.sources)
+        return summed(sighted * sure[:, None], reach, reach)[middles - first] > 0
 
     def distrust(self, since: int) -> None:
         super().distrust(since)
-        self._places.distrust(since // self.step)
+        if self._census:
+            self._census.distrust(since)
 
-    def _follow(self, read: Reader, teaching: np.ndarray) -> None:
-        places, survey = self._places, not self._places.settled
-        moments = self._listener.hear(read, len(teaching), survey)
-        if survey:
-            places.whiten(self._listener.whitening())
-        features, weights = places.add(moments, teaching)
-        if self._revises:
-            self._unrendered.append((moments.first, features, weights))
-        index, support = places.review()
-        if weights.any() and (newcomer := places.discover()):
-            self._seat(newcomer)
-            index, support = places.review()
-        new = (moments.first + np.arange(len(teaching))) % RECENT
-        self.timeline.extend(moments.first, moments.sounding, support[new])
-        self.timeline.revise(index, support)
-        for place in np.flatnonzero(support[new, :-1].sum(axis=0) > 3):
-            self._last_heard[place] = self.timeline.count
+    def known(self, position: int) -> int:
+        if not self._census:
+            return sum(person.established for person in self._script.people.values())
+        return len(self._census.established(position))
 
-    def _owner_for(self, newcomer: Newcomer) -> int:
-        """Whoever has walked there; or a free output; or whoever has likeliest changed seat."""
-        if newcomer.smoothness:
-            owner, now = self.owners[newcomer.origin], self.timeline.count
-            afoot = owner == self._walker[0] and now < self._walker[1] + WALK_MOMENTS
-            if newcomer.smoothness > (WALKING_ON if afoot else SETTING_OUT):
-                self._walker = owner, now
-                return owner
-        if free := set(range(self._sizes.sources)) - set(self.owners):
-            return min(free)
-        heard = self._places.heard
-        used = heard[:-1].mean(axis=1) @ self.ownership()
-        if used.min() < min(STRAY_WEIGHT, used.mean() / 2):
-            return int(used.argmin())
-        # Where a voice has its onsets in frequency tells a little of whose it is.
-        profile = np.sqrt(heard / heard.sum(axis=1, keepdims=True))
-        merit = newcomer.likeness - 10 * ((profile[:-1] - profile[-1]) ** 2).sum(axis=1)
-        busy = self.audible_now() @ self.ownership()
-        return self.owners[int((merit - 2 * busy[self.owners]).argmax())]
+    def disregard(self, since: int) -> None:
+        """From that position on, several have sounded at once."""
+        self._voices.distrust(since)
+        if self._census:
+            self._census.disregard(since)
 
-    def _seat(self, newcomer: Newcomer) -> None:
-        """Gives the newest place a voice and an output."""
-        places, sizes, owner = self._places, self._sizes, self._owner_for(newcomer)
-        hertz = np.arange(sizes.voice_bins) * sizes.rate / sizes.size
-        nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
-        direct = covariances_of(places.signatures[-1], places.whitening)[nearest]
-        direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(len(self._microphones))
-        spectrum = np.zeros(sizes.voice_bins, np.float32)
-        guess = packed(direct.transpose(1, 2, 0))
-        self._voices.add(Voice(unit(guess), spectrum))
-        self.owners.append(owner)
-        self._last_heard.append(self.timeline.count)
-        if len(self.owners) == onsets.MAX_PLACES:
-            spare = [p for p, n in enumerate(self.owners) if self.owners.count(n) > 1]
-            self._remove(min(spare, key=self._last_heard.__getitem__))
-
-    def _remove(self, place: int) -> None:
-        for holder in (self._places, self._voices, self.timeline):
-            holder.remove(place)
-        del self.owners[place], self._last_heard[place]
-
-    def adopt(self, covariances: np.ndarray) -> None:
-        """Takes (outputs, channels, channels, bins) for those who were only heard with others."""
-        for place, owner in enumerate(self.owners):
-            known = self._voices.voices[place].covariance.copy()
-            known[:, :, : covariances.shape[3]] = packed(covariances[owner])
-            self._voices.adopt(place, known)
+    def enrol(self, sources: dict[int, np.ndarray], seconds: float) -> None:
+        """Complex covariances by output, of sources that have sounded together for so long."""
+        sizes, script = self._sizes, self._script
+        for output, source in sources.items():
+            if output in script.people and script.people[output].established:
+                continue
+            signature = signatures_from(source, sizes.rate / sizes.size, script.whitening)
+            heard = np.full(BINS, ENROLLED_WEIGHT, np.float32)
+            script.people[output] = person = Portrait(signature, heard, np.zeros(VOICE_SIZE), False)
+            if self._census:
+                self._census.enrol(output, person, source, seconds)
+            covariance = packed(source[:, :, : sizes.voice_bins])
+            whole = np.repeat(np.eye(len(source), dtype=np.float32)[:, :, None], sizes.voice_bins, 2)
+            whole *= 1e-6 * trace(covariance).mean()
+            whole[:, :, : covariance.shape[2]] += covariance
+            self._voices.adopt(output, whole)
+        for output in script.people.keys() - sources.keys():
+            if not script.people[output].established:
+                (self._census or script).merge(output, min(sources))
+        self._seat()
         self.talkers = self._snapshot()
 
-    def reseat(self, owners: list[int]) -> None:
-        self.owners = owners
-        self.talkers = self._snapshot()
-
-    def audible_now(self) -> np.ndarray:
-        now = self.timeline.count
-        return self.timeline.audible(now - 1, now)[0, : len(self.owners)]
-
-    def revise(self, until: int) -> None:
-        while self._unrendered and self._unrendered[0][0] < until // self.step + 2 * CONTEXT:
-            first, features, weights = self._unrendered.popleft()
-            support = self._places.support(features, weights)
-            self.timeline.revise(first + np.arange(len(support)), support)
+    def recall(self, start: int, end: int) -> Speakers:
+        talkers, due = super().recall(start, end), []
+        while self._unrendered and self._unrendered[0][0][0] < end + CONTEXT * self.step:
+            due.append(self._unrendered.popleft())
+        for frames in due:
+            self._weigh(*frames, dict(zip(talkers.owners, talkers.voices, strict=True)), talkers.noise)
+        return talkers
 
     def _snapshot(self) -> Talkers:
-        places, voices = self._places, self._voices
+        owners = tuple(sorted(self._script.people))
+        people, count = [self._script.people[owner] for owner in owners], len(owners)
         return Talkers(
             self._microphones,
-            tuple(self.owners),
-            places.whitening,
-            places.signatures,
-            places.heard,
-            tuple(voices.voices),
-            voices.noise.covariance,
+            owners,
+            tuple(self._voices.voices[owner] for owner in owners),
+            self._voices.noise.covariance,
+            self._script.whitening,
+            np.array([p.signature for p in people], np.float32).reshape(count, BINS, len(self._microphones) ** 2),
+            np.array([p.heard for p in people], np.float32).reshape(count, BINS),
+            np.array([p.timbre for p in people], np.float32).reshape(count, VOICE_SIZE),
         )

@@ -11,9 +11,9 @@ from ...bss._model import power
 from ...bss._stft import hann
 from .._sizes import Sizes
 from ._follower import Follower
-from ._moments import PER_SECOND, Reader
-from ._talkers import Talkers
-from ._timeline import CONTEXT
+from ._clock import PER_SECOND, Reader
+from ._timeline import CONTEXT, Standard
+from ._tracks import Tracks
 from ._voices import YOUNG_FRAMES, Voice
 
 BAND = slice(round(150 / PER_SECOND), round(3800 / PER_SECOND))
@@ -28,44 +28,45 @@ LEAST_FRAMES, LEAST_COHERENCE = 6, 0.2
 
 
 class Desk(Follower):
-    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None) -> None:
+    AUDIBLE = Standard(reach=8, enough=0.12, share=0.03, gap=0, lead=3, tail=10)
+    SPEAKING = Standard(reach=14, enough=0.11, share=0.1, gap=20, lead=2, tail=4)
+
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Tracks | None) -> None:
         count = len(microphones)
-        super().__init__(sizes, microphones, known, count)
+        super().__init__(sizes, microphones, known)
         self._window = hann(self.step)
         self._floors, self._smooth = np.full(count, np.inf), np.zeros(count)
         self._corrections, self._held = np.zeros(count), np.full(count, float(SILENT))
         self._bleed = np.full((count, count), float(FIRST_BLEED))  # [from, to], after the gains
-        self._bled = known.bled if known and known.bled is not None else np.zeros(count, bool)
+        self._bled = known.bled if known else np.zeros(count, bool)
         self._coherent_of: tuple[Voice, ...] = ()
         if not known:
-            self.owners = list(range(count))
-            for own in np.eye(count, dtype=np.float32):
+            for track, own in enumerate(np.eye(count, dtype=np.float32)):
                 guess = np.repeat(np.diag(count * own + 1e-4)[:, :, None], sizes.voice_bins, axis=2)
-                self._voices.add(Voice(guess, np.zeros(sizes.voice_bins, np.float32)))
+                self._voices.add(track, Voice(guess, np.zeros(sizes.voice_bins, np.float32)))
         self.talkers = self._snapshot()
 
     @property
     def expectant(self) -> bool:
-        now = self.timeline.count
-        lately = np.flatnonzero(self.timeline.audible(now - CONTEXT // 2, now).any(axis=0))
-        return any(self._voices.voices[track].frames < YOUNG_FRAMES for track in lately)
+        lately = self._timeline.read(self.moments - CONTEXT // 2, self.moments).any(axis=0)
+        return any(self._voices.voices[track].frames < YOUNG_FRAMES for track in np.flatnonzero(lately).tolist())
 
-    def _listen(self, read: Reader, positions: np.ndarray, fit: np.ndarray) -> None:
+    def _listen(self, read: Reader, positions: np.ndarray, spectra: np.ndarray, fit: np.ndarray, held_notes: bool) -> None:
         first, end = (
-            max(self.timeline.count, self._first_moment(positions)),
+            max(self.moments, (int(positions[0]) - self._sizes.size) // self.step),
             positions[-1] // self.step,
         )
         if end <= first:
             return
         rows = read(first * self.step, end * self.step).T.reshape(-1, end - first, self.step)
         spectra = fft.rfft(rows * self._window)[:, :, BAND].swapaxes(0, 1)
-        support = np.zeros((end - first, len(rows) + 1), np.float32)
+        support = np.zeros((end - first, len(rows)), np.float32)
         for j, moment in enumerate(spectra):
-            support[j, :-1] = self._speaking(moment, bool(fit.all())) | self.held_notes
+            support[j] = self._speaking(moment, bool(fit.all())) | held_notes
         decibels = np.where(self._floors < np.inf, self._corrections - self._floors, -np.inf)
         if np.isfinite(decibels.max()):
             self._voices.gains = (10 ** ((decibels - decibels.max()) / 10)).astype(np.float32)
-        self.timeline.extend(first, np.zeros(len(support)), support)
+        self._timeline.write(first, support)
 
     def _speaking(self, spectra: np.ndarray, teaching: bool) -> np.ndarray:
         powers = power(spectra).sum(axis=1, dtype=float)
@@ -102,8 +103,8 @@ class Desk(Follower):
             match.max() > CLEAR_ARRIVAL and HEAD_START_SECONDS[0] < delay < HEAD_START_SECONDS[1]
         )
 
-    def _snapshot(self) -> Talkers:
-        sizes, voices = self._sizes, tuple(self._voices.voices)
+    def _snapshot(self) -> Tracks:
+        sizes, voices = self._sizes, tuple(self._voices.voices.values())
         if any(new is not old for new, old in zip(voices, self._coherent_of, strict=False)):
             band = slice(300 * sizes.size // sizes.rate, 3000 * sizes.size // sizes.rate)
             for own, voice in enumerate(voices):
@@ -115,14 +116,5 @@ class Desk(Follower):
                 self._bled = self._bled | (coherence.mean(axis=1) > needed) & (
                     np.arange(len(voices)) != own
                 )
-        self._coherent_of, nothing = voices, np.zeros(0, np.float32)
-        return Talkers(
-            self._microphones,
-            tuple(self.owners),
-            nothing,
-            nothing,
-            nothing,
-            voices,
-            self._voices.noise.covariance,
-            self._bled,
-        )
+        self._coherent_of, owners = voices, tuple(range(len(voices)))
+        return Tracks(self._microphones, owners, voices, self._voices.noise.covariance, self._bled)

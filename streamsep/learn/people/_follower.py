@@ -1,60 +1,79 @@
 """What all ways of following talkers share: from who speaks when, to how each one is heard."""
 
 from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from .._sizes import Sizes
-from ._moments import ECHO_AFTER, Reader, moment_length
-from ._places import RECENT
-from ._talkers import Talkers
-from ._timeline import CONTEXT, Timeline
+from ._clock import RECENT, Reader, moment_length
+from ._script import Merger
+from ._talkers import Speakers
+from ._timeline import CONTEXT, Standard, Timeline
 from ._voices import Noise, Voices
 
 LEARN_EVERY_SECONDS, NOISE_EVERY_SECONDS = 1, 4
+SETTLING_SECONDS = 1.2  # after which it is certain enough who spoke in a frame
 
 
 class Follower:
     """Learns from one set of microphones. `talkers` is its latest result.
 
-    A subclass fills the timeline, and gives each place a voice and an owner.
+    A subclass fills the timeline, and gives each output a voice.
     """
 
-    talkers: Talkers
+    talkers: Speakers
+    # To take somebody for audible costs the others little, and to miss a word costs much.
+    AUDIBLE: Standard
+    SPEAKING: Standard
 
-    def __init__(
-        self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None, places: int
-    ) -> None:
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Speakers | None) -> None:
         self._sizes, self._microphones = sizes, microphones
         self.step = moment_length(sizes.rate)
         waiting = (sizes.latency + sizes.backlog) // self.step
-        self.timeline = Timeline(waiting + 2 * (RECENT + CONTEXT), places)
-        self._voices = Voices(len(microphones), sizes.voice_bins, sizes.capacity, sizes.threads)
-        self.owners: list[int] = list(known.owners) if known else []
+        self._timeline = Timeline(waiting + 2 * (RECENT + CONTEXT), sizes.sources)
+        self._voices = Voices(sizes, len(microphones))
         if known:
             self._voices.noise = Noise(known.noise)
-            for voice in known.voices:
-                self._voices.add(voice)
+            for owner, voice in zip(known.owners, known.voices, strict=True):
+                self._voices.add(owner, voice)
         self._revises = sizes.latency > RECENT * self.step
         kept = sizes.latency // (NOISE_EVERY_SECONDS * sizes.rate) + 2
         self._noises = deque([(0, self._voices.noise.covariance)], kept)
         self._learned_at = 0
-        self.held_notes = False  # which are neither noise, nor anybody's turn
 
     @property
     def expectant(self) -> bool:
         """Whether somebody new may be about to be found, or has just been."""
         raise NotImplementedError
 
-    def _listen(self, read: Reader, positions: np.ndarray, fit: np.ndarray) -> None:
+    @property
+    def moments(self) -> int:
+        """That have been heard."""
+        return self._timeline.count
+
+    @property
+    def mergers(self) -> Sequence[Merger]:
+        return ()
+
+    def known(self, position: int) -> int:
+        """The people who had spoken alone for a while before that position."""
+        return 0
+
+    def _listen(self, read: Reader, positions: np.ndarray, spectra: np.ndarray, fit: np.ndarray, held_notes: bool) -> None:
         raise NotImplementedError
 
-    def _snapshot(self) -> Talkers:
+    def _snapshot(self) -> Speakers:
         raise NotImplementedError
 
-    def _first_moment(self, positions: np.ndarray) -> int:
-        """Earlier ones that were not heard are lost, as when the learner has fallen behind."""
-        return (int(positions[0]) - self._sizes.size) // self.step - ECHO_AFTER - 1
+    def _support(self, first: int, end: int) -> np.ndarray:
+        """(moments, outputs) of evidence."""
+        return self._timeline.read(first, end)
+
+    def _taught(self, positions: np.ndarray) -> np.ndarray:
+        """(frames, outputs): who, if audible, may be learned from the frames that end there."""
+        return np.ones((len(positions), self._sizes.sources), bool)
 
     def hear(
         self,
@@ -63,47 +82,55 @@ class Follower:
         spectra: np.ndarray,
         fit: np.ndarray,
         whole: np.ndarray,
-        from_overlaps: bool,
+        held_notes: bool,
     ) -> None:
-        """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
+        """Takes the next frames, which end at `positions`, and learns from those that are `fit`.
+
+        `held_notes` are no noise.
+        """
         sizes, end, teaching = self._sizes, int(positions[-1]), fit & whole
         self._voices.admit(
-            positions[teaching], spectra[teaching, :, : sizes.voice_bins], not self.held_notes
+            positions[teaching], spectra[teaching, :, : sizes.voice_bins], not held_notes
         )
-        self._listen(read, positions, fit)
+        self._listen(read, positions, spectra, fit, held_notes)
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
-        if teaching.any() and (overdue or self.expectant):
-            self._learned_at = end
-            audible = self.audible(self._voices.positions)
-            self._voices.learn(audible, end - RECENT * self.step, from_overlaps)
+        if len(waiting := self._voices.positions) and (overdue or self.expectant):
+            self._learned_at, audible = end, self.audible(waiting)
+            settled = end - int(SETTLING_SECONDS * sizes.rate)
+            self._voices.learn(audible, audible & self._taught(waiting), settled)
             if self._revises and end >= self._noises[-1][0] + NOISE_EVERY_SECONDS * sizes.rate:
                 self._noises.append((end, self._voices.noise.covariance))
-        self.talkers = self._snapshot()
+        if teaching.any():
+            self.talkers = self._snapshot()
 
     def distrust(self, since: int) -> None:
         """A fault began there, though it showed only later."""
         self._voices.distrust(since)
 
-    def revise(self, until: int) -> None:
-        """Judges the moments up to a position again, with all that has been learned since."""
+    def recall(self, start: int, end: int) -> Speakers:
+        """As they were heard around those positions, which are about to be rendered."""
+        talkers = self.talkers
+        if not self._revises:
+            return talkers
+        # The noise as estimated soon after. Half a minute later, a fan may have started.
+        soon = end + NOISE_EVERY_SECONDS * self._sizes.rate
+        noise = next((noise for at, noise in self._noises if at > soon), talkers.noise)
+        voices = tuple(
+            self._voices.around(owner, (start + end) // 2) or voice
+            for owner, voice in zip(talkers.owners, talkers.voices, strict=True)
+        )
+        return replace(talkers, voices=voices, noise=noise)
 
-    def ownership(self) -> np.ndarray:
-        """(places, outputs)."""
-        return np.eye(self._sizes.sources, dtype=bool)[self.owners]
-
-    def noise_at(self, position: int) -> np.ndarray:
-        """As estimated soon after. Half a minute later, a fan may have started."""
-        soon = position + NOISE_EVERY_SECONDS * self._sizes.rate
-        return next((noise for at, noise in self._noises if at > soon), self.talkers.noise)
+    def speaking(self, first: int, end: int) -> np.ndarray:
+        """(moments, outputs)."""
+        return self.SPEAKING.judge(self._support(first - CONTEXT, end + CONTEXT))
 
     def audible(self, positions: np.ndarray) -> np.ndarray:
-        """(frames, places): who sounds in the middle half of the frames that end there."""
-        if not len(positions):
-            return np.zeros((0, len(self.owners)), bool)
-        hop, last = self._sizes.hop, max(0, self.timeline.count - 1)
+        """(frames, outputs): who sounds in the middle half of the frames that end there."""
+        hop, last = self._sizes.hop, max(0, self.moments - 1)
         starts = np.minimum((positions - 3 * hop) // self.step, last)
         ends = np.minimum((positions - hop) // self.step, last) + 1
         first = int(starts[0])
-        moments = self.timeline.audible(first, int(ends[-1]))[:, : len(self.owners)]
+        moments = self.AUDIBLE.judge(self._support(first - CONTEXT, int(ends[-1]) + CONTEXT))
         counts = np.concatenate([np.zeros_like(moments[:1], int), moments.cumsum(axis=0)])
         return counts[ends - first] > counts[starts - first]

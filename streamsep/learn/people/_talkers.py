@@ -1,46 +1,115 @@
-"""What a conversation has taught, in a form that no longer changes, so any thread may read it."""
+"""What a conversation has taught, and how that separates it."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core import onsets
+from ..._core import onsets, scene
 from ..._core.engine import Seating
-from ._places import covariances_of, signatures_of
-from ._voices import Voice
+from ...bss._model import power
+from ...bss._stft import analyze
+from .._learned import Learned, Statistics, broadly
+from .._sizes import Sizes
+from ._patterns import covariances_of, signatures_of
+from ._voices import Voice, trace
 
-LEAST_FRAMES = 4
+ITERATIONS = 3
+# Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
+REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
 
 
 @dataclass(frozen=True)
-class Talkers:
-    """One entry a place. A talker who has changed seat owns several."""
+class Speakers(Learned):
+    """One entry a person. In a state of version 2, one who had changed seat has several."""
 
     microphones: tuple[int, ...]
     owners: tuple[int, ...]
-    whitening: np.ndarray
-    signatures: np.ndarray
-    heard: np.ndarray  # the weight behind each bin of a signature
     voices: tuple[Voice, ...]
     noise: np.ndarray
-    # With close microphones: the tracks that hear other talkers. There are no signatures then.
-    bled: np.ndarray | None = None
 
     @property
     def count(self) -> int:
-        if self.bled is not None:
-            return sum(voice.frames > LEAST_FRAMES for voice in self.voices)
         return len(set(self.owners))
 
+    def outputs(self, sizes: Sizes) -> list[int]:
+        return sorted(set(self.owners))
+
+    def outgrows(self, fitted: Learned | None, sizes: Sizes) -> bool:
+        if not isinstance(fitted, Speakers) or fitted.owners != self.owners:
+            return True
+        longer = REFIT_SECONDS * sizes.rate / sizes.hop
+        return any(
+            not old.heard <= new.heard <= min(old.heard * REFIT_GROWTH + 2, old.heard + longer)
+            for old, new in zip(fitted.voices, self.voices, strict=True)
+        )
+
+    def _spectra(self) -> list[np.ndarray]:
+        noise = trace(self.noise)
+        return [broadly(np.maximum(v.spectrum - noise, 0.05 * v.spectrum)) for v in self.voices]
+
+    def _parts(self) -> np.ndarray:
+        """The packed covariance of each owner, as if all spoke at once, and last the noise's."""
+        owners = sorted(set(self.owners))
+        parts = np.zeros((len(owners) + 1, *self.noise.shape), np.float32)
+        for owner, voice, spectrum in zip(self.owners, self.voices, self._spectra(), strict=True):
+            parts[owners.index(owner)] += voice.covariance * spectrum / self.owners.count(owner)
+        parts[-1] = self.noise
+        return parts / (trace(parts.sum(axis=0)).mean() + 1e-30)
+
+
+@dataclass(frozen=True)
+class Talkers(Speakers):
+    """Those whom all the microphones hear."""
+
+    whitening: np.ndarray
+    signatures: np.ndarray
+    heard: np.ndarray  # the weight behind each bin of a signature
+    timbres: np.ndarray | None  # see VOICE_SIZE; states before version 3 have none
+
     def seating(self) -> Seating:
-        """The part that the audio thread's gate can use."""
         short = slice(onsets.BINS)
         return Seating(
             self.owners, self.microphones, self.whitening[short], self.signatures[:, short]
         )
 
-    def heard_by(self, microphones: tuple[int, ...]) -> "Talkers":
-        """The same talkers through some of the microphones, for when the others have failed."""
+    def statistics(self, rows: list[int], sizes: Sizes) -> Statistics | None:
+        if not self.owners:
+            return None
+        covariances = scene.unpacked(self._parts())
+        outputs = self.outputs(sizes) + [sizes.sources] * sizes.keeps_noise
+        return Statistics(covariances.sum(axis=0), covariances[: len(outputs), rows], outputs, 1)
+
+    def separate(
+        self, audio: np.ndarray, audible: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+    ) -> None:
+        spectra, audible = analyze(audio, sizes.size), audible[:, list(self.owners)]
+        images, rows = self.locate(channels)
+        at_images = slice(None) if len(images) == len(channels) else images
+        rest, bins = spectra[:, rows], sizes.voice_bins
+        if len(heard := np.flatnonzero(audible.any(axis=0))):
+            known = np.stack([*(self.voices[n].covariance for n in heard), self.noise])
+            at = np.tile(rows, (len(heard), 1))
+            low = scene.unmix(
+                spectra[:, :, :bins], known, audible[:, heard], ITERATIONS, at, sizes.threads
+            )
+            # Little speech lies higher up. It goes to whoever has the band below.
+            edge = slice(bins * 3 // 4, bins)
+            levels = power(low[..., edge]).sum(axis=(2, 3))
+            total = np.maximum(levels.sum(axis=1), power(rest[..., edge]).sum(axis=(1, 2))) + 1e-30
+            high = (levels / total[:, None])[:, :, None, None] * rest[:, None, :, bins:]
+            separated = np.concatenate([low, high], axis=3)
+            rest -= separated.sum(axis=1)
+            if not sizes.keeps_noise:
+                shares = audible[:, heard] / np.maximum(audible.sum(axis=1, keepdims=True), 1)
+                separated += shares.astype(np.float32)[:, :, None, None] * rest[:, None]
+            for column, n in enumerate(heard):
+                out[:, self.owners[n], at_images] += separated[:, column]
+        if sizes.keeps_noise:
+            out[:, -1, at_images] = rest
+
+    def heard_by(self, microphones: tuple[int, ...]) -> "Talkers | None":
+        if not {*microphones} < {*self.microphones}:
+            return None
         kept = [self.microphones.index(m) for m in microphones]
         rows, columns = np.ix_(kept, kept)
         colour = np.linalg.inv(self.whitening.astype(float))

@@ -1,21 +1,25 @@
-"""What the microphones hear of each place, and of the noise: a full-rank covariance a bin.
+"""What the microphones hear of each person, and of the noise: a full-rank covariance a bin.
 
-Speech from one place alone gives it by a plain sum. Only a place that has had little of that is
-learned from overlaps, from the points that it dominates.
+Lone speech gives it by a plain sum, and overlaps by the points that the person dominates. A head
+moves, so the nearest seconds count the most, and lean on the person's past.
 """
 
+import math
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from ..._core import scene
 from ...bss._model import power
+from .._sizes import Sizes
 
 LOADING = 1e-4
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8
-OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.3, 2, 4
+OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.5, 2, 4
+POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
+PAST = 0.1  # the weight that it keeps, as long as it is remembered
 NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12
 
 
@@ -39,7 +43,9 @@ class Tally:
     heard: float = 0
 
     def then(self, later: "Tally", memory: float) -> "Tally":
-        kept = memory / (memory + later.frames)
+        if not later.heard:
+            return self
+        kept = 1 / (1 + later.frames / memory)
         return Tally(
             kept * self.covariance + later.covariance,
             kept * self.power + later.power,
@@ -54,7 +60,7 @@ class Voice:
     covariance: np.ndarray  # packed, with a mean of one on the diagonal
     spectrum: np.ndarray  # the mean power while it sounds
     frames: float = 0  # that are remembered
-    alone: float = 0  # frames ever in which no other place was heard
+    alone: float = 0  # frames ever in which nobody else was heard
     heard: float = 0  # frames ever
 
     def tally(self) -> Tally:
@@ -92,14 +98,15 @@ class Noise:
 
 
 class Voices:
-    """Frames wait here until it is certain who spoke in them. `voices` already count them."""
+    """By output. Frames wait here until it is certain who spoke; `voices` already count them."""
 
-    def __init__(self, channels: int, bins: int, memory: int, threads: int) -> None:
-        self._memory, self._threads = memory, threads
-        self.voices: list[Voice] = []
-        self.noise = Noise(np.zeros((channels, channels, bins), np.float32))
-        self._settled: list[Tally] = []
-        self._guesses: list[np.ndarray] = []
+    def __init__(self, sizes: Sizes, channels: int) -> None:
+        self._sizes = sizes
+        self.voices: dict[int, Voice] = {}
+        self.noise = Noise(np.zeros((channels, channels, sizes.voice_bins), np.float32))
+        self._settled: dict[int, Tally] = {}
+        self._guesses: dict[int, np.ndarray] = {}
+        self._postures: dict[int, deque[tuple[int, np.ndarray]]] = {}  # position, and sum
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         # With close microphones: the factors that make their powers comparable.
         self.gains: np.ndarray | None = None
@@ -110,21 +117,24 @@ class Voices:
     def positions(self) -> np.ndarray:
         return np.concatenate([np.zeros(0, int), *(batch[0] for batch in self._waiting)])
 
-    def add(self, voice: Voice) -> None:
+    def add(self, output: int, voice: Voice) -> None:
         """Its covariance serves as a guess until it has frames of its own."""
-        self.voices.append(voice)
-        self._guesses.append(unit(voice.covariance))
-        self._settled.append(voice.tally())
+        if output in self.voices:
+            self._settled[output] = self._settled[output].then(voice.tally(), np.inf)
+            self.voices[output] = self._voice(output, self._settled[output], 0)
+            return
+        self.voices[output], self._guesses[output] = voice, unit(voice.covariance)
+        self._settled[output], self._postures[output] = voice.tally(), deque()
 
-    def adopt(self, place: int, covariance: np.ndarray) -> None:
-        """Gives a place that has hardly spoken alone what another method found for it."""
-        if (voice := self.voices[place]).alone < YOUNG_FRAMES:
-            known, frames = unit(covariance) + self._loading, 2 * YOUNG_FRAMES
-            self.voices[place] = Voice(known, voice.spectrum, frames, frames, voice.heard + frames)
-            self._settled[place] = self.voices[place].tally()
+    def adopt(self, output: int, covariance: np.ndarray) -> None:
+        """Takes what the chain found for somebody who was only heard with others."""
+        if output in self.voices:
+            self.remove(output)
+        frames = 2 * YOUNG_FRAMES
+        self.add(output, Voice(unit(covariance) + self._loading, trace(covariance), frames, 0, frames))
 
-    def remove(self, place: int) -> None:
-        del self.voices[place], self._guesses[place], self._settled[place]
+    def remove(self, output: int) -> None:
+        del self.voices[output], self._guesses[output], self._settled[output], self._postures[output]
 
     def admit(self, positions: np.ndarray, spectra: np.ndarray, for_noise: bool) -> None:
         if len(positions):
@@ -137,38 +147,24 @@ class Voices:
         self._waiting = [(a, b, c) for a, b, c in batches if len(a)]
         self._unheard = 0
 
-    def covariances(self, places: list[int]) -> np.ndarray:
-        return np.stack([*(self.voices[p].covariance for p in places), self.noise.covariance])
+    def around(self, output: int, position: int) -> Voice | None:
+        """As it was heard near that position, if it was."""
+        reach = POSTURE_REACH * self._sizes.rate
+        if not any(abs(at - position) < reach for at, _ in self._postures.get(output, ())):
+            return None
+        return self._voice(output, self._settled[output], position)
 
-    def learn(self, audible: np.ndarray, settled_before: int, from_overlaps: bool) -> None:
-        """`audible` is (frames, places), for the frames at `positions`."""
-        if self._unheard:
-            _, spectra, levels = map(
-                np.concatenate, zip(*self._waiting[-self._unheard :], strict=True)
-            )
-            self.noise.hear(spectra, levels)
-        ripe = [batch for batch in self._waiting if batch[0][-1] < settled_before]
-        old = sum(len(batch[0]) for batch in ripe)
-        heard = np.flatnonzero(audible.any(axis=0)).tolist()
-        # A place that is well known gains nothing from frames that may yet change hands.
-        eager = any(self._settled[place].alone < 2 * YOUNG_FRAMES for place in heard)
-        batches, self._waiting = self._waiting if eager else ripe, self._waiting[len(ripe) :]
-        self._unheard = 0
-        if batches and heard:
-            _, spectra, levels = map(np.concatenate, zip(*batches, strict=True))
-            self._tally(spectra, levels, audible[: len(spectra)], old, from_overlaps)
-
-    def _tally(
-        self,
-        spectra: np.ndarray,
-        levels: np.ndarray,
-        audible: np.ndarray,
-        old: int,
-        from_overlaps: bool,
-    ) -> None:
-        """The first `old` frames are counted for good."""
-        alone = audible & (audible.sum(axis=1) == 1)[:, None]
-        own = None
+    def learn(self, audible: np.ndarray, taught: np.ndarray, settled_before: int) -> None:
+        """Who is `audible`, and may be `taught`: (frames, outputs), for the frames at `positions`."""
+        positions, spectra, levels = map(np.concatenate, zip(*self._waiting, strict=True))
+        if unheard := sum(len(batch[0]) for batch in self._waiting[::-1][: self._unheard]):
+            self.noise.hear(spectra[-unheard:], levels[-unheard:])
+        old, self._unheard = int(np.searchsorted(positions, settled_before)), 0
+        self._waiting = [(positions[old:], spectra[old:], levels[old:])][: len(positions) - old]
+        if not (heard := [output for output in self.voices if taught[:, output].any()]):
+            return
+        lone = audible.sum(axis=1) == 1
+        alone, own = taught & lone[:, None], None
         if self.gains is not None:
             # A voice is learned only where its own track is the loudest, so it cannot be another's.
             tracks = power(spectra) * self.gains[:, None]
@@ -178,65 +174,57 @@ class Voices:
         # Points near the noise say little, and loud ones more, though no one shout decides.
         noise = trace(self.noise.covariance) + 1e-30
         say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
-        heard = np.flatnonzero(audible.any(axis=0)).tolist()
-        young = [p for p in heard if self._settled[p].alone + alone[:, p].sum() < YOUNG_FRAMES]
-        shared = audible[:, young].any(axis=1) & ~alone.any(axis=1) & from_overlaps
-        for remaining in range(OVERLAP_PASSES if shared.any() else 1)[::-1]:
-            dominance = self._dominance(spectra[shared], audible[shared], heard)
-            for place, share in zip(heard, dominance, strict=True):
-                if remaining and place not in young:
-                    continue
-                weights = np.repeat(alone[:, place, None].astype(np.float32), say.shape[1], axis=1)
-                if place in young:
-                    weights[shared] = (
-                        OVERLAP_WEIGHT * share * (1 if own is None else own[shared, place])
-                    )
-                parts = spectra, levels, say, weights, alone[:, place]
-                settled = self._with(self._settled[place], *(part[:old] for part in parts))
-                self._renew(place, self._with(settled, *(part[old:] for part in parts)))
-                if not remaining:
-                    self._settled[place] = settled
+        # Overlaps are dear, so they count only once settled, but for somebody hardly known.
+        young = [n for n in heard if self._settled[n].frames + alone[:, n].sum() < YOUNG_FRAMES]
+        urgent = taught[:, young].any(axis=1) & ~lone
+        shared = urgent | (taught.any(axis=1) & ~lone & (positions < settled_before))
+        for remaining in range(OVERLAP_PASSES if urgent.any() else 1)[::-1]:
+            dominance = self._dominance(spectra[shared], audible[shared])
+            for output in young if remaining else heard:
+                weights = np.repeat(alone[:, output, None].astype(np.float32), say.shape[1], axis=1)
+                if output in dominance:
+                    mine = taught[shared, output, None] & (True if own is None else own[shared, output])
+                    weights[shared] = OVERLAP_WEIGHT * dominance[output] * mine
+                parts = spectra, levels, say, weights, alone[:, output]
+                ripe, fresh = (self._tally(*(part[cut] for part in parts)) for cut in (slice(old), slice(old, None)))
+                self._renew(output, ripe, fresh, positions, old, for_good=not remaining)
 
-    def _dominance(self, spectra: np.ndarray, audible: np.ndarray, places: list[int]) -> np.ndarray:
-        """(places, frames, bins): near one where a place has nearly all the power."""
-        if not len(spectra):
-            return np.zeros((len(places), 0, spectra.shape[2]), np.float32)
-        known = self.covariances(places)
-        variances = scene.unmix(spectra, known, audible[:, places], 3, None, self._threads)
+    def _dominance(self, spectra: np.ndarray, audible: np.ndarray) -> dict[int, np.ndarray]:
+        """(frames, bins) by output: near one where that person has nearly all the power."""
+        if not (outputs := [output for output in self.voices if audible[:, output].any()]):
+            return {}
+        known = np.stack([*(self.voices[n].covariance for n in outputs), self.noise.covariance])
+        variances = scene.unmix(spectra, known, audible[:, outputs], 2, None, self._sizes.threads)
         total = variances.sum(axis=1) + trace(known[-1]) + 1e-30
-        return (variances.transpose(1, 0, 2) / total) ** DOMINANCE
+        return dict(zip(outputs, (variances.transpose(1, 0, 2) / total) ** DOMINANCE, strict=True))
 
-    def _with(
-        self,
-        tally: Tally,
-        spectra: np.ndarray,
-        levels: np.ndarray,
-        say: np.ndarray,
-        weights: np.ndarray,
-        alone: np.ndarray,
-    ) -> Tally:
+    def _tally(self, spectra: np.ndarray, levels: np.ndarray, say: np.ndarray, weights: np.ndarray, alone: np.ndarray) -> Tally:
         if not (used := weights.any(axis=1)).any():
-            return tally
+            return Tally()
         sums, weights = np.zeros_like(self.noise.covariance), weights[used]
         scene.add_covariances(spectra[used], weights * say[used], sums)
         frames = float(weights.mean(axis=1).sum())
-        later = Tally(
-            sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()), len(weights)
-        )
-        return tally.then(later, self._memory)
+        return Tally(sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()), len(weights))
 
-    def _renew(self, place: int, tally: Tally) -> None:
+    def _renew(self, output: int, ripe: Tally, fresh: Tally, positions: np.ndarray, old: int, for_good: bool) -> None:
+        sizes, postures, now = self._sizes, self._postures[output], int(positions[-1])
+        settled = self._settled[output].then(ripe, sizes.capacity)
+        if for_good and isinstance(ripe.covariance, np.ndarray):
+            self._settled[output] = settled
+            postures.append((int(positions[old // 2]) - sizes.size // 2, ripe.covariance))
+            while postures and postures[0][0] < now - sizes.latency - 2 * POSTURE_REACH * sizes.rate:
+                postures.popleft()
+        self.voices[output] = self._voice(output, settled.then(fresh, sizes.capacity), now, fresh.covariance)
+
+    def _voice(self, output: int, tally: Tally, position: int, fresh: np.ndarray | float = 0) -> Voice:
         if not tally.frames or not isinstance(tally.covariance, np.ndarray):
-            return
-        doubt = float(np.exp(-tally.frames / FIRST_GUESS_FRAMES) / (1 + tally.frames))
-        covariance = (1 - doubt) * unit(tally.covariance) + self._loading
+            return self.voices[output]
+        sums = PAST * tally.covariance + fresh
+        for at, posture in self._postures[output]:
+            if (seconds := abs(at - position) / self._sizes.rate) < POSTURE_REACH:
+                sums += math.exp(-seconds / POSTURE_SECONDS) * posture
+        doubt = math.exp(-tally.frames / FIRST_GUESS_FRAMES) / (1 + tally.frames)
+        covariance = sums * ((1 - doubt) / (trace(sums) + 1e-30)) + self._loading
         if doubt > LOADING / 10:
-            covariance += doubt * self._guesses[place]
-        self.voices[place] = replace(
-            self.voices[place],
-            covariance=covariance,
-            spectrum=np.asarray(tally.power / tally.frames),
-            frames=tally.frames,
-            alone=tally.alone,
-            heard=tally.heard,
-        )
+            covariance += doubt * self._guesses[output]
+        return Voice(covariance, np.asarray(tally.power / tally.frames), tally.frames, tally.alone, tally.heard)

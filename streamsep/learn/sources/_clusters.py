@@ -15,11 +15,12 @@ from ..._core.scene import packed, unpacked
 from ...bss._align import FAR_SHARE, NEAR_BANDS, Cues
 from ...bss._model import Model
 from ._snapshot import Snapshot
+from ._wiener import loaded
 from ._window import Window
 
 # Each round aligns the bins, with or without a search, and then takes some steps.
 SEARCHES, STEPS = (True, False), 2
-LOADING, FAR_WEIGHT, LEAST_PRIOR = 1e-3, 0.3, 1e-3
+FAR_WEIGHT, LEAST_PRIOR = 0.3, 1e-3
 ACTIVITY_WEIGHT = 2
 NEW_START_MARGIN = 0.05  # in merit, so that chance does not trade one solution for another
 
@@ -28,13 +29,6 @@ class _Fit(NamedTuple):
     merit: float  # of the bins' order
     free: np.ndarray  # packed (sources, channels, channels, bins)
     priors: np.ndarray
-
-
-def loaded(covariances: np.ndarray) -> np.ndarray:
-    """With a mean of one on the diagonal, and a little more, so that they can be inverted."""
-    channels = covariances.shape[1]
-    level = np.einsum("nmmi->ni", covariances)[:, None, None] / channels + 1e-30
-    return covariances / level + LOADING * np.eye(channels, dtype=np.float32)[:, :, None]
 
 
 def _priors(shares: np.ndarray, order: np.ndarray, window: Window) -> np.ndarray:

@@ -1,14 +1,21 @@
-"""What the learner hands to the renderers, and what is saved."""
+"""What the chain has found, and how that separates the sound."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.scene import unpacked
+from ..._core.engine import STEREO_BINS, packed_stereo, stereo_frame
+from ..._core.scene import packed, unpacked
 from ...bss._frames import Frames
 from ...bss._model import Model
+from ...bss._stft import analyze
+from .._learned import Learned, Statistics, broadly
 from .._sizes import Sizes
-from ._window import NOISE_FLOOR, bin_weights
+from ._wiener import for_frames_of, loaded, unmix_all, unmix_briefly
+from ._window import NOISE_FLOOR, bin_weights, frame_levels
+
+FIT_ITERATIONS = 10
+SPREAD = 0.15  # the next note or vowel may fall between the partials heard so far
 
 
 def fit_activations(
@@ -25,18 +32,16 @@ def fit_activations(
 
 
 @dataclass(frozen=True)
-class Snapshot:
-    """A model that no longer changes, so that any thread may read it.
+class Snapshot(Learned):
+    """`model.v` has one column: each basis's mean activation. Nothing here varies over time."""
 
-    `model.v` has one column: each basis's mean activation. Nothing here varies over time.
-    """
-
-    microphones: tuple[int, ...]  # the channels that the model covers
+    microphones: tuple[int, ...]
     model: Model
     bin_power: np.ndarray
     maturity: float = 1  # a young model suits the frames that it has heard, but not yet the next
     trust: float = 1
     free: np.ndarray | None = None  # see `Clusters`; states of version 1 have none
+    seats: tuple[int, ...] | None = None  # the sources' outputs, if not all
 
     @property
     def outnumbered(self) -> bool:
@@ -51,6 +56,56 @@ class Snapshot:
             level = np.einsum("nmmi->ni", low).real[:, None, None] / len(self.microphones)
             low[:] = level * unpacked(self.free)
         return covariances
+
+    def outputs(self, sizes: Sizes) -> list[int]:
+        return list(self.seats or range(sizes.sources))
+
+    def _columns(self, sizes: Sizes) -> list[int]:
+        """With a microphone to spare, the last source is the noise."""
+        return [*self.outputs(sizes), sizes.sources][: self.model.sources]
+
+    def parts(self) -> np.ndarray:
+        """The covariances at each source's mean level."""
+        model = self.model
+        sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
+        return np.asarray(self.covariances() * (sigma + SPREAD * broadly(sigma))[:, None, None])
+
+    def statistics(self, rows: list[int], sizes: Sizes) -> Statistics:
+        parts = self.parts()[..., : sizes.size // 2 + 1]
+        confidence = self.maturity * self.trust
+        return Statistics(parts.sum(axis=0), parts[:, rows], self._columns(sizes), confidence)
+
+    def stereo(self, sizes: Sizes) -> bytes:
+        if self.free is None:
+            return b""
+        covariances = loaded(packed(self.model.covariances()))
+        covariances[..., : self.free.shape[3]] = self.free
+        if len(covariances) != sizes.sources:
+            return b""
+        covariances = for_frames_of(stereo_frame(sizes.rate), covariances, sizes, shift=0.5)
+        # It adapts to each frame, so a young model serves it sooner than it does fixed filters.
+        return packed_stereo(covariances[..., :STEREO_BINS], self.maturity**0.5 * self.trust)
+
+    def separate(
+        self, audio: np.ndarray, audible: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+    ) -> None:
+        spectra = analyze(audio, sizes.size)
+        levels = frame_levels(spectra, sizes)[:, None, None] + 1e-20
+        frames, model = fit_activations(
+            self.model, self.bin_power, spectra / levels, sizes, FIT_ITERATIONS
+        )
+        images, rows = self.locate(channels)
+        separated = model.images(frames, rows)[..., : out.shape[3]] * levels[:, None]
+        if (free := self.free) is not None:
+            low = separated[..., : free.shape[3]]
+            if self.outnumbered:
+                low[:] = unmix_briefly(free, audio, rows, sizes)[..., : free.shape[3]]
+            else:
+                # The two err at different points, so their mean beats both. Where they disagree on
+                # whose a sound is, it is shared as in the mixture.
+                low[:] = (low + unmix_all(free, spectra, rows, sizes)) / 2
+        for source, column in enumerate(self._columns(sizes)):
+            out[:, column, images, : separated.shape[3]] = self.trust * separated[:, source]
 
     def reordered(self, order: np.ndarray) -> "Snapshot":
         """With source `order[n]` as source n, and its row of Q as row n if it has one."""

@@ -56,11 +56,8 @@ class Tracker:
         self.age = self._next_restart = self._next_search = 0.0
         self._detector = ChangeDetector(self.window, sizes)
 
-    def admit(self, spectra: np.ndarray, positions: np.ndarray, fitting: bool) -> int:
-        """Adds frames of all channels to the window. Returns in how many a source sounds.
-
-        Without `fitting` the models do not hear of them, so `start_afresh` must follow.
-        """
+    def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
+        """Adds frames to the window. Returns in how many a source sounds."""
         levels = frame_levels(spectra, self.sizes)
         audible = levels > SILENCE
         if not audible.any():
@@ -72,8 +69,6 @@ class Tracker:
         sounding = int((owners != QUIET).sum())
         self.age += sounding * self._frame_seconds
         self._shares[:, slots] = 1
-        if not fitting:
-            return sounding
         for model in self._chain.models:
             model.widen(self.window.bins)
             fitted = fit_activations(model, self.window.bin_power, spectra, self.sizes, 4)[1]
@@ -138,12 +133,6 @@ class Tracker:
                 self._before_move = self._earlier_q()
         self.age = float((window.used & ~before).sum()) * self._frame_seconds
         self._holding = self._cold = False
-        self._next_restart = self._next_search = 0
-        self._earlier.clear()
-
-    def start_afresh(self) -> None:
-        """The window has gone on without the chain, whose model is out of date."""
-        self.age = min(self.age, CONFIDENT_FROM)
         self._next_restart = self._next_search = 0
         self._earlier.clear()
 

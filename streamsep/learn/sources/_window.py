@@ -4,7 +4,9 @@ It slides by each source's own activity, not by the clock: a new frame replaces 
 whichever source holds the most. A talker who rests therefore keeps a share of the window.
 """
 
+import contextlib
 import copy
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -73,6 +75,13 @@ class Window(Frames):
         self._power[slots, : spectra.shape[2]] = power(spectra).mean(axis=1)
         self._weigh_bins()
         return slots
+
+    @contextlib.contextmanager
+    def only_before(self, position: int) -> Iterator[None]:
+        after = self.used & (self.position >= position)
+        self.frame_weight[after] = 0
+        yield
+        self.frame_weight[after] = 1
 
     def forget(self, which: np.ndarray) -> None:
         self.owner[which], self.frame_weight[which] = EMPTY, 0

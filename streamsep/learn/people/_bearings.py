@@ -1,0 +1,109 @@
+"""The coarse cue: delays and level differences of the direct sound, which a turn of the head
+hardly changes."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+SPACING_HZ = 31.25
+HERTZ = np.arange(6, 192) * SPACING_HZ
+LAGS, PEAKS = 1024, 3
+# Seconds that sound takes between two microphones. Beyond a metre, spacing no longer widens the
+# delays that a head can make.
+APERTURES = np.geomspace(2e-5, 3e-3, 56)
+DIFFUSE_SHARE = 0.85  # of a tail; the rest is the microphones' own noise
+# One step in a bearing: about eight degrees, or so many decibels.
+APERTURE_SHARE, LEAST_SECONDS = 0.1, 6e-6
+# Microphones at one point hear the same echoes, so only there are levels exact.
+LEVEL_APERTURES, DECIBELS = (6e-5, 2e-4, 2e-3), (0.75, 1.2, 1.8)
+LESSER_PEAK = 4  # squared steps that it costs to prefer a peak of no height to the highest
+FARTHEST = 6  # steps that one pair can add, since an echo may have fooled it
+
+
+def pairs_of(channels: int) -> np.ndarray:
+    """(2, pairs): all of a few microphones; of many, neighbours and opposites."""
+    apart = (1, channels - 1, channels // 2)
+    pairs = [(a, b) for a in range(channels) for b in range(a) if channels <= 4 or a - b in apart]
+    return np.array(pairs).T
+
+
+def strongest_delays(cross: np.ndarray, hertz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of (..., bins) of cross-spectra at evenly spaced `hertz`: (..., PEAKS) of seconds, and of heights."""
+    spacing = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
+    first = round(hertz[0] / spacing)
+    padded = np.zeros((*cross.shape[:-1], LAGS // 2 + 1), np.complex64)
+    padded[..., first : first + len(hertz)] = cross
+    match = fft.irfft(padded) * (LAGS // 2)
+    match = np.concatenate([match[..., LAGS // 2 :], match[..., : LAGS // 2]], axis=-1)
+    inner = match[..., 1:-1]
+    tops = inner * ((inner >= match[..., :-2]) & (inner > match[..., 2:]))
+    peaks = np.zeros((*tops.shape[:-1], PEAKS), int)
+    for rank in range(PEAKS):
+        peaks[..., rank] = tops.argmax(axis=-1)
+        np.put_along_axis(tops, peaks[..., rank, None], 0, -1)
+    left, top, right = (np.take_along_axis(match, peaks + side, -1) for side in range(3))
+    lags = peaks + 1 - LAGS // 2 + ((right - left) / (4 * top - 2 * (left + right) + 1e-9)).clip(-1, 1)
+    return lags / (LAGS * spacing), top
+
+
+class Compass:
+    """Measures between bearings: a delay for each pair, then a level for each microphone.
+
+    Nobody says how far apart the microphones are. But the tail of a sound comes from all sides,
+    and so is alike at two of them only up to a frequency that tells their distance.
+    """
+
+    def __init__(self, channels: int, hertz: np.ndarray = HERTZ) -> None:
+        self.pairs, self._hertz = pairs_of(channels), hertz
+        self.count = self.pairs.shape[1]
+        self._coherence = np.zeros((self.count, len(hertz)))
+        self._tails = np.zeros(len(hertz))
+        self._diffuse = DIFFUSE_SHARE * np.sinc(2 * APERTURES[:, None] * hertz)
+        self._shares = np.repeat([1 / self.count, 1 / channels], [self.count, channels])
+        self.apertures = np.full(self.count, 3e-4)
+        self._steps = np.ones(self.count + channels)
+        self._measure(self.apertures)
+
+    def _measure(self, apertures: np.ndarray) -> None:
+        self.apertures = apertures
+        self._steps[: self.count] = APERTURE_SHARE * apertures + LEAST_SECONDS
+        self._steps[self.count :] = np.interp(apertures.mean(), LEVEL_APERTURES, DECIBELS)
+
+    def hear(self, cross: np.ndarray, tails: np.ndarray) -> None:
+        """Unit cross-spectra (frames, pairs, bins), and which points (frames, bins) are tails."""
+        self._coherence += np.einsum("tpf,tf->pf", cross.real, tails)
+        self._tails += tails.sum(axis=0)
+        if self._tails.sum() > len(self._tails):
+            weights = 1 / (self._hertz * (self._tails + 5))
+            fit = 2 * (self._coherence * weights) @ self._diffuse.T
+            fit -= self._diffuse**2 @ (self._tails * weights)
+            self._measure(APERTURES[fit.argmax(axis=1)])
+
+    def bearing_of(self, covariance: np.ndarray, spacing: float, direct: np.ndarray) -> np.ndarray:
+        """From a complex (channels, channels, bins), `spacing` Hz apart, and the `direct` sound's
+        powers (bins, channels)."""
+        hertz = self._hertz[self._hertz < spacing * (covariance.shape[2] - 1)]
+        cross = covariance[self.pairs[0], self.pairs[1]]
+        cross = ndimage.uniform_filter1d(cross / (np.abs(cross) + 1e-30), round(SPACING_HZ / spacing) | 1)
+        delays = strongest_delays(cross[:, np.rint(hertz / spacing).astype(int)], hertz)[0][:, 0]
+        decibels = 10 * np.log10(direct.clip(1e-9)).mean(axis=0)
+        return np.concatenate([delays, decibels - decibels.mean()])
+
+    def between(self, bearings: np.ndarray) -> np.ndarray:
+        """The squared distance of each two, in steps."""
+        columns = (bearings / self._steps).T.astype(np.float32)
+        apart = np.square(columns[:, :, None] - columns[:, None])
+        return np.tensordot(self._shares.astype(np.float32), np.minimum(apart, FARTHEST**2), 1)
+
+    def readings(self, bearings: np.ndarray, peaks: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A sighting as it best fits each of `bearings`, and the distances.
+
+        An echo may outdo the direct sound, so it has several `peaks` (size, PEAKS), with heights
+        that are `ranks` of the highest.
+        """
+        costs = ((peaks - bearings[..., None]) / self._steps[:, None]) ** 2 + LESSER_PEAK * (1 - ranks)
+        chosen = peaks[np.arange(len(peaks)), costs.argmin(axis=-1)]
+        return chosen, np.minimum(costs.min(axis=-1), FARTHEST**2) @ self._shares
+
+    def towards(self, bearing: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The difference, but no more than a step in anything."""
+        return np.asarray(np.minimum(np.maximum(other - bearing, -self._steps), self._steps))

@@ -1,0 +1,265 @@
+"""Finds the people among the stints, and gives each an output."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core import onsets
+from ..._core.scene import unpacked
+from .._sizes import Sizes
+from ._clock import PER_SECOND, GLIMPSE, Reader
+from ._kinship import Kinship
+from ._patterns import SHRINKAGE, covariances_of, echoes_of
+from ._script import Portrait, Script
+from ._sightings import Lookout
+from ._stints import NOBODY, Stint, Stints
+from ._talkers import Talkers
+from ._timbre import VOICE_SIZE
+
+SECOND = PER_SECOND / GLIMPSE  # in glimpses
+AT_ONCE = 32  # glimpses
+
+# A group's size is its vocal sightings, of which a second of speech gives about six.
+PERSON = 6  # a smaller one may be an echo, a laugh or a lean, and goes to the likeliest person
+NEWCOMER, PROBATION = 3, 12 * SECOND  # a stream cannot wait, so it tries one of this size
+DOUBT = 10, 6
+CLEAR, CLEAR_MOST, FOUNDING = 0.2, 3, 30
+ESTABLISHED = 15  # and one of this size is known well enough to be told from others at once
+INCUMBENT = 2  # when outputs are short, one who has an output counts for this much more
+FIRST_STAYS = 0.25  # of two outputs that are one person, the first stays if it has this share
+STRANGERS = -10  # evidence under which two people are never joined once their stints are gone
+
+# Stints that are weighed one by one, in a stream and with hindsight. Older ones are digested.
+HORIZON, HINDSIGHT_HORIZON = 120, 240
+REGROUP_SECONDS = 15  # early joinings rest on little, so all are made anew this often
+PORTRAIT_WEIGHT = 60  # the latest sightings, of which a signature is made
+
+
+class Census:
+    """Writes the `script`. With `hindsight` nobody waits for it, and it holds only once closed."""
+
+    def __init__(self, sizes: Sizes, channels: int, known: Talkers | None, hindsight: bool = False) -> None:
+        self._outputs, self._hindsight = sizes.sources, hindsight
+        self._spacing = sizes.rate / sizes.size
+        self._lookout = lookout = Lookout(sizes.rate, channels)
+        self._keep = None if hindsight else 2 * (sizes.latency + sizes.backlog) // lookout.length + 200
+        self._chains = Stints(lookout.compass)
+        self._stints: list[Stint] = []
+        self._elders: list[Stint] = []  # each the digest of a person's older stints
+        self._apart: set[tuple[int, int]] = set()  # outputs
+        self._pinned = set(known.owners) if known else set()
+        self._opened = set(self._pinned)
+        self._distinct: set[tuple[int, int]] = set()  # those that the last review would add
+        self._grown: set[Stint] = set()
+        self._regrouped, self._review_at = 0, 8.0
+        if known:
+            lookout.patterns.restore(known.whitening)
+        self.script = Script(lookout.patterns.whitening)
+        if known:
+            self._recall(known)
+
+    def _recall(self, known: Talkers) -> None:
+        for place, owner in enumerate(known.owners):
+            timbre = np.zeros(VOICE_SIZE) if known.timbres is None else known.timbres[place]
+            person = Portrait(known.signatures[place], known.heard[place], timbre, True)
+            elder = self._elder(owner, person, unpacked(known.voices[place].covariance))
+            elder.start = elder.end = -round(60 * SECOND) - 2 * place
+            self._elders.append(elder)
+        self._apart = {(a, b) for a in self._pinned for b in self._pinned if a < b}
+        self._portray(self._pinned)
+
+    def _elder(self, output: int, person: Portrait, covariance: np.ndarray) -> Stint:
+        """Of somebody who is known by other means."""
+        whitening, short, heard = self.script.whitening, slice(onsets.BINS), person.heard
+        direct = np.einsum("imm->im", covariances_of(person.signature[short], whitening[short])).real
+        direct = direct[heard[short] >= np.median(heard[short])]
+        bearing = self._lookout.compass.bearing_of(covariance, self._spacing, direct)
+        echoes = echoes_of(person.signature, heard, whitening).astype(np.float32)
+        pattern, when = person.signature * (heard + SHRINKAGE)[:, None], self._lookout.count
+        elder = Stint(when, when, bearing, person.timbre.astype(float), echoes, pattern, heard)
+        return replace(elder, weight=PORTRAIT_WEIGHT, speech=PORTRAIT_WEIGHT, owner=output, sure=True)
+
+    def enrol(self, output: int, person: Portrait, covariance: np.ndarray, seconds: float) -> None:
+        """One of the sources that have sounded together for so long."""
+        elder = replace(self._elder(output, person, covariance), speech=min(seconds, ESTABLISHED))
+        self._forget(output)
+        if seconds > PERSON:
+            self._apart |= {(min(output, n), max(output, n)) for n in self.script.people if n != output}
+        self._elders.append(elder)
+        self._opened.add(output)
+
+    def merge(self, output: int, into: int) -> None:
+        self._forget(output)
+        self.script.merge(output, into)
+
+    def _forget(self, output: int) -> None:
+        self._elders = [elder for elder in self._elders if elder.owner != output]
+        self._stints = [stint for stint in self._stints if stint.owner != output]
+        self._apart = {pair for pair in self._apart if output not in pair}
+
+    def established(self, position: int) -> set[int]:
+        """The outputs of those who had spoken alone for a while before that position."""
+        sizes, last = np.zeros(self._outputs), position // self._lookout.length
+        for stint in self._elders + self._stints:
+            if stint.sure and not stint.crowded and (stint.end < last or not stint.sightings):
+                sizes[stint.owner] += stint.speech
+        return set(np.flatnonzero(sizes > ESTABLISHED).tolist())
+
+    def disregard(self, since: int) -> None:
+        """From that position on, several have sounded at once."""
+        for stint in self._stints:
+            stint.crowded |= stint.end * self._lookout.length >= since
+        known = self.established(since)
+        for output, person in self.script.people.items():
+            self.script.people[output] = replace(person, established=output in known)
+
+    @property
+    def expectant(self) -> bool:
+        """Whether somebody speaks who is not yet known for sure."""
+        return any(stint.spoken and not stint.sure for stint in self._chains.open)
+
+    def hear(self, read: Reader, start: int, positions: np.ndarray, fit: np.ndarray) -> None:
+        """The input from `start` to the last of `positions`, up to each of which it may be `fit`."""
+        lookout = self._lookout
+        lookout.count = max(lookout.count, start // lookout.length - 2)
+        while (count := min(AT_ONCE, lookout.ready(int(positions[-1])))) > 0:
+            ends = (lookout.count + 2 + np.arange(count)) * lookout.length
+            seen = lookout.hear(read, count)
+            self.script.extend(seen.first, seen.vocal, self._keep)
+            grown = self._chains.extend(seen, fit[np.searchsorted(positions, ends)])
+            self._stints += [s for s in grown if s.spoken and s.group == NOBODY and s not in self._grown]
+            self._grown.update(stint for stint in grown if stint.spoken)
+        self.script.whitening = lookout.patterns.whitening
+        horizon = HINDSIGHT_HORIZON if self._hindsight else HORIZON
+        if len(self._stints) > self._review_at if self._hindsight else self._grown:
+            self._review()
+            self._digest(len(self._stints) - horizon)
+            self._review_at = 1.5 * len(self._stints)
+
+    def distrust(self, since: int) -> None:
+        """The sound from that position on came through a failing microphone."""
+        first = since // self._lookout.length
+        self._chains.open = []
+        kept = [s for s in self._stints if s.start < first or s.sure]
+        self._stints, self._grown = kept, self._grown & set(kept)
+
+    def close(self) -> Script:
+        if self._stints:
+            self._review()
+        self.script.close(self._pinned)
+        return self.script
+
+    def _review(self) -> None:
+        stints = sorted(self._elders + self._stints, key=lambda stint: stint.start)
+        kinship, now = Kinship(stints, self._lookout.compass, DOUBT[self._hindsight]), self._lookout.count
+        due = min(REGROUP_SECONDS * SECOND, self._regrouped / 3)
+        if afresh := self._hindsight or now - self._regrouped > due:
+            self._regrouped = now
+        first = {elder.owner: stints.index(elder) for elder in self._elders}
+        groups = [
+            -1 - first[s.owner] if s in self._elders else -1 - j if afresh or s in self._grown else s.group
+            for j, s in enumerate(stints)
+        ]
+        if not afresh:
+            # An elder stays with the stints that it was with.
+            with_elder = {elder.group: -1 - first[elder.owner] for elder in self._elders if elder.group >= 0}
+            groups = [with_elder.get(group, group) for group in groups]
+        apart = [(first[a], first[b]) for a, b in self._apart if a in first and b in first]
+        joined, evidence = kinship.join(np.array(groups), apart)
+        masses = np.array([1e-3 if s.crowded else s.speech for s in stints]) * kinship.leads
+        owners, sure = self._seat(stints, joined, masses, evidence)
+        changed = set()
+        for stint, group in zip(stints, joined.tolist(), strict=True):
+            stint.group = group
+            if stint in self._grown or (stint.owner, stint.sure) != (owners[group], sure[group]):
+                changed |= {stint.owner, owners[group]}
+                stint.owner, stint.sure = owners[group], sure[group]
+                self.script.write(stint)
+            if stint.sure and stint.home == NOBODY and stint not in self._grown:
+                stint.home = stint.owner
+        self._grown = set()
+        self._portray(changed & set(owners))
+        self._distinct = {
+            (owners[a], owners[b]) for a, b in np.argwhere(evidence < STRANGERS).tolist() if sure[a] and sure[b] and owners[a] < owners[b]
+        }
+
+    def _choose(self, sizes: np.ndarray, least: np.ndarray, merits: np.ndarray, evidence: np.ndarray) -> list[int]:
+        """The groups that get an output. Where those are short, whoever is least missed gives way."""
+        people = np.flatnonzero(sizes > least).tolist() or [int(merits.argmax())]
+        while len(people) > self._outputs:
+            among, worth = evidence[np.ix_(people, people)], merits[people]
+            to_larger = np.where(worth >= worth[:, None], among, -np.inf).max(axis=1)
+            people.pop(int(np.minimum(-to_larger, worth).argmin()))
+        return people
+
+    def _seat(self, stints: list[Stint], groups: np.ndarray, masses: np.ndarray, evidence: np.ndarray) -> tuple[list[int], list[bool]]:
+        """Each group's output, and whether it is surely theirs."""
+        count, script = len(evidence), self.script
+        sizes, latest = np.bincount(groups, masses), np.zeros(count)
+        np.maximum.at(latest, groups, [stint.end for stint in stints])
+        # Columns are outputs, and a last one for none.
+        held, homes = np.zeros((2, count, self._outputs + 1))
+        np.add.at(held, (groups, [s.owner if s.sure else NOBODY for s in stints]), masses)
+        np.add.at(homes, (groups, [stint.home for stint in stints]), masses)
+        heirs = {}
+        for output in sorted(script.people):
+            own = np.array([s.sure and s.owner == output for s in stints]) * masses
+            heirs[output] = int(np.bincount(groups, own * np.exp(-(own.cumsum() - own) / FOUNDING)).argmax())
+        on_trial = (latest > self._lookout.count - PROBATION) & (not self._hindsight)
+        incumbent = np.isin(np.arange(count), list(heirs.values()))
+        least = np.where(on_trial, NEWCOMER * ~incumbent, PERSON)
+        larger = np.where(sizes > sizes[:, None], evidence, -np.inf).max(axis=1)
+        least = least / (1 + np.clip(-CLEAR * larger, 0, CLEAR_MOST))
+        people = self._choose(sizes, least, sizes * np.where(incumbent, INCUMBENT, 1), evidence)
+        seats = {}
+        for group in people:
+            if own := [output for output, heir in heirs.items() if heir == group]:
+                enough = FIRST_STAYS * held[group, own].max()
+                seats[group] = min(own, key=lambda n: (n not in self._pinned, held[group, n] < enough))
+        for group in sorted(set(people) - seats.keys(), key=groups.tolist().index):
+            free = set(range(self._outputs)) - set(seats.values())
+            seats[group] = self._open(free, homes[group] / sizes[group])
+        likeliest = np.array(people)[evidence[:, people].argmax(axis=1)].tolist()
+        owners = [seats.get(group, seats[other]) for group, other in enumerate(likeliest)]
+        for output in heirs.keys() - set(seats.values()):
+            script.merge(output, owners[heirs[output]])
+            self._apart = {pair for pair in self._apart if output not in pair}
+        return owners, [group in seats or bool(sizes[group] > PERSON) for group in range(count)]
+
+    def _open(self, free: set[int], homes: np.ndarray) -> int:
+        """The output that a group had before it was wrongly joined, or one that nobody has had."""
+        output = min(free, key=lambda n: (homes[n] < 0.5, n in self._opened and not self._hindsight, n))
+        mergers = self.script.mergers
+        if homes[output] >= 0.5 and (undone := [m for m in mergers if m.output == output]):
+            mergers.remove(undone[-1])
+        self._opened.add(output)
+        return output
+
+    def _portray(self, outputs: set[int]) -> None:
+        for output in outputs:
+            own = [s for s in self._elders + self._stints if s.owner == output and s.sure]
+            pattern, heard, wanted = 0 * own[0].pattern, 0 * own[0].heard, float(PORTRAIT_WEIGHT)
+            for stint in own[::-1]:
+                if wanted <= 0:
+                    break
+                share, wanted = min(1, wanted / stint.weight), wanted - stint.weight
+                pattern += share * stint.pattern
+                heard += share * stint.heard
+            timbre = np.sum([stint.voice for stint in own], axis=0)
+            established = sum(s.speech for s in own if not s.crowded) > ESTABLISHED
+            signature = pattern / (heard + SHRINKAGE)[:, None]
+            self.script.people[output] = Portrait(signature, heard, timbre, established)
+
+    def _digest(self, count: int) -> None:
+        """The oldest stints leave only their sum, so that old places are retired."""
+        if count <= 0:
+            return
+        self._apart |= self._distinct
+        for stint in (stint for stint in self._stints[:count] if stint.sure and not stint.crowded):
+            if elder := next((e for e in self._elders if e.owner == stint.owner), None):
+                elder.absorb(stint)
+            else:
+                self._elders.append(replace(stint, sightings=[]))
+        del self._stints[:count]
+        for output in self.script.people.keys() - {s.owner for s in self._elders + self._stints if s.sure}:
+            del self.script.people[output]

@@ -1,0 +1,86 @@
+"""When the chain runs, and how hard."""
+
+import copy
+import time
+from collections.abc import Callable
+from threading import Event
+
+import numpy as np
+
+from .._sizes import Sizes
+from ._snapshot import Snapshot
+from ._tracker import Tracker
+
+# New filters are mixed with the old, which averages out bins that waver between two orders.
+FILTER_INERTIA = 0.4
+LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
+
+
+class Fitter:
+    """Finds `count` sources in dense sound. It hands each new model, and its inertia, to `publish`."""
+
+    def __init__(
+        self,
+        sizes: Sizes,
+        microphones: tuple[int, ...],
+        count: int,
+        loaded: Snapshot | None,
+        publish: Callable[[Snapshot, float], None],
+        closing: Event,
+    ) -> None:
+        self._sizes = sizes = copy.copy(sizes)
+        sizes.sources = self.count = count
+        self._tracker, self._publish, self._closing = Tracker(sizes, microphones, loaded), publish, closing
+        # In the background the effort adapts to the machine, but the first updates cannot wait.
+        self._effort = max(LEAST_EFFORT, sizes.bulk**-3) if sizes.background else 1.0
+        self._unlearned, self._polished = 0, False
+        self.due = 0
+
+    @property
+    def age(self) -> float:
+        return self._tracker.age
+
+    def admit(self, spectra: np.ndarray, positions: np.ndarray, faults: np.ndarray) -> None:
+        self._unlearned += self._tracker.admit(spectra, positions)
+        for position in faults:
+            self._tracker.forget_lead_up(position)
+
+    def work(self, now: int, render_until: Callable[[int], None]) -> int:
+        """Returns the updates that it was too late for."""
+        sizes, tracker, began = self._sizes, self._tracker, time.perf_counter()
+        if not self._unlearned:
+            self.due = max(self.due, now + sizes.hop)
+            return 0
+        if change := tracker.find_change():
+            if sizes.mode == "file" and not tracker.has_joined(change):
+                # What still waits from before the change needs a model of then.
+                with tracker.window.only_before(change.position):
+                    self._polished = False
+                    render_until(change.position)
+            tracker.follow(change)
+            self._polished = False
+        elif now < self.due:
+            return 0
+        interval, skipped = sizes.update_interval(tracker.age), 0
+        if sizes.background and tracker.learned and not change:
+            skipped = max(0, now - self.due - sizes.tick) // interval
+        self._unlearned, self.due = 0, now + interval
+        if tracker.update(self._effort, False, self._closing):
+            self._hand_over(0 if change else FILTER_INERTIA)
+            if sizes.background:
+                share = (time.perf_counter() - began) * sizes.rate / interval
+                self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
+        return skipped
+
+    def polish(self) -> None:
+        """File mode can afford a thorough fit, once a model is about to be used."""
+        if self._sizes.mode == "file" and not self._polished:
+            self._polished, update = True, self._tracker.update
+            if all(update(POLISH_EFFORT, anew, self._closing) for anew in (True, False, False)):
+                self._hand_over(0)
+
+    def _hand_over(self, inertia: float) -> None:
+        if self._polished or self._sizes.mode != "file":
+            self._tracker.finish()
+        assert self._tracker.learned
+        self._publish(self._tracker.learned, inertia)
