@@ -34,7 +34,7 @@ _HOMES = {
     "Separator": ".stream._separator",
     "Status": ".stream._separator",
     "separate": ".stream._separator",
-    "Turn": ".learn.people._timeline",
+    "Turn": ".learn.people._turns",
     "Device": ".live._devices",
     "devices": ".live._devices",
     "LiveSession": ".live._session",

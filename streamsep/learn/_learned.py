@@ -30,7 +30,12 @@ class Learned(ABC):
 
     @abstractmethod
     def separate(
-        self, audio: np.ndarray, audible: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+        self,
+        audio: np.ndarray,
+        audible: np.ndarray,
+        channels: list[int],
+        sizes: Sizes,
+        out: np.ndarray,
     ) -> None:
         """Fills `out`, (frames, outputs + 1, images, bins), with the sources as `channels` hear
         them. The noise is last. `audible` is (frames, outputs)."""

@@ -122,7 +122,12 @@ class Room:
         )
 
     def hear(
-        self, audio: np.ndarray, spectra: np.ndarray, positions: np.ndarray, fit: np.ndarray, faults: np.ndarray
+        self,
+        audio: np.ndarray,
+        spectra: np.ndarray,
+        positions: np.ndarray,
+        fit: np.ndarray,
+        faults: np.ndarray,
     ) -> None:
         """The `spectra` of `audio` end at `positions`. Faults first showed at some of those."""
         sizes, people = self._sizes, self._people
@@ -169,7 +174,9 @@ class Room:
 
     def _new_fitter(self, count: int) -> Fitter:
         self._seats, self._taught_at = list(range(count)), 0
-        return Fitter(self._sizes, self.microphones, count, self._model, self._take, self._stage.closing)
+        return Fitter(
+            self._sizes, self.microphones, count, self._model, self._take, self._stage.closing
+        )
 
     def _catch_up(self, fitter: Fitter, since: int) -> None:
         sizes = self._sizes
@@ -193,7 +200,9 @@ class Room:
             # One who was only heard in the throng is a blend of its sources.
             if self._fitter.age > UNSETTLED_SECONDS or not conversation.known(self._throng.since):
                 self._anchors = replace(anchors, owners=())
-        self._model = replace(model.reordered(np.argsort(self._seats)), seats=tuple(sorted(self._seats)))
+        self._model = replace(
+            model.reordered(np.argsort(self._seats)), seats=tuple(sorted(self._seats))
+        )
         if self._throng.proven and self._end >= self._taught_at:
             self._teach(conversation)
         self.publish(inertia)
@@ -201,9 +210,13 @@ class Room:
     def _seats_for(self, model: Snapshot, people: Talkers) -> list[int]:
         """The outputs of the people whom the sources resemble, and then free ones."""
         sizes, count = self._sizes, len(self._seats)
-        sources = signatures_from(model.covariances()[:count], sizes.rate / sizes.size, people.whitening)
+        sources = signatures_from(
+            model.covariances()[:count], sizes.rate / sizes.size, people.whitening
+        )
         likeness = np.zeros((sizes.sources, sizes.sources), np.float32)
-        likeness -= 1e3 + 1e-2 * np.arange(sizes.sources) * (np.arange(sizes.sources) < count)[:, None]
+        likeness -= (
+            1e3 + 1e-2 * np.arange(sizes.sources) * (np.arange(sizes.sources) < count)[:, None]
+        )
         likeness[count:] = -1e3
         likeness[:count, list(people.owners)] = np.einsum("nif,pif->np", sources, people.signatures)
         return list(map(int, kernels.assign(likeness[None])[0, :count]))
@@ -219,7 +232,9 @@ class Room:
         if learned := self.learned:
             # A saved chain has a fixed count, so with "auto" its sources are saved as people.
             keepsake = self._people.talkers if self._sizes.auto or not self._fitter else learned
-            self._stage.publish(learned, keepsake if keepsake is self._model or self.count else None, inertia)
+            self._stage.publish(
+                learned, keepsake if keepsake is self._model or self.count else None, inertia
+            )
 
     def work(self, now: int, late: int, frozen: bool) -> tuple[int, int]:
         """Returns the samples until it wants to work again, and the updates that it has missed."""
@@ -237,7 +252,9 @@ class Room:
         if self._fitter:
             self._fitter.polish()
 
-    def separate(self, positions: np.ndarray, channels: list[int], out: np.ndarray) -> np.ndarray | None:
+    def separate(
+        self, positions: np.ndarray, channels: list[int], out: np.ndarray
+    ) -> np.ndarray | None:
         """As `Learned.separate`, for the frames that end at `positions`. Returns their samples
         without the late reverberation, if that is taken out."""
         start, end = int(positions[0]) - self._sizes.size, int(positions[-1])

@@ -222,7 +222,13 @@ def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.n
 
 
 def _read_talkers(
-    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, places: int, close: bool, has_timbres: bool
+    body: bytes,
+    microphones: tuple[int, ...],
+    sources: int,
+    bins: int,
+    places: int,
+    close: bool,
+    has_timbres: bool,
 ) -> Learned | None:
     timbres = None
     if has_timbres:

@@ -52,7 +52,9 @@ def _rows(spectra: np.ndarray) -> np.ndarray:
     bin_power += 1e-6 * bin_power.mean()
     frames.put(np.arange(count), even.T)
     frames.noise_floor = 1e-4 * bin_power
-    frames.bin_weight = (bin_power / bin_power.max()) ** COMPRESSION * (np.arange(bins) >= LOWEST_BIN)
+    frames.bin_weight = (bin_power / bin_power.max()) ** COMPRESSION * (
+        np.arange(bins) >= LOWEST_BIN
+    )
     model = Model.random(frames, rows, BASES, np.random.default_rng(0), bin_power)
     model.q = frames.principal_axes()
     model.iterate(frames, ITERATIONS[0], "tv")
@@ -123,7 +125,9 @@ class Throng:
         self._age = self._lone = 0.0
         self._lasted = 2.0 * PATIENCE * proven
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, known: int, held: bool) -> None:
+    def hear(
+        self, read: Reader, positions: np.ndarray, fit: np.ndarray, known: int, held: bool
+    ) -> None:
         """The frames that end at `positions` may be `fit`. So many people are `known`."""
         sizes, end = self._sizes, int(positions[-1])
         if fit.any():
@@ -139,7 +143,9 @@ class Throng:
         start = max(self._sound_start, self._sound_end - SECONDS * sizes.rate)
         rows, hop = np.ascontiguousarray(read(start, self._sound_end).T), self._size // 2
         self._tried = self._sound_end
-        if len(rows[0]) > STRETCH * hop // 2 and (result := trial(self._transform(rows, 0, hop, len(rows[0])))):
+        if len(rows[0]) > STRETCH * hop // 2 and (
+            result := trial(self._transform(rows, 0, hop, len(rows[0])))
+        ):
             self._age += min(news, result.frames * FRAME_SECONDS / 2)
             self._judge(result, start, news, known, held)
         self._due = end + int(np.clip(WAIT_SHARE * self._age, *WAITS) * sizes.rate)
@@ -153,10 +159,12 @@ class Throng:
             self.dense = self.proven = True
         elif not self.dense:
             return
-        if result.density > LONE_BELOW and (known < 2 or held) or (held and told):
+        if (result.density > LONE_BELOW and (known < 2 or held)) or (held and told):
             self._lone, self._lasted = 0, self._lasted + news
             self._trials = [*self._trials[-8:], result]
-            further = np.average([t.further for t in self._trials], 0, [t.frames**2 for t in self._trials])
+            further = np.average(
+                [t.further for t in self._trials], 0, [t.frames**2 for t in self._trials]
+            )
             # An output that is open stays so on a little less.
             needed_more = FURTHER_ABOVE * np.where(np.arange(len(further)) + 2 < self.count, 0.9, 1)
             self.count = min(2 + int(np.cumprod(further > needed_more).sum()), self._sizes.sources)

@@ -102,7 +102,9 @@ def _solved(statistics: Statistics, rows: list[int], sizes: Sizes) -> np.ndarray
     covariance, cross = _normal_equations(statistics.covariance, statistics.cross, rows, bins)
     cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
     filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
-    return statistics.scale * np.nan_to_num(filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0)
+    return statistics.scale * np.nan_to_num(
+        filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0
+    )
 
 
 def with_echo(

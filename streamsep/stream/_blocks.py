@@ -31,7 +31,10 @@ class BlockRenderer:
         channels, learned = heard_at(usable, settings), room.learned if room else None
         spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
         dry = audio
-        if room and (dried := room.separate(positions, channels, spectra[OVERLAP - 1 :])) is not None:
+        if (
+            room
+            and (dried := room.separate(positions, channels, spectra[OVERLAP - 1 :])) is not None
+        ):
             dry = audio.copy()
             dry[:, room.microphones] = dried
         self._overlap = spectra[count:].copy()

@@ -99,7 +99,9 @@ class _LocalDriver(Driver):
         self.learner = self._new_learner(0)
 
     def _new_learner(self, epoch: int) -> Learner:
-        return Learner(self.settings, self.engine, self.controls, self._loaded, epoch, self._scripts)
+        return Learner(
+            self.settings, self.engine, self.controls, self._loaded, epoch, self._scripts
+        )
 
     def _take_input(self) -> None:
         ring = self.engine.to_learner

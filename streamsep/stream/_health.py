@@ -29,7 +29,9 @@ SILENCE_WARNING_SECONDS = 60
 class Health:
     """`usable` holds the channels that have no lasting fault of a kind that rules them out."""
 
-    def __init__(self, settings: Settings, warn: Callable[[str], None], names: Sequence[int]) -> None:
+    def __init__(
+        self, settings: Settings, warn: Callable[[str], None], names: Sequence[int]
+    ) -> None:
         self._settings, self._warn, self._names = settings, warn, names
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
         self._lasting = np.zeros(self._evidence.shape, bool)

@@ -148,7 +148,9 @@ class Learner:
         if room := self._room:
             if len(room.microphones) < settings.channels:
                 audio, spectra = audio[:, room.microphones], spectra[:, room.microphones]
-            room.hear(audio, spectra, positions, fit & (not frozen), positions[onsets & (not frozen)])
+            room.hear(
+                audio, spectra, positions, fit & (not frozen), positions[onsets & (not frozen)]
+            )
 
     def _use(self, microphones: tuple[int, ...], loaded: Lesson | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
@@ -161,7 +163,9 @@ class Learner:
             self._rooms[microphones] = Room(self._settings, microphones, read, self, loaded, script)
         self._microphones = microphones
         self._room = room = self._rooms.get(microphones)
-        self.published.switch(microphones, room.echo_filters if room else None, not (room and room.learned))
+        self.published.switch(
+            microphones, room.echo_filters if room else None, not (room and room.learned)
+        )
         if room:
             updates = self.updates
             room.publish()

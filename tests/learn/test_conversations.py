@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import soundfile as sf
 from scipy import signal
+from streamsep.learn.people._walks import smoothness
 from support import RATE, decibels, gain, in_blocks, mixed, order, scene, span, talker, turn_taking
 
 from streamsep import InputError, Separator, separate
 from streamsep._simulation import seat_images, voice
 from streamsep.learn.people._conversation import SETTING_OUT
-from streamsep.learn.people._walks import smoothness
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 

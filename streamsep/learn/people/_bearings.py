@@ -41,7 +41,9 @@ def strongest_delays(cross: np.ndarray, hertz: np.ndarray) -> tuple[np.ndarray, 
         peaks[..., rank] = tops.argmax(axis=-1)
         np.put_along_axis(tops, peaks[..., rank, None], 0, -1)
     left, top, right = (np.take_along_axis(match, peaks + side, -1) for side in range(3))
-    lags = peaks + 1 - LAGS // 2 + ((right - left) / (4 * top - 2 * (left + right) + 1e-9)).clip(-1, 1)
+    lags = (
+        peaks + 1 - LAGS // 2 + ((right - left) / (4 * top - 2 * (left + right) + 1e-9)).clip(-1, 1)
+    )
     return lags / (LAGS * spacing), top
 
 
@@ -83,7 +85,9 @@ class Compass:
         powers (bins, channels)."""
         hertz = self._hertz[self._hertz < spacing * (covariance.shape[2] - 1)]
         cross = covariance[self.pairs[0], self.pairs[1]]
-        cross = ndimage.uniform_filter1d(cross / (np.abs(cross) + 1e-30), round(SPACING_HZ / spacing) | 1)
+        cross = ndimage.uniform_filter1d(
+            cross / (np.abs(cross) + 1e-30), round(SPACING_HZ / spacing) | 1
+        )
         delays = strongest_delays(cross[:, np.rint(hertz / spacing).astype(int)], hertz)[0][:, 0]
         decibels = 10 * np.log10(direct.clip(1e-9)).mean(axis=0)
         return np.concatenate([delays, decibels - decibels.mean()])
@@ -94,13 +98,17 @@ class Compass:
         apart = np.square(columns[:, :, None] - columns[:, None])
         return np.tensordot(self._shares.astype(np.float32), np.minimum(apart, FARTHEST**2), 1)
 
-    def readings(self, bearings: np.ndarray, peaks: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def readings(
+        self, bearings: np.ndarray, peaks: np.ndarray, ranks: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A sighting as it best fits each of `bearings`, and the distances.
 
         An echo may outdo the direct sound, so it has several `peaks` (size, PEAKS), with heights
         that are `ranks` of the highest.
         """
-        costs = ((peaks - bearings[..., None]) / self._steps[:, None]) ** 2 + LESSER_PEAK * (1 - ranks)
+        costs = ((peaks - bearings[..., None]) / self._steps[:, None]) ** 2 + LESSER_PEAK * (
+            1 - ranks
+        )
         chosen = peaks[np.arange(len(peaks)), costs.argmin(axis=-1)]
         return chosen, np.minimum(costs.min(axis=-1), FARTHEST**2) @ self._shares
 

@@ -7,7 +7,7 @@ import numpy as np
 from ..._core import onsets
 from ..._core.scene import unpacked
 from .._sizes import Sizes
-from ._clock import PER_SECOND, GLIMPSE, Reader
+from ._clock import GLIMPSE, PER_SECOND, Reader
 from ._kinship import Kinship
 from ._patterns import SHRINKAGE, covariances_of, echoes_of
 from ._script import Portrait, Script
@@ -38,11 +38,15 @@ PORTRAIT_WEIGHT = 60  # the latest sightings, of which a signature is made
 class Census:
     """Writes the `script`. With `hindsight` nobody waits for it, and it holds only once closed."""
 
-    def __init__(self, sizes: Sizes, channels: int, known: Talkers | None, hindsight: bool = False) -> None:
+    def __init__(
+        self, sizes: Sizes, channels: int, known: Talkers | None, hindsight: bool = False
+    ) -> None:
         self._outputs, self._hindsight = sizes.sources, hindsight
         self._spacing = sizes.rate / sizes.size
         self._lookout = lookout = Lookout(sizes.rate, channels)
-        self._keep = None if hindsight else 2 * (sizes.latency + sizes.backlog) // lookout.length + 200
+        self._keep = (
+            None if hindsight else 2 * (sizes.latency + sizes.backlog) // lookout.length + 200
+        )
         self._chains = Stints(lookout.compass)
         self._stints: list[Stint] = []
         self._elders: list[Stint] = []  # each the digest of a person's older stints
@@ -71,20 +75,26 @@ class Census:
     def _elder(self, output: int, person: Portrait, covariance: np.ndarray) -> Stint:
         """Of somebody who is known by other means."""
         whitening, short, heard = self.script.whitening, slice(onsets.BINS), person.heard
-        direct = np.einsum("imm->im", covariances_of(person.signature[short], whitening[short])).real
+        direct = np.einsum(
+            "imm->im", covariances_of(person.signature[short], whitening[short])
+        ).real
         direct = direct[heard[short] >= np.median(heard[short])]
         bearing = self._lookout.compass.bearing_of(covariance, self._spacing, direct)
         echoes = echoes_of(person.signature, heard, whitening).astype(np.float32)
         pattern, when = person.signature * (heard + SHRINKAGE)[:, None], self._lookout.count
         elder = Stint(when, when, bearing, person.timbre.astype(float), echoes, pattern, heard)
-        return replace(elder, weight=PORTRAIT_WEIGHT, speech=PORTRAIT_WEIGHT, owner=output, sure=True)
+        return replace(
+            elder, weight=PORTRAIT_WEIGHT, speech=PORTRAIT_WEIGHT, owner=output, sure=True
+        )
 
     def enrol(self, output: int, person: Portrait, covariance: np.ndarray, seconds: float) -> None:
         """One of the sources that have sounded together for so long."""
         elder = replace(self._elder(output, person, covariance), speech=min(seconds, ESTABLISHED))
         self._forget(output)
         if seconds > PERSON:
-            self._apart |= {(min(output, n), max(output, n)) for n in self.script.people if n != output}
+            self._apart |= {
+                (min(output, n), max(output, n)) for n in self.script.people if n != output
+            }
         self._elders.append(elder)
         self._opened.add(output)
 
@@ -127,7 +137,9 @@ class Census:
             seen = lookout.hear(read, count)
             self.script.extend(seen.first, seen.vocal, self._keep)
             grown = self._chains.extend(seen, fit[np.searchsorted(positions, ends)])
-            self._stints += [s for s in grown if s.spoken and s.group == NOBODY and s not in self._grown]
+            self._stints += [
+                s for s in grown if s.spoken and s.group == NOBODY and s not in self._grown
+            ]
             self._grown.update(stint for stint in grown if stint.spoken)
         self.script.whitening = lookout.patterns.whitening
         horizon = HINDSIGHT_HORIZON if self._hindsight else HORIZON
@@ -151,18 +163,27 @@ class Census:
 
     def _review(self) -> None:
         stints = sorted(self._elders + self._stints, key=lambda stint: stint.start)
-        kinship, now = Kinship(stints, self._lookout.compass, DOUBT[self._hindsight]), self._lookout.count
+        kinship, now = (
+            Kinship(stints, self._lookout.compass, DOUBT[self._hindsight]),
+            self._lookout.count,
+        )
         due = min(REGROUP_SECONDS * SECOND, self._regrouped / 3)
         if afresh := self._hindsight or now - self._regrouped > due:
             self._regrouped = now
         first = {elder.owner: stints.index(elder) for elder in self._elders}
         groups = [
-            -1 - first[s.owner] if s in self._elders else -1 - j if afresh or s in self._grown else s.group
+            -1 - first[s.owner]
+            if s in self._elders
+            else -1 - j
+            if afresh or s in self._grown
+            else s.group
             for j, s in enumerate(stints)
         ]
         if not afresh:
             # An elder stays with the stints that it was with.
-            with_elder = {elder.group: -1 - first[elder.owner] for elder in self._elders if elder.group >= 0}
+            with_elder = {
+                elder.group: -1 - first[elder.owner] for elder in self._elders if elder.group >= 0
+            }
             groups = [with_elder.get(group, group) for group in groups]
         apart = [(first[a], first[b]) for a, b in self._apart if a in first and b in first]
         joined, evidence = kinship.join(np.array(groups), apart)
@@ -180,10 +201,14 @@ class Census:
         self._grown = set()
         self._portray(changed & set(owners))
         self._distinct = {
-            (owners[a], owners[b]) for a, b in np.argwhere(evidence < STRANGERS).tolist() if sure[a] and sure[b] and owners[a] < owners[b]
+            (owners[a], owners[b])
+            for a, b in np.argwhere(evidence < STRANGERS).tolist()
+            if sure[a] and sure[b] and owners[a] < owners[b]
         }
 
-    def _choose(self, sizes: np.ndarray, least: np.ndarray, merits: np.ndarray, evidence: np.ndarray) -> list[int]:
+    def _choose(
+        self, sizes: np.ndarray, least: np.ndarray, merits: np.ndarray, evidence: np.ndarray
+    ) -> list[int]:
         """The groups that get an output. Where those are short, whoever is least missed gives way."""
         people = np.flatnonzero(sizes > least).tolist() or [int(merits.argmax())]
         while len(people) > self._outputs:
@@ -192,7 +217,9 @@ class Census:
             people.pop(int(np.minimum(-to_larger, worth).argmin()))
         return people
 
-    def _seat(self, stints: list[Stint], groups: np.ndarray, masses: np.ndarray, evidence: np.ndarray) -> tuple[list[int], list[bool]]:
+    def _seat(
+        self, stints: list[Stint], groups: np.ndarray, masses: np.ndarray, evidence: np.ndarray
+    ) -> tuple[list[int], list[bool]]:
         """Each group's output, and whether it is surely theirs."""
         count, script = len(evidence), self.script
         sizes, latest = np.bincount(groups, masses), np.zeros(count)
@@ -204,7 +231,9 @@ class Census:
         heirs = {}
         for output in sorted(script.people):
             own = np.array([s.sure and s.owner == output for s in stints]) * masses
-            heirs[output] = int(np.bincount(groups, own * np.exp(-(own.cumsum() - own) / FOUNDING)).argmax())
+            heirs[output] = int(
+                np.bincount(groups, own * np.exp(-(own.cumsum() - own) / FOUNDING)).argmax()
+            )
         on_trial = (latest > self._lookout.count - PROBATION) & (not self._hindsight)
         incumbent = np.isin(np.arange(count), list(heirs.values()))
         least = np.where(on_trial, NEWCOMER * ~incumbent, PERSON)
@@ -215,7 +244,9 @@ class Census:
         for group in people:
             if own := [output for output, heir in heirs.items() if heir == group]:
                 enough = FIRST_STAYS * held[group, own].max()
-                seats[group] = min(own, key=lambda n: (n not in self._pinned, held[group, n] < enough))
+                seats[group] = min(
+                    own, key=lambda n: (n not in self._pinned, held[group, n] < enough)
+                )
         for group in sorted(set(people) - seats.keys(), key=groups.tolist().index):
             free = set(range(self._outputs)) - set(seats.values())
             seats[group] = self._open(free, homes[group] / sizes[group])
@@ -228,7 +259,9 @@ class Census:
 
     def _open(self, free: set[int], homes: np.ndarray) -> int:
         """The output that a group had before it was wrongly joined, or one that nobody has had."""
-        output = min(free, key=lambda n: (homes[n] < 0.5, n in self._opened and not self._hindsight, n))
+        output = min(
+            free, key=lambda n: (homes[n] < 0.5, n in self._opened and not self._hindsight, n)
+        )
         mergers = self.script.mergers
         if homes[output] >= 0.5 and (undone := [m for m in mergers if m.output == output]):
             mergers.remove(undone[-1])
@@ -261,5 +294,7 @@ class Census:
             else:
                 self._elders.append(replace(stint, sightings=[]))
         del self._stints[:count]
-        for output in self.script.people.keys() - {s.owner for s in self._elders + self._stints if s.sure}:
+        for output in self.script.people.keys() - {
+            s.owner for s in self._elders + self._stints if s.sure
+        }:
             del self.script.people[output]

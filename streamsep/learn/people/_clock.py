@@ -33,7 +33,9 @@ class Transform:
 
     def __call__(self, rows: np.ndarray, start: int, hop: int, count: int) -> np.ndarray:
         """(channels, samples) to (count, channels, bins), for frames from `start` on."""
-        frames = sliding_window_view(rows[:, start:], len(self._window), axis=1)[:, ::hop][:, :count]
+        frames = sliding_window_view(rows[:, start:], len(self._window), axis=1)[:, ::hop][
+            :, :count
+        ]
         spectra = fft.rfft(frames.swapaxes(0, 1) * self._window, self._padded)
         return np.ascontiguousarray(spectra[:, :, self._bins])
 

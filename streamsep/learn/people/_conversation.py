@@ -35,7 +35,13 @@ class Conversation(Follower):
     AUDIBLE = Standard(reach=6, enough=0.3, share=0.04, gap=10, lead=2, tail=6)
     SPEAKING = Standard(reach=8, enough=0.5, share=0.06, gap=20, lead=0, tail=2)
 
-    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Talkers | None, script: Script | None) -> None:
+    def __init__(
+        self,
+        sizes: Sizes,
+        microphones: tuple[int, ...],
+        known: Talkers | None,
+        script: Script | None,
+    ) -> None:
         super().__init__(sizes, microphones, known)
         self._census = None
         if not script:
@@ -52,14 +58,24 @@ class Conversation(Follower):
         if not self._census:
             return False
         lately = self._timeline.read(self.moments - CONTEXT // 2, self.moments).mean(axis=0)
-        young = (lately[n] > VOCAL and voice.heard < YOUNG_FRAMES for n, voice in self._voices.voices.items())
+        young = (
+            lately[n] > VOCAL and voice.heard < YOUNG_FRAMES
+            for n, voice in self._voices.voices.items()
+        )
         return self._census.expectant or any(young)
 
     @property
     def mergers(self) -> Sequence[Merger]:
         return self._script.mergers
 
-    def _listen(self, read: Reader, positions: np.ndarray, spectra: np.ndarray, fit: np.ndarray, held_notes: bool) -> None:
+    def _listen(
+        self,
+        read: Reader,
+        positions: np.ndarray,
+        spectra: np.ndarray,
+        fit: np.ndarray,
+        held_notes: bool,
+    ) -> None:
         if self._census:
             self._census.hear(read, int(positions[0]) - self._sizes.size, positions, fit)
             self._seat()
@@ -69,13 +85,26 @@ class Conversation(Follower):
         if self._revises:
             self._unrendered.append(frames)
 
-    def _weigh(self, positions: np.ndarray, low: np.ndarray, fresh: np.ndarray, voices: dict[int, Voice], noise: np.ndarray) -> None:
+    def _weigh(
+        self,
+        positions: np.ndarray,
+        low: np.ndarray,
+        fresh: np.ndarray,
+        voices: dict[int, Voice],
+        noise: np.ndarray,
+    ) -> None:
         sizes = self._sizes
         present = np.zeros((len(positions), sizes.sources), np.float32)
         if voices and fresh.any():
-            present[:, list(voices)] = self._presence.weigh(low, fresh, [v.covariance for v in voices.values()], noise)
+            present[:, list(voices)] = self._presence.weigh(
+                low, fresh, [v.covariance for v in voices.values()], noise
+            )
         # Each moment takes the frame whose middle is nearest.
-        ends = (np.append(positions[0] - sizes.hop, positions) - (sizes.size - sizes.hop) // 2 + self.step // 2) // self.step
+        ends = (
+            np.append(positions[0] - sizes.hop, positions)
+            - (sizes.size - sizes.hop) // 2
+            + self.step // 2
+        ) // self.step
         self._timeline.write(int(ends[0]), present.repeat(np.diff(ends), axis=0))
 
     def _seat(self) -> None:
@@ -94,14 +123,18 @@ class Conversation(Follower):
         nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
         direct = covariances_of(person.signature, self._script.whitening)[nearest]
         direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(len(self._microphones))
-        return Voice(unit(packed(direct.transpose(1, 2, 0))), np.zeros(sizes.voice_bins, np.float32))
+        return Voice(
+            unit(packed(direct.transpose(1, 2, 0))), np.zeros(sizes.voice_bins, np.float32)
+        )
 
     def _support(self, first: int, end: int) -> np.ndarray:
         start, stop = first // GLIMPSE, -(-end // GLIMPSE)
         sighted, _, vocal = self._script.read(start, stop, self._sizes.sources)
         voiced = summed(vocal[:, None], VOCAL_REACH, VOCAL_REACH).clip(0, 1)
         present = self._timeline.read(GLIMPSE * start, GLIMPSE * stop)
-        support = present.reshape(stop - start, GLIMPSE, -1).mean(axis=1) * voiced + SIGHTING * sighted
+        support = (
+            present.reshape(stop - start, GLIMPSE, -1).mean(axis=1) * voiced + SIGHTING * sighted
+        )
         nearby = summed(support, VOCAL_REACH, VOCAL_REACH)
         likeliest = np.arange(len(support)), nearby.argmax(axis=1)
         support[likeliest] = np.maximum(support[likeliest], VOCAL * vocal * nearby.any(axis=1))
@@ -110,7 +143,9 @@ class Conversation(Follower):
     def _taught(self, positions: np.ndarray) -> np.ndarray:
         middles = (positions - self._sizes.size // 2) // (GLIMPSE * self.step)
         first, reach = int(middles[0]) - TEACHING_REACH, TEACHING_REACH
-        sighted, sure, _ = self._script.read(first, int(middles[-1]) + reach + 1, self._sizes.sources)
+        sighted, sure, _ = self._script.read(
+            first, int(middles[-1]) + reach + 1, self._sizes.sources
+        )
         return summed(sighted * sure[:, None], reach, reach)[middles - first] > 0
 
     def distrust(self, since: int) -> None:
@@ -141,7 +176,9 @@ class Conversation(Follower):
             if self._census:
                 self._census.enrol(output, person, source, seconds)
             covariance = packed(source[:, :, : sizes.voice_bins])
-            whole = np.repeat(np.eye(len(source), dtype=np.float32)[:, :, None], sizes.voice_bins, 2)
+            whole = np.repeat(
+                np.eye(len(source), dtype=np.float32)[:, :, None], sizes.voice_bins, 2
+            )
             whole *= 1e-6 * trace(covariance).mean()
             whole[:, :, : covariance.shape[2]] += covariance
             self._voices.adopt(output, whole)
@@ -156,7 +193,9 @@ class Conversation(Follower):
         while self._unrendered and self._unrendered[0][0][0] < end + CONTEXT * self.step:
             due.append(self._unrendered.popleft())
         for frames in due:
-            self._weigh(*frames, dict(zip(talkers.owners, talkers.voices, strict=True)), talkers.noise)
+            self._weigh(
+                *frames, dict(zip(talkers.owners, talkers.voices, strict=True)), talkers.noise
+            )
         return talkers
 
     def _snapshot(self) -> Talkers:
@@ -168,7 +207,9 @@ class Conversation(Follower):
             tuple(self._voices.voices[owner] for owner in owners),
             self._voices.noise.covariance,
             self._script.whitening,
-            np.array([p.signature for p in people], np.float32).reshape(count, BINS, len(self._microphones) ** 2),
+            np.array([p.signature for p in people], np.float32).reshape(
+                count, BINS, len(self._microphones) ** 2
+            ),
             np.array([p.heard for p in people], np.float32).reshape(count, BINS),
             np.array([p.timbre for p in people], np.float32).reshape(count, VOICE_SIZE),
         )

@@ -10,8 +10,8 @@ from scipy import fft
 from ...bss._model import power
 from ...bss._stft import hann
 from .._sizes import Sizes
-from ._follower import Follower
 from ._clock import PER_SECOND, Reader
+from ._follower import Follower
 from ._timeline import CONTEXT, Standard
 from ._tracks import Tracks
 from ._voices import YOUNG_FRAMES, Voice
@@ -49,9 +49,19 @@ class Desk(Follower):
     @property
     def expectant(self) -> bool:
         lately = self._timeline.read(self.moments - CONTEXT // 2, self.moments).any(axis=0)
-        return any(self._voices.voices[track].frames < YOUNG_FRAMES for track in np.flatnonzero(lately).tolist())
+        return any(
+            self._voices.voices[track].frames < YOUNG_FRAMES
+            for track in np.flatnonzero(lately).tolist()
+        )
 
-    def _listen(self, read: Reader, positions: np.ndarray, spectra: np.ndarray, fit: np.ndarray, held_notes: bool) -> None:
+    def _listen(
+        self,
+        read: Reader,
+        positions: np.ndarray,
+        spectra: np.ndarray,
+        fit: np.ndarray,
+        held_notes: bool,
+    ) -> None:
         first, end = (
             max(self.moments, (int(positions[0]) - self._sizes.size) // self.step),
             positions[-1] // self.step,

@@ -61,7 +61,14 @@ class Follower:
         """The people who had spoken alone for a while before that position."""
         return 0
 
-    def _listen(self, read: Reader, positions: np.ndarray, spectra: np.ndarray, fit: np.ndarray, held_notes: bool) -> None:
+    def _listen(
+        self,
+        read: Reader,
+        positions: np.ndarray,
+        spectra: np.ndarray,
+        fit: np.ndarray,
+        held_notes: bool,
+    ) -> None:
         raise NotImplementedError
 
     def _snapshot(self) -> Speakers:

@@ -36,7 +36,9 @@ ECHO_WORTH, ECHO_EVEN, ECHO_SIGHTINGS = 4, 0.45, 5
 SAME_PLACE, OTHER_PLACE = 0.8, 0.5
 
 
-def _alike(sums: np.ndarray, counts: np.ndarray, variances: tuple[float, float, float]) -> np.ndarray:
+def _alike(
+    sums: np.ndarray, counts: np.ndarray, variances: tuple[float, float, float]
+) -> np.ndarray:
     """For each two means: one true value, against two that were drawn apart. Nobody knows the
     mean of all voices in this room, so only the difference counts."""
     between, within, single = variances
@@ -78,7 +80,9 @@ class Kinship:
         distance = self._distances[earlier, later]
         drift = (1 + distance / variance / TAILS) ** (-TAILS / 2 - 1) / np.sqrt(variance)
         bearing = np.log(SEATS * drift + np.where(rest < 0, TWO_PLACES, JUMP)) + ONE_LABEL
-        kept = np.exp(ECHO_SLOPE * (self._likeness[earlier, later].clip(0, 1) - ECHO_KEPT) / (1 + 2 * blur))
+        kept = np.exp(
+            ECHO_SLOPE * (self._likeness[earlier, later].clip(0, 1) - ECHO_KEPT) / (1 + 2 * blur)
+        )
         changed = 0.1 + ECHO_CHANGE * moved
         return np.stack([bearing, np.log(changed + (1 - changed) * kept)])
 
@@ -93,7 +97,9 @@ class Kinship:
         earlier = before[others, stints]
         say = np.minimum(1, self.leads / LEADING) ** 2 * self._weights / (self._weights + FLEETING)
         gains = np.zeros((2, *members.shape))
-        gains[:, others, stints] = (self._steps(earlier, stints) - kept[:, stints]) * np.minimum(say[earlier], say[stints])
+        gains[:, others, stints] = (self._steps(earlier, stints) - kept[:, stints]) * np.minimum(
+            say[earlier], say[stints]
+        )
         gains = gains @ members.T
         bearing, echoes = gains + gains.swapaxes(1, 2)
         return np.asarray(np.minimum(bearing, SAME_SEAT) + echoes.clip(-ECHO_MOST, SAME_SEAT))
@@ -118,12 +124,19 @@ class Kinship:
         voice = _alike(voices[:, :CEPSTRA], voices[:, CEPSTRA], TIMBRE)
         voice += np.maximum(_alike(voices[:, -2:-1], voices[:, -1], PITCH), -6)
         voice *= np.where(voice > 0, 1, np.interp(likeness, (OTHER_PLACE, SAME_PLACE), (1, 0)))
-        total = ONE_FEWER + self._paths(groups, members) + voice - self._doubt * sure * self._moved(members)
+        total = (
+            ONE_FEWER
+            + self._paths(groups, members)
+            + voice
+            - self._doubt * sure * self._moved(members)
+        )
         total += ECHO_WORTH * sure * np.maximum(likeness - ECHO_EVEN, 0)
         np.fill_diagonal(total, -np.inf)
         return np.asarray(total)
 
-    def join(self, groups: np.ndarray, apart: Sequence[tuple[int, int]] = ()) -> tuple[np.ndarray, np.ndarray]:
+    def join(
+        self, groups: np.ndarray, apart: Sequence[tuple[int, int]] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Joins groups while that pays, but never the stints `apart`. Returns them, and their
         `evidence`."""
         while True:

@@ -29,7 +29,7 @@ class Patterns:
         """`hertz` are the bins of the short frames."""
         self._step, self._floor = step, Floor()
         self._transform = Transform(rate, 2 * GLIMPSE * step, ECHO_HERTZ)
-        heard = onsets.HERTZ[onsets.HERTZ < hertz[-1] + 16]
+        heard = onsets.HERTZ[hertz[-1] + 16 > onsets.HERTZ]
         self._onset_bins = np.abs(heard[:, None] - hertz).argmin(axis=1)
         self._earlier = np.zeros((1, len(ECHO_HERTZ)), np.float32)
         self._room = np.zeros((onsets.BINS, channels, channels))
@@ -56,7 +56,9 @@ class Patterns:
         The real part of the covariance, smoothed over frequency, says little of any one seat.
         """
         eye = np.eye(self._room.shape[1])
-        room = (self._room + 1e-9 * eye) / (np.einsum("imm->i", self._room)[:, None, None] + 1e-9 * len(eye))
+        room = (self._room + 1e-9 * eye) / (
+            np.einsum("imm->i", self._room)[:, None, None] + 1e-9 * len(eye)
+        )
         room = ndimage.uniform_filter1d(room, SMOOTHING_BINS, axis=0)
         root = np.linalg.cholesky(room + eye * (LOADING * room + 1e-7))
         nearest = np.abs(HERTZ[:, None] - onsets.HERTZ).argmin(axis=1)
@@ -70,7 +72,10 @@ class Patterns:
         points = np.zeros((count, BINS, channels), np.complex64)
         say, bins = np.zeros((count, BINS), np.float32), self._onset_bins
         at, best = np.arange(count)[:, None], weights[:, :, bins].argmax(axis=1)
-        points[:, : len(bins)], say[:, : len(bins)] = spectra[at, best, :, bins], weights[at, best, bins]
+        points[:, : len(bins)], say[:, : len(bins)] = (
+            spectra[at, best, :, bins],
+            weights[at, best, bins],
+        )
         echoes = self._transform(rows, start - glimpse // 2, glimpse, count)
         levels = power(echoes).sum(axis=1)
         before, self._earlier = np.concatenate([self._earlier, levels[:-1]]), levels[-1:]
@@ -118,5 +123,7 @@ def signatures_of(covariances: np.ndarray, whitening: np.ndarray) -> np.ndarray:
 def signatures_from(covariances: np.ndarray, spacing: float, whitening: np.ndarray) -> np.ndarray:
     """Of complex (..., channels, channels, bins) whose bins are `spacing` Hz apart."""
     bins = np.rint(HERTZ / spacing).astype(int)
-    signatures = signatures_of(np.moveaxis(covariances.take(bins, axis=-1, mode="clip"), -1, -3), whitening)
+    signatures = signatures_of(
+        np.moveaxis(covariances.take(bins, axis=-1, mode="clip"), -1, -3), whitening
+    )
     return np.asarray(signatures * (bins < covariances.shape[-1])[:, None], np.float32)

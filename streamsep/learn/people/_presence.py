@@ -48,7 +48,9 @@ class Presence:
         stale = OVER_LAST * before + floor
         return low, 1 - stale / np.maximum(levels, stale)
 
-    def weigh(self, low: np.ndarray, fresh: np.ndarray, people: Sequence[np.ndarray], noise: np.ndarray) -> np.ndarray:
+    def weigh(
+        self, low: np.ndarray, fresh: np.ndarray, people: Sequence[np.ndarray], noise: np.ndarray
+    ) -> np.ndarray:
         """(frames, people): the new sound that each has won, in points of a moment's spectrum."""
         width = round(DIFFUSE_HZ / self._spacing) | 1
         diffuse = unit(ndimage.uniform_filter1d(self._sums, width) * self._real + 1e-4 * self._eye)

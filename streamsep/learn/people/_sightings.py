@@ -73,26 +73,40 @@ class Lookout:
         units = spectra[:, :, band] / np.sqrt(powers[:, :, band])
         cross, say = units[:, one] * units[:, other].conj(), onsets[:, band]
         self.compass.hear(cross, (sounding & (2 * levels < recent))[:, band].astype(np.float32))
-        delays, heights = strongest_delays(_by_glimpse(cross * say[:, None]).sum(axis=1), self._hertz)
+        delays, heights = strongest_delays(
+            _by_glimpse(cross * say[:, None]).sum(axis=1), self._hertz
+        )
         mass = _by_glimpse(say.sum(axis=1)).sum(axis=1) + 1e-9
         decibels = 10 * np.einsum("tmf,tf->tm", np.log10(powers[:, :, band]), say)
         decibels = _by_glimpse(decibels).sum(axis=1) / mass[:, None]
         decibels = (decibels - decibels.mean(axis=1, keepdims=True))[:, :, None].repeat(PEAKS, 2)
         bearings = np.concatenate([delays, decibels], axis=1)
-        ranks = np.concatenate([heights / (heights[:, :, :1] + 1e-9), np.ones_like(decibels)], axis=1)
+        ranks = np.concatenate(
+            [heights / (heights[:, :, :1] + 1e-9), np.ones_like(decibels)], axis=1
+        )
 
-        left = (say * np.minimum(means[LATER:, band], levels[:, band]) / levels[:, band]).sum(axis=1)
+        left = (say * np.minimum(means[LATER:, band], levels[:, band]) / levels[:, band]).sum(
+            axis=1
+        )
         lasting = np.interp(_by_glimpse(left).sum(axis=1) / mass, LASTING, (0, 1))
         voiced, pitches = self._harmonics.hear(rows, length, count)
         loud = (levels[:, :100] / floors[:, :100]).mean(axis=1) > SPEECH_OVER_FLOOR
         voices = np.zeros((count, VOICE_SIZE))
-        voices[:, :CEPSTRA] = _by_glimpse(self._cepstra(levels + 2 * floors) * loud[:, None]).mean(axis=1)
-        voices[:, CEPSTRA:] = np.column_stack([_by_glimpse(loud).mean(axis=1), voiced * pitches, voiced])
+        voices[:, :CEPSTRA] = _by_glimpse(self._cepstra(levels + 2 * floors) * loud[:, None]).mean(
+            axis=1
+        )
+        voices[:, CEPSTRA:] = np.column_stack(
+            [_by_glimpse(loud).mean(axis=1), voiced * pitches, voiced]
+        )
 
-        points, weights = self.patterns.points(rows, length, _by_glimpse(spectra), _by_glimpse(onsets))
+        points, weights = self.patterns.points(
+            rows, length, _by_glimpse(spectra), _by_glimpse(onsets)
+        )
         patterns, echoes = self.patterns.features(points, weights)
         strengths = heights[:, :, 0].mean(axis=1)
-        return Sightings(first, bearings, ranks, strengths, voiced * lasting, voices, echoes, patterns, weights)
+        return Sightings(
+            first, bearings, ranks, strengths, voiced * lasting, voices, echoes, patterns, weights
+        )
 
 
 def _by_glimpse(frames: np.ndarray) -> np.ndarray:

@@ -43,7 +43,10 @@ class Stint:
         """Becomes the digest of a person's past."""
         kept = MEMORY / (MEMORY + later.weight)
         self.voice, self.echoes = kept * self.voice + later.voice, kept * self.echoes + later.echoes
-        self.pattern, self.heard = kept * self.pattern + later.pattern, kept * self.heard + later.heard
+        self.pattern, self.heard = (
+            kept * self.pattern + later.pattern,
+            kept * self.heard + later.heard,
+        )
         self.chance = kept**2 * self.chance + later.chance
         self.weight, self.speech = kept * self.weight + later.weight, self.speech + later.speech
         if later.weight > 2 * LEAST_WEIGHT:
@@ -64,13 +67,17 @@ class Stints:
         weights = np.minimum(seen.strengths / FULL_STRENGTH, 1)
         for j, weight in enumerate(weights.tolist()):
             now = seen.first + j
-            self.open = [s for s in self.open if now - s.end <= LONGEST_GAP and now - s.start < LONGEST]
+            self.open = [
+                s for s in self.open if now - s.end <= LONGEST_GAP and now - s.start < LONGEST
+            ]
             if seen.strengths[j] > LEAST_STRENGTH and teaching[j]:
                 stint, bearing = self._nearest(seen, j, weight)
                 self._latest = stint
                 stint.end, stint.weight = now, stint.weight + weight
                 stint.speech += weight * float(seen.vocal[j])
-                stint.bearing += weight / stint.weight * self._compass.towards(stint.bearing, bearing)
+                stint.bearing += (
+                    weight / stint.weight * self._compass.towards(stint.bearing, bearing)
+                )
                 stint.echoes += seen.echoes[j]
                 stint.pattern += seen.patterns[j]
                 stint.heard += seen.weights[j]
@@ -78,13 +85,20 @@ class Stints:
                 stint.sightings.append((now, weight))
                 grown[stint] = None
             if (latest := self._latest) and now - latest.end <= TRAIL and teaching[j]:
-                rivals = sum(s.speech for s in self.open if now - s.end <= 2 * TRAIL and s is not latest and s.spoken)
+                rivals = sum(
+                    s.speech
+                    for s in self.open
+                    if now - s.end <= 2 * TRAIL and s is not latest and s.spoken
+                )
                 latest.voice += seen.voices[j] * (0.3 if rivals else 1)
         return list(grown)
 
     def _nearest(self, seen: Sightings, j: int, weight: float) -> tuple[Stint, np.ndarray]:
         if self.open:
-            bearings, weights = (np.array(part) for part in zip(*((s.bearing, s.weight) for s in self.open), strict=True))
+            bearings, weights = (
+                np.array(part)
+                for part in zip(*((s.bearing, s.weight) for s in self.open), strict=True)
+            )
             readings, misfit = self._compass.readings(bearings, seen.bearings[j], seen.ranks[j])
             misfit /= (1 / weight + 1 / weights) ** 0.5
             # An established stint goes before a stray sighting that happens to lie nearer.

@@ -80,7 +80,12 @@ class Talkers(Speakers):
         return Statistics(covariances.sum(axis=0), covariances[: len(outputs), rows], outputs, 1)
 
     def separate(
-        self, audio: np.ndarray, audible: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+        self,
+        audio: np.ndarray,
+        audible: np.ndarray,
+        channels: list[int],
+        sizes: Sizes,
+        out: np.ndarray,
     ) -> None:
         spectra, audible = analyze(audio, sizes.size), audible[:, list(self.owners)]
         images, rows = self.locate(channels)

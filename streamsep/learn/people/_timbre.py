@@ -25,7 +25,9 @@ class Harmonics:
         self._transform = Transform(rate, 2 * step, HARMONIC_HERTZ)
         hertz = self._transform.hertz
         self._say = np.interp(hertz, (50, 100, 700, 2000), (0, 1, 1, 0)).astype(np.float32)
-        self._combs = (self._say * np.cos(2 * np.pi * hertz / PITCHES[:, None])).T.astype(np.float32)
+        self._combs = (self._say * np.cos(2 * np.pi * hertz / PITCHES[:, None])).T.astype(
+            np.float32
+        )
         self._last = np.zeros((1, len(PITCHES)), np.float32)
 
     def hear(self, rows: np.ndarray, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -21,7 +21,9 @@ class Standard(NamedTuple):
         """Of (moments, people), with CONTEXT more moments on either side than the result."""
         nearby = summed(support, self.reach, self.reach) / (2 * self.reach + 1)
         heard = nearby > np.maximum(self.enough, self.share * nearby.sum(axis=1, keepdims=True))
-        heard &= support > np.maximum(0.7 * self.enough, self.share * support.sum(axis=1, keepdims=True))
+        heard &= support > np.maximum(
+            0.7 * self.enough, self.share * support.sum(axis=1, keepdims=True)
+        )
         if self.gap:
             heard = summed(summed(heard, self.gap, 0) == 0, 0, self.gap) == 0
         return summed(heard, self.tail, self.lead)[CONTEXT:-CONTEXT] > 0

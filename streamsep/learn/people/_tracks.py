@@ -34,7 +34,12 @@ class Tracks(Speakers):
         return not same or super().outgrows(fitted, sizes)
 
     def separate(
-        self, audio: np.ndarray, audible: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+        self,
+        audio: np.ndarray,
+        audible: np.ndarray,
+        channels: list[int],
+        sizes: Sizes,
+        out: np.ndarray,
     ) -> None:
         bins, tracks = sizes.voice_bins, np.flatnonzero(self.bled)
         if not len(tracks):
@@ -70,7 +75,9 @@ class Tracks(Speakers):
         doubt = UNKNOWN_BLEED * np.mean([1 / (1 + v.frames / KNOWN_FRAMES) for v in self.voices])
         covariance *= 1 + np.float32(doubt) * np.eye(len(gains), dtype=np.float32)[:, :, None]
         foreign = np.array([scene.unpacked((total - parts[n]) / units)[n, None] for n in tracks])
-        return Statistics(covariance, foreign, tracks, (gains[tracks, None] / gains)[:, None, :, None])
+        return Statistics(
+            covariance, foreign, tracks, (gains[tracks, None] / gains)[:, None, :, None]
+        )
 
     def leaks(self, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
         levels = np.array([np.einsum("mmi,i->m", v.covariance, v.spectrum) for v in self.voices])

@@ -131,10 +131,17 @@ class Voices:
         if output in self.voices:
             self.remove(output)
         frames = 2 * YOUNG_FRAMES
-        self.add(output, Voice(unit(covariance) + self._loading, trace(covariance), frames, 0, frames))
+        self.add(
+            output, Voice(unit(covariance) + self._loading, trace(covariance), frames, 0, frames)
+        )
 
     def remove(self, output: int) -> None:
-        del self.voices[output], self._guesses[output], self._settled[output], self._postures[output]
+        del (
+            self.voices[output],
+            self._guesses[output],
+            self._settled[output],
+            self._postures[output],
+        )
 
     def admit(self, positions: np.ndarray, spectra: np.ndarray, for_noise: bool) -> None:
         if len(positions):
@@ -183,10 +190,15 @@ class Voices:
             for output in young if remaining else heard:
                 weights = np.repeat(alone[:, output, None].astype(np.float32), say.shape[1], axis=1)
                 if output in dominance:
-                    mine = taught[shared, output, None] & (True if own is None else own[shared, output])
+                    mine = taught[shared, output, None] & (
+                        True if own is None else own[shared, output]
+                    )
                     weights[shared] = OVERLAP_WEIGHT * dominance[output] * mine
                 parts = spectra, levels, say, weights, alone[:, output]
-                ripe, fresh = (self._tally(*(part[cut] for part in parts)) for cut in (slice(old), slice(old, None)))
+                ripe, fresh = (
+                    self._tally(*(part[cut] for part in parts))
+                    for cut in (slice(old), slice(old, None))
+                )
                 self._renew(output, ripe, fresh, positions, old, for_good=not remaining)
 
     def _dominance(self, spectra: np.ndarray, audible: np.ndarray) -> dict[int, np.ndarray]:
@@ -198,25 +210,48 @@ class Voices:
         total = variances.sum(axis=1) + trace(known[-1]) + 1e-30
         return dict(zip(outputs, (variances.transpose(1, 0, 2) / total) ** DOMINANCE, strict=True))
 
-    def _tally(self, spectra: np.ndarray, levels: np.ndarray, say: np.ndarray, weights: np.ndarray, alone: np.ndarray) -> Tally:
+    def _tally(
+        self,
+        spectra: np.ndarray,
+        levels: np.ndarray,
+        say: np.ndarray,
+        weights: np.ndarray,
+        alone: np.ndarray,
+    ) -> Tally:
         if not (used := weights.any(axis=1)).any():
             return Tally()
         sums, weights = np.zeros_like(self.noise.covariance), weights[used]
         scene.add_covariances(spectra[used], weights * say[used], sums)
         frames = float(weights.mean(axis=1).sum())
-        return Tally(sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()), len(weights))
+        return Tally(
+            sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()), len(weights)
+        )
 
-    def _renew(self, output: int, ripe: Tally, fresh: Tally, positions: np.ndarray, old: int, for_good: bool) -> None:
+    def _renew(
+        self,
+        output: int,
+        ripe: Tally,
+        fresh: Tally,
+        positions: np.ndarray,
+        old: int,
+        for_good: bool,
+    ) -> None:
         sizes, postures, now = self._sizes, self._postures[output], int(positions[-1])
         settled = self._settled[output].then(ripe, sizes.capacity)
         if for_good and isinstance(ripe.covariance, np.ndarray):
             self._settled[output] = settled
             postures.append((int(positions[old // 2]) - sizes.size // 2, ripe.covariance))
-            while postures and postures[0][0] < now - sizes.latency - 2 * POSTURE_REACH * sizes.rate:
+            while (
+                postures and postures[0][0] < now - sizes.latency - 2 * POSTURE_REACH * sizes.rate
+            ):
                 postures.popleft()
-        self.voices[output] = self._voice(output, settled.then(fresh, sizes.capacity), now, fresh.covariance)
+        self.voices[output] = self._voice(
+            output, settled.then(fresh, sizes.capacity), now, fresh.covariance
+        )
 
-    def _voice(self, output: int, tally: Tally, position: int, fresh: np.ndarray | float = 0) -> Voice:
+    def _voice(
+        self, output: int, tally: Tally, position: int, fresh: np.ndarray | float = 0
+    ) -> Voice:
         if not tally.frames or not isinstance(tally.covariance, np.ndarray):
             return self.voices[output]
         sums = PAST * tally.covariance + fresh
@@ -227,4 +262,10 @@ class Voices:
         covariance = sums * ((1 - doubt) / (trace(sums) + 1e-30)) + self._loading
         if doubt > LOADING / 10:
             covariance += doubt * self._guesses[output]
-        return Voice(covariance, np.asarray(tally.power / tally.frames), tally.frames, tally.alone, tally.heard)
+        return Voice(
+            covariance,
+            np.asarray(tally.power / tally.frames),
+            tally.frames,
+            tally.alone,
+            tally.heard,
+        )

@@ -30,7 +30,11 @@ class Fitter:
     ) -> None:
         self._sizes = sizes = copy.copy(sizes)
         sizes.sources = self.count = count
-        self._tracker, self._publish, self._closing = Tracker(sizes, microphones, loaded), publish, closing
+        self._tracker, self._publish, self._closing = (
+            Tracker(sizes, microphones, loaded),
+            publish,
+            closing,
+        )
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         self._effort = max(LEAST_EFFORT, sizes.bulk**-3) if sizes.background else 1.0
         self._unlearned, self._polished = 0, False

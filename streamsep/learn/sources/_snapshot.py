@@ -87,7 +87,12 @@ class Snapshot(Learned):
         return packed_stereo(covariances[..., :STEREO_BINS], self.maturity**0.5 * self.trust)
 
     def separate(
-        self, audio: np.ndarray, audible: np.ndarray, channels: list[int], sizes: Sizes, out: np.ndarray
+        self,
+        audio: np.ndarray,
+        audible: np.ndarray,
+        channels: list[int],
+        sizes: Sizes,
+        out: np.ndarray,
     ) -> None:
         spectra = analyze(audio, sizes.size)
         levels = frame_levels(spectra, sizes)[:, None, None] + 1e-20

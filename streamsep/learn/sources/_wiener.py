@@ -33,9 +33,7 @@ def for_frames_of(size: int, covariances: np.ndarray, sizes: Sizes, shift: float
     return np.asarray(ndimage.gaussian_filter1d(covariances, ratio / 3)[..., nearest])
 
 
-def unmix_briefly(
-    free: np.ndarray, audio: np.ndarray, rows: list[int], sizes: Sizes
-) -> np.ndarray:
+def unmix_briefly(free: np.ndarray, audio: np.ndarray, rows: list[int], sizes: Sizes) -> np.ndarray:
     """As `unmix_all`, but by way of short frames, in which fewer sources share a point."""
     hop = fft.next_fast_len(min(sizes.hop, round(BRIEF_SECONDS * sizes.rate / OVERLAP)), True)
     size, lead = OVERLAP * hop, (OVERLAP - 1) * hop
