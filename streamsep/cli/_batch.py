@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from ..files._batch import SUMMARY, plan, run_batch
+    from ..files.batch._batch import SUMMARY, plan, run_batch
 
     root = flags.output.resolve()
     tasks, counts = plan(flags.inputs, root), Counter[str]()

@@ -5,7 +5,7 @@ import contextlib
 from pathlib import Path
 
 from .._checks import MAX_SOURCES
-from ..files._turns import write_turns
+from ..files.write._turns import write_turns
 from ._separate import run_with_progress
 from ._terminal import say
 
@@ -33,7 +33,7 @@ def run(flags: argparse.Namespace) -> None:
     from .._simulation import improvement, meeting
     from ..files._options import RunOptions
     from ..files._run import Run
-    from ..files._writing import FileWriter, check_targets
+    from ..files.write._writing import FileWriter, check_targets
     from ..report._page import Report, check_extras_installed
 
     folder = flags.output or (Path("demo") if flags.force else _unused_folder())

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._errors import FileError, InputError
-from ..files._turns import NamedTurn, check_turns_format, write_turns
+from ..files.write._turns import NamedTurn, check_turns_format, write_turns
 from ..stream._keywords import AllKeywords, Setting, table
 
 if TYPE_CHECKING:
@@ -117,7 +117,7 @@ def check_extras(
     flags: argparse.Namespace, inputs: list[str], audio: list[Path], report: Path | None = None
 ) -> None:
     """Files that are written last are checked first, so that no work is done in vain."""
-    from ..files._writing import check_targets
+    from ..files.write._writing import check_targets
 
     extras = [
         path for path in (flags.turns, flags.save_state, flags.export_filters, report) if path

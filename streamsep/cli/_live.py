@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from .. import _checks as check
 from .._errors import InputError, StreamsepError
-from ..files._turns import named_turns
+from ..files.write._turns import named_turns
 from ..stream._keywords import Keywords
 from . import _flags
 from ._terminal import say

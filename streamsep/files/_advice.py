@@ -7,8 +7,8 @@ import numpy as np
 import soxr
 
 from ..stream._history import sanitized
-from ._matching import RATE, WINDOW, delays, fit_clock, rises, rough_lags
 from ._reading import Recording
+from .sync._matching import RATE, WINDOW, delays, fit_clock, rises, rough_lags
 
 SECONDS = 40
 SWING_DB, LEAST_SWINGS, LEAST_SHARE = 20, 2, 0.08

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import FileError, InputError
-from ._opening import open_input, open_parts
 from ._options import RawFormat
-from ._reader import Reader, Warn
-from ._sync import Clock, Retimed, find_clocks
+from .read._opening import open_input, open_parts
+from .read._reader import Reader, Warn
+from .sync._sync import Clock, Retimed, find_clocks
 
 CHUNK_FRAMES = 4096
 

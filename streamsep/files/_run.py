@@ -14,9 +14,9 @@ from ..stream._separator import HostedSeparator
 from ._advice import Advisor
 from ._options import RunOptions
 from ._reading import Recording
-from ._timecode import read_timecode
-from ._turns import NamedTurn, named_turns
-from ._writing import FileWriter, PipeWriter, Tracks, Writer, check_targets
+from .write._timecode import read_timecode
+from .write._turns import NamedTurn, named_turns
+from .write._writing import FileWriter, PipeWriter, Tracks, Writer, check_targets
 
 logger = logging.getLogger("streamsep")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.engine import Ring
 from .._errors import StreamsepError
-from ..files._writing import FileWriter, Tracks
+from ..files.write._writing import FileWriter, Tracks
 
 logger = logging.getLogger("streamsep")
 

@@ -16,7 +16,7 @@ from .. import _checks as check
 from .._core import engine
 from .._errors import DeviceError, InputError, StreamsepError
 from ..files._run import output_names
-from ..files._writing import check_targets
+from ..files.write._writing import check_targets
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status
 from ._devices import check_device, find_device, portaudio

@@ -12,10 +12,10 @@ from scipy import signal
 
 from .._atomic import write_atomically
 from .._errors import InputError, StreamsepError
-from ..files._headers import wav_header
 from ..files._pcm import encode
 from ..files._reading import Recording
 from ..files._run import Run
+from ..files.write._headers import wav_header
 from ._overview import EXCERPT_SECONDS, Overview
 
 PLAYER_RATE = 16000

@@ -27,7 +27,7 @@ from support import (
 )
 
 from streamsep import separate
-from streamsep.files._headers import wav_header
+from streamsep.files.write._headers import wav_header
 
 
 def expected(clip, **settings):

@@ -11,7 +11,7 @@ import pytest
 import soundfile as sf
 from support import RATE, STREAMSEP, linux_only, main, run, scene, wait_until
 
-from streamsep.files import _workers
+from streamsep.files.batch import _workers
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ import soundfile as sf
 from support import main, needs, read, read_sources, scene
 
 from streamsep import InputError
-from streamsep.files._pieces import pieces_of
-from streamsep.files._timecode import read_timecode
+from streamsep.files.read._pieces import pieces_of
+from streamsep.files.write._timecode import read_timecode
 
 pytestmark = needs("ffmpeg", "ffprobe", "sox", "flac")
 RATE = 16000

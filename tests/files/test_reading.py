@@ -10,7 +10,7 @@ import soundfile as sf
 from support import RATE, read, scene
 
 from streamsep import InputError
-from streamsep.files._wav_reader import open_wav
+from streamsep.files.read._wav_reader import open_wav
 
 # Coarse enough for every lossless sample type to hold it exactly.
 AUDIO = np.round(scene(2)[0] * 128) / 128

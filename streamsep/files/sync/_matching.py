@@ -7,7 +7,7 @@ import numpy as np
 import scipy  # loads `signal` on first use, which takes a second or two
 from scipy import fft, ndimage
 
-from ..bss._stft import hann
+from ...bss._stft import hann
 
 RATE = 8000  # of the mono signals that are compared
 HOP, BANDS = 80, (4, 8, 13, 20, 30, 45, 70, 110)

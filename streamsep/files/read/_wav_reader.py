@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._errors import InputError
-from ._pcm import SAMPLE_BYTES, decode
+from ..._errors import InputError
+from .._pcm import SAMPLE_BYTES, decode
 from ._pieces import means_unknown
 from ._reader import truncation
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ProcessPoolExecutor, wait
 from typing import TypeVar
 
-from .._errors import StreamsepError
+from ..._errors import StreamsepError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")

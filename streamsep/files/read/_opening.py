@@ -6,11 +6,11 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 
-from .._errors import FileError, InputError
-from .._platform import binary, reason_for
+from ..._errors import FileError, InputError
+from ..._platform import binary, reason_for
+from .._options import RawFormat
 from ._ffmpeg_reader import HOW_TO_GET, has_ffmpeg, open_tracks
 from ._library_reader import LibraryReader, Unreadable
-from ._options import RawFormat
 from ._pieces import Piece, PieceFile, pieces_of
 from ._reader import Chain, Reader, Warn
 from ._wav_reader import PcmReader, UnusualEncoding, is_w64, is_wav, open_wav

@@ -5,7 +5,7 @@ import struct
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from ._wav_reader import is_w64, is_wav
+from ..read._wav_reader import is_w64, is_wav
 
 # Description, originator, its reference, date, time, time reference, version, and the rest.
 BEXT = struct.Struct("<256s32s32s10s8sQH254x")

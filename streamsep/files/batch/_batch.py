@@ -13,11 +13,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .. import _platform
-from .._atomic import write_atomically
-from .._errors import FileError, InputError, StreamsepError
+from ... import _platform
+from ..._atomic import write_atomically
+from ..._errors import FileError, InputError, StreamsepError
+from .._options import RunOptions
 from ._drafts import drafts_folder
-from ._options import RunOptions
 from ._workers import locally, on_cluster
 
 SUFFIXES = {
@@ -99,8 +99,8 @@ def _is_finished(task: Task, options: RunOptions, targets: list[Path]) -> bool:
 def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
     """Outputs get their names only once they are whole, so any that exist are finished."""
     # The process that only hands out the tasks need not wait for these.
-    from ._run import Run
-    from ._writing import check_targets
+    from .._run import Run
+    from ..write._writing import check_targets
 
     try:
         with Run([str(task.source)], options) as run:

@@ -7,12 +7,12 @@ from collections.abc import Generator, Sequence
 import numpy as np
 import soxr
 
-from .._errors import InputError
-from ..stream._history import sanitized
+from ..._errors import InputError
+from ...stream._history import sanitized
+from .._options import RawFormat
+from ..read._opening import open_input
+from ..read._reader import Reader, Warn
 from ._matching import MOST_OFFSET, RATE, Clock, delays, fit_clock, rises, rough_lags
-from ._opening import open_input
-from ._options import RawFormat
-from ._reader import Reader, Warn
 
 LEAST_AGREEING, LEAST_SHARE = 4, 0.5
 SURVEY_SECONDS = MOST_OFFSET + 300

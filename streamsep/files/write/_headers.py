@@ -2,9 +2,9 @@
 
 import struct
 
-from ._pcm import SAMPLE_BYTES
+from .._pcm import SAMPLE_BYTES
+from ..read._wav_reader import FLOAT, PCM, W64_MARKS, W64_START
 from ._timecode import Timecode
-from ._wav_reader import FLOAT, PCM, W64_MARKS, W64_START
 
 UNKNOWN = 0xFFFFFFFF
 W64_TAIL = W64_MARKS[0] + bytes.fromhex("8cd100c04f8edb8a")

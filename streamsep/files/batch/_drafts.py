@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._platform import locked
+from ..._platform import locked
 
 LOCK = "lock"
 PREFIX = ".streamsep-drafts-"

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._errors import InputError
+from ..._errors import InputError
 
 Warn = Callable[[str], None]
 

@@ -11,7 +11,7 @@ from typing import cast
 
 import numpy as np
 
-from .._errors import InputError
+from ..._errors import InputError
 from ._reader import Reader, Warn
 from ._wav_reader import is_wav, open_wav
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
-from .._errors import InputError
+from ..._errors import InputError
 
 MOST_PIECES = 10000
 

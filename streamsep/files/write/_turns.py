@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._atomic import write_atomically
-from .._errors import InputError
+from ..._atomic import write_atomically
+from ..._errors import InputError
 
 NamedTurn = tuple[float, float, str]
 

@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import soundfile as sf
 
-from .._errors import FileError, InputError
-from .._platform import BINARY, binary, is_broken_pipe, write_at_start
+from ..._errors import FileError, InputError
+from ..._platform import BINARY, binary, is_broken_pipe, write_at_start
+from .._pcm import encode
 from ._headers import w64_header, wav_header
-from ._pcm import encode
 from ._timecode import FLAC_PLACEHOLDER, Timecode
 
 SUBTYPES = {"int16": "PCM_16", "int24": "PCM_24", "int32": "PCM_32", "float32": "FLOAT"}

@@ -1,0 +1,1 @@
+"""Separates many recordings."""

@@ -1,0 +1,1 @@
+"""Puts separate recorders on one clock."""

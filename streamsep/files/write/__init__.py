@@ -1,0 +1,1 @@
+"""Writes tracks, turns and timecode."""
