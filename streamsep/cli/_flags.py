@@ -91,6 +91,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--format", type=str.lower, choices=("wav", "flac", "w64", "caf", "raw"), default="wav")
     add("--sample-type", choices=SAMPLE_TYPES, help="default: float32, or int24 for FLAC")
+    add("--no-hindsight", action="store_true", help="in file mode, read the input only once")
 
 
 def file_options(flags: argparse.Namespace) -> "RunOptions":
@@ -103,6 +104,7 @@ def file_options(flags: argparse.Namespace) -> "RunOptions":
         format=flags.format,
         sample_type=flags.sample_type,
         force=flags.force,
+        hindsight=not flags.no_hindsight,
     )
 
 

@@ -41,11 +41,22 @@ def run_with_progress(
 ) -> None:
     rate, frames = running.settings.rate, running.recording.frames
     with progress(frames and frames / rate, "s") as bar:
+        heard = [0]
+
+        def show(label: str, count: int) -> None:
+            if running.passes > 1 and bar.desc != label:
+                bar.desc = label
+                bar.reset()
+            bar.update(min(count / rate, bar.total or float("inf")) - bar.n)
+
+        def previewed(count: int) -> None:
+            heard[0] += count
+            show("1/2 finding who is who: ", heard[0])
 
         def advance(mixture: object, outputs: object) -> None:
-            bar.update(min(running.frames / rate, bar.total or float("inf")) - bar.n)
+            show("2/2 separating: ", running.frames)
 
-        running.write(targets, [*observers, advance])
+        running.write(targets, [*observers, advance], previewed)
 
 
 def run(flags: argparse.Namespace) -> None:

@@ -25,3 +25,6 @@ class RunOptions:
     force: bool = False
     parts: bool = False
     sync: bool = False
+    # Summaries hold digests of the `repr`, which later options must leave as it was.
+    hindsight: bool = field(default=True, repr=False)
+    turns: str | None = field(default=None, repr=False)  # the format of a batch's turns files

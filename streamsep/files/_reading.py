@@ -1,7 +1,9 @@
 """A recording: one file, one file a microphone, a take in parts, or a pipe."""
 
 import contextlib
+import os
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,8 @@ CHUNK_FRAMES = 4096
 class Recording:
     """The chosen channels (counted from 0) of some files, laid side by side.
 
-    `origins` holds the number of the input that each chosen channel is from.
+    `origins` holds the number of the input that each chosen channel is from. If it `can_repeat`,
+    `again` opens it once more. `sync` may give clocks that are known.
     """
 
     def __init__(
@@ -28,14 +31,16 @@ class Recording:
         raw: RawFormat | None,
         warn: Warn,
         parts: bool = False,
-        sync: bool = False,
+        sync: bool | list[Clock] = False,
     ) -> None:
         if list(paths).count("-") > 1:
             raise InputError("standard input can be read only once; give - only once")
         if parts and sync:
             raise InputError("--parts and --sync exclude each other; join each take's parts first")
         self._warn = warn
-        self.clocks: list[Clock] = find_clocks(paths, raw) if sync else []
+        self.clocks = find_clocks(paths, raw) if sync is True else sync or []
+        self.can_repeat = all(path != "-" and os.path.isfile(path) for path in paths)
+        self.again = partial(Recording, paths, channels, raw, lambda _: None, parts, self.clocks)
         with contextlib.ExitStack() as cleanup:
             self._readers: list[Reader] = []
             origins = []

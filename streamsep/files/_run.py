@@ -54,6 +54,8 @@ class Run:
             self.recording.close()
             raise
         self.settings = self.separator.settings
+        repeats = options.hindsight and self.recording.can_repeat
+        self.passes = 1 + (repeats and self.separator.gains_by_hindsight)
         self.names = output_names(self.settings.sources, self.settings.residual)
         # With a file a microphone, each track is named after its own file.
         self._own_stems = self.settings.close and len(set(self.recording.origins)) > 1
@@ -83,10 +85,17 @@ class Run:
         names = [*self.names[:own], *(f"{stem}_{name}" for name in self.names[own:])]
         return [folder / f"{name}.{self.options.format}" for name in names]
 
-    def write(self, targets: Sequence[Path] | None, observers: Iterable[Observer] = ()) -> None:
+    def write(
+        self,
+        targets: Sequence[Path] | None,
+        observers: Iterable[Observer] = (),
+        previewed: Callable[[int], None] = lambda frames: None,
+    ) -> None:
         """Writes one file an output, or with no `targets`, all of them to standard output."""
         began, settings = time.perf_counter(), self.settings
         with contextlib.closing(self._writer(targets)) as writer:
+            if self.passes > 1:
+                self.separator.preview(self._first_pass(previewed))
             if isinstance(writer, Tracks):
                 writer.require(0)
             for mixture, outputs in self._aligned():
@@ -94,14 +103,22 @@ class Run:
                 for observer in observers:
                     observer(mixture, outputs)
             if isinstance(writer, Tracks):
-                writer.require(self.separator.status().talkers * settings.auto)
+                writer.require(self.separator.found * settings.auto)
                 writer.remove_stale()
                 self.used = writer.made
         if not self.frames:
             self.warn(f"{self.recording.name} holds no audio")
         elif settings.auto and not self.separator.status().talkers:
-            self.warn(f"no talker was found in {self.recording.name}; for music, give --sources N")
+            self.warn(f"no talker was found in {self.recording.name}; give --sources N")
+        else:
+            self.separator.conclude()
         self.seconds_taken = time.perf_counter() - began
+
+    def _first_pass(self, previewed: Callable[[int], None]) -> Iterator[np.ndarray]:
+        with contextlib.closing(self.recording.again()) as recording:
+            for block in recording.blocks():
+                yield block
+                previewed(len(block))
 
     def turns(self) -> list[NamedTurn]:
         return named_turns(self.separator.turns(), self.names, self.frames / self.settings.rate)

@@ -99,8 +99,8 @@ class Learner:
     def report(self) -> Report:
         settings, warnings = self._settings, tuple(self._controls.warnings)
         speaking = None if settings.mode == "live" and self.published.gated else self.speaking
-        counts, doubt = (self.updates, self.skipped, self.talkers), self._room and self._room.doubt
-        return Report(self.load, *counts, speaking, warnings, doubt)
+        doubt = self._room.doubt if self._room else None
+        return Report(self.load, self.updates, self.skipped, self.talkers, speaking, warnings, doubt)
 
     def _whole_blocks(self, position: int) -> int:
         return position + -position % self._settings.block

@@ -23,7 +23,7 @@ class Player(Protocol):
 
 
 class Publisher:
-    """`lesson` and `filters` may be read from any thread. If `gated`, the engine hears who speaks."""
+    """Any thread may read `lesson` and `filters`. If `gated`, the engine hears who speaks."""
 
     def __init__(self, settings: Settings, engine: Player, epoch: int) -> None:
         self._settings, self._engine, self._epoch = settings, engine, epoch

@@ -253,6 +253,11 @@ class HostedSeparator(Separator):
     def gains_by_hindsight(self) -> bool:
         return self._settings.mode == "file" and not self._settings.close
 
+    @property
+    def found(self) -> int:
+        """The outputs up to the last that has a turn."""
+        return max((turn.talker + 1 for turn in self.turns()), default=0)
+
     def preview(self, blocks: Iterable[np.ndarray]) -> None:
         """Hears all of the input before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
@@ -269,8 +274,7 @@ class HostedSeparator(Separator):
 
     def used_outputs(self, sounded: np.ndarray) -> list[int]:
         """Those worth keeping. One that has `sounded` is, even if no talker came of it."""
-        settings = self._settings
-        found = max((turn.talker + 1 for turn in self.turns()), default=0)
+        settings, found = self._settings, self.found
         return [
             n
             for n in range(settings.outputs)

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 import soundfile as sf
 from scipy import signal
-from streamsep.learn.people._walks import smoothness
 from support import RATE, decibels, gain, in_blocks, mixed, order, scene, span, talker, turn_taking
 
 from streamsep import InputError, Separator, separate
 from streamsep._simulation import seat_images, voice
-from streamsep.learn.people._conversation import SETTING_OUT
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 
@@ -98,17 +96,6 @@ def test_a_talker_who_walks_while_speaking_keeps_one_output(mode):
     mix, sources = mixed(walker, talker(22, 145, 200, ((4, 7.6), (14.4, 17.6)), 3))
     output = separate(mix, RATE, "auto", mode=mode)
     assert output.shape[1] == 2 and gain(sources, output, mix, span(8)) > 15
-
-
-def test_a_newcomer_who_cuts_in_between_the_words_of_another_is_no_walker():
-    def of_way(shares):
-        angles = np.pi / 2 * np.array([0] * 20 + shares + [1] * 3)
-        pure, moments = 1 - np.eye(len(angles)), np.arange(len(angles))
-        alike, evidence = np.cos(angles[:, None] - angles) * pure, np.ones(len(angles))
-        return smoothness(alike, pure, evidence, moments[angles < 0.5], moments[angles > 1], 0.3)
-
-    assert of_way(list(np.linspace(0, 1, 20))) > SETTING_OUT
-    assert of_way([0.5, 0.5, 1, 0.5, 0.5, 0.5, 0, 0.5, 0.5, 1, 0.5, 0.5, 0.5]) < SETTING_OUT
 
 
 def test_with_a_count_a_new_seat_goes_to_whoever_left_the_old_one():

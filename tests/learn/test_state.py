@@ -101,7 +101,7 @@ def resealed(content):
         (lambda c: c[:20], "damaged"),
         (lambda c: c[:-1], "damaged"),
         (lambda c: c[:99] + bytes([c[99] ^ 1]) + c[100:], "damaged"),
-        (lambda c: resealed(c[:16] + b"\3" + c[17:]), "version 3; upgrade"),
+        (lambda c: resealed(c[:16] + b"\4" + c[17:]), "version 4; upgrade"),
         (lambda c: resealed(c[:-8] + b"\xff" * 8), "damaged"),
     ],
 )

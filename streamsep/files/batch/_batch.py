@@ -81,7 +81,8 @@ def _origin(task: Task, options: RunOptions, outputs: Sequence[str]) -> str:
     settings = {name: value for name, value in options.separator.items() if name != "threads"}
     shaping = replace(options, separator=dict(sorted(settings.items())), force=False)
     files = [task.source, *map(Path, outputs), *filter(None, [settings.get("state")])]
-    return hashlib.sha256(repr((shaping, list(map(_stamp, files)))).encode()).hexdigest()[:16]
+    text = repr((shaping, list(map(_stamp, files)))) + "one pass" * (not options.hindsight)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _is_finished(task: Task, options: RunOptions, targets: list[Path]) -> bool:

@@ -27,7 +27,7 @@ def pairs_of(channels: int) -> np.ndarray:
 
 
 def strongest_delays(cross: np.ndarray, hertz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of (..., bins) of cross-spectra at evenly spaced `hertz`: (..., PEAKS) of seconds, and of heights."""
+    """Of cross-spectra (..., bins) at evenly spaced `hertz`: (..., PEAKS) seconds, and heights."""
     spacing = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
     first = round(hertz[0] / spacing)
     padded = np.zeros((*cross.shape[:-1], LAGS // 2 + 1), np.complex64)

@@ -22,8 +22,11 @@ AT_ONCE = 32  # glimpses
 # A group's size is its vocal sightings, of which a second of speech gives about six.
 PERSON = 6  # a smaller one may be an echo, a laugh or a lean, and goes to the likeliest person
 NEWCOMER, PROBATION = 3, 12 * SECOND  # a stream cannot wait, so it tries one of this size
+# Evidence that it takes to believe in a change of seat, in a stream and with hindsight. A wrong
+# joining that has been played cannot be taken back.
 DOUBT = 10, 6
-CLEAR, CLEAR_MOST, FOUNDING = 0.2, 3, 30
+CLEAR, CLEAR_MOST = 0.2, 3  # one who is clearly nobody else needs less size, by this for each nat
+FOUNDING = 30  # an output stays with the group that has its first sightings, so many of them
 ESTABLISHED = 15  # and one of this size is known well enough to be told from others at once
 INCUMBENT = 2  # when outputs are short, one who has an output counts for this much more
 FIRST_STAYS = 0.25  # of two outputs that are one person, the first stays if it has this share
@@ -129,7 +132,7 @@ class Census:
         return any(stint.spoken and not stint.sure for stint in self._chains.open)
 
     def hear(self, read: Reader, start: int, positions: np.ndarray, fit: np.ndarray) -> None:
-        """The input from `start` to the last of `positions`, up to each of which it may be `fit`."""
+        """The input from `start` on. Up to each of `positions`, it may be `fit`."""
         lookout = self._lookout
         lookout.count = max(lookout.count, start // lookout.length - 2)
         while (count := min(AT_ONCE, lookout.ready(int(positions[-1])))) > 0:
@@ -209,7 +212,7 @@ class Census:
     def _choose(
         self, sizes: np.ndarray, least: np.ndarray, merits: np.ndarray, evidence: np.ndarray
     ) -> list[int]:
-        """The groups that get an output. Where those are short, whoever is least missed gives way."""
+        """The groups that get an output. If those are short, the least missed gives way."""
         people = np.flatnonzero(sizes > least).tolist() or [int(merits.argmax())]
         while len(people) > self._outputs:
             among, worth = evidence[np.ix_(people, people)], merits[people]
@@ -226,8 +229,8 @@ class Census:
         np.maximum.at(latest, groups, [stint.end for stint in stints])
         # Columns are outputs, and a last one for none.
         held, homes = np.zeros((2, count, self._outputs + 1))
-        np.add.at(held, (groups, [s.owner if s.sure else NOBODY for s in stints]), masses)
-        np.add.at(homes, (groups, [stint.home for stint in stints]), masses)
+        np.add.at(held, (groups, np.array([s.owner if s.sure else NOBODY for s in stints])), masses)
+        np.add.at(homes, (groups, np.array([stint.home for stint in stints])), masses)
         heirs = {}
         for output in sorted(script.people):
             own = np.array([s.sure and s.owner == output for s in stints]) * masses

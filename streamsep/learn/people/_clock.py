@@ -22,7 +22,7 @@ def moment_length(rate: int) -> int:
 
 
 class Transform:
-    """Spectra at nearly the given evenly spaced frequencies, and of one scale, at any sample rate."""
+    """Spectra at nearly the given evenly spaced frequencies, and of one scale, at any rate."""
 
     def __init__(self, rate: int, size: int, hertz: np.ndarray) -> None:
         self._window = hann(size) / np.float32(size)

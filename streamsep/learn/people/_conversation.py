@@ -20,7 +20,7 @@ from ._timeline import CONTEXT, Standard, summed
 from ._voices import YOUNG_FRAMES, Voice, trace, unit
 
 # Evidence is counted as `Presence` counts it.
-SIGHTING = 2.0  # one of full strength
+SIGHTING = 1.0  # one of full strength
 VOCAL = 1.0  # what the likeliest person has at least, in a glimpse that is surely a voice
 ENROLLED_WEIGHT = 3  # in each bin of a signature that the chain has found
 # In glimpses.
@@ -32,7 +32,7 @@ class Conversation(Follower):
     """With a `script` from an earlier hearing, who is who is settled."""
 
     talkers: Talkers
-    AUDIBLE = Standard(reach=6, enough=0.3, share=0.04, gap=10, lead=2, tail=6)
+    AUDIBLE = Standard(reach=6, enough=0.6, share=0.06, gap=10, lead=2, tail=6)
     SPEAKING = Standard(reach=8, enough=0.5, share=0.06, gap=20, lead=0, tail=2)
 
     def __init__(

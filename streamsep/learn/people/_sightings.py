@@ -13,7 +13,7 @@ from ._timbre import CEPSTRA, VOICE_SIZE, Cepstra, Harmonics
 
 FRAMES = 2 * GLIMPSE  # short ones, which overlap by half
 ALL_HERTZ = np.arange(3, 226) * SPACING_HZ
-# An onset, which is mostly direct sound, exceeds these multiples of the last frames and of the floor.
+# An onset, which is mostly direct sound, exceeds these multiples of the last frames and the floor.
 OVER_RECENT, OVER_FLOOR = 2, 5
 LATER = 3  # frames. By then a click has gone, and a vowel has not.
 LASTING = 0.15, 0.3  # the share of an onset's power that is still there
@@ -63,7 +63,7 @@ class Lookout:
         means = powers.mean(axis=1)
         spectra, powers, levels = spectra[:frames], powers[:frames], means[:frames]
         floors = self._floor.follow(_by_glimpse(levels).mean(axis=1)).repeat(FRAMES, axis=0)
-        delayed = np.float32([0, 0, 0.5]), np.float32([1, -0.5])
+        delayed = np.array([[0, 0, 0.5], [1, -0.5, 0]], np.float32)
         recent, self._recent = signal.lfilter(*delayed, levels, 0, self._recent)
         onsets = np.maximum(1 - (OVER_RECENT * recent + OVER_FLOOR * floors) / levels, 0)
         sounding = levels > OVER_FLOOR * floors

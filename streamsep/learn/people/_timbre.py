@@ -31,7 +31,7 @@ class Harmonics:
         self._last = np.zeros((1, len(PITCHES)), np.float32)
 
     def hear(self, rows: np.ndarray, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each glimpse: how surely it is voiced, from 0 to 1, and the logarithm of its pitch."""
+        """For each glimpse: how surely it is voiced, from 0 to 1, and its pitch's logarithm."""
         step = self._step
         levels = power(self._transform(rows[:1], start - step // 2, step, GLIMPSE * count))[:, 0]
         floors = self._floor.follow(levels.reshape(count, GLIMPSE, -1).mean(axis=1))

@@ -162,7 +162,7 @@ class Voices:
         return self._voice(output, self._settled[output], position)
 
     def learn(self, audible: np.ndarray, taught: np.ndarray, settled_before: int) -> None:
-        """Who is `audible`, and may be `taught`: (frames, outputs), for the frames at `positions`."""
+        """Who is `audible`, and may be `taught`: (frames, outputs), at `positions`."""
         positions, spectra, levels = map(np.concatenate, zip(*self._waiting, strict=True))
         if unheard := sum(len(batch[0]) for batch in self._waiting[::-1][: self._unheard]):
             self.noise.hear(spectra[-unheard:], levels[-unheard:])

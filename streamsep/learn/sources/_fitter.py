@@ -17,7 +17,7 @@ LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
 
 
 class Fitter:
-    """Finds `count` sources in dense sound. It hands each new model, and its inertia, to `publish`."""
+    """Finds `count` sources in dense sound. Each new model and its inertia go to `publish`."""
 
     def __init__(
         self,

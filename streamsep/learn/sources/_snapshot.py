@@ -80,7 +80,7 @@ class Snapshot(Learned):
             return b""
         covariances = loaded(packed(self.model.covariances()))
         covariances[..., : self.free.shape[3]] = self.free
-        if len(covariances) != sizes.sources:
+        if len(covariances) != max(2, sizes.sources):
             return b""
         covariances = for_frames_of(stereo_frame(sizes.rate), covariances, sizes, shift=0.5)
         # It adapts to each frame, so a young model serves it sooner than it does fixed filters.
