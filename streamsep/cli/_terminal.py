@@ -19,5 +19,9 @@ class WarningHandler(logging.Handler):
 def progress(total: float | None, unit: str) -> Any:
     from tqdm import tqdm
 
-    layout = "{l_bar}{bar}| {n:.0f}/{total:.0f} {unit} [{remaining}]" if total else "{desc}{n:.0f} {unit}"
+    layout = (
+        "{l_bar}{bar}| {n:.0f}/{total:.0f} {unit} [{remaining}]"
+        if total
+        else "{desc}{n:.0f} {unit}"
+    )
     return tqdm(total=total, unit=unit, bar_format=layout, disable=None, leave=False)

@@ -17,7 +17,8 @@ from ._echo import Echo
 from ._learned import Learned, Lesson
 from ._sizes import Sizes
 from ._sustain import Sustain
-from ._throng import SECONDS, Throng
+from ._throng import SECONDS, Foretold, Throng, Watched
+from .people._census import Census
 from .people._clock import Reader
 from .people._conversation import Conversation
 from .people._desk import Desk
@@ -31,7 +32,6 @@ from .sources._fitter import Fitter
 from .sources._snapshot import Snapshot
 
 UNSETTLED_SECONDS = 6  # a chain that has started afresh may change its order for this long
-NOTICE_SECONDS = 5  # about as long as it takes to notice that the sound has changed its kind
 TEACH_EVERY_SECONDS = 2
 DOUBTED_TRUST = 0.5
 
@@ -64,22 +64,26 @@ class Room:
         self._sustain = Sustain(sizes)
         self._people: Follower
         self._conversation: Conversation | None = None
+        self._throng = Throng()
         if sizes.close:
             self._people = Desk(sizes, microphones, known if isinstance(known, Tracks) else None)
         else:
             talkers = known if isinstance(known, Talkers) else None
-            self._people = self._conversation = Conversation(sizes, microphones, talkers, script)
+            author: Script | Census
+            if script:
+                author, self._throng = script, Foretold(script.episodes)
+            else:
+                author = Census(sizes, len(microphones), talkers)
+                self._throng = Watched(sizes, author, known)
+            self._people = self._conversation = Conversation(sizes, microphones, talkers, author)
         self._model = known if isinstance(known, Snapshot) else None
-        # With a count, the chain need not wait for proof, since its first second is worth little.
-        eager = not (sizes.auto or sizes.close or known or self._people.known(0) > 1)
-        self._throng = Throng(sizes, eager or bool(self._model), proven=bool(self._model))
         self._fitter: Fitter | None = None
         self._anchors: Talkers | None = None  # the people as they were when the chain set out
         self._seats: list[int] = list(range(sizes.sources))  # the output of each of its sources
         self._taught_at = self._end = self._faulty_until = 0
         self._parted = False
-        if self._throng.dense:
-            self._fitter = self._new_fitter(sizes.sources)
+        if self._throng.count:
+            self._fitter = self._new_fitter(self._throng.count)
 
     @property
     def learned(self) -> Learned | None:
@@ -146,23 +150,21 @@ class Room:
             people.distrust(position - sizes.size)
         people.hear(self._read, positions, spectra, fit & (not self._throng.proven), whole, held)
         if self._conversation:
-            known = people.known(self._end - SECONDS * sizes.rate)
-            self._throng.hear(self._read, positions, fit & whole, known, held)
+            self._throng.hear(self._read, positions, fit & whole, held)
             self._follow_throng(self._conversation)
 
     def _dry(self, start: int, end: int) -> np.ndarray:
         return self._echo.dry(self._read, start, end) if self._echo else self._read(start, end)
 
     def _follow_throng(self, conversation: Conversation) -> None:
-        sizes, throng, fitter = self._sizes, self._throng, self._fitter
-        count = throng.dense * (throng.count if sizes.auto else sizes.sources)
+        throng, fitter, count = self._throng, self._fitter, self._throng.count
         if count != (fitter.count if fitter else 0):
             # What still waits from before the change needs the model of then.
             if not count and self._parted:
-                self._stage.render_until(self._end - NOTICE_SECONDS * sizes.rate)
+                self._stage.render_until(throng.edge)
                 self._teach(conversation)
             elif count and not fitter and conversation.known(throng.since):
-                self._stage.render_until(self._end - NOTICE_SECONDS * sizes.rate)
+                self._stage.render_until(throng.edge)
             self._model, self._fitter = None, None
             if count:
                 self._anchors = conversation.talkers

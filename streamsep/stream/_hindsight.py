@@ -48,4 +48,4 @@ def scripts_of(
         positions = np.arange(start + hop, history.end + 1, hop)
         scouts[usable].hear(audio, spectra[:, usable[:1]], positions, fit)
     scripts = ((microphones, scout.close()) for microphones, scout in scouts.items())
-    return dict([pair for pair in scripts if pair[1].people][:1])
+    return dict([pair for pair in scripts if pair[1].people or pair[1].episodes[-1].sources][:1])

@@ -100,7 +100,8 @@ class Learner:
         settings, warnings = self._settings, tuple(self._controls.warnings)
         speaking = None if settings.mode == "live" and self.published.gated else self.speaking
         doubt = self._room.doubt if self._room else None
-        return Report(self.load, self.updates, self.skipped, self.talkers, speaking, warnings, doubt)
+        counts = self.updates, self.skipped, self.talkers
+        return Report(self.load, *counts, speaking, warnings, doubt)
 
     def _whole_blocks(self, position: int) -> int:
         return position + -position % self._settings.block

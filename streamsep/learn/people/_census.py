@@ -8,6 +8,7 @@ from ..._core import onsets
 from ..._core.scene import unpacked
 from .._sizes import Sizes
 from ._clock import GLIMPSE, PER_SECOND, Reader
+from ._crowd import Crowd, crowd_of
 from ._kinship import Kinship
 from ._patterns import SHRINKAGE, covariances_of, echoes_of
 from ._script import Portrait, Script
@@ -117,6 +118,10 @@ class Census:
             if stint.sure and not stint.crowded and (stint.end < last or not stint.sightings):
                 sizes[stint.owner] += stint.speech
         return set(np.flatnonzero(sizes > ESTABLISHED).tolist())
+
+    def crowd(self, since: int) -> Crowd:
+        first = since // self._lookout.length
+        return crowd_of([s for s in self._stints if s.end >= first], self._lookout.compass)
 
     def disregard(self, since: int) -> None:
         """From that position on, several have sounded at once."""

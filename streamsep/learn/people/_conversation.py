@@ -29,7 +29,7 @@ TEACHING_REACH = 6  # a person is learned only this near to being sighted
 
 
 class Conversation(Follower):
-    """With a `script` from an earlier hearing, who is who is settled."""
+    """Who is who comes from the script of an earlier hearing, or a census writes it meanwhile."""
 
     talkers: Talkers
     AUDIBLE = Standard(reach=6, enough=0.6, share=0.06, gap=10, lead=2, tail=6)
@@ -40,14 +40,12 @@ class Conversation(Follower):
         sizes: Sizes,
         microphones: tuple[int, ...],
         known: Talkers | None,
-        script: Script | None,
+        author: Script | Census,
     ) -> None:
         super().__init__(sizes, microphones, known)
-        self._census = None
-        if not script:
-            self._census = Census(sizes, len(microphones), known)
-            script = self._census.script
-        self._script, self._presence = script, Presence(sizes, len(microphones))
+        self._census = author if isinstance(author, Census) else None
+        self._script = author.script if isinstance(author, Census) else author
+        self._presence = Presence(sizes, len(microphones))
         # Frames that file mode renders so late that they are worth weighing again by then.
         self._unrendered: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque()
         self._seat()
@@ -161,8 +159,6 @@ class Conversation(Follower):
     def disregard(self, since: int) -> None:
         """From that position on, several have sounded at once."""
         self._voices.distrust(since)
-        if self._census:
-            self._census.disregard(since)
 
     def enrol(self, sources: dict[int, np.ndarray], seconds: float) -> None:
         """Complex covariances by output, of sources that have sounded together for so long."""

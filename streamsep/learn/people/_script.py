@@ -26,6 +26,15 @@ class Merger(NamedTuple):
     glimpse: int
 
 
+class Episode(NamedTuple):
+    """See `Throng`."""
+
+    sources: int
+    since: int
+    proven: bool
+    edge: int
+
+
 class Script:
     """`count` glimpses are written. `people` are by output."""
 
@@ -33,6 +42,7 @@ class Script:
         self.whitening = whitening
         self.people: dict[int, Portrait] = {}
         self.mergers: list[Merger] = []
+        self.episodes: list[Episode] = []  # of dense sound and of turns, with hindsight
         self.count = self._first = 0
         self._rows = np.zeros((0, 4), np.float16)
 
