@@ -41,11 +41,12 @@ def run_with_progress(
 ) -> None:
     rate, frames = running.settings.rate, running.recording.frames
     with progress(frames and frames / rate, "s") as bar:
-        heard = [0]
+        heard, labels = [0], set[str]()
 
         def show(label: str, count: int) -> None:
-            if running.passes > 1 and bar.desc != label:
-                bar.desc = label
+            if running.passes > 1 and label not in labels:
+                labels.add(label)
+                bar.set_description_str(label)
                 bar.reset()
             bar.update(min(count / rate, bar.total or float("inf")) - bar.n)
 

@@ -34,6 +34,7 @@ from .sources._snapshot import Snapshot
 UNSETTLED_SECONDS = 6  # a chain that has started afresh may change its order for this long
 TEACH_EVERY_SECONDS = 2
 DOUBTED_TRUST = 0.5
+SIGHTED_SHARE = 0.05  # of the speech; a direction with less may be an echo
 
 
 class Stage(Protocol):
@@ -177,8 +178,20 @@ class Room:
     def _new_fitter(self, count: int) -> Fitter:
         self._seats, self._taught_at = list(range(count)), 0
         return Fitter(
-            self._sizes, self.microphones, count, self._model, self._take, self._stage.closing
+            self._sizes,
+            self.microphones,
+            count,
+            self._model,
+            self._sighted,
+            self._take,
+            self._stage.closing,
         )
+
+    def _sighted(self, count: int) -> np.ndarray | None:
+        crowd, sizes = self._throng.crowd(), self._sizes
+        if not crowd or crowd.shares[count - 1] < SIGHTED_SHARE:
+            return None
+        return crowd.delays[:count] * (2 * np.pi * sizes.rate / sizes.size)
 
     def _catch_up(self, fitter: Fitter, since: int) -> None:
         sizes = self._sizes

@@ -45,12 +45,16 @@ class Throng:
     def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, held: bool) -> None:
         """The frames that end at `positions` may be `fit`, and of `held` notes."""
 
+    def crowd(self) -> Crowd | None:
+        return None
+
 
 class Foretold(Throng):
     """As an earlier hearing found it."""
 
     def __init__(self, episodes: list[Episode]) -> None:
         self._episodes = episodes[::-1]
+        self._crowd: Crowd | None = None
         self._reach(0)
 
     def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, held: bool) -> None:
@@ -58,7 +62,10 @@ class Foretold(Throng):
 
     def _reach(self, position: int) -> None:
         if self._episodes and self._episodes[-1].edge <= position:
-            self.count, self.since, self.proven, self.edge = self._episodes.pop()
+            self.count, self.since, self.proven, self.edge, self._crowd = self._episodes.pop()
+
+    def crowd(self) -> Crowd | None:
+        return self._crowd
 
 
 class Watched(Throng):
@@ -114,6 +121,9 @@ class Watched(Throng):
             self._note(bool(before) != bool(self.count), end)
         self._due = end + int(np.clip(WAIT_SHARE * self._age, *WAITS) * sizes.rate)
 
+    def crowd(self) -> Crowd:
+        return self._census.crowd(self.since)
+
     def _holds(self, result: Trial, crowd: Crowd, start: int, held: bool) -> bool:
         """Whether the sound may be dense. It becomes so here."""
         density, told = result.density, not self._sizes.auto
@@ -142,6 +152,6 @@ class Watched(Throng):
             self.edge = max(self.edge, end - NOTICE_SECONDS * self._sizes.rate)
         else:
             self.episodes.pop()
-        self.episodes.append(Episode(self.count, self.since, self.proven, self.edge))
+        self.episodes.append(Episode(self.count, self.since, self.proven, self.edge, self.crowd()))
         if self.proven:
             self._census.disregard(self.since)

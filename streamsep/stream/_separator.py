@@ -261,7 +261,10 @@ class HostedSeparator(Separator):
     def preview(self, blocks: Iterable[np.ndarray]) -> None:
         """Hears all of the input before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
-        self._driver.start_over(scripts_of(blocks, self._settings, self._loaded))
+        scripts = scripts_of(blocks, self._settings, self._loaded)
+        if any(script.is_conversation for script in scripts.values()):
+            self._settings.suit_conversation()
+        self._driver.start_over(scripts)
 
     def conclude(self) -> None:
         """For hosts that flush by themselves."""

@@ -18,6 +18,7 @@ LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
 CORE_HZ = 8000  # above lie most of the bins at a high rate, and in them mostly noise
 # Samples beyond this are taken for corruption. It leaves room for floats on a 16-bit scale.
 CEILING = 2.0**19
+CONVERSATION_WINDOW = 0.256
 
 
 @dataclass(frozen=True)
@@ -107,22 +108,11 @@ class Settings(Sizes):
         window = check.number("window", window, MIN_WINDOW, MAX_WINDOW, " seconds")
         memory = check.number("memory", memory, 4, 120, " seconds")
         self._seconds = {"window": window, "memory": memory}
-        self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
-        self.size = self.hop * OVERLAP
-        self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
-        self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
-        self.core_bins = CORE_HZ * self.size // self.rate
-        self.voice_bins = (
-            (self.bins if self.close else min(self.bins, self.core_bins)) // ALIGN * ALIGN
-        )
-        self.capacity = round(memory * self.rate / self.hop)
 
         # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
         self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
         self.lookahead = self.samples(MODES["live"].latency) - self.block
-        self.taps = self.lookahead + int(0.4 * self.size)
         self.echo_length = echo_layout(self.rate, self.channels)[2] * self.dereverberate
-        self.all_taps = self.taps + self.echo_length
         self.latency = self.samples(defaults.latency)
         if mode != "live":
             self.latency -= self.latency % self.block
@@ -133,13 +123,8 @@ class Settings(Sizes):
             mode == "live" and self.channels == 2 and not (self.dereverberate or self.close)
         )
         self.backlog = self.samples(4 if background else 1)
-        # The learner looks at the input at least this often. In block mode the wait, the window
-        # and, in the background, the learner's own work must all fit in the latency.
-        self.tick = max(2, self.samples(0.26 if background else 0.52) // self.hop) * self.hop
-        keen, calm = defaults.ticks
-        self.keen_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
-        self.calm_tick = min(self.tick, max(1, self.samples(calm) // self.hop) * self.hop)
-        self.render_ahead = 24 * self.hop if mode == "file" else 0
+        self._window_given = given["window"] is not None
+        self._use_window(window)
         self.bases = defaults.bases
         # Large problems learn less often and fit their filters more roughly, to keep up on a core.
         self.bulk = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
@@ -152,6 +137,33 @@ class Settings(Sizes):
                 f"these settings need about {needed / 2**30:.1f} GiB, and the limit is"
                 f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
             )
+
+    def _use_window(self, window: float) -> None:
+        self._seconds["window"] = window
+        self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
+        self.size = self.hop * OVERLAP
+        self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
+        self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
+        self.core_bins = CORE_HZ * self.size // self.rate
+        self.voice_bins = (
+            (self.bins if self.close else min(self.bins, self.core_bins)) // ALIGN * ALIGN
+        )
+        self.capacity = round(self._seconds["memory"] * self.rate / self.hop)
+        self.taps = self.lookahead + int(0.4 * self.size)
+        self.all_taps = self.taps + self.echo_length
+        # The learner looks at the input at least this often. In block mode the wait, the window
+        # and, in the background, the learner's own work must all fit in the latency.
+        self.tick = max(2, self.samples(0.26 if self.background else 0.52) // self.hop) * self.hop
+        keen, calm = MODES[self.mode].ticks
+        self.keen_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
+        self.calm_tick = min(self.tick, max(1, self.samples(calm) // self.hop) * self.hop)
+        self.render_ahead = 24 * self.hop if self.mode == "file" else 0
+
+    def suit_conversation(self) -> None:
+        """Before any input, once it is known that people take turns. A long window is for the
+        echoes of sources that stay put, and only blurs those who move."""
+        if not self._window_given:
+            self._use_window(CONVERSATION_WINDOW)
 
     def _count(self, sources: int | str | None, given: AllKeywords) -> tuple[int, bool]:
         """The talkers' outputs, and whether to find how many are needed."""

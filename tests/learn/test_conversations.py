@@ -39,7 +39,7 @@ def test_talkers_take_the_outputs_in_order_and_the_rest_stay_zero(mode, least):
 @MODES
 def test_cuts_and_threads_leave_no_trace(mode):
     mix = turn_taking(20)[0][span(0, 9)]
-    whole = separate(mix, RATE, "auto", mode=mode)
+    whole = separate(mix, RATE, "auto", mode=mode, hindsight=False)
     separator = Separator(RATE, 4, "auto", mode=mode, max_sources=3, threads=2)
     assert whole.shape[1] == 3
     np.testing.assert_allclose(

@@ -57,6 +57,8 @@ class Compass:
     def __init__(self, channels: int, hertz: np.ndarray = HERTZ) -> None:
         self.pairs, self._hertz = pairs_of(channels), hertz
         self.count = self.pairs.shape[1]
+        ends = np.eye(channels)[self.pairs]
+        self._from_pairs = np.linalg.pinv((ends[0] - ends[1])[:, 1:])
         self._coherence = np.zeros((self.count, len(hertz)))
         self._tails = np.zeros(len(hertz))
         self._diffuse = DIFFUSE_SHARE * np.sinc(2 * APERTURES[:, None] * hertz)
@@ -92,11 +94,19 @@ class Compass:
         decibels = 10 * np.log10(direct.clip(1e-9)).mean(axis=0)
         return np.concatenate([delays, decibels - decibels.mean()])
 
+    def delays(self, bearing: np.ndarray) -> np.ndarray:
+        """At each microphone, against the first, as best fits the pairs."""
+        return np.append(0, self._from_pairs @ bearing[: self.count])
+
     def between(self, bearings: np.ndarray) -> np.ndarray:
         """The squared distance of each two, in steps."""
         columns = (bearings / self._steps).T.astype(np.float32)
         apart = np.square(columns[:, :, None] - columns[:, None])
         return np.tensordot(self._shares.astype(np.float32), np.minimum(apart, FARTHEST**2), 1)
+
+    def apart(self, bearings: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The same, of each with its other."""
+        return np.minimum(((bearings - others) / self._steps) ** 2, FARTHEST**2) @ self._shares
 
     def readings(
         self, bearings: np.ndarray, peaks: np.ndarray, ranks: np.ndarray

@@ -1,5 +1,6 @@
 """Finds the people among the stints, and gives each an output."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -53,6 +54,7 @@ class Census:
         )
         self._chains = Stints(lookout.compass)
         self._stints: list[Stint] = []
+        self._recent: deque[Stint] = deque(maxlen=HORIZON // 2)  # whoever they prove to be
         self._elders: list[Stint] = []  # each the digest of a person's older stints
         self._apart: set[tuple[int, int]] = set()  # outputs
         self._pinned = set(known.owners) if known else set()
@@ -121,7 +123,7 @@ class Census:
 
     def crowd(self, since: int) -> Crowd:
         first = since // self._lookout.length
-        return crowd_of([s for s in self._stints if s.end >= first], self._lookout.compass)
+        return crowd_of([s for s in self._recent if s.end >= first], self._lookout.compass)
 
     def disregard(self, since: int) -> None:
         """From that position on, several have sounded at once."""
@@ -145,9 +147,9 @@ class Census:
             seen = lookout.hear(read, count)
             self.script.extend(seen.first, seen.vocal, self._keep)
             grown = self._chains.extend(seen, fit[np.searchsorted(positions, ends)])
-            self._stints += [
-                s for s in grown if s.spoken and s.group == NOBODY and s not in self._grown
-            ]
+            new = [s for s in grown if s.spoken and s.group == NOBODY and s not in self._grown]
+            self._stints += new
+            self._recent += new
             self._grown.update(stint for stint in grown if stint.spoken)
         self.script.whitening = lookout.patterns.whitening
         horizon = HINDSIGHT_HORIZON if self._hindsight else HORIZON

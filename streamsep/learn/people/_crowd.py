@@ -16,13 +16,15 @@ SAME, OTHER = 3, 5  # squared steps between bearings
 class Crowd(NamedTuple):
     rivalry: float  # the share of neighbours from another direction: a half, for two at once
     shares: np.ndarray  # of the speech that each direction has, the largest first
+    delays: np.ndarray  # (directions, microphones): seconds after the first microphone
 
 
 def crowd_of(stints: Sequence[Stint], compass: Compass) -> Crowd:
-    shares = np.zeros(MAX_SOURCES)
+    shares, delays = np.zeros(MAX_SOURCES), np.zeros((MAX_SOURCES, compass.pairs.max() + 1))
     if not stints:
-        return Crowd(0, shares)
-    distances = compass.between(np.array([stint.bearing for stint in stints]))
+        return Crowd(0, shares, delays)
+    bearings = np.array([stint.bearing for stint in stints])
+    distances = compass.between(bearings)
     first = min(stint.start for stint in stints)
     speech = np.zeros((len(stints), max(stint.end for stint in stints) + 1 - first))
     for row, stint in zip(speech, stints, strict=True):
@@ -33,5 +35,8 @@ def crowd_of(stints: Sequence[Stint], compass: Compass) -> Crowd:
     left = speech.sum(axis=1) / speech.sum()
     for rank in range(len(shares)):
         mode = distances[(np.exp(-distances / 2) @ left).argmax()]
-        shares[rank], left = left[mode < SAME].sum(), left * (mode > OTHER)
-    return Crowd(float(rivalry), np.sort(shares)[::-1])
+        own, left = left * (mode < SAME), left * (mode > OTHER)
+        shares[rank] = own.sum()
+        delays[rank] = compass.delays(own @ bearings / (own.sum() + 1e-9))
+    order = np.argsort(-shares)
+    return Crowd(float(rivalry), shares[order], delays[order])

@@ -24,6 +24,9 @@ JUMP, TWO_PLACES = 0.005, 0.0005  # the chances of any bearing: after a pause, a
 LEADING, FLEETING = 0.9, 2
 SAME_SEAT = 4  # the most that a path can prove, since two may sit in one direction
 OTHER_SEAT = 0.6, 1.6  # the distance of two groups, against the spread within them
+# One who walks leaves a stint where the next begins: the seconds between the two, and the distance
+# of their ends against that of their middles.
+UNBROKEN, WALKED = (-0.5, 0.8), (0.3, 0.6)
 ONE_LABEL = 0.7  # saved wherever the two would take turns
 
 # The voice. Variances: between people; within one, from place and mood; and of one glimpse.
@@ -66,6 +69,13 @@ class Kinship:
         self._starts, self._ends, self._weights, self._chances = numbers
         starts, ends = self._starts, self._ends + 1
         common = (np.minimum(ends, ends[:, None]) - np.maximum(starts, starts[:, None])).clip(0)
+        rests = (starts - ends[:, None]) * GLIMPSE_SECONDS
+        self._handovers = np.nonzero(np.triu((rests > UNBROKEN[0]) & (rests < UNBROKEN[1]), 1))
+        tips = np.array([(s.bearing, s.bearing) if s.ends is None else s.ends for s in stints])
+        gaps = compass.apart(tips[self._handovers[0], 1], tips[self._handovers[1], 0])
+        means = self._distances[self._handovers]
+        self._walked = np.interp(gaps / (means + 1e-9), WALKED, (1, 0))
+        self._distances[self._handovers] -= self._walked * (means - gaps)
         # Each one's share of what was sighted in its time. An echo never has much.
         self.leads = self._weights / (common @ (self._weights / (ends - starts)))
         sizes = _sizes((self._echoes**2).sum(axis=1), self._chances)
@@ -110,7 +120,11 @@ class Kinship:
         shares /= shares.sum(axis=1, keepdims=True)
         between = shares @ self._distances @ shares.T
         within = between.diagonal() + between.diagonal()[:, None]
-        return np.asarray(np.interp(between / (within + STEADY + LEANING), OTHER_SEAT, (0, 1)))
+        earlier, later = (members[:, side].astype(float) for side in self._handovers)
+        walks, handovers = (earlier * self._walked) @ later.T, earlier @ later.T
+        stayed = 1 - (walks + walks.T) / np.maximum(handovers + handovers.T, 1)
+        seats = np.interp(between / (within + STEADY + LEANING), OTHER_SEAT, (0, 1))
+        return np.asarray(seats * stayed)
 
     def evidence(self, groups: np.ndarray) -> np.ndarray:
         """(groups, groups), for each stint's group, numbered with no gaps."""

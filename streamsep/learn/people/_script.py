@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._crowd import Crowd
 from ._stints import Stint
 
 OWNER, WEIGHT, SURE, VOCAL = range(4)
@@ -33,6 +34,7 @@ class Episode(NamedTuple):
     since: int
     proven: bool
     edge: int
+    crowd: Crowd | None = None
 
 
 class Script:
@@ -45,6 +47,10 @@ class Script:
         self.episodes: list[Episode] = []  # of dense sound and of turns, with hindsight
         self.count = self._first = 0
         self._rows = np.zeros((0, 4), np.float16)
+
+    @property
+    def is_conversation(self) -> bool:
+        return not any(episode.sources for episode in self.episodes)
 
     def extend(self, first: int, vocal: np.ndarray, keep: int | None) -> None:
         """Of the earlier glimpses it needs to `keep` only so many."""

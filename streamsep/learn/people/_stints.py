@@ -12,7 +12,7 @@ LEAST_STRENGTH, FULL_STRENGTH = 4, 15  # of a sighting, in points
 NEAR = 2.5  # squared steps between a sighting of full strength and its stint
 LONGEST_GAP, LONGEST = 10, 24  # glimpses
 LEAST_SPEECH, LEAST_WEIGHT = 0.7, 1.5  # a stint with less is a noise, or an error
-MEMORY = 300  # sightings
+MEMORY, END = 300, 2.5  # sightings
 TRAIL = 3  # glimpses after an onset that are taken for the same voice
 
 
@@ -30,6 +30,7 @@ class Stint:
     speech: float = 0  # the vocal part of that
     sightings: list[tuple[int, float]] = field(default_factory=list)  # glimpse and weight
     crowded: bool = False  # by sources that sound at once, so that it proves nobody
+    ends: np.ndarray | None = None  # the bearings of its first sightings, and of its last
     group: int = NOBODY
     owner: int = NOBODY  # the output
     sure: bool = False  # or the owner is only the likeliest
@@ -51,6 +52,7 @@ class Stint:
         self.weight, self.speech = kept * self.weight + later.weight, self.speech + later.speech
         if later.weight > 2 * LEAST_WEIGHT:
             self.start, self.end, self.bearing = later.start, later.end, later.bearing
+            self.ends = later.ends
 
 
 class Stints:
@@ -78,6 +80,7 @@ class Stints:
                 stint.bearing += (
                     weight / stint.weight * self._compass.towards(stint.bearing, bearing)
                 )
+                self._follow(stint, bearing, weight)
                 stint.echoes += seen.echoes[j]
                 stint.pattern += seen.patterns[j]
                 stint.heard += seen.weights[j]
@@ -92,6 +95,12 @@ class Stints:
                 )
                 latest.voice += seen.voices[j] * (0.3 if rivals else 1)
         return list(grown)
+
+    def _follow(self, stint: Stint, bearing: np.ndarray, weight: float) -> None:
+        if stint.ends is None or stint.weight <= END:
+            stint.ends = np.stack([stint.bearing, stint.bearing])
+        else:
+            stint.ends[1] += weight / END * self._compass.towards(stint.ends[1], bearing)
 
     def _nearest(self, seen: Sightings, j: int, weight: float) -> tuple[Stint, np.ndarray]:
         if self.open:

@@ -9,6 +9,7 @@ from ..._core import kernels
 from ...bss._align import Cues
 from ...bss._delays import steered_g
 from ...bss._model import Model, identity, near_one_hot
+from ._steering import steered
 from ._window import Window
 
 PRIOR_WEIGHTS = (0.1, 0.001)
@@ -24,6 +25,7 @@ class Plan:
     previous: Model | None  # the last pass's result
     warm: bool  # whether a restart may take W from `previous`
     anchor: np.ndarray | None  # the Q whose outputs the sources should stay on
+    slopes: np.ndarray | None  # of the sighted sources, if W is to start from those
 
     def iterations(self, count: int) -> int:
         return max(1, round(self.effort * count))
@@ -75,7 +77,9 @@ class Chain:
         bases = int(np.clip(window.used.sum() // 2, 2, self._most_bases))
         rank = min(self._sources, window.channels)
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
-        if plan.previous and plan.warm:
+        if plan.slopes is not None:
+            ilrma.q = steered(window, plan.slopes)
+        elif plan.previous and plan.warm:
             ilrma.q = self._widened(plan.previous.q)
         else:
             ilrma.q = window.principal_axes()

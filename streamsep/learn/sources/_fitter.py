@@ -9,7 +9,7 @@ import numpy as np
 
 from .._sizes import Sizes
 from ._snapshot import Snapshot
-from ._tracker import Tracker
+from ._tracker import Sighted, Tracker
 
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
@@ -25,13 +25,14 @@ class Fitter:
         microphones: tuple[int, ...],
         count: int,
         loaded: Snapshot | None,
+        sighted: Sighted,
         publish: Callable[[Snapshot, float], None],
         closing: Event,
     ) -> None:
         self._sizes = sizes = copy.copy(sizes)
         sizes.sources = self.count = count
         self._tracker, self._publish, self._closing = (
-            Tracker(sizes, microphones, loaded),
+            Tracker(sizes, microphones, loaded, sighted),
             publish,
             closing,
         )

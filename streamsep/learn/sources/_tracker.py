@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -26,6 +27,7 @@ OUTDATED_SHARE = 0.02
 
 # Ages, in seconds of sound since the start or the last change.
 COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
+GUIDED_UNTIL = 3
 CONFIDENT_FROM = 2
 WATCHFUL_FROM = 3
 RESTARTS_UNTIL, RESTART_GROWTH = 10, 1.5
@@ -35,13 +37,17 @@ ANCHORED_UNTIL = 4
 # A loaded model stands until the window holds this much of every source.
 TAKEOVER_SECONDS = 2.5
 
+# The slopes (sources, channels) of so many sources' directions, if that many have been sighted.
+Sighted = Callable[[int], np.ndarray | None]
+
 
 class Tracker:
     """Learns from one set of microphones. `learned` is its latest result."""
 
     def __init__(
-        self, sizes: Sizes, microphones: tuple[int, ...], loaded: Snapshot | None = None
+        self, sizes: Sizes, microphones: tuple[int, ...], loaded: Snapshot | None, sighted: Sighted
     ) -> None:
+        self._sighted = sighted
         self.sizes, self.microphones, self.learned = sizes, microphones, loaded
         self.channels = len(microphones)
         self.window = Window(sizes, self.channels, len(loaded.bin_power) if loaded else 0)
@@ -136,7 +142,7 @@ class Tracker:
         self._next_restart = self._next_search = 0
         self._earlier.clear()
 
-    def update(self, effort: float, restart: bool, closing: threading.Event) -> bool:
+    def update(self, effort: float, anew: bool, closing: threading.Event) -> bool:
         """Runs the chain once, if there is enough to learn from."""
         window = self.window
         if window.frame_weight.sum() < 2 * self.channels + 2:
@@ -147,14 +153,18 @@ class Tracker:
             self._holding = False
         # Young models change the most, and their iterations cost the least.
         effort *= min(3, max(1, (8 / max(self.age, 0.1)) ** 0.5))
-        restart = restart or self.age >= self._next_restart
+        restart = anew or self.age >= self._next_restart
         search = restart or self.age >= self._next_search
         previous = self.learned.model if self.learned else None
         warm = not (self._cold and self.age < COLD_UNTIL)
         if self.age > ANCHORED_UNTIL:
             self._before_move = None
         anchor = previous.q if previous and self._before_move is None else self._before_move
-        plan = Plan(effort, restart, search, previous, warm, anchor)
+        # With rows to spare, a blind start can lose a source among the noise, and never find it.
+        guided = restart and self.channels > self.sizes.sources
+        guided &= anew or (self._cold and self.age < GUIDED_UNTIL)
+        slopes = self._sighted(self.sizes.sources) if guided else None
+        plan = Plan(effort, restart, search, previous, warm, anchor, slopes)
         if not (model := self._chain.run(plan, closing)):
             return False
         if restart:
