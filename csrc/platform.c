@@ -1,3 +1,4 @@
+#define _GNU_SOURCE /* for dladdr */
 #include "platform.h"
 
 #include <stdio.h>
@@ -65,6 +66,27 @@ static int quote(const char *command, char *line) {
     return 1;
 }
 
+/* With only its own two handles. One that held another helper's pipe would keep that open. */
+static int create_process(wchar_t *line, STARTUPINFOW *start, PROCESS_INFORMATION *made) {
+    HANDLE handles[] = {start->hStdInput, start->hStdOutput};
+    SIZE_T size = 0;
+    InitializeProcThreadAttributeList(NULL, 1, 0, &size);
+    STARTUPINFOEXW full = {*start, malloc(size)};
+    full.StartupInfo.cb = sizeof full;
+    if (!full.lpAttributeList ||
+        !InitializeProcThreadAttributeList(full.lpAttributeList, 1, 0, &size))
+        return free(full.lpAttributeList), 0;
+    const int started =
+        UpdateProcThreadAttribute(full.lpAttributeList, 0, PROC_THREAD_ATTRIBUTE_HANDLE_LIST,
+                                  handles, sizeof handles, NULL, NULL) &&
+        CreateProcessW(NULL, line, NULL, NULL, TRUE,
+                       CREATE_NO_WINDOW | EXTENDED_STARTUPINFO_PRESENT, NULL, NULL,
+                       &full.StartupInfo, made);
+    DeleteProcThreadAttributeList(full.lpAttributeList);
+    free(full.lpAttributeList);
+    return started;
+}
+
 ss_child *ss_child_start(const char *command) {
     struct {
         char narrow[LINE];
@@ -80,8 +102,7 @@ ss_child *ss_child_start(const char *command) {
         CreatePipe(&child->from, &start.hStdOutput, NULL, 1 << 20) &&
         SetHandleInformation(start.hStdInput, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT) &&
         SetHandleInformation(start.hStdOutput, HANDLE_FLAG_INHERIT, HANDLE_FLAG_INHERIT) &&
-        CreateProcessW(NULL, line->wide, NULL, NULL, TRUE, CREATE_NO_WINDOW, NULL, NULL, &start,
-                       &made);
+        create_process(line->wide, &start, &made);
     free(line);
     if (start.hStdInput) CloseHandle(start.hStdInput);
     if (start.hStdOutput) CloseHandle(start.hStdOutput);
@@ -120,7 +141,20 @@ size_t ss_read_file(const char *path, void *data, size_t most) {
     return read_and_close(_wfopen(wide, L"rb"), data, most);
 }
 
+static void library_path(char *path, size_t most) {
+    HMODULE module;
+    wchar_t wide[4096];
+    const DWORD how =
+        GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_UNCHANGED_REFCOUNT;
+    if (!GetModuleHandleExW(how, (LPCWSTR)(void *)library_path, &module) ||
+        !GetModuleFileNameW(module, wide, 4096) ||
+        !WideCharToMultiByte(CP_UTF8, 0, wide, -1, path, (int)most, NULL, NULL))
+        *path = 0;
+    while ((path = strchr(path, '\\'))) *path = '/';
+}
+
 #else
+#include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
@@ -180,8 +214,29 @@ struct ss_child {
     int socket;
 };
 
-ss_child *ss_child_start(const char *command) {
+static int is_setting(const char *entry) { return *entry != '/' && strchr(entry, '='); }
+
+/* This process's, but for the settings at the start of `command`. */
+static char **environment_for(const char *command) {
+    size_t count = 0, used = 0;
+    while (environ[count]) count++;
+    char **entries = calloc(count + MOST_ARGUMENTS + 1, sizeof *entries);
+    for (size_t e = 0; entries && e < count; e++) {
+        const char *own = command;
+        while (is_setting(own) && strncmp(own, environ[e], strcspn(own, "=") + 1))
+            own += strlen(own) + 1;
+        if (!is_setting(own)) entries[used++] = environ[e];
+    }
+    for (; entries && is_setting(command) && used < count + MOST_ARGUMENTS;
+         command += strlen(command) + 1)
+        if (strchr(command, '=')[1]) entries[used++] = (char *)command;
+    return entries;
+}
+
+ss_child *ss_child_start(const char *settings) {
     char *arguments[MOST_ARGUMENTS + 1] = {0};
+    const char *command = settings;
+    while (is_setting(command)) command += strlen(command) + 1;
     for (int a = 0; *command && a < MOST_ARGUMENTS; command += strlen(command) + 1)
         arguments[a++] = (char *)command;
     int ends[2];
@@ -194,9 +249,11 @@ ss_child *ss_child_start(const char *command) {
     posix_spawn_file_actions_t actions;
     int failed = posix_spawn_file_actions_init(&actions);
     if (!failed) {
-        failed = posix_spawn_file_actions_adddup2(&actions, ends[1], 0) ||
+        char **entries = environment_for(settings);
+        failed = !entries || posix_spawn_file_actions_adddup2(&actions, ends[1], 0) ||
                  posix_spawn_file_actions_adddup2(&actions, ends[1], 1) ||
-                 posix_spawn(&child->process, arguments[0], &actions, NULL, arguments, environ);
+                 posix_spawn(&child->process, arguments[0], &actions, NULL, arguments, entries);
+        free(entries);
         posix_spawn_file_actions_destroy(&actions);
     }
     close(ends[1]);
@@ -233,7 +290,18 @@ void ss_child_destroy(ss_child *child) {
 size_t ss_read_file(const char *path, void *data, size_t most) {
     return read_and_close(fopen(path, "rb"), data, most);
 }
+
+static void library_path(char *path, size_t most) {
+    Dl_info found;
+    snprintf(path, most, "%s", dladdr((void *)library_path, &found) ? found.dli_fname : "");
+}
 #endif
+
+void ss_library_folder(char *path, size_t most) {
+    library_path(path, most);
+    char *last = strrchr(path, '/');
+    if (last) *last = 0;
+}
 
 ss_thread *ss_thread_start(void (*function)(void *), void *argument) {
     ss_thread *thread = malloc(sizeof *thread);

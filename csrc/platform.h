@@ -16,7 +16,7 @@ double ss_seconds(void);
 typedef struct ss_child ss_child;
 
 /* `command` is the program's path and its arguments in UTF-8, each ended by a zero, and one more.
- */
+ * Except on Windows, entries in front may set the environment: NAME=value, or NAME= to unset. */
 ss_child *ss_child_start(const char *command);
 
 /* One thread each. They return 0 unless all of it got through. */
@@ -29,5 +29,8 @@ void ss_child_destroy(ss_child *child);
 
 /* Returns how many bytes it read, from the start of the file with this UTF-8 name. */
 size_t ss_read_file(const char *path, void *data, size_t most);
+
+/* The folder of the library that holds this code, in UTF-8. */
+void ss_library_folder(char *path, size_t most);
 
 #endif

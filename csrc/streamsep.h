@@ -64,21 +64,8 @@ int ss_ring_read(ss_ring *ring, int64_t *stamps, float *packets, int count);
 
 enum { SS_ONSET_BINS = 93, SS_MAX_PLACES = 12 };
 
-typedef struct ss_onsets ss_onsets;
-
-/* Any thread. Returns NULL as ss_fir_create does. */
-ss_onsets *ss_onsets_create(int rate, int channels);
-void ss_onsets_destroy(ss_onsets *onsets);
-
 /* Any thread. The frames from one onset frame to the next. */
 int ss_onset_hop(int rate);
-
-/* One thread at a time. Takes in[count * group * hop][channels], and keeps the clearest onset of
- * each bin in each group of frames: the complex spectra[count][bins][channels], and
- * weights[count][bins] from 0 to 1. sounding[count] is the share of the power above the noise.
- * Unless NULL, room[bins][channels][channels] gains the real covariance of all that sounds. */
-void ss_onsets_gather(ss_onsets *onsets, const float *in, int count, int group, float *spectra,
-                      float *weights, float *sounding, float *room);
 
 /* Any thread. For each point of the complex spectra[count][bins][channels], the traceless part of
  * y y^H / |y|^2, where y = whitening[bins][channels][channels] x. It is packed into
@@ -128,6 +115,9 @@ const ss_engine_config *ss_engine_configuration(const ss_engine *engine);
 
 /* Audio thread. in[frames][channels] to out[frames][sources][images], for any `frames`. */
 void ss_engine_process(ss_engine *engine, const float *in, float *out, int64_t frames);
+
+/* Audio thread. Forgets the sound that it holds, but keeps its filters and its place in time. */
+void ss_engine_clear(ss_engine *engine);
 
 /* The learner's thread. As ss_fir_set; filters learned before the last reset are ignored. */
 void ss_engine_set_filters(ss_engine *engine, const float *filters, int64_t epoch);
@@ -195,7 +185,7 @@ enum {
     SS_STATE,    /* both ways: what has been learned in the stamp's epoch */
     SS_FILTERS,  /* from the helper, as all up to SS_KEPT; the link keeps the latest of these */
     SS_REPORT,   /* JSON */
-    SS_TURNS,    /* JSON */
+    SS_TURNS,    /* JSON, both ways: those of the stamp's epoch */
     SS_KEPT,
     SS_AUDIO = SS_KEPT, /* both ways: packets from the stamp on */
     SS_SEATING,
@@ -226,6 +216,12 @@ ss_result ss_link_put(ss_link *link, int kind, const void *data, int64_t size);
 
 /* Returns the size of the kept message of a kind, and copies it if that is no more than `most`. */
 int64_t ss_link_get(ss_link *link, int kind, void *data, int64_t most);
+
+/* Gives a running helper up to `seconds` to send its state as it is now. */
+void ss_link_refresh(ss_link *link, double seconds);
+
+/* Before ss_link_start. Sets the engine up as the other's is, if their outputs are alike. */
+void ss_link_inherit(ss_link *link, ss_link *other);
 
 /* The audio thread too. */
 void ss_link_read_status(ss_link *link, ss_link_status *status);

@@ -26,7 +26,7 @@ def options(platform: str = sys.platform) -> dict[str, list[str]]:
     return {
         "depends": sorted(path.as_posix() for path in FOLDER.rglob("*.h")),
         "include_dirs": [str(FOLDER)],
-        "libraries": [] if platform == "win32" else ["m"],
+        "libraries": [] if platform == "win32" else ["m"] + ["dl"] * (platform == "linux"),
         "extra_compile_args": FLAGS + threads,
         "extra_link_args": threads,
     }

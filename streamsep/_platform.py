@@ -100,10 +100,21 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def lv2_folder() -> Path:
+def plugin_folder(format: str) -> Path:
+    """The user's own, for "lv2" or "vst3"."""
     if sys.platform == "win32":
+        if format == "vst3":
+            return Path(os.environ["LOCALAPPDATA"], "Programs", "Common", "VST3")
         return Path(os.environ["APPDATA"], "LV2")
-    return Path.home() / ("Library/Audio/Plug-Ins/LV2" if sys.platform == "darwin" else ".lv2")
+    if sys.platform == "darwin":
+        return Path.home() / "Library/Audio/Plug-Ins" / format.upper()
+    return Path.home() / f".{format}"
+
+
+def loader_settings() -> list[str]:
+    """As this Python has them. A host that bundles its own libraries would break it with its."""
+    names = ["LD_LIBRARY_PATH", "LD_PRELOAD", "DYLD_LIBRARY_PATH", "DYLD_FALLBACK_LIBRARY_PATH"]
+    return [] if sys.platform == "win32" else [f"{n}={os.environ.get(n, '')}" for n in names]
 
 
 def helper_command() -> list[str]:

@@ -59,3 +59,28 @@ def jack():
     """The device "system" has four inputs and four outputs at 48 kHz."""
     command = ["jackd", "-r", "-d", "dummy", "-r", "48000", "-p", "512", "-C", "4", "-P", "4"]
     return _serve(command, ["jack_lsp"])
+
+
+@contextlib.contextmanager
+def pipewire(channels, positions):
+    """As `pulseaudio`, with the devices "pipewire" and "default" too."""
+    script = """
+        trap 'kill $(jobs -p)' TERM
+        export DBUS_SESSION_BUS_ADDRESS=unix:path=$HOME/bus
+        dbus-daemon --session --address=$DBUS_SESSION_BUS_ADDRESS &
+        pipewire &
+        until [ -S $HOME/bus -a -S $HOME/pipewire-0 ]; do sleep 0.05; done
+        wireplumber &
+        pipewire-pulse &
+        wait
+    """
+    layout = f"sink_name=mic rate=16000 channels={channels} channel_map={positions}"
+    with _serve(["bash", "-c", script], ["pactl", "info"]) as server:
+        subprocess.run(
+            ["pactl", "load-module", "module-null-sink", layout], env=server.env, check=True
+        )
+        deadline = time.monotonic() + 20
+        while b"mic" not in subprocess.check_output(["pactl", "info"], env=server.env):
+            assert time.monotonic() < deadline, "no session manager started"
+            time.sleep(0.1)
+        yield server

@@ -262,9 +262,9 @@ static void run_block(ss_engine *self) {
     self->blocks++;
 }
 
-static void restart(ss_engine *self, int64_t epoch) {
-    self->epoch = epoch;
-    self->blocks = self->filled = self->was_rendered = self->dead_blocks = 0;
+static void forget_sound(ss_engine *self) {
+    const int64_t epoch = self->epoch;
+    self->was_rendered = self->dead_blocks = 0;
     for (int m = 0; m < SS_MAX_TRACKS; m++) self->input_meter[m] = 0;
     self->wet = 1, self->heard_power = self->held_power = 0;
     memset(self->source_power, 0, sizeof self->source_power);
@@ -273,6 +273,19 @@ static void restart(ss_engine *self, int64_t epoch) {
     ss_ducker_restart(&self->ducker);
     if (self->gate) ss_gate_restart(self->gate, epoch);
     if (self->stereo) ss_stereo_restart(self->stereo, epoch);
+}
+
+static void restart(ss_engine *self, int64_t epoch) {
+    self->epoch = epoch;
+    self->blocks = self->filled = 0;
+    forget_sound(self);
+}
+
+void ss_engine_clear(ss_engine *self) {
+    const size_t frame = sizeof(float) * self->config.channels;
+    memset(self->line, 0, frame * self->line_frames);
+    memset(self->in, 0, frame * self->config.block);
+    forget_sound(self);
 }
 
 void ss_engine_process(ss_engine *self, const float *in, float *out, int64_t frames) {

@@ -3,7 +3,6 @@
 #include <math.h>
 #include <string.h>
 
-#include "denormals.h"
 #include "fft.h"
 #include "resident.h"
 
@@ -135,39 +134,6 @@ int ss_onsets_take(ss_onsets *self, const float *in, int frames, const ss_onset_
     weigh(self);
     memcpy(self->samples, newer, bytes * self->hop);
     return count;
-}
-
-static void add_to_room(const ss_onsets *self, float *room) {
-    const int M = self->channels;
-    for (int i = 0; i < self->bins; i++) {
-        const float power = self->frame.power[i], (*x)[2] = self->frame.spectra[i];
-        if (power < 1e-24f) continue; /* its products would be lost to rounding */
-        const float weight = (0.01f + share_above(power, 4 * self->floor[i])) / power;
-        for (int a = 0; a < M; a++)
-            for (int b = 0; b < M; b++)
-                room[(i * M + a) * M + b] += weight * (x[a][0] * x[b][0] + x[a][1] * x[b][1]);
-    }
-}
-
-void ss_onsets_gather(ss_onsets *self, const float *in, int count, int group, float *spectra,
-                      float *weights, float *sounding, float *room) {
-    const int M = self->channels;
-    uint64_t float_mode = ss_flush_denormals();
-    memset(spectra, 0, sizeof(float) * count * BINS * M * 2);
-    memset(weights, 0, sizeof(float) * count * BINS);
-    memset(sounding, 0, sizeof(float) * count);
-    for (int j = 0; j < count * group; j++) {
-        const ss_onset_frame *frame;
-        in += M * ss_onsets_take(self, in, self->hop, &frame);
-        if (room) add_to_room(self, room);
-        sounding[j / group] += frame->sounding / (float)group;
-        for (int i = 0, at = j / group * BINS; i < self->bins; i++, at++) {
-            if (frame->weight[i] <= weights[at]) continue;
-            weights[at] = frame->weight[i];
-            memcpy(spectra + (size_t)at * M * 2, frame->spectra[i], sizeof(float) * M * 2);
-        }
-    }
-    ss_set_float_mode(float_mode);
 }
 
 /* Packed as the scenes' covariances are, but scaled so that dot products are those of matrices. */

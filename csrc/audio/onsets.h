@@ -4,6 +4,12 @@
 
 #include "streamsep.h"
 
+typedef struct ss_onsets ss_onsets;
+
+/* Any thread. Returns NULL as ss_fir_create does. */
+ss_onsets *ss_onsets_create(int rate, int channels);
+void ss_onsets_destroy(ss_onsets *onsets);
+
 typedef struct {
     float spectra[SS_ONSET_BINS][SS_MAX_CHANNELS][2];
     float power[SS_ONSET_BINS], weight[SS_ONSET_BINS];

@@ -7,7 +7,7 @@
 #include "audio/ring.h"
 #include "lock.h"
 
-enum { POLL_MS = 4, PACKETS_AT_ONCE = 64, MOST_BYTES = 1 << 28 };
+enum { POLL_MS = 4, PACKETS_AT_ONCE = 64, MOST_BYTES = 1 << 28, KINDS = SS_STEREO + 1 };
 static const double SILENT_SECONDS = 3, STEADY_SECONDS = 10;
 static const float LARGEST_TAP = 1e4f;
 
@@ -23,10 +23,10 @@ struct ss_link {
     ss_thread *keeper;
 
     atomic_int lock; /* over `kept` and `child` */
-    message kept[SS_KEPT];
+    message kept[KINDS];
     ss_child *child;
 
-    atomic_int stopping, sending, new_controls, talkers, failures, has_answered;
+    atomic_int stopping, sending, new_controls, talkers, failures, has_answered, states;
     _Atomic int64_t due, next_stamp;
     _Atomic double heard_at;
 };
@@ -114,6 +114,7 @@ static void send_all(void *link) {
     char *run = malloc(PACKETS_AT_ONCE * packet_bytes);
     int working = run != NULL;
     for (int kind = SS_HELLO; kind <= SS_STATE; kind++) working = working && send_kept(self, kind);
+    working = working && send_kept(self, SS_TURNS);
     for (int last = 0; working && self->sending && !last; ss_sleep(POLL_MS)) {
         last = self->stopping;
         if (atomic_exchange(&self->new_controls, 0)) working = send_kept(self, SS_CONTROLS);
@@ -171,14 +172,45 @@ static void receive_all(ss_link *self) {
         next.data = next.header.size <= MOST_BYTES ? malloc((size_t)next.header.size + 1) : NULL;
         int sound = next.data && ss_child_read(self->child, next.data, next.header.size) &&
                     obey(self, next.header, next.data);
-        if (sound && next.header.kind < SS_KEPT)
+        if (sound && next.header.kind != SS_AUDIO)
             keep(self, next);
         else
             free(next.data);
         if (!sound) return;
+        self->states += next.header.kind == SS_STATE;
         self->heard_at = ss_seconds();
         self->has_answered = 1;
     }
+}
+
+/* The helper answers each SS_CONTROLS with its state, and the first may have been on its way. */
+void ss_link_refresh(ss_link *self, double seconds) {
+    const double end = ss_seconds() + seconds;
+    for (int round = 0; round < 2; round++) {
+        const int before = self->states;
+        self->new_controls = 1;
+        while (self->has_answered && self->states == before && ss_seconds() < end) ss_sleep(1);
+    }
+}
+
+void ss_link_inherit(ss_link *self, ss_link *other) {
+    const ss_engine_config *c = self->config, *theirs = other->config;
+    if (c->sources != theirs->sources || c->close != theirs->close) return;
+    const int kinds[] = {SS_FILTERS, SS_SEATING, SS_STEREO, SS_LEAKS, SS_SHARERS};
+    ss_lock(&other->lock);
+    for (size_t k = 0; k < sizeof kinds / sizeof *kinds; k++) {
+        const message known = other->kept[kinds[k]];
+        message copy = {known.header, NULL};
+        /* Dereverberation changes the filters' length. */
+        if (kinds[k] == SS_FILTERS)
+            copy.header.size = sizeof(float) * c->taps * c->sources * c->images * c->channels;
+        if (!known.data || !(copy.data = calloc(1, copy.header.size + 1))) continue;
+        memcpy(copy.data, known.data,
+               known.header.size < copy.header.size ? known.header.size : copy.header.size);
+        obey(self, copy.header, copy.data);
+        keep(self, copy);
+    }
+    ss_unlock(&other->lock);
 }
 
 static void hand_over(ss_link *self, ss_child *child) {
@@ -210,7 +242,9 @@ static void keep_helper(void *link) {
 }
 
 ss_result ss_link_start(ss_link *self) {
-    if (!self->keeper) self->keeper = ss_thread_start(keep_helper, self);
+    if (self->keeper) return SS_OK;
+    self->stopping = self->failures = 0;
+    self->keeper = ss_thread_start(keep_helper, self);
     return self->keeper ? SS_OK : SS_NO_MEMORY;
 }
 
@@ -231,7 +265,7 @@ void ss_link_stop(ss_link *self, double seconds) {
 void ss_link_destroy(ss_link *self) {
     if (!self) return;
     ss_link_stop(self, 0);
-    for (int kind = 0; kind < SS_KEPT; kind++) free(self->kept[kind].data);
+    for (int kind = 0; kind < KINDS; kind++) free(self->kept[kind].data);
     free(self->command);
     free(self);
 }

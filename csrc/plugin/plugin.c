@@ -1,70 +1,60 @@
-/* The LV2 plugins. A thread of their own builds a rig whenever the controls call for another, so
- * that they need no feature of the host. */
-#include <stdio.h>
+/* A thread of the plugin's own builds a stream whenever the controls call for another, so that it
+ * needs no feature of the host. */
+#include "plugin.h"
+
 #include <string.h>
 
 #include "helper/lock.h"
-#include "lv2.h"
 #include "resident.h"
-#include "rig.h"
+#include "stream.h"
 
-#ifdef _WIN32
-#define EXPORT __declspec(dllexport)
-#else
-#define EXPORT __attribute__((visibility("default")))
-#endif
+enum { CHUNK = 256, POLL_MS = 10, NOT_RUN = -1, RESTART = 256 };
+static const double PATIENCE_SECONDS = 30, READY_SECONDS = 15, FRESH_SECONDS = 2;
+static const float SOLO_SECONDS = 0.02f;
 
-/* The ports after the audio inputs and outputs, in the order of the bundle's description. */
-enum {
-    SOURCES,
-    CLOSE,
-    DEREVERBERATE,
-    FREEZE,
-    BYPASS,
-    RESET,
-    FREEWHEEL,
-    LATENCY,
-    TALKERS,
-    ALIVE,
-    CONTROLS
-};
-enum { CHUNK = 256, POLL_MS = 10, PATIENCE_SECONDS = 30, NOT_RUN = -1, RESTART = 256 };
-static const char STATE_KEY[] = "urn:streamsep:state";
-
-typedef struct {
+struct ss_plugin {
     int rate, channels, command_size;
     char command[1 << 15];
-    lv2_urid_map *map;
     ss_thread *builder;
 
-    /* The audio thread asks for a setup, plus RESTART for each restart, and takes what is offered.
-     */
-    atomic_int wanted, restarts, resets, frozen, closing, unbuildable;
-    _Atomic(ss_rig *) offered, retired;
+    /* The builder makes a stream for the `setup`, anew for each restart, and offers it. */
+    atomic_int setup, restarts, built, forgetting, frozen, closing, unbuildable, was_resetting;
+    _Atomic(ss_stream *) offered, retired;
 
     atomic_int lock; /* over these, which are not the audio thread's */
-    ss_rig *newest;
+    ss_stream *newest;
     void *state;
     int64_t state_size;
     int restored; /* `state` is newer than what `newest` has learned */
 
-    ss_rig *rig; /* the audio thread's */
-    const float *inputs[SS_MAX_CHANNELS];
-    float *outputs[SS_MAX_CHANNELS], *controls[CONTROLS];
+    ss_stream *stream; /* the audio thread's */
     float in[CHUNK * SS_MAX_CHANNELS], out[CHUNK * SS_MAX_CHANNELS];
-    int was_resetting;
+    float solo[SS_MAX_CHANNELS + 1]; /* the share of each choice, as they fade */
     int64_t stalled_at;
-} plugin;
+};
 
-static void set_state(plugin *self, void *state, int64_t size) {
+static int wanted(ss_plugin *self) {
+    const int setup = self->setup;
+    return setup == NOT_RUN ? NOT_RUN : setup + RESTART * (self->restarts & 0xFFFF);
+}
+
+static int setup_for(const ss_plugin *self, const ss_controls *controls) {
+    const int known = controls->sources >= 0 && controls->sources < self->channels;
+    return (known ? controls->sources : self->channels) + (controls->close ? SS_CLOSE : 0) +
+           (controls->dereverberate ? SS_DEREVERBERATE : 0) + (controls->offline ? SS_OFFLINE : 0);
+}
+
+static void set_state(ss_plugin *self, void *state, int64_t size) {
     free(self->state);
     self->state = state, self->state_size = state ? size : 0;
 }
 
 /* A helper that has learned nothing yet leaves the earlier state standing. */
-static void collect_state(plugin *self) {
+static void collect_state(ss_plugin *self) {
     ss_link *link = self->newest->link;
-    for (int64_t size; !self->restored && (size = ss_link_get(link, SS_STATE, NULL, 0));) {
+    if (self->restored) return;
+    ss_link_refresh(link, FRESH_SECONDS);
+    for (int64_t size; (size = ss_link_get(link, SS_STATE, NULL, 0));) {
         void *state = malloc(size);
         if (!state) return;
         if (ss_link_get(link, SS_STATE, state, size) == size) return set_state(self, state, size);
@@ -72,114 +62,157 @@ static void collect_state(plugin *self) {
     }
 }
 
-static void replace_rig(plugin *self, int wanted, int forget) {
-    ss_rig *rig = ss_rig_create(self->rate, self->channels, wanted % RESTART, self->command,
-                                self->command_size);
-    self->unbuildable = !rig;
-    if (!rig) return;
-    rig->setup = wanted;
+static void replace_stream(ss_plugin *self, int setup) {
+    ss_stream *next = ss_stream_create(self->rate, self->channels, setup % RESTART, self->command,
+                                       self->command_size);
+    self->unbuildable = !next;
+    if (!next) return;
+    next->setup = setup;
     ss_lock(&self->lock);
-    collect_state(self);
-    if (forget) set_state(self, NULL, 0);
-    ss_link_put(rig->link, SS_LOADED, self->state, self->state_size);
-    self->newest = rig, self->restored = 0;
+    const int forget = atomic_exchange(&self->forgetting, 0);
+    if (forget)
+        set_state(self, NULL, 0);
+    else
+        collect_state(self);
+    /* An export waits for the state's own filters, so that it is the same each time. */
+    if (!forget && !self->restored && !(setup & SS_OFFLINE))
+        ss_link_inherit(next->link, self->newest->link);
+    ss_link_put(next->link, SS_LOADED, self->state, self->state_size);
+    self->newest = next, self->restored = 0;
     ss_unlock(&self->lock);
-    ss_rig_freeze(rig, self->frozen);
-    ss_link_start(rig->link);
-    ss_rig_destroy(atomic_exchange(&self->offered, rig));
+    ss_stream_freeze(next, self->frozen);
+    ss_link_start(next->link);
+    ss_stream_destroy(atomic_exchange(&self->offered, next));
 }
 
-static void build(void *instance) {
-    plugin *self = instance;
-    for (int built = NOT_RUN, frozen = 0, resets = 0; !self->closing; ss_sleep(POLL_MS)) {
-        ss_rig_destroy(atomic_exchange(&self->retired, NULL));
-        const int wanted = self->wanted, asked = self->resets;
-        if (wanted != built) replace_rig(self, built = wanted, asked != resets), resets = asked;
-        if (frozen != self->frozen) ss_rig_freeze(self->newest, frozen = self->frozen);
+/* After an export the stream goes on with its filters, and only its helper is changed. */
+static void return_to_real_time(ss_plugin *self, int setup) {
+    ss_lock(&self->lock);
+    ss_link_refresh(self->newest->link, FRESH_SECONDS);
+    ss_link_stop(self->newest->link, 0);
+    ss_stream_greet(self->newest, setup % RESTART);
+    ss_link_start(self->newest->link);
+    self->newest->setup = setup;
+    ss_unlock(&self->lock);
+}
+
+static void build(void *plugin) {
+    ss_plugin *self = plugin;
+    for (int frozen = 0; !self->closing; ss_sleep(POLL_MS)) {
+        const int setup = wanted(self), built = self->built;
+        if (setup != built && built != NOT_RUN && setup == (built & ~SS_OFFLINE))
+            return_to_real_time(self, setup);
+        else if (setup != built)
+            replace_stream(self, setup);
+        ss_stream_destroy(atomic_exchange(&self->retired, NULL));
+        self->built = setup;
+        if (frozen != self->frozen) ss_stream_freeze(self->newest, frozen = self->frozen);
     }
 }
 
-static void cleanup(void *instance) {
-    plugin *self = instance;
+ss_plugin *ss_plugin_create(double rate, int channels, const char *helper) {
+    const int fits = rate >= 8000 && rate <= 192000 && channels >= 2 && channels <= SS_MAX_CHANNELS;
+    ss_plugin *self = fits ? ss_resident_zeros(1, sizeof *self) : NULL;
+    if (!self) return NULL;
+    self->rate = (int)(rate + 0.5), self->channels = channels;
+    self->setup = NOT_RUN;
+    self->built = NOT_RUN;
+    self->was_resetting = 1;
+    self->stalled_at = -1;
+    self->command_size = (int)ss_read_file(helper, self->command, sizeof self->command);
+    self->newest = self->stream = ss_stream_create(self->rate, channels, channels, "", 0);
+    if (!self->stream) return ss_plugin_destroy(self), NULL;
+    self->stream->setup = NOT_RUN;
+    return (self->builder = ss_thread_start(build, self)) ? self : (ss_plugin_destroy(self), NULL);
+}
+
+void ss_plugin_destroy(ss_plugin *self) {
+    if (!self) return;
     self->closing = 1;
     ss_thread_join(self->builder);
-    ss_rig_destroy(self->offered), ss_rig_destroy(self->retired), ss_rig_destroy(self->rig);
+    ss_stream *streams[] = {self->offered, self->retired, self->stream};
+    for (int s = 0; s < 3; s++) ss_stream_destroy(streams[s]);
     free(self->state);
     ss_free(self);
 }
 
-/* No helper starts until the plugin has run, so scanning starts no Python. */
-static void *instantiate(const lv2_plugin *kind, double rate, const char *bundle,
-                         const lv2_feature *const *features) {
-    plugin *self = rate >= 8000 && rate <= 192000 ? ss_resident_zeros(1, sizeof *self) : NULL;
-    if (!self) return NULL;
-    self->rate = (int)(rate + 0.5), self->channels = kind->uri[strlen(kind->uri) - 1] - '0';
-    self->wanted = NOT_RUN;
-    self->stalled_at = -1;
-    for (; features && *features; features++)
-        if (!strcmp((*features)->uri, LV2_URID_MAP)) self->map = (*features)->data;
-    char path[4096];
-    snprintf(path, sizeof path, "%s/helper", bundle);
-    self->command_size = (int)ss_read_file(path, self->command, sizeof self->command);
-    self->newest = self->rig = ss_rig_create(self->rate, self->channels, self->channels, "", 0);
-    if (!self->rig || !(self->builder = ss_thread_start(build, self))) return cleanup(self), NULL;
-    self->rig->setup = NOT_RUN;
-    return self;
+int ss_plugin_latency(double rate) { return ss_stream_latency((int)(rate + 0.5)); }
+
+static int is_ready(ss_plugin *self) {
+    if (self->built != wanted(self)) return 0;
+    ss_link_status status;
+    ss_lock(&self->lock);
+    ss_link_read_status(self->newest->link, &status);
+    const int needs_helper = self->state && !ss_link_get(self->newest->link, SS_FILTERS, NULL, 0);
+    ss_unlock(&self->lock);
+    return status.due || status.failures || self->unbuildable || (!needs_helper && !status.alive);
 }
 
-static void connect_port(void *instance, uint32_t port, void *data) {
-    plugin *self = instance;
-    const uint32_t channels = self->channels;
-    if (port < channels)
-        self->inputs[port] = data;
-    else if (port < 2 * channels)
-        self->outputs[port - channels] = data;
-    else if (port < 2 * channels + CONTROLS)
-        self->controls[port - 2 * channels] = data;
+void ss_plugin_prepare(ss_plugin *self, const ss_controls *controls) {
+    ss_lock(&self->lock);
+    const int saved =
+        self->restored ? ss_setup_of(self->state, self->state_size, self->channels) : -1;
+    const int idle = self->setup == NOT_RUN && !self->state;
+    ss_unlock(&self->lock);
+    if (idle) return;
+    if (controls) self->frozen = controls->freeze;
+    if (controls || saved >= 0) self->setup = controls ? setup_for(self, controls) : saved;
+    self->restarts++;
+    for (const double end = ss_seconds() + READY_SECONDS; !is_ready(self) && ss_seconds() < end;)
+        ss_sleep(1);
 }
 
-static void activate(void *instance) { ((plugin *)instance)->restarts++; }
-
-static int is_on(const plugin *self, int control) {
-    return self->controls[control] && *self->controls[control] > 0;
+void *ss_plugin_save(ss_plugin *self, int64_t *size) {
+    ss_lock(&self->lock);
+    collect_state(self);
+    void *state = self->state && !self->forgetting ? malloc(self->state_size) : NULL;
+    *size = state ? self->state_size : 0;
+    if (state) memcpy(state, self->state, *size);
+    ss_unlock(&self->lock);
+    return state;
 }
 
-static void report(const plugin *self, int control, int value) {
-    if (self->controls[control]) *self->controls[control] = (float)value;
+ss_result ss_plugin_restore(ss_plugin *self, const void *saved, int64_t size) {
+    void *state = size ? malloc(size) : NULL;
+    if (size && !state) return SS_NO_MEMORY;
+    ss_lock(&self->lock);
+    set_state(self, state ? memcpy(state, saved, size) : NULL, size);
+    self->restored = 1;
+    self->forgetting = 0;
+    self->was_resetting = 1;
+    ss_unlock(&self->lock);
+    return SS_OK;
 }
 
-static int read_controls(plugin *self) {
-    const float asked = self->controls[SOURCES] ? *self->controls[SOURCES] : (float)self->channels;
-    const int sources =
-        asked >= 0 && asked < (float)self->channels ? (int)(asked + 0.5f) : self->channels;
-    if (is_on(self, RESET) && !self->was_resetting) {
-        self->resets++;
-        self->restarts++;
-    }
-    self->was_resetting = is_on(self, RESET);
-    self->frozen = is_on(self, FREEZE);
-    return sources + SS_CLOSE * is_on(self, CLOSE) + SS_DEREVERBERATE * is_on(self, DEREVERBERATE) +
-           SS_FREEWHEEL * is_on(self, FREEWHEEL) + RESTART * (self->restarts & 0xFFFF);
+static void obey(ss_plugin *self, const ss_controls *controls) {
+    const int setup = setup_for(self, controls), before = self->setup;
+    const int was_offline = before != NOT_RUN && before & SS_OFFLINE;
+    const int resets = !atomic_exchange(&self->was_resetting, controls->reset) && controls->reset;
+    if (resets) self->forgetting = 1;
+    if (resets || (controls->offline && !was_offline)) self->restarts++;
+    if (was_offline && !controls->offline) ss_engine_clear(self->stream->engine);
+    self->frozen = controls->freeze;
+    self->setup = setup;
 }
 
-static void take_offer(plugin *self) {
+static void take_offer(ss_plugin *self) {
     if (!self->offered || self->retired) return;
-    ss_rig *next = atomic_exchange(&self->offered, NULL);
+    ss_stream *next = atomic_exchange(&self->offered, NULL);
     if (!next) return;
-    self->retired = self->rig;
-    self->rig = next, self->stalled_at = -1;
+    self->retired = self->stream;
+    self->stream = next, self->stalled_at = -1;
 }
 
-/* While freewheeling: waits for the learner, and returns how many frames may pass before its next
- * step. One that fails or stalls is not waited for. */
-static int64_t await_learner(plugin *self) {
+/* Waits for the learner, and returns how many frames may pass before its next step. One that fails
+ * or stalls is not waited for. */
+static int64_t await_learner(ss_plugin *self) {
     for (const double end = ss_seconds() + PATIENCE_SECONDS; !self->unbuildable; ss_sleep(1)) {
         take_offer(self);
         ss_link_status status;
-        ss_link_read_status(self->rig->link, &status);
-        const int64_t due = status.due & INT32_MAX,
-                      ahead = due * self->rig->block - self->rig->frames;
-        if (self->rig->setup == self->wanted) {
+        ss_link_read_status(self->stream->link, &status);
+        const int64_t due = status.due & INT32_MAX;
+        const int64_t ahead = due * self->stream->block - self->stream->frames;
+        if (self->stream->setup == wanted(self)) {
             if (ahead > 0) return ahead;
             if (due == self->stalled_at || (status.failures > 1 && !status.alive)) break;
         }
@@ -190,83 +223,42 @@ static int64_t await_learner(plugin *self) {
     return CHUNK;
 }
 
-static void run(void *instance, uint32_t frames) {
-    plugin *self = instance;
-    const int channels = self->channels, wanted = read_controls(self);
-    if (frames) self->wanted = wanted;
-    take_offer(self);
+static void deliver(ss_plugin *self, int solo, float *const *outputs, int64_t at, int count) {
+    const int used = self->stream->outputs;
+    const float step = self->stream->frames ? 1 / (SOLO_SECONDS * (float)self->rate) : 1;
+    for (int s = 0; s < count; s++) {
+        const float *talkers = self->out + s * used;
+        float alone = 0;
+        for (int n = 0; n <= self->channels; n++) {
+            const float share = self->solo[n] + (n == solo ? step : -step);
+            self->solo[n] = share < 0 ? 0 : share > 1 ? 1 : share;
+            if (n && n <= used) alone += self->solo[n] * talkers[n - 1];
+        }
+        for (int n = 0; n < self->channels; n++)
+            if (outputs[n])
+                outputs[n][at + s] = alone + (n < used ? self->solo[0] * talkers[n] : 0);
+    }
+}
+
+ss_readings ss_plugin_run(ss_plugin *self, const ss_controls *controls, const float *const *inputs,
+                          float *const *outputs, int64_t frames) {
+    const int channels = self->channels;
+    if (frames) take_offer(self), obey(self, controls);
     for (int64_t done = 0, count; done < frames; done += count) {
-        count = wanted & SS_FREEWHEEL ? await_learner(self) : CHUNK;
-        count = count < CHUNK ? count : CHUNK,
+        count = controls->offline ? await_learner(self) : CHUNK;
+        count = count < CHUNK ? count : CHUNK;
         count = count < frames - done ? count : frames - done;
-        ss_rig *rig = self->rig;
-        ss_engine_set_bypass(rig->engine, is_on(self, BYPASS));
-        ss_engine_set_linear(rig->engine, self->frozen);
+        ss_engine *engine = self->stream->engine;
+        ss_engine_set_bypass(engine, controls->bypass);
+        ss_engine_set_linear(engine, controls->freeze);
         for (int m = 0; m < channels; m++)
             for (int s = 0; s < count; s++)
-                self->in[s * channels + m] = self->inputs[m] ? self->inputs[m][done + s] : 0;
-        ss_engine_process(rig->engine, self->in, self->out, count);
-        rig->frames += count;
-        for (int n = 0; n < channels; n++)
-            for (int s = 0; self->outputs[n] && s < count; s++)
-                self->outputs[n][done + s] = n < rig->outputs ? self->out[s * rig->outputs + n] : 0;
+                self->in[s * channels + m] = inputs[m] ? inputs[m][done + s] : 0;
+        ss_engine_process(engine, self->in, self->out, count);
+        deliver(self, controls->solo, outputs, done, (int)count);
+        self->stream->frames += count;
     }
     ss_link_status status;
-    ss_link_read_status(self->rig->link, &status);
-    report(self, LATENCY, self->rig->latency);
-    report(self, TALKERS, status.talkers), report(self, ALIVE, status.alive);
+    ss_link_read_status(self->stream->link, &status);
+    return (ss_readings){status.talkers, status.alive};
 }
-
-static int save(void *instance, lv2_store *store, void *handle, uint32_t flags,
-                const lv2_feature *const *features) {
-    (void)flags, (void)features;
-    plugin *self = instance;
-    lv2_urid_map *map = self->map;
-    if (!map) return LV2_STATE_NO_FEATURE;
-    ss_lock(&self->lock);
-    collect_state(self);
-    int result = !self->state_size ? LV2_STATE_SUCCESS
-                                   : store(handle, map->map(map->handle, STATE_KEY), self->state,
-                                           self->state_size, map->map(map->handle, LV2_ATOM_CHUNK),
-                                           LV2_STATE_POD_AND_PORTABLE);
-    ss_unlock(&self->lock);
-    return result;
-}
-
-static int restore(void *instance, lv2_retrieve *retrieve, void *handle, uint32_t flags,
-                   const lv2_feature *const *features) {
-    (void)features;
-    plugin *self = instance;
-    if (!self->map) return LV2_STATE_NO_FEATURE;
-    size_t size = 0;
-    uint32_t type;
-    const void *saved =
-        retrieve(handle, self->map->map(self->map->handle, STATE_KEY), &size, &type, &flags);
-    void *state = saved && size ? malloc(size) : NULL;
-    if (saved && size && !state) return LV2_STATE_ERROR;
-    ss_lock(&self->lock);
-    set_state(self, state ? memcpy(state, saved, size) : NULL, (int64_t)size);
-    self->restored = 1;
-    ss_unlock(&self->lock);
-    self->restarts++;
-    return LV2_STATE_SUCCESS;
-}
-
-static const void *extension_data(const char *uri) {
-    static const lv2_state_interface state = {save, restore};
-    return strcmp(uri, LV2_STATE_INTERFACE) ? NULL : &state;
-}
-
-#define SEPARATOR(channels)                                                                        \
-    {                                                                                              \
-        "urn:streamsep:separator" #channels, instantiate, connect_port, activate, run, NULL,       \
-            cleanup, extension_data                                                                \
-    }
-
-EXPORT const lv2_plugin *lv2_descriptor(uint32_t index) {
-    static const lv2_plugin plugins[] = {SEPARATOR(2), SEPARATOR(4), SEPARATOR(6), SEPARATOR(8)};
-    return index < sizeof plugins / sizeof *plugins ? &plugins[index] : NULL;
-}
-
-/* The library is built as an extension module, which must have this, though none imports it. */
-EXPORT void *PyInit__streamsep_lv2(void) { return NULL; }

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 
 from .._platform import cores
@@ -16,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="mirrors the folders")
     add("--jobs", type=_flags.count, metavar="N", help="local processes (default: one a core)")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster that shares the files")
+    add("--turns", type=str.lower, choices=("rttm", "txt", "json"), help="write who spoke when")
     _flags.add_file_flags(parser)
 
 
@@ -25,7 +27,8 @@ def run(flags: argparse.Namespace) -> int:
     root = flags.output.resolve()
     tasks, counts = plan(flags.inputs, root), Counter[str]()
     jobs = flags.jobs or max(1, cores() // flags.threads)
-    records = run_batch(tasks, root, _flags.file_options(flags), jobs, flags.scheduler)
+    options = replace(_flags.file_options(flags), turns=flags.turns)
+    records = run_batch(tasks, root, options, jobs, flags.scheduler)
     with progress(len(tasks), "files") as bar, contextlib.closing(records):
         for record in records:
             counts[record["status"]] += 1

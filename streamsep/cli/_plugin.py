@@ -1,21 +1,22 @@
-"""Install or remove the LV2 plugins, for Ardour, Carla, REAPER and others."""
+"""Install or remove the LV2 or VST3 plugin, for audio and video editors."""
 
 import argparse
 from pathlib import Path
 
-from .._platform import lv2_folder
+from .._platform import plugin_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("action", choices=("install", "uninstall"))
-    parser.add_argument("--dir", type=Path, metavar="DIR", help="default: the user's LV2 folder")
+    parser.add_argument("--format", type=str.lower, choices=("lv2", "vst3"), default="lv2")
+    parser.add_argument("--dir", type=Path, metavar="DIR", help="default: the user's own folder")
 
 
 def run(flags: argparse.Namespace) -> None:
     from ..live import _bundle
 
-    folder = flags.dir or lv2_folder()
+    folder = flags.dir or plugin_folder(flags.format)
     if flags.action == "install":
-        print(f"Installed {_bundle.install(folder)}")
+        print(f"Installed {_bundle.install(folder, flags.format)}")
     else:
-        print(f"Removed {_bundle.uninstall(folder)}")
+        print(f"Removed {_bundle.uninstall(folder, flags.format)}")

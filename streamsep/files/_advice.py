@@ -11,6 +11,7 @@ from ._reading import Recording
 from .sync._matching import RATE, WINDOW, delays, fit_clock, rises, rough_lags
 
 SECONDS = 40
+LEAST_KILOBITS = 46  # a channel
 SWING_DB, LEAST_SWINGS, LEAST_SHARE = 20, 2, 0.08
 # Sound crosses a room within the first, and a talker who walks changes a delay by the second.
 MOST_OFFSET, MOST_SLIP, MOST_DRIFT = 0.025, 0.0006, 20e-6
@@ -26,6 +27,17 @@ class Advisor:
         )
         self._blocks: list[np.ndarray] = []
         self._left = SECONDS * recording.rate
+
+    def of_coding(self) -> Iterator[str]:
+        """Codecs save bits on what the channels of a track have in common, and on their phases."""
+        readers = [] if self._close else self._recording.readers
+        for reader in dict.fromkeys(r for r in readers if readers.count(r) > 1):
+            if (coding := reader.lossy) and coding.kilobits < LEAST_KILOBITS * reader.channels:
+                yield (
+                    f"{reader.name} is {coding.codec} at {coding.kilobits:.0f} kbit/s, which blurs"
+                    " the directions, so talkers may be split or joined; record WAV or FLAC, or at"
+                    f" {96 * reader.channels} kbit/s or more"
+                )
 
     def hear(self, block: np.ndarray) -> list[str]:
         if self._left <= 0:

@@ -20,7 +20,8 @@ CHUNK_FRAMES = 4096
 class Recording:
     """The chosen channels (counted from 0) of some files, laid side by side.
 
-    `origins` holds the number of the input that each chosen channel is from. If it `can_repeat`,
+    `origins` holds the number of the input that each chosen channel is from, and `readers` its
+    track. If it `can_repeat`,
     `again` opens it once more. `sync` may give clocks that are known.
     """
 
@@ -69,6 +70,8 @@ class Recording:
                 )
             self.origins = [origins[channel] for channel in self.channels]
             self.stems = ["stdin" if paths[n] == "-" else Path(paths[n]).stem for n in self.origins]
+            owners = [reader for reader in self._readers for _ in range(reader.channels)]
+            self.readers = [owners[channel] for channel in self.channels]
             self.frames = max(reader.frames or 0 for reader in self._readers) or None
             self.close = cleanup.pop_all().close
 

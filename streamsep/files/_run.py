@@ -123,6 +123,13 @@ class Run:
     def turns(self) -> list[NamedTurn]:
         return named_turns(self.separator.turns(), self.names, self.frames / self.settings.rate)
 
+    def speech_seconds(self) -> list[float]:
+        """Of each talker's output that was written."""
+        turns, names = self.turns(), [self.names[n] for n in self.used if n < self.settings.sources]
+        return [
+            round(sum(end - start for start, end, who in turns if who == name), 3) for name in names
+        ]
+
     def _writer(self, targets: Sequence[Path] | None) -> Writer | Tracks:
         settings, layout = (
             self.settings,
@@ -143,6 +150,8 @@ class Run:
         """Each block of input, with the output from which the latency has been taken away."""
         width, to_skip = len(self.names) * self.settings.images, self.separator.latency
         advisor = Advisor(self.recording, list(self.inputs), self.settings.close)
+        for message in advisor.of_coding():
+            self.warn(message)
         for block in self.recording.blocks():
             for message in advisor.hear(block):
                 self.warn(message)

@@ -151,7 +151,7 @@ class Room:
             people.distrust(position - sizes.size)
         people.hear(self._read, positions, spectra, fit & (not self._throng.proven), whole, held)
         if self._conversation:
-            self._throng.hear(self._read, positions, fit & whole, held)
+            self._throng.hear(self._read, positions, fit & whole, self._sustain.music)
             self._follow_throng(self._conversation)
 
     def _dry(self, start: int, end: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Hears a recording ahead of the room, only to find out who is who."""
 
+import itertools
+
 import numpy as np
 
 from ..bss._stft import whole_frames
@@ -12,6 +14,8 @@ from .people._clock import Reader
 from .people._script import Episode, Script
 from .people._talkers import Talkers
 
+BRIEF_SECONDS = 25
+
 
 class Scout:
     def __init__(
@@ -20,7 +24,7 @@ class Scout:
         known = lesson.learned if lesson and lesson.learned.microphones == microphones else None
         talkers = known if isinstance(known, Talkers) else None
         self._census = Census(sizes, len(microphones), talkers, hindsight=True)
-        self._sizes, self._read = sizes, read
+        self._sizes, self._read, self._end = sizes, read, 0
         self._sustain = Sustain(sizes)
         self._throng = Watched(sizes, self._census, known)
 
@@ -28,17 +32,19 @@ class Scout:
         self, audio: np.ndarray, spectra: np.ndarray, positions: np.ndarray, fit: np.ndarray
     ) -> None:
         """As `Room.hear`. The spectra of one microphone are enough."""
-        size = self._sizes.size
+        size, self._end = self._sizes.size, int(positions[-1])
         self._sustain.hear(spectra)
         self._census.hear(self._read, int(positions[0]) - size, positions, fit)
         whole = fit & whole_frames(audio, size)
-        self._throng.hear(self._read, positions, whole, self._sustain.held)
+        self._throng.hear(self._read, positions, whole, self._sustain.music)
 
     def close(self) -> Script:
-        script = self._census.close()
-        # What was only assumed to be dense, until people were found, was theirs too.
-        *earlier, last = self._throng.episodes
-        script.episodes = [e if e.proven else Episode(0, 0, False, e.edge) for e in earlier] + [
-            last
-        ]
-        return script
+        """People who were found later serve what was dense only briefly, or only assumed to be."""
+        episodes, rate = self._throng.episodes, self._sizes.rate
+        found = len(self._census.established(self._end)) > 1
+        for n, (episode, later) in enumerate(itertools.pairwise(episodes[:])):
+            brief = later.edge - episode.edge < BRIEF_SECONDS * rate
+            if not episode.proven or (found and brief):
+                episodes[n] = Episode(0, 0, False, episode.edge)
+        self._census.script.episodes = episodes
+        return self._census.close()

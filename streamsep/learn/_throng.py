@@ -42,8 +42,8 @@ class Throng:
     proven: bool = False
     edge: int = 0  # the sound before this position is of the kind before
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, held: bool) -> None:
-        """The frames that end at `positions` may be `fit`, and of `held` notes."""
+    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
+        """The frames that end at `positions` may be `fit`, and `music`."""
 
     def crowd(self) -> Crowd | None:
         return None
@@ -57,7 +57,7 @@ class Foretold(Throng):
         self._crowd: Crowd | None = None
         self._reach(0)
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, held: bool) -> None:
+    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
         self._reach(int(positions[-1]))
 
     def _reach(self, position: int) -> None:
@@ -84,7 +84,7 @@ class Watched(Throng):
         self._lasted = 2.0 * PATIENCE * proven
         self.episodes = [Episode(self.count, 0, proven, 0)]
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, held: bool) -> None:
+    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
         sizes, end = self._sizes, int(positions[-1])
         if fit.any():
             # Nothing before a fault or a digital silence is tried with what follows.
@@ -96,12 +96,12 @@ class Watched(Throng):
             return
         start = max(self._sound_start, self._sound_end - SECONDS * sizes.rate)
         # The people's own model parts those whom it knows, however long they overlap.
-        needed = held or len(self._census.established(start)) < 2
+        needed = music or len(self._census.established(start)) < 2
         if not (needed or self.count):
             self._tried = self._sound_end
             return
         crowd = self._census.crowd(start)
-        if sizes.auto and not (self.count or held or crowd.rivalry > RIVALS_ABOVE):
+        if sizes.auto and not (self.count or music or crowd.rivalry > RIVALS_ABOVE):
             self._due = end + int(WAITS[0] * sizes.rate)
             return
         rows, hop = np.ascontiguousarray(read(start, self._sound_end).T), self._size // 2
@@ -111,7 +111,7 @@ class Watched(Throng):
         ):
             news = min(news, result.frames * FRAME_SECONDS / 2)
             self._age += news
-            if not (needed and self._holds(result, crowd, start, held)):
+            if not (needed and self._holds(result, crowd, start, music)):
                 self._lone += news
                 if self._lone > min(self._lasted / 2, PATIENCE):
                     self.count, self.proven = 0, False
@@ -124,17 +124,17 @@ class Watched(Throng):
     def crowd(self) -> Crowd:
         return self._census.crowd(self.since)
 
-    def _holds(self, result: Trial, crowd: Crowd, start: int, held: bool) -> bool:
+    def _holds(self, result: Trial, crowd: Crowd, start: int, music: bool) -> bool:
         """Whether the sound may be dense. It becomes so here."""
         density, told = result.density, not self._sizes.auto
         sure = density / (1 + HASTE / (result.frames * FRAME_SECONDS / 2))
         rivals = crowd.rivalry > RIVALS_ABOVE and sure * crowd.rivalry > BOTH_ABOVE
-        proof = rivals or (held and sure > MUSIC_ABOVE)
+        proof = rivals or (music and sure > MUSIC_ABOVE)
         if not self.proven and (proof or (told and density > ASSUMED_ABOVE and not self.count)):
             self.since, self._lasted, self._lone, self._weight = start, 0, 0, 0
             self.count, self.proven = 2, proof
-        lone = density < LONE_BELOW or not (told or held or crowd.rivalry > RIVALS_ABOVE / 2)
-        return not lone or (held and told)
+        lone = density < LONE_BELOW or not (told or music or crowd.rivalry > RIVALS_ABOVE / 2)
+        return not lone or (music and told)
 
     def _recount(self, result: Trial, crowd: Crowd) -> None:
         further, rows = self._further, result.further[: len(self._further)]

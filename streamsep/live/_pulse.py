@@ -1,7 +1,7 @@
-"""Gets a PulseAudio or PipeWire source's own channels through ALSA's "pulse" device.
+"""Gets a PulseAudio or PipeWire source's own channels through the servers' ALSA devices.
 
-That device asks for loudspeaker positions, and the server mixes the source's channels to suit.
-A remapping source in between renames the channels without mixing them.
+Those ask for loudspeaker positions, and the server mixes the source's channels to suit. A remapping
+source in between renames the channels without mixing them.
 """
 
 import contextlib
@@ -10,12 +10,15 @@ import os
 import re
 import subprocess
 from collections.abc import Iterator
+from pathlib import Path
 
 from .._errors import DeviceError
 from ._devices import Device, devices
 
 logger = logging.getLogger("streamsep")
 
+PULSE, PIPEWIRE = "PULSE_SOURCE", "PIPEWIRE_NODE"
+VARIABLES = {"pulse": PULSE, "pipewire": PIPEWIRE}
 POSITIONS = "front-left front-right rear-left rear-right front-center lfe side-left side-right"
 
 
@@ -33,48 +36,111 @@ def _pactl(*arguments: str) -> str:
     return done.stdout.decode(errors="replace")
 
 
-def _source() -> tuple[str, list[str]]:
+def _configured() -> str | None:
+    """The `default-source` of the first client.conf that libpulse finds, with its drop-ins."""
+    home, given = Path(os.path.expanduser("~")), os.environ.get("PULSE_CLIENTCONFIG")
+    folder = os.environ.get("PULSE_CONFIG_PATH")
+    folders = [Path(folder)] if folder else [home / ".pulse", home / ".config" / "pulse"]
+    paths = [Path(given)] if given else [f / "client.conf" for f in (*folders, Path("/etc/pulse"))]
+    for path in filter(Path.is_file, paths):
+        parts = [path, *sorted(Path(f"{path}.d").glob("*.conf"))]
+        text = "\n".join(part.read_text("utf-8-sig", "replace") for part in parts)
+        return [None, *re.findall(r"(?m)^[ \t]*default-source[ \t]*=[ \t]*([^\s#;]*)", text)][-1]
+    return None
+
+
+def _source(variable: str) -> tuple[str, list[str]]:
     """The name and the channel map of the source that the device would open."""
-    default = re.findall(r"(?m)^Default Source: (.*)$", _pactl("info"))
-    name = os.environ.get("PULSE_SOURCE") or "".join(default)
-    listed = r"(?s)Source #(\d+).*?Name: (\S+).*?Channel Map: (\S+)"
-    for number, found, positions in re.findall(listed, _pactl("list", "sources")):
-        if name in (number, found):
-            return found, positions.split(",")
+    defaults = dict(re.findall(r"(?m)^Default (Source|Sink): (.*)$", _pactl("info")))
+    name = os.environ.get(variable) or (variable == PULSE and _configured()) or "@DEFAULT_SOURCE@"
+    name = {
+        "@DEFAULT_SOURCE@": defaults.get("Source", ""),
+        "@DEFAULT_MONITOR@": f"{defaults.get('Sink')}.monitor",
+    }.get(name, name)
+    for number, listed in re.findall(
+        r"(?ms)^Source #(\d+)(.*?)(?=^Source #|\Z)", _pactl("list", "sources")
+    ):
+        found = re.search(r"(?s)Name: ([^\n]+).*?Channel Map: (\S+)", listed)
+        numbers = [number, *re.findall(r'object\.(?:id|serial) = "(\d+)"', listed)]
+        # PipeWire records a sink's monitor by the sink's own name.
+        if found and (name in numbers or found[1] in (name, f"{name}.monitor")):
+            return found[1], found[2].split(",")
     return name, []
+
+
+def _variable(device: Device) -> str | None:
+    """The one that chooses the source, if the device is a sound server's."""
+    offered = {each.name for each in devices()}
+    if device.name != "default":
+        return VARIABLES.get(device.name)
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        if "pipewire" in offered and "PipeWire" in _pactl("info"):
+            return PIPEWIRE
+    return PULSE if "pulse" in offered else None
+
+
+def width_for(device: Device, channels: int) -> int:
+    """To open the device with. PipeWire's releases disagree on the positions of an odd number."""
+    odd = channels % 2 and channels < 8
+    return channels + bool(odd and _variable(device) == PIPEWIRE)
+
+
+def _remove_orphans() -> None:
+    """The remapping sources of sessions that were killed."""
+    modules = re.findall(
+        r"(?m)^(\d+)\tmodule-remap-source\t.*source_name=streamsep_(\d+)_",
+        _pactl("list", "short", "modules"),
+    )
+    for module, process in modules:
+        try:
+            os.kill(int(process), 0)
+        except ProcessLookupError:
+            _unload(module)
+        except (OSError, OverflowError):
+            pass
+
+
+def _remap(name: str, positions: list[str], asked: list[str], cleanup: contextlib.ExitStack) -> str:
+    ours, count = f"streamsep_{os.getpid()}_{id(cleanup):x}", len(asked)
+    positions = positions + [f"aux{n}" for n in range(32) if f"aux{n}" not in positions]
+    maps = f"master_channel_map={','.join(positions[:count])} channel_map={','.join(asked)}"
+    layout = f"master={name} source_name={ours} channels={count} {maps} remix=no"
+    cleanup.callback(_unload, _pactl("load-module", "module-remap-source", layout).strip())
+    return ours
 
 
 @contextlib.contextmanager
 def unmixed(device: Device, channels: int, cleanup: contextlib.ExitStack) -> Iterator[None]:
     """The input stream is to be opened inside. `cleanup` removes what was added to the server."""
-    before, asked = os.environ.get("PULSE_SOURCE"), _asked_positions(channels)
+    before, asked = (
+        {name: os.environ.get(name) for name in VARIABLES.values()},
+        _asked_positions(width_for(device, channels)),
+    )
     try:
-        by_default = device.name == "default" and any(d.name == "pulse" for d in devices())
-        name, positions = _source() if device.name == "pulse" or by_default else ("", [])
-        if 0 < len(positions) < channels:
-            raise DeviceError(
-                f"the source {name} has {len(positions)} channels, and {channels} are needed;"
-                " choose other channels, or another source with PULSE_SOURCE"
-            )
-        if positions and positions != asked:
-            ours = f"streamsep_{os.getpid()}_{id(cleanup):x}"
-            maps = (
-                f"master_channel_map={','.join(positions[:channels])} channel_map={','.join(asked)}"
-            )
-            layout = f"master={name} source_name={ours} channels={channels} {maps} remix=no"
-            cleanup.callback(_unload, _pactl("load-module", "module-remap-source", layout).strip())
-            os.environ["PULSE_SOURCE"] = ours
+        if variable := _variable(device):
+            _remove_orphans()
+            name, positions = _source(variable)
+            if 0 < len(positions) < channels:
+                raise DeviceError(
+                    f"the source {name} has {len(positions)} channels, and {channels} are needed;"
+                    f" choose other channels, or another source with {variable}"
+                )
+            if positions and positions != asked:
+                ours = _remap(name, positions, asked, cleanup)
+                # Under PipeWire, "default" may lead through either of the two.
+                os.environ.update({variable: ours, PULSE: ours})
     except (OSError, subprocess.SubprocessError):
-        if device.name == "pulse":
+        if device.name != "default" or any(each.name == "pipewire" for each in devices()):
             logger.warning(
                 "the sound server may be mixing the channels, as pactl could not be used; install"
-                " pulseaudio-utils, or choose the ALSA device itself"
+                " pulseaudio-utils, with pipewire-pulse for PipeWire, or choose the sound card"
             )
     try:
         yield
     finally:
-        os.environ.pop("PULSE_SOURCE", None)
-        os.environ.update({"PULSE_SOURCE": before} if before else {})
+        for name, value in before.items():
+            os.environ.pop(name, None)
+            os.environ.update({name: value} if value else {})
 
 
 def _unload(module: str) -> None:

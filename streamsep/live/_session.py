@@ -20,7 +20,7 @@ from ..files.write._writing import check_targets
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status
 from ._devices import check_device, find_device, portaudio
-from ._pulse import unmixed
+from ._pulse import unmixed, width_for
 from ._recorder import Recorder
 
 if TYPE_CHECKING:
@@ -83,7 +83,8 @@ class LiveSession:
         channels = [check.whole_number("a channel", channel, 0, 1023) for channel in channels]
         rate = self.input.sample_rate if sample_rate is None else sample_rate
         rate = check.whole_number("the sample rate", rate, 1, 10**7)
-        self._widths = {"input": max(channels) + 1}
+        self._needed = max(channels) + 1
+        self._widths = {"input": width_for(self.input, self._needed)}
         check_device(self.input, "input", self._widths["input"], rate)
         self._hosted = HostedSeparator.for_channels(
             rate,
@@ -197,7 +198,7 @@ class LiveSession:
             raise StreamsepError("a session runs only once; create a new one")
         self._entered, sd, device = True, portaudio(), self.input
         try:
-            with unmixed(self.input, self._widths["input"], self._server_changes):
+            with unmixed(self.input, self._needed, self._server_changes):
                 for device, (kind, width) in zip(
                     filter(None, (self.input, self.output)), self._widths.items(), strict=True
                 ):

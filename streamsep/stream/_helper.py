@@ -82,6 +82,8 @@ class _Helper:
         resumed = self._lesson(state[2]) if state[1] == epoch else None
         self._learner = self._new_learner(resumed or self._loaded, epoch)
         self._learner.join_at(block * self._settings.block)
+        if asked.get("turns") and (turns := inbox.get())[1] == epoch:
+            self._learner.turns.resume(json.loads(turns[2] or b"[]"))
 
     def _lesson(self, content: bytes) -> Lesson | None:
         """A plugin's state may be of other settings, and learning then starts afresh."""
@@ -112,7 +114,7 @@ class _Helper:
             host.send(
                 Kind.STATE, learner.epoch, _state.encode(lesson, self._settings) if lesson else b""
             )
-            host.send(Kind.TURNS, 0, json.dumps(learner.turns.turns()).encode())
+            host.send(Kind.TURNS, learner.epoch, json.dumps(learner.turns.turns()).encode())
         host.send(Kind.REPORT, 0, json.dumps(asdict(learner.report())).encode())
         host.send(Kind.TALKERS, learner.talkers)
         host.send(Kind.DUE, (learner.epoch << EPOCH_SHIFT) + learner.due // self._settings.block)
@@ -129,6 +131,7 @@ class _Helper:
                     self._hear(stamp, content)
                 elif kind == Kind.CONTROLS:
                     self._control(content)
+                    told_at = -np.inf
             if self._inbox.empty() and self._learner.history.end >= self._learner.due:
                 self._learner.step()
                 told_at = -np.inf

@@ -1,7 +1,6 @@
 """Runs the learner in a helper process. No Python thread stands between it and the engine."""
 
 import json
-import logging
 
 import numpy as np
 
@@ -15,8 +14,6 @@ from ._driver import Driver
 from ._learner import Report
 from ._settings import Settings
 
-logger = logging.getLogger("streamsep")
-
 GOODBYE_SECONDS, HOPELESS_FAILURES = 2, 4
 
 
@@ -26,6 +23,7 @@ class ProcessDriver(Driver):
         self._link, self._complained = Link(self.engine, helper_command()), False
         hello = settings.arguments() | {
             "stereo": True,
+            "turns": True,
             "taps": settings.all_taps,
             "block": settings.block,
         }
@@ -51,9 +49,7 @@ class ProcessDriver(Driver):
         """The helper's warnings and failures reach this process's log only here."""
         report = Report(**json.loads(self._link.get(Kind.REPORT) or b"{}"))
         for warning in report.warnings:
-            if warning not in self.controls.warnings:
-                self.controls.warnings.append(warning)
-                logger.warning(warning)
+            self.controls.warn(warning)
         if self._link.status().failures > HOPELESS_FAILURES and not self._complained:
             self._complained = True
             self.error = StreamsepError("its process keeps ending; see its standard error")

@@ -29,13 +29,11 @@ class Publisher:
         self._settings, self._engine, self._epoch = settings, engine, epoch
         self.keepsake: Learned | None = None
         self.filters: np.ndarray | None = None
-        self.gated = False
+        self.gated = self._seated = False
         self._microphones: tuple[int, ...] = ()
         self._echo: np.ndarray | None = None
         self._separating: np.ndarray | None = None  # the filters, but for the echo
         self._fitted: Learned | None = None  # what those were made for
-        if settings.auto:
-            engine.set_sharers(1)
 
     @property
     def lesson(self) -> Lesson | None:
@@ -48,6 +46,8 @@ class Publisher:
         if untaught and self._fitted:
             self._fit(None, 0)
             self._seat(None)
+        elif untaught and self._settings.auto:
+            self._engine.set_sharers(1)
         self._fitted = self.keepsake = None
 
     def offer(self, learned: Learned, keepsake: Learned | None, inertia: float) -> bool:
@@ -59,9 +59,10 @@ class Publisher:
         return outdated
 
     def _seat(self, seating: Seating | None) -> None:
-        if self._settings.uses_filters and (seating or self.gated):
+        # The engine may still have the seating of an earlier learner.
+        if self._settings.uses_filters and (seating or self.gated or not self._seated):
             self._engine.set_seating(seating, self._epoch)
-            self.gated = seating is not None
+            self.gated, self._seated = seating is not None, True
 
     def _fit(self, learned: Learned | None, inertia: float) -> None:
         settings, self._fitted = self._settings, learned

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from support import RATE, STREAMSEP, linux_only, main, run, scene, wait_until
+from support import RATE, STREAMSEP, linux_only, main, run, scene, turn_taking, wait_until
 
 from streamsep.files.batch import _workers
 
@@ -149,3 +149,16 @@ def test_a_scheduler_that_cannot_serve_gets_a_clear_message(corpus, tmp_path, mo
         assert "lacks streamsep" in capsys.readouterr().err
     for address in ("nonsense://127.0.0.1", "tcp://127.0.0.1:port"):
         assert main(*command, address) == 1 and "no Dask scheduler" in capsys.readouterr().err
+
+
+def test_turns_are_written_and_summed_and_can_be_added_later(tmp_path):
+    mix, _, speaking = turn_taking(10)
+    sf.write(tmp_path / "talk.wav", mix, RATE)
+    command = ("batch", tmp_path / "talk.wav", "-o", tmp_path / "out", "--sources", "auto")
+    for flags, status in [((), "done"), *((("--turns", "json"), s) for s in ("done", "skipped"))]:
+        assert not main(*command, "--jobs", 1, *flags)
+        record = json.loads((tmp_path / "out" / "summary.jsonl").read_text())
+        assert (record["status"], record["talkers"]) == (status, 3)
+    assert record["speech_seconds"] == pytest.approx(speaking.sum(axis=0) / RATE, abs=0.7)
+    turns = json.loads((tmp_path / "out" / "talk_turns.json").read_text())
+    assert [turn["talker"] for turn in turns[:3]] == ["source1", "source2", "source3"]

@@ -175,30 +175,63 @@ def test_live_examples(example, tmp_path):
     assert int(printed.splitlines()[-1].split()[0]) > 0 and "updates" in printed
 
 
+QUAD = "front-left,front-right,rear-left,rear-right"
+SURROUND = "front-left,front-right,front-center,lfe,rear-left,rear-right"
+AUXILIARY = "aux0,aux1,aux2,aux3,aux4,aux5,aux6"
+
+
+def check_own_channels(server, folder, device, positions, chosen):
+    hertz = 300 + 100 * np.arange(positions.count(",") + 1)
+    tones = 0.1 * np.sin(2 * np.pi * np.outer(range(RATE), hertz) / RATE)
+    sf.write(folder / "tones.wav", tones, RATE)
+    flags = ("--input", device, "--rate", str(RATE), "--channels", ",".join(map(str, chosen)))
+    with recording(server, folder, *flags) as process:
+        play(server, folder / "tones.wav", f"--channel-map={positions}")
+        process.terminate()
+        assert process.wait(10) == 0
+    assert b"remap" not in subprocess.check_output(["pactl", "list", "modules"], env=server.env)
+    heard = sf.read(folder / "input.wav")[0]
+    levels = np.abs(np.exp(2j * np.pi * np.outer(hertz, range(len(heard))) / RATE) @ heard)
+    wanted = np.eye(len(hertz))[:, np.array(chosen) - 1]
+    np.testing.assert_allclose(levels / levels.max(), wanted, atol=0.1)
+
+
 @PULSE
 @pytest.mark.parametrize(
-    ("positions", "chosen"),
-    [
-        ("front-left,front-right,rear-left,rear-right", [1, 2]),
-        ("front-left,front-right,front-center,lfe,rear-left,rear-right", [2, 3, 4, 5]),
-        ("aux0,aux1,aux2,aux3,aux4,aux5,aux6", [1, 7, 3]),
-    ],
+    ("positions", "chosen"), [(QUAD, [1, 2]), (SURROUND, [2, 3, 4, 5]), (AUXILIARY, [1, 7, 3])]
 )
 def test_the_sources_own_channels_arrive_whatever_its_map(positions, chosen, tmp_path):
-    channels = positions.count(",") + 1
-    hertz = 300 + 100 * np.arange(channels)
-    sf.write(
-        tmp_path / "tones.wav", 0.1 * np.sin(2 * np.pi * np.outer(range(RATE), hertz) / RATE), RATE
-    )
-    flags = ("--input", "pulse", "--rate", str(RATE), "--channels", ",".join(map(str, chosen)))
-    with servers.pulseaudio(channels, positions) as server:
-        with recording(server, tmp_path, *flags) as process:
-            play(server, tmp_path / "tones.wav", f"--channel-map={positions}")
-            process.terminate()
-            assert process.wait(10) == 0
-        assert b"remap" not in subprocess.check_output(["pactl", "list", "modules"], env=server.env)
-    heard = sf.read(tmp_path / "input.wav")[0]
-    levels = np.abs(np.exp(2j * np.pi * np.outer(hertz, range(len(heard))) / RATE) @ heard)
-    np.testing.assert_allclose(
-        levels / levels.max(), np.eye(channels)[:, np.array(chosen) - 1], atol=0.1
-    )
+    with servers.pulseaudio(positions.count(",") + 1, positions) as server:
+        check_own_channels(server, tmp_path, "pulse", positions, chosen)
+
+
+@needs("pipewire", "pipewire-pulse", "wireplumber", "pactl")
+@pytest.mark.parametrize(
+    ("device", "positions", "chosen"),
+    [
+        ("default", SURROUND, [2, 3, 4, 6]),
+        ("pipewire", QUAD, [1, 3]),
+        ("pipewire", AUXILIARY, [1, 7, 3]),
+    ],
+)
+def test_they_do_through_pipewires_own_devices(device, positions, chosen, tmp_path):
+    with servers.pipewire(positions.count(",") + 1, positions) as server:
+        check_own_channels(server, tmp_path, device, positions, chosen)
+
+
+@PULSE
+@pytest.mark.parametrize("configured", [False, True])
+def test_the_source_that_libpulse_would_open_is_remapped_and_orphans_go(configured, tmp_path):
+    with servers.pulseaudio(4, QUAD) as server:
+        default = "speakers" if configured else "mic"
+        subprocess.run(["pactl", "set-default-source", f"{default}.monitor"], env=server.env)
+        server.env["PULSE_SOURCE"] = "@DEFAULT_SOURCE@"
+        if configured:
+            (tmp_path / "client.conf").write_text(
+                "; default-source = x\ndefault-source = mic.monitor"
+            )
+            server.env["PULSE_CLIENTCONFIG"] = str(tmp_path / "client.conf")
+            del server.env["PULSE_SOURCE"]
+        with recording(server, tmp_path / "killed", "--input", "pulse"):
+            pass
+        check_own_channels(server, tmp_path, "pulse", QUAD, [1, 2])

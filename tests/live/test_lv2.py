@@ -47,10 +47,10 @@ def bundle(tmp_path, monkeypatch):
     return tmp_path / "lv2" / "streamsep.lv2"
 
 
-def applied(mix, rate, **controls):
+def applied(mix, rate, waiting="freewheel", **controls):
     sf.write("mix.wav", mix, rate, "FLOAT")
     flags = [part for name, value in controls.items() for part in ("-c", name, str(value))]
-    command = ["lv2apply", "-c", "freewheel", "1", *flags, "-i", "mix.wav", "-o", "out.wav"]
+    command = ["lv2apply", "-c", waiting, "1", *flags, "-i", "mix.wav", "-o", "out.wav"]
     subprocess.run([*command, f"{URI}{mix.shape[1]}"], check=True, timeout=60)
     latency = int(0.016 * rate)
     return np.pad(sf.read("out.wav")[0][latency:], ((0, latency), (0, 0)))
@@ -69,7 +69,8 @@ def test_an_export_is_as_good_as_live_mode_and_repeatable():
     mix, sources = recorded("talk2-office") if CORPUS.is_dir() else scene(8, rate=16000)
     output = applied(mix, 16000)
     assert gain(sources, output, mix) > gain(sources, separate(mix, 16000, mode="live"), mix) - 0.5
-    np.testing.assert_array_equal(applied(mix, 16000), output)
+    np.testing.assert_array_equal(applied(mix, 16000, "offline"), output)
+    np.testing.assert_array_equal(applied(mix, 16000, solo=2), output[:, [1, 1]])
 
 
 def test_the_controls():
@@ -184,7 +185,7 @@ def test_what_is_saved_is_what_was_learned(bundle):
         size[0] = len(saved[0]) - 1
         return saved[0]
 
-    def run(instance, audio, controls):
+    def run(instance, audio, controls, latency=128):
         audio, controls = audio.T.copy(), np.array(controls, np.float32)
         for port in range(10):
             kind.connect_port(instance, 4 + port, ffi.from_buffer(controls[port:]))
@@ -192,7 +193,7 @@ def test_what_is_saved_is_what_was_learned(bundle):
             for port in range(4):
                 kind.connect_port(instance, port, ffi.from_buffer(audio[port % 2, start:]))
             kind.run(instance, min(1001, audio.shape[1] - start))
-        return audio.T[int(controls[7]) :], controls
+        return audio.T[latency:], controls
 
     first, second = (kind.instantiate(kind, RATE, bytes(bundle), [feature, ffi.NULL]) for _ in "ab")
     for instance in (first, second):
@@ -200,9 +201,19 @@ def test_what_is_saved_is_what_was_learned(bundle):
     time.sleep(0.1)
     assert not helpers()
     assert list(run(first, mix, [2, 0, 0, 0, 0, 0, 1, 0, 0, 0])[1][[7, 9]]) == [128, 1]
-    time.sleep(1.7)
     assert not state.save(first, store, ffi.NULL, 0, ffi.NULL)
     assert not state.restore(second, retrieve, ffi.NULL, 0, ffi.NULL)
+
+    def starts_separated(instance, reset=0):
+        """With no wait for the learner, and so all before a new helper could answer."""
+        output = run(instance, mix[span(1, 1.3)], [2, 0, 0, 0, 0, reset, 0, 0, 0, 0], 0)[0]
+        assert not output[:128].any()
+        assert gain(sources[span(1)][:2000], output[128:][:2000], mix[span(1)][:2000]) > 6
+
+    starts_separated(second, reset=1)  # as Ardour restores it
+    starts_separated(first)  # after an export
+    kind.deactivate(first), kind.activate(first)
+    starts_separated(first)
     output = run(second, mix, [2, 0, 0, 1, 0, 0, 1, 0, 0, 0])[0]
     assert gain(sources, output, mix, span(0, 1)) > 8
     output = run(second, mix, [2, 0, 0, 1, 0, 1, 1, 0, 0, 0])[0]

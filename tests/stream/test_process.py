@@ -35,8 +35,8 @@ def test_it_learns_and_outlives_a_killed_helper(mode, tmp_path):
         (helper,) = helpers()
         os.kill(helper, signal.SIGKILL)
         output = np.concatenate([first, paced(separator, mix[span(10)], 10 * RATE)])
-        assert helpers() not in ([], [helper])
-    output, late = output[separator.latency :], span(12, 18)
+        assert helpers() not in ([], [helper]) and separator.turns()[0].start < 1
+    output, late = output[separator.latency :], span(10, 18)
     assert gain(sources, output, mix, late) > 9
     assert list(np.argmax(sources[late].T @ output[late], axis=1)) == [0, 1, 2]
     separator.save_state(tmp_path / "room")

@@ -17,13 +17,14 @@ from ... import _platform
 from ..._atomic import write_atomically
 from ..._errors import FileError, InputError, StreamsepError
 from .._options import RunOptions
+from ..write._turns import write_turns
 from ._drafts import drafts_folder
 from ._workers import locally, on_cluster
 
 SUFFIXES = {
     *(".wav", ".wave", ".bwf", ".rf64", ".w64", ".flac", ".aif", ".aiff", ".aifc", ".caf"),
     *(".ogg", ".oga", ".opus", ".mp3", ".m4a", ".mp4", ".mov", ".mkv", ".mka", ".webm"),
-    *(".aac", ".m4v", ".3gp", ".wv", ".au"),
+    *(".aac", ".m4v", ".3gp", ".wv", ".au", ".m2ts", ".mpg"),
 }
 SUMMARY = "summary.jsonl"
 Record = dict[str, Any]
@@ -85,9 +86,15 @@ def _origin(task: Task, options: RunOptions, outputs: Sequence[str]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def _turns_file(folder: Path, stem: str, options: RunOptions) -> list[Path]:
+    return [folder / f"{stem}_turns.{options.turns}"] if options.turns else []
+
+
 def _is_finished(task: Task, options: RunOptions, targets: list[Path]) -> bool:
     earlier, outputs = task.earlier, task.earlier.get("outputs")
     if not (isinstance(outputs, list) and set(map(str, outputs)) <= set(map(str, targets))):
+        return False
+    if options.turns and not (earlier.get("turns") == str(targets[-1]) and targets[-1].exists()):
         return False
     if "origin" in earlier:
         return bool(earlier["origin"] == _origin(task, options, outputs))
@@ -106,12 +113,16 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
     try:
         with Run([str(task.source)], options) as run:
             targets = run.targets(task.folder, task.stem)
+            targets += _turns_file(task.folder, task.stem, options)
             if not options.force and _is_finished(task, options, targets):
                 return task.earlier | {"status": "skipped"}
             check_targets(targets, run.inputs, force=True)
             with tempfile.TemporaryDirectory(dir=drafts_root) as scratch:
                 drafts = run.targets(Path(scratch), task.stem)
                 run.write(drafts)
+                for path in _turns_file(Path(scratch), task.stem, options):
+                    write_turns(path, run.turns(), task.stem)
+                    drafts.append(path)
                 for draft, target in zip(drafts, targets, strict=True):
                     same = draft.exists() and target.exists() and filecmp.cmp(draft, target, False)
                     if os.path.lexists(target) and not (same or options.force):
@@ -126,15 +137,18 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
                     else:
                         target.unlink(missing_ok=True)
             outputs = [str(targets[n]) for n in run.used]
+            extras = {"turns": str(targets[-1])} if options.turns else {}
             return {
                 "input": str(task.source),
                 "outputs": outputs,
+                "talkers": sum(seconds > 0 for seconds in run.speech_seconds()),
+                "speech_seconds": run.speech_seconds(),
                 "status": "done",
                 "seconds": run.frames / run.settings.rate,
                 "seconds_taken": round(run.seconds_taken, 3),
                 "warnings": [text.replace(scratch, str(task.folder)) for text in run.warnings],
                 "origin": _origin(task, options, outputs),
-            }
+            } | extras
     except Exception as error:
         return _failed(task, error)
 

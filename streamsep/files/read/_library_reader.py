@@ -6,7 +6,7 @@ import numpy as np
 import soundfile as sf
 
 from ._pieces import Piece, PieceFile, means_unknown
-from ._reader import Warn, truncation
+from ._reader import Warn, lossy_coding, truncation
 
 # Where Vorbis and Opus keep each channel of a WAV file.
 VORBIS_ORDERS = {
@@ -44,6 +44,8 @@ class LibraryReader:
         known = file.frames < 2**60 and not piece.apparent_size
         self.frames: int | None = piece.frames or (file.frames if known else None)
         self._count, self._ended = 0, False
+        kilobits = self.frames and (piece.end - piece.start) * self.rate / self.frames / 125
+        self.lossy = lossy_coding(file.subtype, kilobits)
         # Opus's mapping family 255 keeps the channels as they were given.
         in_order = file.subtype == "OPUS" and start.partition(b"OpusHead")[2][10:11] != b"\1"
         reordered = file.subtype in ("VORBIS", "OPUS") and not in_order

@@ -1,13 +1,27 @@
 """What every reader offers, and one that plays several in a row."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..._errors import InputError
 
 Warn = Callable[[str], None]
+
+# By ffmpeg's names, and then by libsndfile's.
+LOSSY = {"aac": "AAC", "mp2": "MP2", "mp3": "MP3", "opus": "Opus", "vorbis": "Vorbis"}
+LOSSY |= {"ac3": "AC-3", "eac3": "E-AC-3", "wmav2": "WMA", "dts": "DTS"}
+LOSSY |= {"mpeg_layer_ii": "MP2", "mpeg_layer_iii": "MP3"}
+
+
+class Coding(NamedTuple):
+    codec: str
+    kilobits: float  # a second
+
+
+def lossy_coding(codec: str, kilobits: float | None) -> Coding | None:
+    return Coding(LOSSY[codec.lower()], kilobits) if kilobits and codec.lower() in LOSSY else None
 
 
 def truncation(name: str) -> str:
@@ -19,6 +33,7 @@ class Reader(Protocol):
     rate: int
     channels: int
     frames: int | None  # a guess, for progress
+    lossy: Coding | None
 
     def read(self, most: int) -> np.ndarray:
         """float32 (frames, channels), of up to `most` frames. Empty only at the end."""
@@ -33,7 +48,7 @@ class Chain:
         self._waiting, self._part = list(parts[:0:-1]), parts[0]()
         first = self._part
         self.name, self.rate, self.channels = first.name, first.rate, first.channels
-        self.frames = first.frames
+        self.frames, self.lossy = first.frames, first.lossy
         try:
             for part in (make() for make in parts[1:]):
                 part.close()

@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import InputError
 from .._pcm import SAMPLE_BYTES, decode
 from ._pieces import means_unknown
-from ._reader import truncation
+from ._reader import Coding, truncation
 
 PCM, FLOAT, EXTENSIBLE = 1, 3, 0xFFFE
 SAMPLE_TYPES = {
@@ -53,6 +53,7 @@ class PcmReader:
         self._frame_bytes = channels * SAMPLE_BYTES[sample_type]
         self._promised, self._left, self._pending, self._ended = promised, promised, b"", False
         self.low_24_bits: bool | None = False  # None until a sample has told
+        self.lossy: Coding | None = None
         self.padding = 2  # chunks start at multiples of it
         size = self._bytes_to_end()
         if promised and not means_unknown(promised):

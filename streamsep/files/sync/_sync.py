@@ -76,6 +76,7 @@ class Retimed:
 
     def __init__(self, reader: Reader, clock: Clock, rate: int, warn: Warn) -> None:
         self.name, self.rate, self.channels = reader.name, rate, reader.channels
+        self.lossy = reader.lossy
         self._reader, self._late, self._ended = reader, round(clock.start * rate), False
         self.frames = reader.frames and max(0, reader.frames * rate // reader.rate + self._late)
         self._resampler = soxr.ResampleStream(reader.rate * (1 + clock.drift), rate, self.channels)

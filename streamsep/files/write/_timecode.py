@@ -30,8 +30,10 @@ class Timecode:
         """To a finished file that libsndfile wrote."""
         tags = self._tags()
         if format == "caf":
-            file.seek(0, os.SEEK_END)
             text = b"".join(name + b"\0" + value + b"\0" for name, value in tags.items())
+            text += b"\0" * (len(text) % 2)  # libsndfile reads on to an even length
+            # libsndfile pads odd audio with a byte that its size leaves out, which CAF does not do.
+            file.truncate(file.seek(_end_of_caf(file)))
             file.write(b"info" + struct.pack(">QI", 4 + len(text), len(tags)) + text)
         elif format == "flac":
             self._replace_comments(file, [b"%s=%s" % tag for tag in tags.items()])
@@ -51,6 +53,14 @@ class Timecode:
             file.write(bytes([header[0] & 128 | 1]) + spare.to_bytes(3, "big") + bytes(spare))
 
 
+def _end_of_caf(file: BinaryIO) -> int:
+    position, end = 8, file.seek(0, os.SEEK_END)
+    while position + 12 <= end:
+        file.seek(position + 4)
+        position += 12 + int.from_bytes(file.read(8), "big")
+    return min(position, end)
+
+
 def read_timecode(path: str) -> Timecode | None:
     """The chunk may come before the audio or after it."""
     if path == "-" or not os.path.isfile(path):
@@ -59,13 +69,18 @@ def read_timecode(path: str) -> Timecode | None:
         w64 = is_w64(start := file.read(12))
         header, padding = struct.Struct("<4s12xQ" if w64 else "<4sI"), 8 if w64 else 2
         position, end = 40 if w64 else 12, file.seek(0, os.SEEK_END)
+        audio_size = 0
         for _ in range(1000 * (w64 or is_wav(start))):
             if position + header.size > end:
                 break
             file.seek(position)
             tag, size = header.unpack(file.read(header.size))
             size = max(0, size - header.size * w64)
-            if tag == b"bext":
+            if tag == b"ds64":
+                audio_size = int.from_bytes(file.read(16)[8:], "little")
+            elif tag == b"data" and size == 0xFFFFFFFF and audio_size:
+                size = audio_size
+            elif tag == b"bext":
                 fields = BEXT.unpack(file.read(min(size, BEXT.size)).ljust(BEXT.size, b"\0"))
                 return Timecode(BEXT.pack(*fields[:-1], 0))  # its loudness is not the outputs'
             position += header.size + size + -size % padding

@@ -166,6 +166,8 @@ class Census:
         self._stints, self._grown = kept, self._grown & set(kept)
 
     def close(self) -> Script:
+        for stint in self._stints if self.script.is_conversation else ():
+            stint.crowded = False
         if self._stints:
             self._review()
         self.script.close(self._pinned)

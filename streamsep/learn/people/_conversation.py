@@ -32,7 +32,7 @@ class Conversation(Follower):
     """Who is who comes from the script of an earlier hearing, or a census writes it meanwhile."""
 
     talkers: Talkers
-    AUDIBLE = Standard(reach=6, enough=0.6, share=0.06, gap=10, lead=2, tail=6)
+    AUDIBLE = Standard(reach=6, enough=0.5, share=0.05, gap=8, lead=2, tail=4)
     SPEAKING = Standard(reach=8, enough=0.5, share=0.06, gap=20, lead=0, tail=2)
 
     def __init__(

@@ -27,6 +27,13 @@ class TurnList:
         self._view: tuple[int, list[tuple[int, int, int]], tuple[Merger, ...]] = 0, [], ()
         self.final = 0  # the moments before this one will not be revised
 
+    def resume(self, turns: Sequence[Sequence[float]]) -> None:
+        """Those of an earlier learner of the same stream."""
+        self._ended = [
+            (round(a / self._seconds), round(b / self._seconds), int(n)) for a, b, n in turns
+        ]
+        self._view = len(self._ended), [], ()
+
     def update(self, speaking: np.ndarray, final: int, mergers: Sequence[Merger]) -> None:
         """`speaking` is (moments, talkers) from the old `final` to the present."""
         settled, first = max(0, final - self.final), self.final

@@ -15,9 +15,9 @@ from ..._core import scene
 from ...bss._model import power
 from .._sizes import Sizes
 
-LOADING = 1e-4
+LOADING = 3e-5
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8
-OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.5, 2, 4
+OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.2, 2, 6
 POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
 PAST = 0.1  # the weight that it keeps, as long as it is remembered
 NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12

@@ -1,10 +1,12 @@
-#include "rig.h"
+#include "stream.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 enum { BACKLOG_SECONDS = 4 };
+
+int ss_stream_latency(int rate) { return (int)(0.016 * rate); }
 
 /* Those of live mode. The helper cuts or pads its filters to the length chosen here. */
 static ss_engine_config sizes_for(int rate, int channels, int setup) {
@@ -19,7 +21,7 @@ static ss_engine_config sizes_for(int rate, int channels, int setup) {
                           .close = close,
                           .ceiling = 1 << 19};
     while (2 * c.block <= 0.003 * rate) c.block *= 2;
-    c.delay = c.lookahead = (int)(0.016 * rate) - c.block;
+    c.delay = c.lookahead = ss_stream_latency(rate) - c.block;
     const int echo_frames = 5 + (channels == 2 ? 20 : 48 / channels);
     c.taps =
         c.lookahead + (int)(rate * (0.105 + (setup & SS_DEREVERBERATE ? 0.0164 * echo_frames : 0)));
@@ -28,32 +30,46 @@ static ss_engine_config sizes_for(int rate, int channels, int setup) {
     return c;
 }
 
-ss_rig *ss_rig_create(int rate, int channels, int setup, const char *command, int command_size) {
-    ss_rig *self = calloc(1, sizeof *self);
-    if (!self) return NULL;
-    ss_engine_config c = sizes_for(rate, channels, setup);
-    *self = (ss_rig){
-        .setup = setup, .outputs = c.talkers, .latency = c.delay + c.block, .block = c.block};
+ss_result ss_stream_greet(ss_stream *self, int setup) {
+    const ss_engine_config *c = ss_engine_configuration(self->engine);
     char sources[16] = "\"auto\"", hello[400];
-    if (setup & SS_SOURCES_MASK) snprintf(sources, sizeof sources, "%d", c.talkers);
+    if (setup & SS_SOURCES_MASK) snprintf(sources, sizeof sources, "%d", c->talkers);
     int size = snprintf(
         hello, sizeof hello,
         "{\"rate\": %d, \"channels\": %d, \"sources\": %s, \"mode\": \"live\", \"reference\": 0,"
-        " \"background\": %d, \"taps\": %d, \"block\": %d, \"stereo\": 1,"
+        " \"background\": %d, \"taps\": %d, \"block\": %d, \"stereo\": 1, \"turns\": 1,"
         " \"keywords\": {\"max_sources\": %d, \"close_microphones\": %d, \"dereverberate\": %d}}",
-        rate, channels, sources, !(setup & SS_FREEWHEEL), c.taps, c.block, channels, c.close,
-        !!(setup & SS_DEREVERBERATE));
+        c->rate, c->channels, sources, !(setup & SS_OFFLINE), c->taps, c->block, c->channels,
+        c->close, !!(setup & SS_DEREVERBERATE));
+    return ss_link_put(self->link, SS_HELLO, hello, size);
+}
+
+ss_stream *ss_stream_create(int rate, int channels, int setup, const char *command,
+                            int command_size) {
+    ss_stream *self = calloc(1, sizeof *self);
+    if (!self) return NULL;
+    ss_engine_config c = sizes_for(rate, channels, setup);
+    self->outputs = c.talkers, self->block = c.block;
     c.to_learner = self->ring =
         ss_ring_create(BACKLOG_SECONDS * rate / c.block, c.block * channels);
     if ((self->engine = ss_engine_create(&c)) &&
         (self->link = ss_link_create(self->engine, command, command_size)) &&
-        ss_link_put(self->link, SS_HELLO, hello, size) == SS_OK)
+        ss_stream_greet(self, setup) == SS_OK)
         return self;
-    ss_rig_destroy(self);
+    ss_stream_destroy(self);
     return NULL;
 }
 
-void ss_rig_destroy(ss_rig *self) {
+/* docs/formats.md gives the header. */
+int ss_setup_of(const void *state, int64_t size, int channels) {
+    enum { SOURCES_AT = 28, AUTO = 2, ECHO = 4, CLOSE = 8 };
+    if (size < SOURCES_AT + 4) return -1;
+    const unsigned char *field = (const unsigned char *)state + SOURCES_AT;
+    const int sources = field[2] & AUTO ? 0 : field[0] < channels ? field[0] : channels;
+    return sources + (field[2] & ECHO ? SS_DEREVERBERATE : 0) + (field[2] & CLOSE ? SS_CLOSE : 0);
+}
+
+void ss_stream_destroy(ss_stream *self) {
     if (!self) return;
     ss_link_destroy(self->link);
     ss_engine_destroy(self->engine);
@@ -61,7 +77,7 @@ void ss_rig_destroy(ss_rig *self) {
     free(self);
 }
 
-void ss_rig_freeze(ss_rig *self, int frozen) {
+void ss_stream_freeze(ss_stream *self, int frozen) {
     const char *controls = frozen ? "{\"frozen\": true}" : "{\"frozen\": false}";
     ss_link_put(self->link, SS_CONTROLS, controls, (int64_t)strlen(controls));
 }

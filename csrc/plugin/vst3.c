@@ -1,0 +1,304 @@
+/* The VST3 plugin: one object that is component, processor and controller, and its factory. */
+#include <stddef.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "platform.h"
+#include "vst3_controls.h"
+
+static const vst_id CLASS_ID = VST_ID(0x73747265, 0x616D7365, 0x70A35C41, 0x9D0E6B27);
+enum { STEREO = 3, MOST_STATE = 1 << 28 };
+
+/* docs/formats.md gives the layout. */
+typedef struct {
+    char magic[8];
+    int32_t values[RESET], size;
+} state_header;
+static const char MAGIC[8] = "ssvst3\0\1";
+
+typedef struct {
+    const vst_component *component;
+    const vst_processor *processor;
+    ss_panel panel;
+    atomic_uint references;
+
+    uint64_t arrangements[2];
+    vst_setup setup;
+    ss_plugin *core; /* for the rate and the channels of the last activation */
+    double core_rate;
+    int core_channels, active;
+    void *state; /* what was learned, while there is no core to hold it */
+    int64_t state_size;
+} plugin;
+
+static plugin *of_processor(void *processor) {
+    return (plugin *)((char *)processor - offsetof(plugin, processor));
+}
+
+static int is(const vst_id id, const vst_id other) { return !memcmp(id, other, sizeof(vst_id)); }
+
+static uint32_t retain(void *self) { return ++((plugin *)self)->references; }
+
+static void drop_core(plugin *self) {
+    if (self->core) free(self->state), self->state = ss_plugin_save(self->core, &self->state_size);
+    ss_plugin_destroy(self->core);
+    self->core = NULL;
+}
+
+static uint32_t release(void *instance) {
+    plugin *self = instance;
+    const uint32_t left = --self->references;
+    if (!left) ss_plugin_destroy(self->core), free(self->state), free(self);
+    return left;
+}
+
+static int32_t query(void *instance, const vst_id id, void **found) {
+    plugin *self = instance;
+    const int first = is(id, (vst_id)VST_UNKNOWN_ID) || is(id, (vst_id)VST_BASE_ID);
+    *found = first || is(id, (vst_id)VST_COMPONENT_ID) ? instance : NULL;
+    if (is(id, (vst_id)VST_PROCESSOR_ID)) *found = &self->processor;
+    if (is(id, (vst_id)VST_CONTROLLER_ID)) *found = &self->panel;
+    return *found ? (retain(self), VST_OK) : VST_NO_INTERFACE;
+}
+
+static int channels_in(uint64_t arrangement) { return __builtin_popcountll(arrangement); }
+
+/* ---- The component ---- */
+
+static int32_t initialize(void *self, void *host) { return (void)self, (void)host, VST_OK; }
+static int32_t terminate(void *self) { return (void)self, VST_OK; }
+static int32_t no_other_class(void *self, vst_id id) { return (void)self, (void)id, VST_FALSE; }
+static int32_t set_io_mode(void *self, int32_t mode) { return (void)self, (void)mode, VST_OK; }
+
+static int32_t routing(void *self, void *in, void *out) {
+    return (void)self, (void)in, (void)out, VST_UNSUPPORTED;
+}
+
+static int32_t count_buses(void *self, int32_t media, int32_t direction) {
+    return (void)self, (void)direction, media == VST_AUDIO;
+}
+
+static int32_t activate_bus(void *self, int32_t media, int32_t direction, int32_t index,
+                            uint8_t on) {
+    return (void)on, index == 0 && count_buses(self, media, direction) ? VST_OK : VST_INVALID;
+}
+
+static int32_t describe_bus(void *self, int32_t media, int32_t direction, int32_t index,
+                            vst_bus *bus) {
+    if (index || media != VST_AUDIO) return VST_INVALID;
+    const int channels = channels_in(((plugin *)self)->arrangements[direction != VST_INPUT]);
+    *bus = (vst_bus){media, direction, channels, {0}, 0, VST_DEFAULT_ACTIVE};
+    ss_write_text(bus->name, direction == VST_INPUT ? "Microphones" : "Sources");
+    return VST_OK;
+}
+
+static void prepare(plugin *self) {
+    ss_controls controls = ss_panel_read(&self->panel, NULL);
+    controls.offline |= self->setup.mode == VST_OFFLINE;
+    if (self->core && self->active) ss_plugin_prepare(self->core, &controls);
+}
+
+static int32_t set_active(void *instance, uint8_t on) {
+    plugin *self = instance;
+    const int channels = channels_in(self->arrangements[VST_INPUT]);
+    if (on &&
+        !(self->core && self->core_rate == self->setup.rate && self->core_channels == channels)) {
+        drop_core(self);
+        char folder[4096] = "", helper[4200];
+        ss_library_folder(folder, sizeof folder);
+        snprintf(helper, sizeof helper, "%s/../Resources/helper", folder);
+        if (!(self->core = ss_plugin_create(self->setup.rate, channels, helper))) return VST_FALSE;
+        self->core_rate = self->setup.rate, self->core_channels = channels;
+        ss_plugin_restore(self->core, self->state, self->state_size);
+    }
+    self->active = on;
+    prepare(self);
+    return VST_OK;
+}
+
+static int read_whole(vst_stream *stream, void *data, int32_t size) {
+    for (int32_t done = 0; size > 0; size -= done, data = (char *)data + done)
+        if ((*stream)->read(stream, data, size, &done) != VST_OK || done <= 0) return 0;
+    return 1;
+}
+
+static int32_t set_state(void *instance, vst_stream *stream) {
+    plugin *self = instance;
+    state_header header;
+    if (!stream || !read_whole(stream, &header, sizeof header) ||
+        memcmp(header.magic, MAGIC, sizeof MAGIC) || header.size < 0 || header.size > MOST_STATE)
+        return VST_FALSE;
+    void *state = malloc((size_t)header.size + 1);
+    if (!state || !read_whole(stream, state, header.size)) return free(state), VST_FALSE;
+    for (uint32_t id = 0; id < RESET; id++) ss_panel_set(&self->panel, id, header.values[id]);
+    free(self->state);
+    self->state = state, self->state_size = header.size;
+    if (self->core) ss_plugin_restore(self->core, state, header.size);
+    prepare(self);
+    return VST_OK;
+}
+
+static int32_t get_state(void *instance, vst_stream *stream) {
+    plugin *self = instance;
+    if (!stream) return VST_INVALID;
+    if (self->core) free(self->state), self->state = ss_plugin_save(self->core, &self->state_size);
+    state_header header = {.size = (int32_t)self->state_size};
+    memcpy(header.magic, MAGIC, sizeof MAGIC);
+    for (int id = 0; id < RESET; id++) header.values[id] = self->panel.values[id];
+    int32_t done;
+    const int32_t result = (*stream)->write(stream, &header, sizeof header, &done);
+    return result || !header.size ? result
+                                  : (*stream)->write(stream, self->state, header.size, &done);
+}
+
+/* ---- The processor ---- */
+
+static int32_t query_processor(void *processor, const vst_id id, void **found) {
+    return query(of_processor(processor), id, found);
+}
+
+static uint32_t retain_processor(void *processor) { return retain(of_processor(processor)); }
+static uint32_t release_processor(void *processor) { return release(of_processor(processor)); }
+
+/* A host that is refused asks for the nearest arrangement that would do. */
+static int32_t arrange(void *processor, uint64_t *inputs, int32_t ins, uint64_t *outputs,
+                       int32_t outs) {
+    plugin *self = of_processor(processor);
+    if (ins != 1 || outs != 1) return VST_FALSE;
+    const int channels = channels_in(*inputs), even = channels_in(*outputs) == channels;
+    if (channels < 2 || channels > SS_MAX_CHANNELS) return VST_FALSE;
+    self->arrangements[0] = *inputs, self->arrangements[1] = even ? *outputs : *inputs;
+    return even ? VST_OK : VST_FALSE;
+}
+
+static int32_t arrangement(void *processor, int32_t direction, int32_t index, uint64_t *found) {
+    if (index) return VST_INVALID;
+    *found = of_processor(processor)->arrangements[direction != VST_INPUT];
+    return VST_OK;
+}
+
+static int32_t takes_samples(void *processor, int32_t type) {
+    return (void)processor, type == VST_FLOAT ? VST_OK : VST_FALSE;
+}
+
+static uint32_t latency(void *processor) {
+    return (uint32_t)ss_plugin_latency(of_processor(processor)->setup.rate);
+}
+
+static int32_t set_up(void *processor, vst_setup *setup) {
+    if (setup->sample_type != VST_FLOAT || !(setup->rate >= 8000 && setup->rate <= 192000))
+        return VST_FALSE;
+    of_processor(processor)->setup = *setup;
+    return VST_OK;
+}
+
+static int32_t set_processing(void *processor, uint8_t on) {
+    return (void)processor, (void)on, VST_OK;
+}
+
+static int32_t process(void *processor, vst_block *block) {
+    plugin *self = of_processor(processor);
+    ss_controls controls = ss_panel_read(&self->panel, block->changes);
+    if (block->frames <= 0 || block->input_count < 1 || block->output_count < 1) return VST_OK;
+    if (!self->core || block->sample_type != VST_FLOAT) return VST_FALSE;
+    controls.offline |= block->mode == VST_OFFLINE;
+    self->panel.reset_pressed = 0;
+    const float *inputs[SS_MAX_CHANNELS] = {0};
+    float *outputs[SS_MAX_CHANNELS] = {0};
+    for (int m = 0; m < self->core_channels; m++) {
+        if (block->inputs->samples && m < block->inputs->channels)
+            inputs[m] = block->inputs->samples[m];
+        if (block->outputs->samples && m < block->outputs->channels)
+            outputs[m] = block->outputs->samples[m];
+    }
+    block->outputs->silent = 0;
+    ss_panel_report(&self->panel, block->reports,
+                    ss_plugin_run(self->core, &controls, inputs, outputs, block->frames));
+    return VST_OK;
+}
+
+/* The filters ring for less than a second. */
+static uint32_t tail(void *processor) { return (uint32_t)of_processor(processor)->setup.rate; }
+
+/* ---- The factory ---- */
+
+static int32_t create(void *factory, const vst_id kind, const vst_id wanted, void **made) {
+    static const vst_component component = {{query, retain, release},
+                                            initialize,
+                                            terminate,
+                                            no_other_class,
+                                            set_io_mode,
+                                            count_buses,
+                                            describe_bus,
+                                            routing,
+                                            activate_bus,
+                                            set_active,
+                                            set_state,
+                                            get_state};
+    static const vst_processor processor = {{query_processor, retain_processor, release_processor},
+                                            arrange,
+                                            arrangement,
+                                            takes_samples,
+                                            latency,
+                                            set_up,
+                                            set_processing,
+                                            process,
+                                            tail};
+    (void)factory;
+    plugin *self = is(kind, CLASS_ID) ? calloc(1, sizeof *self) : NULL;
+    if (!self) return *made = NULL, VST_NO_INTERFACE;
+    self->component = &component, self->processor = &processor, self->references = 1;
+    self->arrangements[0] = self->arrangements[1] = STEREO, self->setup.rate = 48000;
+    ss_panel_init(&self->panel, (const vst_unknown **)self);
+    const int32_t result = query(self, wanted, made);
+    return release(self), result;
+}
+
+static int32_t query_factory(void *factory, const vst_id id, void **found) {
+    const int known = is(id, (vst_id)VST_FACTORY_ID) || is(id, (vst_id)VST_FACTORY2_ID);
+    *found = known || is(id, (vst_id)VST_UNKNOWN_ID) ? factory : NULL;
+    return *found ? VST_OK : VST_NO_INTERFACE;
+}
+
+static uint32_t lasts(void *factory) { return (void)factory, 1; }
+static int32_t count_classes(void *factory) { return (void)factory, 1; }
+
+static int32_t describe_maker(void *factory, vst_maker *maker) {
+    *maker = (vst_maker){.vendor = "streamsep"};
+    return (void)factory, VST_OK;
+}
+
+static int32_t describe_class(void *factory, int32_t index, vst_class *kind) {
+    *kind = (vst_class){{0}, VST_MANY_INSTANCES, "Audio Module Class", "streamsep"};
+    memcpy(kind->id, CLASS_ID, sizeof CLASS_ID);
+    return (void)factory, index ? VST_INVALID : VST_OK;
+}
+
+static int32_t describe_in_full(void *factory, int32_t index, vst_class_in_full *kind) {
+    *kind = (vst_class_in_full){
+        .kinds = "Fx|Restoration", .vendor = "streamsep", .version = "1.0.0", .sdk = "VST 3.6.0"};
+    return describe_class(factory, index, &kind->basics);
+}
+
+SS_EXPORT void *GetPluginFactory(void) {
+    static const vst_factory table = {{query_factory, lasts, lasts},
+                                      describe_maker,
+                                      count_classes,
+                                      describe_class,
+                                      create,
+                                      describe_in_full};
+    static const vst_factory *factory = &table;
+    return &factory;
+}
+
+#if defined(_WIN32)
+SS_EXPORT _Bool InitDll(void) { return 1; }
+SS_EXPORT _Bool ExitDll(void) { return 1; }
+#elif defined(__APPLE__)
+SS_EXPORT _Bool bundleEntry(void *bundle) { return (void)bundle, 1; }
+SS_EXPORT _Bool bundleExit(void) { return 1; }
+#else
+SS_EXPORT _Bool ModuleEntry(void *library) { return (void)library, 1; }
+SS_EXPORT _Bool ModuleExit(void) { return 1; }
+#endif
