@@ -81,7 +81,7 @@ class Watched(Throng):
         self._further, self._weight = np.zeros(max(0, sizes.sources - 2)), 0.0
         self._due = self._tried = self._sound_end = self._sound_start = 0
         self._age = self._lone = 0.0
-        self._lasted = 2.0 * PATIENCE * proven
+        self._lasted = float(PATIENCE * proven)
         self.episodes = [Episode(self.count, 0, proven, 0)]
 
     def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
@@ -113,7 +113,7 @@ class Watched(Throng):
             self._age += news
             if not (needed and self._holds(result, crowd, start, music)):
                 self._lone += news
-                if self._lone > min(self._lasted / 2, PATIENCE):
+                if self._lone > min(self._lasted, PATIENCE):
                     self.count, self.proven = 0, False
             elif self.count:
                 self._lone, self._lasted = 0, self._lasted + news * self.proven
@@ -133,8 +133,10 @@ class Watched(Throng):
         if not self.proven and (proof or (told and density > ASSUMED_ABOVE and not self.count)):
             self.since, self._lasted, self._lone, self._weight = start, 0, 0, 0
             self.count, self.proven = 2, proof
-        lone = density < LONE_BELOW or not (told or music or crowd.rivalry > RIVALS_ABOVE / 2)
-        return not lone or (music and told)
+        if music:
+            return told or density > LONE_BELOW
+        doubted = not told and crowd.rivalry < RIVALS_ABOVE / 2
+        return crowd.rivalry > RIVALS_ABOVE or density > (MUSIC_ABOVE if doubted else LONE_BELOW)
 
     def _recount(self, result: Trial, crowd: Crowd) -> None:
         further, rows = self._further, result.further[: len(self._further)]

@@ -105,6 +105,9 @@ def jalv(server, *flags):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL, "text": True}
     with subprocess.Popen(command, env=server.env, **pipes) as host:
         try:
+            # Only the ports of a client that is running can be connected.
+            link = ["jack_connect", "sep:out1", "system:playback_1"]
+            wait_until(lambda: not subprocess.run(link, env=server.env, capture_output=True).returncode)
             wait_until(lambda: helpers(host.pid))
             yield host
         finally:
