@@ -163,6 +163,7 @@ void ss_engine_reset(ss_engine *engine);
 void ss_engine_set_bypass(ss_engine *engine, int on);
 void ss_engine_set_linear(ss_engine *engine, int on); /* the FIR filters alone */
 void ss_engine_set_sharers(ss_engine *engine, int sharers);
+enum { SS_UNGUARDED = 128 }; /* added to the sharers, where an output may exceed the reference */
 
 /* Any thread. */
 void ss_engine_read_status(ss_engine *engine, ss_engine_status *status);

@@ -33,7 +33,7 @@ struct ss_engine {
     float wet, heard_power, held_power, source_power[SS_MAX_TRACKS + 1];
 
     _Atomic int64_t wanted_epoch, dropouts;
-    atomic_int bypass, linear, sharers, speaking;
+    atomic_int bypass, linear, unguarded, sharers, speaking;
     _Atomic float input_meter[SS_MAX_TRACKS], output_meter[SS_MAX_TRACKS + 1];
 };
 
@@ -227,7 +227,9 @@ static float safe_share(ss_engine *self) {
         loudest = fmaxf(loudest, self->source_power[n]);
     }
     float allowed = GUARD_HEADROOM * self->held_power;
-    return loudest > allowed && !self->linear && !c->close ? sqrtf(allowed / loudest) : 1;
+    return loudest > allowed && !self->linear && !c->close && !self->unguarded
+               ? sqrtf(allowed / loudest)
+               : 1;
 }
 
 /* The guard and the bypass both lean towards the even split, which keeps the outputs' sum. */
@@ -329,6 +331,8 @@ void ss_engine_set_bypass(ss_engine *self, int on) { self->bypass = on; }
 void ss_engine_set_linear(ss_engine *self, int on) { self->linear = on; }
 
 void ss_engine_set_sharers(ss_engine *self, int sharers) {
+    self->unguarded = sharers >= SS_UNGUARDED;
+    sharers %= SS_UNGUARDED;
     self->sharers = sharers < 1                      ? 1
                     : sharers > self->config.talkers ? self->config.talkers
                                                      : sharers;

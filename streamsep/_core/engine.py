@@ -10,6 +10,7 @@ import numpy as np
 
 from .binding import address, ffi, lib, owned, pointer, require
 
+UNGUARDED: int = lib.SS_UNGUARDED
 EPOCH_SHIFT: int = lib.SS_EPOCH_SHIFT
 STEREO_BINS: int = lib.SS_STEREO_BINS
 

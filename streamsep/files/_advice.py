@@ -1,7 +1,7 @@
 """Notices from the start of a recording that it needs a flag which was not given."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import soxr
@@ -20,7 +20,14 @@ MOST_OFFSET, MOST_SLIP, MOST_DRIFT = 0.025, 0.0006, 20e-6
 class Advisor:
     """`messages` are known once SECONDS have been heard, or the recording has ended."""
 
-    def __init__(self, recording: Recording, names: list[str], close: bool) -> None:
+    def __init__(
+        self,
+        recording: Recording,
+        names: list[str],
+        close: bool,
+        microphones: Callable[[], Sequence[int]],
+    ) -> None:
+        self._microphones = microphones
         self._recording, self._names, self._close = recording, names, close
         self._resampler = soxr.ResampleStream(
             recording.rate, RATE, len(recording.channels), quality="LQ"
@@ -59,13 +66,17 @@ class Advisor:
         powers = np.square(frames, dtype=float).reshape(-1, 800, audio.shape[1]).sum(axis=1)
         levels = 10 * np.log10(powers + 1e-6 * powers.max(axis=0) + 1e-30)
         loud = levels > np.quantile(levels, 0.95, axis=0) - 15
-        for a, b in itertools.combinations(range(audio.shape[1] * (not self._close)), 2):
+        for a, b in itertools.combinations(() if self._close else self._microphones(), 2):
             ratio = (levels[:, a] - levels[:, b])[loud[:, a] | loud[:, b]]
             low, high = np.quantile(ratio, (LEAST_SHARE, 1 - LEAST_SHARE))
             sides = (ratio > high - 5)[(ratio > high - 5) | (ratio < low + 5)]
             if high - low > SWING_DB and np.diff(sides).sum() >= LEAST_SWINGS:
                 yield "the talkers seem to have a microphone each; if so, add --close-microphones"
                 return
+
+    def _shares(self, one: np.ndarray, other: np.ndarray) -> bool:
+        """Whether they are expected to share any sound."""
+        return not self._close and bool(self._microphones() and one.any() and other.any())
 
     def _of_clocks(self, audio: np.ndarray) -> Iterator[str]:
         origins, names = self._recording.origins, self._names
@@ -83,5 +94,5 @@ class Advisor:
                 yield f"{pair} seem to drift apart by {abs(clock.drift) * 1e6:.0f} ppm; add --sync"
             elif agreeing < 2 and origins.count(origin) == origins.count(origins[0]) > 1:
                 yield f"{pair} share no sound; if one follows the other in time, add --parts"
-            elif agreeing < 2 and not self._close and first.any() and other.any():
+            elif agreeing < 2 and self._shares(first, other):
                 yield f"{pair} share no sound; if they are from separate recorders, add --sync"

@@ -149,7 +149,12 @@ class Run:
     def _aligned(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block of input, with the output from which the latency has been taken away."""
         width, to_skip = len(self.names) * self.settings.images, self.separator.latency
-        advisor = Advisor(self.recording, list(self.inputs), self.settings.close)
+        advisor = Advisor(
+            self.recording,
+            list(self.inputs),
+            self.settings.close,
+            lambda: self.separator.microphones,
+        )
         for message in advisor.of_coding():
             self.warn(message)
         for block in self.recording.blocks():

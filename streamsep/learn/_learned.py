@@ -23,6 +23,7 @@ class Statistics(NamedTuple):
 
 class Learned(ABC):
     microphones: tuple[int, ...]  # the channels that it covers
+    routes: tuple[int, ...] = ()  # each output's channel, if those need no separating
 
     @abstractmethod
     def outputs(self, sizes: Sizes) -> list[int]:

@@ -18,6 +18,7 @@ from ._learned import Learned, Lesson
 from ._sizes import Sizes
 from ._sustain import Sustain
 from ._throng import SECONDS, Foretold, Throng, Watched
+from .people._callers import Callers
 from .people._census import Census
 from .people._clock import Reader
 from .people._conversation import Conversation
@@ -28,6 +29,7 @@ from .people._script import Merger, Script
 from .people._talkers import Talkers
 from .people._tracks import Tracks
 from .people._voices import trace
+from .people._wiring import Wiring
 from .sources._fitter import Fitter
 from .sources._snapshot import Snapshot
 
@@ -48,18 +50,23 @@ class Stage(Protocol):
 
 
 class Room:
-    """`read` gives its own microphones."""
+    """`read` gives all the channels."""
 
     def __init__(
         self,
         sizes: Sizes,
-        microphones: tuple[int, ...],
+        wiring: Wiring,
         read: Reader,
         stage: Stage,
         lesson: Lesson | None,
         script: Script | None,
     ) -> None:
         known, echo = lesson or (None, None)
+        self.wiring, microphones = wiring, wiring.microphones
+        if sizes.close:
+            microphones, read = tuple(range(sizes.channels)), wiring.for_tracks(read)
+        else:
+            read = wiring.for_array(read, sizes.channels)
         self._sizes, self.microphones, self._read, self._stage = sizes, microphones, read, stage
         self._echo = Echo(sizes, len(microphones), echo) if sizes.dereverberate else None
         self._sustain = Sustain(sizes)
@@ -67,7 +74,9 @@ class Room:
         self._conversation: Conversation | None = None
         self._throng = Throng()
         if sizes.close:
-            self._people = Desk(sizes, microphones, known if isinstance(known, Tracks) else None)
+            self._people = Desk(sizes, wiring, known if isinstance(known, Tracks) else None)
+        elif wiring.routes:
+            self._people, self._echo = Callers(sizes, wiring.routes), None
         else:
             talkers = known if isinstance(known, Talkers) else None
             author: Script | Census
@@ -136,7 +145,12 @@ class Room:
     ) -> None:
         """The `spectra` of `audio` end at `positions`. Faults first showed at some of those."""
         sizes, people = self._sizes, self._people
-        self._end, whole = int(positions[-1]), whole_frames(audio, sizes.size)
+        self._end = int(positions[-1])
+        if sizes.close and len(self.wiring.plain) < sizes.channels:
+            spectra = analyze(audio := self._read(self._end - len(audio), self._end), sizes.size)
+        elif len(self.microphones) < sizes.channels:
+            audio, spectra = audio[:, self.microphones], spectra[:, self.microphones]
+        whole = whole_frames(audio, sizes.size)
         self._faulty_until = int(positions[~fit].max(initial=self._faulty_until))
         self._sustain.hear(spectra)
         held = self._sustain.held
@@ -247,9 +261,8 @@ class Room:
         if learned := self.learned:
             # A saved chain has a fixed count, so with "auto" its sources are saved as people.
             keepsake = self._people.talkers if self._sizes.auto or not self._fitter else learned
-            self._stage.publish(
-                learned, keepsake if keepsake is self._model or self.count else None, inertia
-            )
+            taught = keepsake is self._model or (self.count and not learned.routes)
+            self._stage.publish(learned, keepsake if taught else None, inertia)
 
     def work(self, now: int, late: int, frozen: bool) -> tuple[int, int]:
         """Returns the samples until it wants to work again, and the updates that it has missed."""
@@ -270,10 +283,11 @@ class Room:
     def separate(
         self, positions: np.ndarray, channels: list[int], out: np.ndarray
     ) -> np.ndarray | None:
-        """As `Learned.separate`, for the frames that end at `positions`. Returns their samples
+        """As `Learned.separate`, for the frames that end at `positions`. Returns the plain channels
         without the late reverberation, if that is taken out."""
         start, end = int(positions[0]) - self._sizes.size, int(positions[-1])
         dry, people = self._dry(start, end), self._people.recall(start, end)
         if (learned := self._model if self._fitter else people) and dry.any():
             learned.separate(dry, self._people.audible(positions), channels, self._sizes, out)
-        return dry if self._echo else None
+        plain = [self.microphones.index(m) for m in self.wiring.plain]
+        return dry[:, plain] if self._echo else None

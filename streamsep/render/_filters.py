@@ -13,7 +13,7 @@ from .._core import kernels
 from ..bss._model import product
 from ..learn._learned import Learned, Statistics, broadly
 from ..learn._sizes import Sizes
-from ._outputs import complete, complete_tracks, heard_at, sharers_of
+from ._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 
 
 def _normal_equations(
@@ -71,6 +71,10 @@ def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] =
 
     With no model they share out the mixture, as one of the `usable` channels hears it.
     """
+    if learned and learned.routes:
+        return routed(_unfiltered(sizes), learned.routes, sizes).reshape(
+            sizes.taps, -1, sizes.channels
+        )
     if sizes.close:
         return _for_tracks(learned, sizes)
     channels = heard_at(learned.microphones if learned else usable, sizes)
@@ -86,11 +90,15 @@ def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] =
     return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
 
 
+def _unfiltered(sizes: Sizes) -> np.ndarray:
+    filters = np.zeros((sizes.taps, sizes.channels, sizes.channels), np.float32)
+    filters[sizes.lookahead] = np.eye(sizes.channels)
+    return filters
+
+
 def _for_tracks(learned: Learned | None, sizes: Sizes) -> np.ndarray:
     """Each filter starts as its own track, and learns what to take away from that."""
-    heard = np.zeros((sizes.taps, sizes.channels, sizes.channels), np.float32)
-    heard[sizes.lookahead] = np.eye(sizes.channels)
-    kept = heard.copy()
+    heard, kept = _unfiltered(sizes), _unfiltered(sizes)
     if learned and (statistics := learned.statistics([], sizes)):
         kept[:, statistics.outputs] -= np.moveaxis(_solved(statistics, [], sizes)[:, 0], 2, 0)
     return complete_tracks(kept, heard, sizes)

@@ -41,3 +41,12 @@ def complete_tracks(kept: np.ndarray, heard: np.ndarray, sizes: Sizes) -> np.nda
     if not sizes.residual:
         return kept
     return np.concatenate([kept, (heard - kept)[:, sizes.reference, None]], axis=1)
+
+
+def routed(heard: np.ndarray, routes: Sequence[int], sizes: Sizes) -> np.ndarray:
+    """(time, outputs, images, ...), for channels (time, channels, ...) that go out as they are."""
+    shape = len(heard), sizes.sources + sizes.residual, sizes.images, *heard.shape[2:]
+    outputs = np.zeros(shape, np.float32)
+    for output, channel in enumerate(routes):
+        outputs[:, output, channel * sizes.all_microphones] = heard[:, channel]
+    return outputs

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, synthesize
 from ..learn._room import Room
-from ..render._outputs import complete, complete_tracks, heard_at, sharers_of
+from ..render._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 from ._history import History, sanitized
 from ._settings import Settings
 
@@ -36,7 +36,7 @@ class BlockRenderer:
             and (dried := room.separate(positions, channels, spectra[OVERLAP - 1 :])) is not None
         ):
             dry = audio.copy()
-            dry[:, room.microphones] = dried
+            dry[:, room.wiring.plain] = dried
         self._overlap = spectra[count:].copy()
         spectra = spectra.reshape(len(spectra), -1, self._shape[2])
         sources: np.ndarray = np.zeros((count * hop, spectra.shape[1]), np.float32)
@@ -44,7 +44,9 @@ class BlockRenderer:
             sources[:, used] = synthesize(spectra[:, used], settings.size)
         sources = sources.reshape(count * hop, *self._shape[:2])
         echoing, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
-        if settings.close:
+        if learned and learned.routes:
+            outputs = routed(audio, learned.routes, settings)
+        elif settings.close:
             outputs = complete_tracks(dry - sources[:, :-1, 0], audio, settings)
         else:
             if echoing:

@@ -3,7 +3,6 @@
 import threading
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from typing import NoReturn
 
 import numpy as np
@@ -11,8 +10,8 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
 from ..learn._learned import Lesson
-from ..learn.people._script import Script
 from ..learn.people._turns import Turn
+from ._hindsight import Hindsight
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
 
@@ -95,12 +94,12 @@ class _LocalDriver(Driver):
     def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
         super().__init__(settings)
         self._loaded = loaded
-        self._scripts: Mapping[tuple[int, ...], Script] = {}
+        self._hindsight = Hindsight()
         self.learner = self._new_learner(0)
 
     def _new_learner(self, epoch: int) -> Learner:
         return Learner(
-            self.settings, self.engine, self.controls, self._loaded, epoch, self._scripts
+            self.settings, self.engine, self.controls, self._loaded, epoch, self._hindsight
         )
 
     def _take_input(self) -> None:
@@ -133,9 +132,9 @@ class InlineDriver(_LocalDriver):
         self._position = 0
         self._reset_wanted = False
 
-    def start_over(self, scripts: Mapping[tuple[int, ...], Script]) -> None:
+    def start_over(self, hindsight: Hindsight) -> None:
         """Before any input."""
-        self._scripts = scripts
+        self._hindsight = hindsight
         self.learner = self._new_learner(self.learner.epoch)
 
     def reset(self) -> None:

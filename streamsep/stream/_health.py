@@ -6,18 +6,23 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..bss._stft import OVERLAP
+from ._channels import Channels
 from ._settings import CEILING, Settings
 
 MESSAGES = {
     "dead": "is silent, so it is left out; check its cable and gain",
     "copied": "is a copy of another channel, so it is left out; use separate microphones",
+    "mixed": "is a mix of other channels, so it is left out",
+    "alien": "does not sound like one of the array's microphones, so it is left out; it may be a"
+    " processed or a playback channel",
     "clipped": "is clipping, which spoils the separation; lower its gain",
     "corrupt": "has NaN, infinite or huge samples, which are taken as zero; check its source",
     "offset": "has a DC offset, which stays in the outputs; high-pass filter it",
     "hum": "has mains hum, which stays in the outputs; check its grounding",
     "weak": "is far quieter than another channel; match the gains if you can",
 }
-DEAD, COPIED, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
+DEAD, COPIED, MIXED, ALIEN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
+LEFT_OUT = slice(DEAD, ALIEN + 1)
 HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
 
 DEAD_POWER, WEAK_POWER = 1e-5, 0.02  # against the loudest channel
@@ -30,14 +35,23 @@ class Health:
     """`usable` holds the channels that have no lasting fault of a kind that rules them out."""
 
     def __init__(
-        self, settings: Settings, warn: Callable[[str], None], names: Sequence[int]
+        self,
+        settings: Settings,
+        warn: Callable[[str], None],
+        names: Sequence[int],
+        routes: tuple[int, ...] = (),
     ) -> None:
         self._settings, self._warn, self._names = settings, warn, names
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
+        self._channels = Channels(settings, routes)
         self._lasting = np.zeros(self._evidence.shape, bool)
         self._frames_since_fault = OVERLAP
         self._heard_seconds = self._silent_seconds = 0.0
         self.usable = tuple(range(settings.channels))
+
+    @property
+    def routes(self) -> tuple[int, ...]:
+        return self._channels.routes
 
     @property
     def settled(self) -> bool:
@@ -73,7 +87,7 @@ class Health:
             if passing[[DEAD, COPIED]].any():
                 onsets[j], self._frames_since_fault = self._frames_since_fault > OVERLAP, 0
             fit[j] = self._frames_since_fault >= OVERLAP and not passing[HARMFUL].any()
-        self.usable = tuple(map(int, np.flatnonzero(~self._lasting[[DEAD, COPIED]].any(axis=0))))
+        self.usable = tuple(map(int, np.flatnonzero(~self._lasting[LEFT_OUT].any(axis=0))))
         self._report()
         return fit, onsets
 
@@ -104,8 +118,17 @@ class Health:
         alike = gram**2 > (1 - COPY_RESIDUE) * energy[:, :, None] * energy[:, None]
         faults[:, COPIED] = (np.tril(alike, -1) & ~dead[:, None]).any(axis=2) & ~dead
 
-        if settings.close:  # a track is silent, or far quieter, whenever its talker is
-            faults[:, [DEAD, WEAK, COPIED]] = False
+        channels, sounding = self._channels, loudest[:, 0] > 0
+        if sounding.any():
+            channels.hear(spectra[sounding], scale[sounding], energy[sounding])
+        if (
+            settings.close or self.routes
+        ):  # a track is silent, or far quieter, whenever its talker is
+            faults[:, [DEAD, WEAK]], faults[:, COPIED] = False, channels.copies
+        else:
+            faults[:, ALIEN] = channels.aliens & ~faults[:, COPIED]
+            faults[:, WEAK] &= ~channels.aliens
+        faults[:, MIXED] = channels.mixes
 
         mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
         lines = np.abs(spectra[:, :, [0, *mains]]).astype(float) ** 2 / scale.astype(float) ** 2
@@ -130,7 +153,9 @@ class Health:
     def _report(self) -> None:
         texts = list(MESSAGES.values())
         for kind, channel in np.argwhere(self._lasting):
-            if kind == DEAD and self._lasting[CORRUPT, channel]:
+            if (kind == DEAD and self._lasting[CORRUPT, channel]) or (
+                kind == ALIEN and self._lasting[[DEAD, CORRUPT], channel].any()
+            ):
                 continue
             message = f"channel {self._names[channel]} {texts[kind]}"
             if kind == COPIED and len(self.usable) == 1:

@@ -16,6 +16,7 @@ from .._core.link import HEADER, Kind
 from .._errors import InputError
 from ..learn import _state
 from ..learn._learned import Lesson
+from ._hindsight import Hindsight
 from ._keywords import AllKeywords, with_defaults
 from ._learner import Controls, Learner
 from ._settings import Settings
@@ -93,7 +94,7 @@ class _Helper:
 
     def _new_learner(self, lesson: Lesson | None, epoch: int) -> Learner:
         self._kept_at = 0
-        return Learner(self._settings, self._host, self._controls, lesson, epoch, {})
+        return Learner(self._settings, self._host, self._controls, lesson, epoch, Hindsight())
 
     def _control(self, content: bytes) -> None:
         asked = json.loads(content or b"{}")

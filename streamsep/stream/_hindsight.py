@@ -1,7 +1,8 @@
 """The first of two passes over a recording. It only finds out who is who."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..learn._learned import Lesson
 from ..learn._scout import Scout
 from ..learn._throng import SECONDS
 from ..learn.people._script import Script
+from ..learn.people._wiring import Wiring
 from ._health import Health
 from ._history import History, sanitized
 from ._settings import Settings
@@ -27,10 +29,13 @@ def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterato
             held = held[length:]
 
 
-def scripts_of(
-    blocks: Iterable[np.ndarray], settings: Settings, loaded: Lesson | None
-) -> dict[tuple[int, ...], Script]:
-    """For the microphones in use at the first words. While one has failed, the rest is a stream."""
+class Hindsight(NamedTuple):
+    # For the microphones in use at the first words. While one has failed, the rest is a stream.
+    scripts: Mapping[tuple[int, ...], Script] = {}
+    routes: tuple[int, ...] = ()  # see `Wiring`
+
+
+def preview(blocks: Iterable[np.ndarray], settings: Settings, loaded: Lesson | None) -> Hindsight:
     hop, step = settings.hop, settings.samples(STEP_SECONDS) // settings.hop * settings.hop
     history = History(settings.samples(SECONDS) + 2 * step + settings.size, settings.channels)
     health = Health(settings, lambda _: None, range(settings.channels))
@@ -44,8 +49,10 @@ def scripts_of(
         if len(usable := health.usable) < 2:
             continue
         if usable not in scouts:
-            scouts[usable] = Scout(settings, usable, history.reader(usable), loaded)
+            read = Wiring(usable).for_array(history.clean, settings.channels)
+            scouts[usable] = Scout(settings, usable, read, loaded)
         positions = np.arange(start + hop, history.end + 1, hop)
         scouts[usable].hear(audio, spectra[:, usable[:1]], positions, fit)
-    scripts = ((microphones, scout.close()) for microphones, scout in scouts.items())
-    return dict([pair for pair in scripts if pair[1].people or pair[1].episodes[-1].sources][:1])
+    scripts = {microphones: scout.close() for microphones, scout in scouts.items()}
+    found = [pair for pair in scripts.items() if pair[1].people or not pair[1].is_conversation]
+    return Hindsight(dict(found[:1]), health.routes)

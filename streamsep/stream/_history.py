@@ -1,7 +1,5 @@
 """The recent input, addressed by its position in the stream."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ._settings import CEILING
@@ -34,11 +32,8 @@ class History:
         self._samples[first : first + len(audio)] = audio[: length - first]
         self._samples[: max(0, first + len(audio) - length)] = audio[length - first :]
 
-    def reader(self, microphones: tuple[int, ...]) -> Callable[[int, int], np.ndarray]:
-        """Reads those channels, sanitized."""
-        whole = len(microphones) == self._samples.shape[1]
-        columns = slice(None) if whole else list(microphones)
-        return lambda start, end: sanitized(self.read(start, end)[:, columns])
+    def clean(self, start: int, end: int) -> np.ndarray:
+        return sanitized(self.read(start, end))
 
     def read(self, start: int, end: int) -> np.ndarray:
         """Silence stands for what came before the stream or is forgotten."""

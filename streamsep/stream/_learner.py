@@ -4,7 +4,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,11 +15,13 @@ from ..learn._learned import Learned, Lesson
 from ..learn._room import Room
 from ..learn._throng import SECONDS
 from ..learn.people._clock import RECENT, moment_length
-from ..learn.people._script import Script
 from ..learn.people._turns import TurnList
+from ..learn.people._wiring import Wiring
 from ._blocks import BlockRenderer
 from ._health import LASTING_SECONDS, Health
+from ._hindsight import Hindsight
 from ._history import History, sanitized
+from ._loudspeaker import Loudspeaker
 from ._publisher import Player, Publisher
 from ._settings import Settings
 
@@ -35,6 +37,7 @@ class Report:
     speaking: Sequence[int] | None = ()  # None where the engine's gate knows better
     warnings: Sequence[str] = ()
     doubt: str | None = None  # a warning, if the stream ends here
+    microphones: Sequence[int] = ()
 
 
 @dataclass
@@ -62,16 +65,17 @@ class Learner:
         controls: Controls,
         loaded: Lesson | None,
         epoch: int,
-        scripts: Mapping[tuple[int, ...], Script],
+        hindsight: Hindsight,
     ) -> None:
         self._settings, self._engine, self._controls = settings, engine, controls
-        self.epoch, self._scripts = epoch, scripts
+        self.epoch, self._scripts = epoch, hindsight.scripts
         self.closing = controls.closing
         reach = max(settings.latency, settings.samples(SECONDS))
         reach += 2 * (settings.backlog + settings.size) + settings.echo_length
         self.history = History(reach, settings.channels)
-        self._health = Health(settings, controls.warn, controls.channel_names)
-        self._rooms: dict[tuple[int, ...], Room] = {}
+        self._health = Health(settings, controls.warn, controls.channel_names, hindsight.routes)
+        self._loudspeaker = Loudspeaker(settings.rate, self.history.clean)
+        self._rooms: dict[Wiring, Room] = {}
         self._room: Room | None = None
         self.turns = TurnList(moment_length(settings.rate) / settings.rate)
         self.speaking: tuple[int, ...] = ()
@@ -83,7 +87,7 @@ class Learner:
         self.updates = self.skipped = 0
         self.load = 0.0
         self.due = self._whole_blocks(settings.hop)
-        self._use(loaded.learned.microphones if loaded else self._health.usable, loaded)
+        self._use(Wiring(loaded.learned.microphones) if loaded else self._found_wiring(), loaded)
 
     def join_at(self, position: int) -> None:
         """For a stream that began without this learner."""
@@ -99,9 +103,11 @@ class Learner:
     def report(self) -> Report:
         settings, warnings = self._settings, tuple(self._controls.warnings)
         speaking = None if settings.mode == "live" and self.published.gated else self.speaking
-        doubt = self._room.doubt if self._room else None
-        counts = self.updates, self.skipped, self.talkers
-        return Report(self.load, *counts, speaking, warnings, doubt)
+        doubt, wiring = self._room.doubt if self._room else None, self._wiring
+        counts, microphones = (self.updates, self.skipped, self.talkers), wiring.microphones
+        return Report(
+            self.load, *counts, speaking, warnings, doubt, () if wiring.routes else microphones
+        )
 
     def _whole_blocks(self, position: int) -> int:
         return position + -position % self._settings.block
@@ -138,35 +144,50 @@ class Learner:
         self._analyzed = end
         spectra = analyze(audio := sanitized(raw), settings.size)
         fit, onsets = self._health.inspect(raw, spectra)
-        frozen, usable = self._controls.frozen, self._health.usable
-        if (
-            usable != self._microphones
-            and (self._health.settled or not self.published.lesson)
-            and not frozen
-        ):
-            self.render_until(end - settings.samples(LASTING_SECONDS))
-            self._use(usable)
+        if settings.close and settings.mode != "live":
+            self._loudspeaker.hear(end, self._health.usable)
+        frozen, wiring = self._controls.frozen, self._found_wiring()
+        free = self._health.settled or not self.published.lesson
+        if wiring != self._wiring and free and not frozen:
+            # A failure dates from when it was noticed, but what the tracks are was always so.
+            if not (settings.close or wiring.routes):
+                self.render_until(end - settings.samples(LASTING_SECONDS))
+            new = wiring not in self._rooms
+            self._use(wiring)
+            if new and self._room and (settings.close or wiring.routes):
+                self._catch_up(self._room, int(positions[0]))
         if room := self._room:
-            if len(room.microphones) < settings.channels:
-                audio, spectra = audio[:, room.microphones], spectra[:, room.microphones]
             room.hear(
                 audio, spectra, positions, fit & (not frozen), positions[onsets & (not frozen)]
             )
 
-    def _use(self, microphones: tuple[int, ...], loaded: Lesson | None = None) -> None:
+    def _found_wiring(self) -> Wiring:
+        if routes := self._health.routes:
+            return Wiring(tuple(sorted(routes)), (), routes)
+        return Wiring(self._health.usable, self._loudspeaker.delays)
+
+    def _catch_up(self, room: Room, before: int) -> None:
+        settings, hop = self._settings, self._settings.hop
+        reach = min(before - hop, max(settings.latency, settings.samples(SECONDS))) // hop
+        for first in range(-reach, 0, FRAMES_AT_ONCE):
+            positions = before + hop * np.arange(first, min(0, first + FRAMES_AT_ONCE))
+            audio = self.history.clean(positions[0] - settings.size, positions[-1])
+            room.hear(audio, analyze(audio, settings.size), positions, positions > 0, positions[:0])
+
+    def _use(self, wiring: Wiring, loaded: Lesson | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
-        keep = (microphones, tuple(range(self._settings.channels)))
+        settings, microphones = self._settings, wiring.microphones
+        keep = (wiring, Wiring(tuple(range(settings.channels))))
         self._rooms = {key: value for key, value in self._rooms.items() if key in keep}
-        if len(microphones) > 1 and microphones not in self._rooms:
+        if (len(microphones) > 1 or settings.close) and wiring not in self._rooms:
             if (known := self.published.keepsake) and (fewer := known.heard_by(microphones)):
                 loaded = Lesson(fewer)
-            read, script = self.history.reader(microphones), self._scripts.get(microphones)
-            self._rooms[microphones] = Room(self._settings, microphones, read, self, loaded, script)
-        self._microphones = microphones
-        self._room = room = self._rooms.get(microphones)
-        self.published.switch(
-            microphones, room.echo_filters if room else None, not (room and room.learned)
-        )
+            script = self._scripts.get(microphones)
+            self._rooms[wiring] = Room(settings, wiring, self.history.clean, self, loaded, script)
+        self._wiring = wiring
+        self._room = room = self._rooms.get(wiring)
+        echo, taught = room.echo_filters if room else None, room and room.learned
+        self.published.switch(room.microphones if room else microphones, echo, not taught)
         if room:
             updates = self.updates
             room.publish()
@@ -197,7 +218,7 @@ class Learner:
             # Audio that has already been played need not be separated.
             late = self._renderer.position + settings.backlog < end - settings.latency
             rendered = self._renderer.render(
-                self.history, None if late else self._room, self._microphones, end
+                self.history, None if late else self._room, self._wiring.microphones, end
             )
             self._unsent = np.concatenate([self._unsent, rendered])
             blocks = len(self._unsent) // settings.block

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._core.engine import Seating
+from .._core.engine import UNGUARDED, Seating
 from ..learn._learned import Learned, Lesson
 from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
@@ -75,8 +75,9 @@ class Publisher:
                 self._engine.set_stereo(learned.stereo(settings) if learned else b"", self._epoch)
             if learned and (leaks := learned.leaks(settings)):
                 self._engine.set_leaks(*leaks)
-        if settings.auto:
-            self._engine.set_sharers(len(sharers_of(learned, settings)))
+        unguarded = UNGUARDED * bool(learned and learned.routes)
+        count = len(sharers_of(learned, settings)) if settings.auto else settings.sources
+        self._engine.set_sharers(count + unguarded)
         self.echo(self._echo)
 
     def echo(self, filters: np.ndarray | None) -> None:

@@ -17,7 +17,7 @@ from ..learn._learned import Lesson
 from ..learn.people._turns import Turn
 from ..render._filters import export_filters, fit_filters, with_echo
 from ._driver import Driver, InlineDriver, ThreadDriver
-from ._hindsight import scripts_of
+from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
@@ -258,13 +258,18 @@ class HostedSeparator(Separator):
         """The outputs up to the last that has a turn."""
         return max((turn.talker + 1 for turn in self.turns()), default=0)
 
+    @property
+    def microphones(self) -> Sequence[int]:
+        """The channels that are taken for microphones in one room."""
+        return self._driver.report().microphones
+
     def preview(self, blocks: Iterable[np.ndarray]) -> None:
         """Hears all of the input before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
-        scripts = scripts_of(blocks, self._settings, self._loaded)
-        if any(script.is_conversation for script in scripts.values()):
+        hindsight = preview(blocks, self._settings, self._loaded)
+        if any(script.is_conversation for script in hindsight.scripts.values()):
             self._settings.suit_conversation()
-        self._driver.start_over(scripts)
+        self._driver.start_over(hindsight)
 
     def conclude(self) -> None:
         """For hosts that flush by themselves."""

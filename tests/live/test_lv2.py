@@ -107,7 +107,9 @@ def jalv(server, *flags):
         try:
             # Only the ports of a client that is running can be connected.
             link = ["jack_connect", "sep:out1", "system:playback_1"]
-            wait_until(lambda: not subprocess.run(link, env=server.env, capture_output=True).returncode)
+            wait_until(
+                lambda: not subprocess.run(link, env=server.env, capture_output=True).returncode
+            )
             wait_until(lambda: helpers(host.pid))
             yield host
         finally:

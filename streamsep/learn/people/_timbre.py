@@ -35,14 +35,17 @@ class Harmonics:
         step = self._step
         levels = power(self._transform(rows[:1], start - step // 2, step, GLIMPSE * count))[:, 0]
         floors = self._floor.follow(levels.reshape(count, GLIMPSE, -1).mean(axis=1))
-        floors = ndimage.uniform_filter1d(floors, 9).clip(0).repeat(GLIMPSE, axis=0)
-        loudness = (levels + 3 * floors) ** 0.25
-        ripple = loudness - ndimage.uniform_filter1d(loudness, 21)
-        match = ripple @ self._combs / (loudness @ self._say + 1e-30)[:, None]
-        before, self._last = np.concatenate([self._last, match[:-1]]), match[-1:]
-        lasting = (match + ndimage.maximum_filter1d(before, GLIDE)).reshape(count, -1) / 2
+        lasting = self.match(levels, floors.repeat(GLIMPSE, axis=0)).reshape(count, -1)
         pitches = PITCHES[lasting.argmax(axis=1) % len(PITCHES)]
         return np.interp(lasting.max(axis=1), VOICED, (0, 1)), np.log(pitches)
+
+    def match(self, levels: np.ndarray, floors: np.ndarray) -> np.ndarray:
+        """(moments, ..., pitches), for the next powers (moments, ..., HARMONIC_HERTZ)."""
+        loudness = (levels + 3 * ndimage.uniform_filter1d(floors, 9).clip(0)) ** 0.25
+        ripple = loudness - ndimage.uniform_filter1d(loudness, 21)
+        match = ripple @ self._combs / (loudness @ self._say + 1e-30)[..., None]
+        before, self._last = np.concatenate([self._last + 0 * match[:1], match[:-1]]), match[-1:]
+        return np.asarray(match + ndimage.maximum_filter1d(before, GLIDE)) / 2
 
 
 class Cepstra:

@@ -10,6 +10,7 @@ from ...bss._stft import analyze, hann
 from .._learned import Learned, Statistics
 from .._sizes import Sizes
 from ._talkers import ITERATIONS, Speakers
+from ._voices import shut_tracks
 
 LEAST_FRAMES, KNOWN_FRAMES = 4, 16
 # A word that was taken for bleed still gets through, if the others cannot explain it.
@@ -24,6 +25,7 @@ class Tracks(Speakers):
     """What it separates, and what its filters give, is what each track is to lose."""
 
     bled: np.ndarray  # the tracks that hear other talkers
+    gains: np.ndarray | None = None  # the factors that make their powers comparable
 
     @property
     def count(self) -> int:
@@ -47,7 +49,22 @@ class Tracks(Speakers):
         spectra = analyze(audio, sizes.size)
         known = np.stack([*(voice.covariance for voice in self.voices), self.noise])
         activity, at = np.where(audible, 1, SILENT_ACTIVITY), np.arange(sizes.channels)[:, None]
-        own = scene.unmix(spectra[:, :, :bins], known, activity, ITERATIONS, at, sizes.threads)
+        own = np.empty((len(spectra), sizes.channels, 1, bins), np.complex64)
+        shut = shut_tracks(spectra, np.ones(sizes.channels) if self.gains is None else self.gains)
+        for pattern in np.unique(shut, axis=0):
+            # A track that is shut is taken to hear nobody, and its talker to be unheard.
+            frames, passing = (shut == pattern).all(axis=1), ~pattern
+            heard_by = (
+                known
+                * (np.outer(passing, passing) + np.diag(1e-4 * pattern)).astype(np.float32)[
+                    :, :, None
+                ]
+            )
+            low = spectra[frames, :, :bins]
+            own[frames] = scene.unmix(
+                low, heard_by, activity[frames] * passing, ITERATIONS, at, sizes.threads
+            )
+        own[shut, 0] = spectra[shut, :bins]
         own, heard = own[:, tracks, 0], spectra[:, tracks]
         out[:, tracks, 0, :bins] = heard[:, :, :bins] - own
         # Above the learned band, a track loses the share that it loses below.

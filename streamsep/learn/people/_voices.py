@@ -14,11 +14,13 @@ from scipy import ndimage
 from ..._core import scene
 from ...bss._model import power
 from .._sizes import Sizes
+from ._balance import SHUT
 
 LOADING = 3e-5
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8
 OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.2, 2, 6
 POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
+SHUT_WEIGHT = 0.01  # of a frame in which a close track is shut
 PAST = 0.1  # the weight that it keeps, as long as it is remembered
 NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12
 
@@ -26,6 +28,12 @@ NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12
 def trace(packed: np.ndarray) -> np.ndarray:
     """The mean of the diagonal."""
     return np.einsum("mmi->i", packed) / len(packed)
+
+
+def shut_tracks(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """(frames, tracks): muted, gated or not yet started. `gains` make the powers comparable."""
+    totals = power(spectra[:, :, 4::4]).sum(axis=2) * gains
+    return np.asarray(totals < 10 ** (-SHUT / 10) * totals.max(axis=1, keepdims=True))
 
 
 def unit(packed: np.ndarray) -> np.ndarray:
@@ -181,6 +189,11 @@ class Voices:
         # Points near the noise say little, and loud ones more, though no one shout decides.
         noise = trace(self.noise.covariance) + 1e-30
         say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
+        if self.gains is not None:
+            # Such frames serve only until there are better ones.
+            say *= SHUT_WEIGHT ** shut_tracks(spectra, self.gains).any(
+                axis=1, keepdims=True
+            ).astype(np.float32)
         # Overlaps are dear, so they count only once settled, but for somebody hardly known.
         young = [n for n in heard if self._settled[n].frames + alone[:, n].sum() < YOUNG_FRAMES]
         urgent = taught[:, young].any(axis=1) & ~lone

@@ -1,0 +1,112 @@
+"""Finds the channels that are no microphones in one room, from all that has been heard of them."""
+
+import numpy as np
+
+from ..bss._model import power
+from ._settings import Settings
+
+MEMORY_SECONDS, LOOK_EVERY_SECONDS = 60, 1
+POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 500)
+MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
+# In the low band, an array's microphones leave little of one another unexplained.
+KIN, ALIEN, UNRELATED, SWING_DB = 0.12, 0.25, 0.9, 4
+# A party of a call is this far above the other channels, for so long, and is coherent with none.
+LEAD, LEAD_SECONDS, COHERENCE = 100, 0.25, 0.02
+
+
+def _correlations(gram: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(gram.diagonal() + 1e-30)
+    return np.asarray(gram / np.outer(scale, scale))
+
+
+class Channels:
+    """`copies`, `mixes` and `aliens` are masks. `routes` are as in `Wiring`."""
+
+    def __init__(self, settings: Settings, routes: tuple[int, ...]) -> None:
+        self._settings, self.routes, self._foretold = settings, routes, bool(routes)
+        count, bins = settings.channels, settings.size / settings.rate
+        top = min(round(HIGHEST_HZ * bins), settings.bins)
+        self._band = slice(settings.lowest_bin, top, max(1, top // POINTS))
+        self._low = slice(round(LOW_HZ[0] * bins), round(LOW_HZ[1] * bins) + 1)
+        self._grams, self._swings = np.zeros((2, count, count)), np.zeros((3, count))
+        self._cross: np.ndarray | float = 0.0
+        self._leads: dict[int, float] = {}
+        self._heard = self._due = self._frames = 0.0
+        self.copies, self.mixes, self.aliens = np.zeros((3, count), bool)
+
+    def hear(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
+        """Frames that sound, with their `energy` (frames, channels) once divided by `scale`."""
+        settings, typical = self._settings, np.median(energy, axis=1, keepdims=True) + 1e-9
+        seconds = len(spectra) * settings.hop / settings.rate
+        points = spectra[:, :, self._band] / scale
+        levels = power(points)
+        white = points / np.sqrt(levels.mean(axis=1, keepdims=True) + 1e-4 * levels.mean() + 1e-20)
+        low = spectra[:, :, self._low] / (scale * np.sqrt(typical[:, :, None]).astype(np.float32))
+        self._grams *= 1 - seconds / MEMORY_SECONDS
+        for gram, part in zip(self._grams, (white, low), strict=True):
+            rows = part.view(np.float32).swapaxes(0, 1).reshape(settings.channels, -1).astype(float)
+            gram += rows @ rows.T
+        decibels = 10 * np.log10(energy / typical + 1e-4)
+        self._swings += [(decibels**exponent).sum(axis=0) for exponent in range(3)]
+        if not (settings.close or self._foretold) and settings.sources >= settings.channels:
+            self._find_routes(points / np.sqrt(levels + 1e-30), energy)
+        self._heard += seconds
+        if self._heard >= self._due:
+            self._due = self._heard + min(self._heard / 2, LOOK_EVERY_SECONDS)
+            self._find_sums()
+            self._find_aliens()
+
+    def _find_sums(self) -> None:
+        """Of channels that depend on one another, the one that is most like the rest is the sum."""
+        gram, close = self._grams[0], self._settings.close
+        left = np.flatnonzero(gram.diagonal() > 1e-8 * gram.max())
+        self.copies, self.mixes = np.zeros((2, len(gram)), bool)
+        while len(left) > 1:
+            alike = _correlations(gram[np.ix_(left, left)])
+            inverse = np.linalg.inv(alike + 1e-7 * np.eye(len(left)))
+            if not (bound := inverse.diagonal() > 1 / MIX_RESIDUE).any():
+                return
+            copied = (alike**2 > 1 - MIX_RESIDUE).sum(axis=1) > 1
+            if copied.any():
+                loudness = np.round(np.log(gram.diagonal()[left])) - 1e-3 * left
+                self.copies[left[worst := np.where(copied, loudness, np.inf).argmin()]] = True
+            else:
+                worst = np.where(bound, (alike**2).sum(axis=1), 0).argmax()
+                # Many microphones in a small array also follow from one another, with both signs.
+                if (
+                    not close
+                    and (np.delete(inverse[worst], worst) > 0.05 * inverse[worst, worst]).any()
+                ):
+                    return
+                self.mixes[left[worst]] = True
+            left = np.delete(left, worst)
+
+    def _find_aliens(self) -> None:
+        alike = _correlations(self._grams[1]) ** 2
+        np.fill_diagonal(alike, 0)
+        apart, (count, first, second) = 1 - alike.max(axis=1), self._swings
+        swing = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
+        kin = (apart < KIN) & ~self.copies & ~self.mixes
+        if self._settings.close or kin.sum() < max(3, len(kin) / 2):
+            self.aliens = np.zeros_like(kin)
+            return
+        known = self.aliens & (apart > ALIEN)
+        self.aliens = known | (apart > UNRELATED) | ((apart > ALIEN) & (swing > SWING_DB))
+
+    def _find_routes(self, units: np.ndarray, energy: np.ndarray) -> None:
+        settings, ranked = self._settings, np.sort(energy, axis=1)
+        self._cross += units.transpose(2, 1, 0) @ units.transpose(2, 0, 1).conj()
+        self._frames += len(units)
+        for leader in energy.argmax(axis=1)[ranked[:, -1] > LEAD * ranked[:, -2]].tolist():
+            self._leads[leader] = self._leads.get(leader, 0) + settings.hop / settings.rate
+        parties = [channel for channel, seconds in self._leads.items() if seconds > LEAD_SECONDS]
+        if len(parties) < 2:
+            return
+        # Frames overlap, so only about half of them count against chance.
+        coherence = power(np.asarray(self._cross) / self._frames).mean(axis=0) - 2.5 / self._frames
+        if np.tril(coherence, -1).max() > COHERENCE * (1 + bool(self.routes)):
+            self.routes = ()
+        elif not self.routes:
+            # Whoever spoke first has already been played on the first output.
+            first = 0 if settings.mode == "file" else parties[0]
+            self.routes = (first, *(m for m in range(settings.channels) if m != first))
