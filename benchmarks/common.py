@@ -5,6 +5,7 @@ import os
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
+import importlib
 import sys
 import time
 from collections.abc import Callable
@@ -19,12 +20,10 @@ from scipy import signal
 CORPUS = Path(os.environ.get("STREAMSEP_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
 
 
-def yardstick() -> ModuleType:
-    """The corpus's own `conversations.py`, which renders and judges its scenes."""
+def yardstick(name: str = "conversations") -> ModuleType:
+    """The corpus's own tool of that name, which renders and judges its scenes."""
     sys.path.append(str(CORPUS.parent / "tools"))
-    import conversations
-
-    return conversations
+    return importlib.import_module(name)
 
 
 def cpu_seconds(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:

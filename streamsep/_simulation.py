@@ -64,6 +64,20 @@ def seat_images(
     return np.stack([signal.oaconvolve(dry, h)[: len(dry)] for h in responses], axis=1)
 
 
+def _leaning(rate: int, dry: np.ndarray, degrees: float, channels: int, t60: float) -> np.ndarray:
+    """As `seat_images`, from a head that sways by 10 cm either way."""
+    postures = np.linspace(-5, 5, 7)
+    place = 3 + 3 * np.sin(np.arange(len(dry)) / rate / 2 + degrees)
+    parts = (dry * np.maximum(0, 1 - np.abs(place - n)) for n in range(len(postures)))
+    return np.sum(
+        [
+            seat_images(rate, part, degrees + lean, channels, t60)
+            for part, lean in zip(parts, postures, strict=True)
+        ],
+        axis=0,
+    )
+
+
 def conversation(
     rate: int, seconds: float, talkers: int = 2, channels: int = 2, seed: int = 0
 ) -> np.ndarray:
@@ -80,10 +94,17 @@ def conversation(
 
 
 def meeting(
-    rate: int, seconds: float, talkers: int = 3, channels: int = 4, seed: int = 0, t60: float = 0.3
+    rate: int,
+    seconds: float,
+    talkers: int = 3,
+    channels: int = 4,
+    seed: int = 0,
+    t60: float = 0.3,
+    lively: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """People who take turns, and cut into every third. Returns their images, as `conversation`
-    does, and when each speaks: (talkers, frames)."""
+    does, and when each speaks: (talkers, frames). If `lively`, their heads move, and the first
+    makes a short remark while another speaks."""
     rng, frames = np.random.default_rng(seed), int(seconds * rate)
     speaking, now = np.zeros((talkers, frames), bool), 0.3
     for turn in itertools.count():
@@ -92,10 +113,14 @@ def meeting(
         end = now + rng.uniform(2.2, 3.2)
         speaking[turn % talkers, int(now * rate) : int(end * rate)] = True
         now = end + (-rng.uniform(0.6, 1) if turn % 3 == 2 and talkers > 1 else 0.4)
+    if lively:
+        last = np.flatnonzero(speaking[1:].any(axis=0) & ~speaking[0])[-2 * rate]
+        speaking[0, last : last + rate // 2] = True
+    heard = _leaning if lively else seat_images
     seats = zip(np.linspace(30, 150, talkers), np.geomspace(105, 220, talkers), strict=True)
     images = np.array(
         [
-            seat_images(rate, voice(rng, rate, frames, pitch) * on, degrees, channels, t60)
+            heard(rate, voice(rng, rate, frames, pitch) * on, degrees, channels, t60)
             for on, (degrees, pitch) in zip(speaking, seats, strict=True)
         ]
     )

@@ -191,7 +191,8 @@ static void separate(ss_engine *self) {
         if (self->stereo)
             ss_stereo_apply(self->stereo, delayed(self, 0), self->plain, self->out, !self->linear);
         if (!whole && self->gate) ss_gate_apply(self->gate, self->out, !self->linear);
-        if (!whole && c->close) ss_ducker_apply(&self->ducker, c, self->out, !self->linear);
+        if (!whole && c->close)
+            ss_ducker_apply(&self->ducker, c, self->plain, self->out, !self->linear);
     }
     if (rendered && !whole) blend(self, self->out, rendered, (float)begin, (float)end);
     if (rendered) ss_ring_pop(c->from_learner);

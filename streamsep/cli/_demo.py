@@ -44,7 +44,7 @@ def run(flags: argparse.Namespace) -> None:
     if pages:
         check_extras_installed(scoring=True)
     check_targets([mix, truth, *targets, turns, *pages], [], flags.force)
-    images = meeting(RATE, SECONDS)[0]
+    images = meeting(RATE, SECONDS, lively=True)[0]
     mixture, sources = images.sum(axis=0), images[:, :, 0].T
     mixture += NOISE * np.random.default_rng(0).standard_normal(mixture.shape)
     for path, audio in ((mix, mixture), (truth, sources)):
@@ -61,10 +61,10 @@ def run(flags: argparse.Namespace) -> None:
     with Run(
         [str(mix)], RunOptions({"mode": flags.mode, "sources": "auto"}, force=flags.force)
     ) as running:
-        report = Report(running, [str(truth)]) if pages else None
+        report = Report(running, pages[0], targets, [str(truth)]) if pages else None
         run_with_progress(running, targets, [collect, report] if report else [collect])
         if report:
-            report.write(pages[0])
+            report.write()
         write_turns(turns, running.turns(), mix.stem)
     targets = [targets[n] for n in running.used]
     gain = improvement(sources, np.concatenate(found), mixture[:, 0])

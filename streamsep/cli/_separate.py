@@ -78,7 +78,7 @@ def run(flags: argparse.Namespace) -> None:
         sync=flags.sync,
     )
     with Run(flags.inputs, options) as running:
-        for name, (start, drift) in zip(
+        for name, (start, drift, jumps) in zip(
             flags.inputs[1:], running.recording.clocks[1:], strict=False
         ):
             say(
@@ -86,6 +86,9 @@ def run(flags: argparse.Namespace) -> None:
                 f" file, and its clock runs {abs(drift) * 1e6:.1f} ppm"
                 f" {'fast' if drift >= 0 else 'slow'}"
             )
+            for at, lost in jumps:
+                what, done = ("lost", "filled with silence") if lost > 0 else ("gained", "left out")
+                say(f"{name} {what} {abs(lost):.3f} s at {at:.1f} s, which is {done}")
         targets = None if piped else running.targets(folder, stem)
         running.protected += flags.references
         _flags.check_extras(flags, running.protected, targets or [], page)
@@ -93,8 +96,8 @@ def run(flags: argparse.Namespace) -> None:
         if page:
             from ..report._page import Report
 
-            report = Report(running, flags.references)
+            report = Report(running, page, targets, flags.references)
         run_with_progress(running, targets, [report] if report else [])
-        if report and page:
-            report.write(page)
+        if report:
+            report.write()
         _flags.save_keepsakes(flags, running.separator, running.turns(), stem)

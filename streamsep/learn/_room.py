@@ -163,7 +163,9 @@ class Room:
             self._fitter.admit(spectra[fit], positions[fit], faults)
         for position in faults:
             people.distrust(position - sizes.size)
-        people.hear(self._read, positions, spectra, fit & (not self._throng.proven), whole, held)
+        people.hear(
+            self._read, positions, spectra, fit & (not self._throng.proven), whole, self._sustain
+        )
         if self._conversation:
             self._throng.hear(self._read, positions, fit & whole, self._sustain.music)
             self._follow_throng(self._conversation)

@@ -1,4 +1,4 @@
-"""One self-contained HTML page about a separation."""
+"""One HTML page on which to review a separation."""
 
 import base64
 import html
@@ -16,15 +16,13 @@ from ..files._pcm import encode
 from ..files._reading import Recording
 from ..files._run import Run
 from ..files.write._headers import wav_header
+from ..files.write._writing import FileWriter, check_targets
+from ..stream._history import sanitized
 from ._overview import EXCERPT_SECONDS, Overview
+from ._review import Track, asset, review, url_of
 
 PLAYER_RATE = 16000
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.5rem; overflow-wrap: anywhere } h2 { font-size: 1.1rem; margin: 1.5rem 0 .4rem }
-img { width: 100% } audio { height: 2.2rem; vertical-align: middle }
-th, td { text-align: left; padding: .1rem 1.5rem .1rem 0 } li { color: #a33 }
-"""
+PLAYABLE = (".wav", ".flac")
 
 
 def check_extras_installed(scoring: bool) -> None:
@@ -47,9 +45,20 @@ def _table(rows: Iterable[Sequence[object]]) -> str:
 
 
 class Report:
-    """Observes a run. `references` are files that hold the true sources."""
+    """Observes a run. `references` are files that hold the true sources.
 
-    def __init__(self, run: Run, references: Sequence[str] = ()) -> None:
+    A short recording's page holds its sound. A long one's refers to the `targets`, and to the
+    reference microphone, which it writes beside the page.
+    """
+
+    def __init__(
+        self, run: Run, page: Path, targets: Sequence[Path] | None, references: Sequence[str]
+    ) -> None:
+        self._page, self._mixture_file = page, page.with_name(f"{page.stem}_mixture.wav")
+        self._targets = targets if targets and targets[0].suffix in PLAYABLE else None
+        self._writer: FileWriter | None = None
+        if self._targets:
+            check_targets([self._mixture_file], run.protected, run.options.force)
         check_extras_installed(scoring=bool(references))
         self._run, self._rate = run, run.settings.rate
         self._mixture, self._outputs = Overview(self._rate, 1), Overview(self._rate, len(run.names))
@@ -81,24 +90,38 @@ class Report:
 
     def __call__(self, mixture: np.ndarray, outputs: np.ndarray) -> None:
         settings = self._run.settings
-        self._mixture.add(mixture[:, [settings.reference]])
+        heard, held = sanitized(mixture[:, [settings.reference]]), self._mixture.excerpt
+        if (
+            self._targets
+            and not self._writer
+            and len(held) + len(heard) > EXCERPT_SECONDS * self._rate
+        ):
+            self._writer = FileWriter(
+                self._mixture_file, self._rate, 1, "wav", "float32", self._run.warn
+            )
+            self._writer.write(held)
+        if self._writer:
+            self._writer.write(heard)
+        self._mixture.add(heard)
         self._outputs.add(outputs[:, settings.reference % settings.images :: settings.images])
 
-    def write(self, path: Path) -> None:
+    def write(self) -> None:
+        if self._writer:
+            self._writer.close()
         title = html.escape(", ".join(Path(name).name for name in self._run.inputs))
         picture = _data_url("image/png", self.picture())
         scores = self._scores()
         warnings = "".join(f"<li>{html.escape(text)}" for text in self._run.warnings)
         page = (
             f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
-            f'<meta name="viewport" content="width=device-width"><style>{STYLE}</style>'
+            f'<meta name="viewport" content="width=device-width"><style>{asset("page.css")}</style>'
             f"<h1>{title}</h1>"
             + (f"<h2>Warnings</h2><ul>{warnings}</ul>" if warnings else "")
-            + f'<img src="{picture}" alt="Spectrograms, and who speaks when">'
-            f"<h2>Listen (up to {EXCERPT_SECONDS} s)</h2>{self._players()}{scores}"
+            + f"<h2>Who speaks when</h2>{self._review()}"
+            f'<h2>Spectrograms</h2><img src="{picture}" alt="Spectrograms and turns">{scores}'
             f"<h2>Settings and speed</h2>{self._facts()}</html>"
         )
-        write_atomically(path, page.encode(errors="replace"))
+        write_atomically(self._page, page.encode(errors="replace"))
 
     def picture(self) -> bytes:
         from matplotlib.figure import Figure
@@ -127,18 +150,33 @@ class Report:
         figure.savefig(content, format="png", dpi=100)
         return content.getvalue()
 
-    def _players(self) -> str:
+    def _review(self) -> str:
+        run, turns, note = self._run, self._run.turns(), ""
+        seconds = run.frames / self._rate
+        if self._targets and self._writer:
+            files = (self._mixture_file, *(self._targets[n] for n in run.used))
+            urls = [url_of(file, self._page) for file in files]
+        else:
+            urls = self._excerpts()
+            if seconds > EXCERPT_SECONDS:
+                note = (
+                    f"<p>Only the first {EXCERPT_SECONDS} s play. For all, write WAV or FLAC files."
+                )
+        tracks = [
+            Track(name, url, [turn[:2] for turn in turns if turn[2] == name], mixture=not number)
+            for number, (name, url) in enumerate(zip(self._names, urls, strict=True))
+            if url
+        ]
+        return review(tracks, seconds) + note
+
+    def _excerpts(self) -> list[str]:
         tracks = np.hstack([self._mixture.excerpt, self._outputs.excerpt[:, self._run.used]])
-        rate = min(self._rate, PLAYER_RATE)
+        rate = min(self._rate, PLAYER_RATE if tracks.shape[1] < 7 else PLAYER_RATE // 2)
         if len(tracks):
             tracks = signal.resample_poly(tracks, rate, self._rate)
             tracks *= 0.9 / (np.abs(tracks).max() + 1e-30)
-        rows = ""
-        for name, track in zip(self._names, tracks.T, strict=True):
-            data = encode(track, "int16")
-            url = _data_url("audio/wav", wav_header(rate, 1, "int16", len(data)) + data)
-            rows += f'<tr><th>{name}<td><audio controls src="{url}"></audio>'
-        return f"<table>{rows}</table>"
+        sounds = (encode(track, "int16") for track in tracks.T)
+        return [_data_url("audio/wav", wav_header(rate, 1, "int16", len(s)) + s) for s in sounds]
 
     def _scores(self) -> str:
         if self._truth is None:

@@ -6,10 +6,10 @@ from ..bss._model import power
 from ._settings import Settings
 
 MEMORY_SECONDS, LOOK_EVERY_SECONDS = 60, 1
-POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 500)
+POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 400)
 MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
 # In the low band, an array's microphones leave little of one another unexplained.
-KIN, ALIEN, UNRELATED, SWING_DB = 0.12, 0.25, 0.9, 4
+KIN, ALIEN, UNRELATED, SWING_DB = 0.2, 0.3, 0.9, 4
 # A party of a call is this far above the other channels, for so long, and is coherent with none.
 LEAD, LEAD_SECONDS, COHERENCE = 100, 0.25, 0.02
 

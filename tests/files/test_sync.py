@@ -87,3 +87,24 @@ def test_only_the_talkers_found_are_written_with_their_turns(tmp_path):
     assert [(row[3], row[7]) for row in rttm] == [(row[0], row[2]) for row in labels]
     assert [row[2] for row in labels[:3]] == ["source1", "source2", "source3"]
     assert main(*command, "turns.csv") == 1
+
+
+@pytest.mark.parametrize("jumps", [[(14, 0.3)], [(10, -2), (20, 4)], [(15, 0.012)], [(13, -0.004)]])
+def test_dropped_and_inserted_stretches_are_followed_and_told(jumps, capsys):
+    mix, own = podcast(30)
+    command, track, heard = record(mix), mix[:, 1], np.ones(len(mix), bool)
+    for at, lost in jumps[::-1]:
+        gone, added = (round(max(0, seconds) * RATE) for seconds in (lost, -lost))
+        track = np.concatenate([track[: at * RATE], np.zeros(added), track[at * RATE + gone :]])
+        heard[(at - 1) * RATE : (at + 1) * RATE + gone] = False
+    sf.write("Bob B.wav", track, RATE, "FLOAT")
+    assert not main(*command, "--close-microphones", "--sync")
+    told = re.findall(r"(lost|gained) (\S+) s at (\S+) s", capsys.readouterr().err)
+    assert len(told) == len(jumps)
+    for (what, seconds, time), (at, lost) in zip(told, jumps, strict=True):
+        assert float(seconds) * (1 if what == "lost" else -1) == pytest.approx(lost, abs=5e-4)
+        assert float(time) == pytest.approx(at, abs=0.7)
+    ann, bob = (sf.read(f"out/{name}.wav")[0] for name in ("Ann_source1", "Bob B_source2"))
+    assert decibels((mix - own)[heard, 0], (ann[: len(mix)] - own[:, 0])[heard]) > 10
+    late = np.flatnonzero(heard)[:-40]
+    assert max(np.corrcoef(own[late, 1], bob[late + n])[0, 1] for n in range(-4, 5)) > 0.85

@@ -2,6 +2,8 @@
 
 import os
 import re
+import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,10 +11,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 from scipy import signal
-from support import RATE, ROOT, needs, scene
+from support import RATE, ROOT, mixed, needs, scene
 
 from streamsep import Separator, separate
+from streamsep._simulation import seat_images
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,6 +37,41 @@ def test_pedalboard(clip):
     pytest.importorskip("pedalboard")
     output = run_example("pedalboard_effects.py", clip)
     assert len(output) >= 2 * RATE and output.std(axis=0).min() > 0.005
+
+
+def test_a_transcript_in_each_format(tmp_path):
+    pytest.importorskip("transformers")
+    if not shutil.which("espeak-ng"):
+        pytest.skip("not installed: espeak-ng")
+    dry = np.zeros((2, 16 * 16000))
+    sentences = (
+        "The meeting will start on Monday morning.",
+        "Please bring the yellow paper with you.",
+    )
+    for talker, (voice, sentence) in enumerate(zip(("en-us", "en-us+f3"), sentences, strict=True)):
+        subprocess.run(
+            ["espeak-ng", "-s", "130", "-v", voice, "-w", tmp_path / "v.wav", sentence], check=True
+        )
+        sound = soxr.resample(*sf.read(tmp_path / "v.wav"), 16000)
+        dry[talker, (1 + 8 * talker) * 16000 :][: len(sound)] = sound
+    mix = mixed(*(seat_images(16000, sound, 40 + 90 * n, 3) for n, sound in enumerate(dry)))[0]
+    sf.write(tmp_path / "talk.wav", mix, 16000)
+    script, flags = (
+        ROOT / "examples" / "transcribe.py",
+        ("--model", "openai/whisper-tiny", "--language", "en"),
+    )
+    subprocess.run(
+        [sys.executable, script, "talk.wav", "talk.srt", *flags], cwd=tmp_path, check=True
+    )
+    first, second = (tmp_path / "talk.srt").read_text().strip().split("\n\n")
+    assert re.fullmatch(r"1\n00:00:0[01],\d{3} --> \S+\nTalker 1: .*(Monday|morning).*", first)
+    assert re.fullmatch(r"2\n00:00:0[89],\d{3} --> \S+\nTalker 2: .*(yellow|paper).*", second)
+    formatted, lines = runpy.run_path(str(script))["formatted"], [(3599.9996, 3601, 1, "a < b")]
+    assert (
+        formatted(lines, ".vtt")
+        == "WEBVTT\n\n01:00:00.000 --> 01:00:01.000\n<v Talker 2>a &lt; b\n\n"
+    )
+    assert formatted(lines, ".txt") == "Talker 2: a < b\n"
 
 
 @needs("cc")

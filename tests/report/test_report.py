@@ -32,7 +32,7 @@ def test_the_page_is_self_contained_scored_and_keeps_names_as_text(tmp_path):
         "separate", name, "-o", tmp_path, "--report", "--references", tmp_path / "truth.wav"
     )
     page = Page(tmp_path / f"{name.stem}_report.html")
-    assert "script" not in page.tags and name.name in page.text and "truncated" in page.text
+    assert page.tags.count("script") == 1 and name.name in page.text and "truncated" in page.text
     assert page.tags.count("audio") == 3 and all(url.startswith("data:") for url in page.sources)
     assert "SDR|SIR|SAR" in page.text and "times real time" in page.text
     figures = [float(figure) for figure in re.findall(r"(-?[\d.]+) dB", page.text)]

@@ -15,14 +15,19 @@ MOST_OFFSET, MOST_DRIFT = 605, 220e-6
 STRETCH, CANDIDATES = 1500, 3  # hops of the envelopes that are matched at once
 WINDOW, SEARCH = RATE // 2, RATE // 2
 CLEAR_PEAK, MOST_DELAYS = 7.5, 600
+LOST_AFTER, WIDE_SEARCH = 4, 12 * RATE  # windows with no match; then they are sought this far
 SAME_PATH, SAME_ROOM = 0.00025, 0.025  # seconds by which delays differ
 
 
 class Clock(NamedTuple):
-    """What the first recording hears at time t, this one does at (t - start) * (1 + drift)."""
+    """What the first recording hears at time t, this one does at (t - start) * (1 + drift).
+
+    At each of the `jumps`, a time and some seconds, it has lost those, or if negative, gained.
+    """
 
     start: float = 0
     drift: float = 0
+    jumps: tuple[tuple[float, float], ...] = ()
 
 
 def _windows(blocks: Iterable[np.ndarray], size: int, hop: int) -> Iterator[np.ndarray]:
@@ -68,42 +73,63 @@ def rough_lags(first: np.ndarray, other: np.ndarray) -> list[float]:
     return [(peak - reach) * HOP / RATE for peak in peaks[np.argsort(-votes[peaks])[:CANDIDATES]]]
 
 
-def _shifted(blocks: Iterable[np.ndarray], count: int) -> Iterator[np.ndarray]:
-    """Without its first `count` samples; a negative count puts silence in front."""
-    for left in range(-count, 0, -RATE):
-        yield np.zeros(min(left, RATE), np.float32)
-    for block in blocks:
-        yield block[max(count, 0) :]
-        count -= len(block)
+def _peak(window: np.ndarray, around: np.ndarray, reach: int) -> float | None:
+    """Where among the first `reach` samples of `around` the window clearly starts."""
+    size, fine = fft.next_fast_len(reach + len(window), True), 4 if reach <= 2 * SEARCH else 1
+    taper = scipy.signal.get_window(("tukey", 0.2), len(window)).astype(np.float32)
+    cross = fft.rfft(around[: reach + len(window)], size) * fft.rfft(window * taper, size).conj()
+    match = np.abs(fft.irfft(cross / (np.abs(cross) + 1e-30), fine * size))[: fine * reach]
+    return match.argmax() / fine if match.max() > CLEAR_PEAK * np.sqrt(np.mean(match**2)) else None
+
+
+class Tape:
+    """Stretches of a signal, which must not go back by more than `keep` samples."""
+
+    def __init__(self, blocks: Iterable[np.ndarray], keep: int) -> None:
+        self._blocks, self._keep = iter(blocks), keep
+        self._held, self._start, self.ended = np.zeros(0, np.float32), 0, False
+
+    def read(self, start: int, count: int) -> np.ndarray:
+        while self._start + len(self._held) < start + count and not self.ended:
+            block = next(self._blocks, None)
+            self.ended = block is None
+            dropped = min(len(self._held), max(0, start - self._keep - self._start))
+            self._held = np.concatenate([self._held[dropped:], *([] if block is None else [block])])
+            self._start += dropped
+        stretch, first = np.zeros(count, np.float32), start - self._start
+        known = self._held[max(0, first) : max(0, first + count)]
+        stretch[max(0, -first) :][: len(known)] = known
+        return stretch
 
 
 def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float) -> np.ndarray:
     """(count, 2): times in `first`, and how much later `other` clearly hears them."""
-    origin, size = round(lag * RATE) - SEARCH, WINDOW + 2 * SEARCH
-    theirs, held, held_from = _shifted(other, origin), np.zeros(0, np.float32), 0
-    taper = scipy.signal.get_window(("tukey", 0.2), WINDOW).astype(np.float32)
+    theirs, expected = Tape(other, 3 * WIDE_SEARCH), round(lag * RATE)
     found: list[tuple[float, float]] = []
-    moved, stride = 0, 1
+    missed: list[tuple[int, np.ndarray]] = []
+
+    def seek(start: int, window: np.ndarray, reach: int) -> float | None:
+        around = theirs.read(start + expected - reach, 2 * reach + len(window))
+        peak = _peak(window, around, 2 * reach) if window.any() and around.any() else None
+        return None if peak is None else expected - reach + peak
+
+    def follow(start: int, window: np.ndarray) -> bool:
+        if (delay := seek(start, window, SEARCH)) is not None:
+            found.append(((start + WINDOW / 2) / RATE, delay / RATE))
+        return delay is not None
+
     windows = (window for batch in _windows(first, WINDOW, WINDOW) for window in batch)
     for number, window in enumerate(windows):
-        start = max(held_from, number * WINDOW + moved)
-        while held_from + len(held) < start + size and (block := next(theirs, None)) is not None:
-            held = np.concatenate([held, block])
-        dropped = min(len(held), start - held_from)
-        held, held_from = held[dropped:], held_from + dropped
-        if not len(held):
-            break
-        if number % stride or not (window.any() and held[:size].any()):
-            continue
-        cross = fft.rfft(held[:size], size) * fft.rfft(window * taper, size).conj()
-        match = np.abs(fft.irfft(cross / (np.abs(cross) + 1e-30), 4 * size))[: 8 * SEARCH]
-        if match.max() > CLEAR_PEAK * np.sqrt(np.mean(match**2)):
-            delay = origin + start - number * WINDOW + match.argmax() / 4
-            found.append(((number + 0.5) * WINDOW / RATE, delay / RATE))
-            if len(found) >= 5:  # the search follows the drift
-                moved = round(float(np.median([d for _, d in found[-9:]])) * RATE) - origin - SEARCH
-        if len(found) == MOST_DELAYS:
-            found, stride = found[::2], 2 * stride
+        missed = [] if follow(number * WINDOW, window) else [*missed, (number * WINDOW, window)]
+        if len(missed) == LOST_AFTER:
+            longer = np.concatenate([window for _, window in missed])
+            if (delay := seek(missed[0][0], longer, WIDE_SEARCH)) is not None:
+                expected = round(delay)
+                for stretch in missed:
+                    follow(*stretch)
+            missed = []
+        elif not missed and len(found) >= 3 and np.ptp([d for _, d in found[-3:]]) < SAME_ROOM:
+            expected = round(found[-1][1] * RATE)
     return np.array(found).reshape(-1, 2)
 
 
@@ -114,7 +140,9 @@ def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
     """
     if len(found) < 2:
         return Clock(), 0
-    times, later = found.T
+    # Neighbours tell the slope even where the clock jumps, and runs far apart tell it exactly.
+    runs = np.arange(len(found)) // 10 % -(-len(found) // MOST_DELAYS) == 0
+    times, later = found[runs].T
     span, rise = times[:, None] - times, later[:, None] - later
     pairs = span > 0
     span, rise = span[pairs], rise[pairs]
@@ -135,4 +163,4 @@ def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
         in_room & (company >= 0.15 * company.max()) & (company >= min(3, company.max()))
     ]
     offset = (lines.min() + lines.max()) / 2
-    return Clock(-offset / (1 + drift), drift), int(in_room.sum())
+    return Clock(-offset / (1 + drift), drift), round(in_room.mean() * len(found))

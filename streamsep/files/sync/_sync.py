@@ -12,8 +12,10 @@ from ...stream._history import sanitized
 from .._options import RawFormat
 from ..read._opening import open_input
 from ..read._reader import Reader, Warn
-from ._matching import MOST_OFFSET, RATE, Clock, delays, fit_clock, rises, rough_lags
+from ._jumps import place, steps_in
+from ._matching import MOST_OFFSET, RATE, Clock, Tape, delays, fit_clock, rises, rough_lags
 
+KEPT = 60 * RATE
 LEAST_AGREEING, LEAST_SHARE = 4, 0.5
 SURVEY_SECONDS = MOST_OFFSET + 300
 
@@ -43,20 +45,38 @@ def find_clocks(paths: Sequence[str], raw: RawFormat | None) -> list[Clock]:
     surveys = [rises(_mono(path, raw, SURVEY_SECONDS)) for path in paths]
 
     def match(anchor: int, other: int) -> Clock | None:
+        def tapes() -> tuple[Tape, Tape]:
+            return Tape(_mono(paths[anchor], raw), KEPT), Tape(_mono(paths[other], raw), KEPT)
+
         for lag in rough_lags(surveys[anchor], surveys[other]):
             found = delays(_mono(paths[anchor], raw), _mono(paths[other], raw), lag)
-            clock, agreeing = fit_clock(found)
+            steps, steady = (
+                steps_in(found[:, 1] - fit_clock(found)[0].drift * found[:, 0]),
+                found.copy(),
+            )
+            for at, shift in steps:
+                steady[at:, 1] -= shift
+            clock, agreeing = fit_clock(steady)
             if agreeing >= max(LEAST_AGREEING, LEAST_SHARE * len(found)):
-                return clock
+                times = place(tapes, [(*found[at - 1], *found[at]) for at, _ in steps])
+                return clock._replace(
+                    jumps=tuple((t, -shift) for t, (_, shift) in zip(times, steps, strict=True))
+                )
         return None
 
     clocks, anchors = {0: Clock()}, [0]
     for anchor in anchors:
-        start, drift = clocks[anchor]
+        start, drift, jumps = clocks[anchor]
         for other in sorted(set(range(len(paths))) - set(clocks)):
             if clock := match(anchor, other):
                 speed = (1 + drift) * (1 + clock.drift)
-                clocks[other] = Clock(start + clock.start / (1 + drift), speed - 1)
+                own = [
+                    (start + at + sum(s for t, s in jumps if t < start + at), lost)
+                    for at, lost in clock.jumps
+                ]
+                clocks[other] = Clock(
+                    start + clock.start / (1 + drift), speed - 1, tuple(sorted([*jumps, *own]))
+                )
                 anchors.append(other)
     if lost := [path for number, path in enumerate(paths) if number not in clocks]:
         stray, rest = (
@@ -81,6 +101,8 @@ class Retimed:
         self.frames = reader.frames and max(0, reader.frames * rate // reader.rate + self._late)
         self._resampler = soxr.ResampleStream(reader.rate * (1 + clock.drift), rate, self.channels)
         self._held = np.zeros((0, self.channels), np.float32)
+        self._jumps = [(round(at * rate), round(lost * rate)) for at, lost in clock.jumps[::-1]]
+        self._position = 0
         if clock.start < -1:
             warn(
                 f"the first {-clock.start:.0f} s of {self.name} lie before the first file's start,"
@@ -88,15 +110,23 @@ class Retimed:
             )
 
     def read(self, most: int) -> np.ndarray:
+        while self._jumps and self._jumps[-1][0] <= self._position:
+            self._late += self._jumps.pop()[1]
+        block = self._next(min(most, self._jumps[-1][0] - self._position) if self._jumps else most)
+        self._position += len(block)
+        return block
+
+    def _next(self, most: int) -> np.ndarray:
+        """`_late` frames of silence come first. If it is negative, so many are skipped."""
         if self._late > 0:
             count = min(most, self._late)
             self._late -= count
             return np.zeros((count, self.channels), np.float32)
-        while not len(self._held) and not self._ended:
-            block = np.ascontiguousarray(sanitized(self._reader.read(most)))
-            self._ended = not len(block)
-            block = self._resampler.resample_chunk(block, last=self._ended)
-            self._held, self._late = block[-self._late :], min(0, self._late + len(block))
+        while len(self._held) <= -self._late and not self._ended:
+            block = np.ascontiguousarray(sanitized(self._reader.read(1 << 12)))
+            self._ended, self._late = not len(block), self._late + len(self._held)
+            self._held = self._resampler.resample_chunk(block, last=self._ended)
+        self._held, self._late = self._held[-self._late :], 0
         block, self._held = self._held[:most], self._held[most:]
         return block
 

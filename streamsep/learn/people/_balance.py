@@ -8,7 +8,8 @@ change of gain the second, and a mute or a gate the third. So they vote, and the
 import numpy as np
 from scipy import fft
 
-LAGS, CLEAR_ARRIVAL = 1024, 0.28  # the height of a peak that chance does not reach
+LAGS, CLEAR_ARRIVAL = 1024, 0.3  # the height of a peak that chance does not reach
+KEPT = 0.8  # of the phases, a moment later, while the same track is the loudest
 HEAD_START, USUAL_HEAD_START, LATENCY_RATE = 0.0003, 0.002, 0.2  # seconds, and a share a moment
 # In dB. Steps are for one moment. Unequal ones settle on a low quantile, which overlaps leave be.
 FIRST_BLEED, BLEEDS = -12, (-40, -5)
@@ -24,12 +25,17 @@ class Balance:
     def __init__(self, tracks: int, spacing: float) -> None:
         self.gains, self.bleed = np.zeros(tracks), np.full((tracks, tracks), float(FIRST_BLEED))
         self._latencies = np.zeros((tracks, tracks))  # [of, against]
+        self._leader, self._chance = 0, 0.0
+        self._cross: np.ndarray | float = 0.0
         self._seconds = fft.fftfreq(LAGS, spacing)
 
     def hear(self, units: np.ndarray, levels: np.ndarray, above: np.ndarray) -> None:
         """A moment's phases (tracks, bins), and its levels, as they are and above the noise."""
         leader = int((levels - self.gains).argmax())
-        match = np.abs(fft.ifft(units * units[leader].conj(), LAGS)) * (LAGS / units.shape[1])
+        kept, self._leader = KEPT * (leader == self._leader), leader
+        self._cross = kept * self._cross + units * units[leader].conj()
+        self._chance = kept**2 * self._chance + 1
+        match = np.abs(fft.ifft(self._cross, LAGS)) * (LAGS / units.shape[1] / self._chance**0.5)
         for track in np.flatnonzero(match.max(axis=1) > CLEAR_ARRIVAL).tolist():
             if track != leader:
                 self._weigh(leader, track, self._seconds[match[track].argmax()], levels, above)

@@ -37,6 +37,7 @@ class Callers(Follower):
     def __init__(self, sizes: Sizes, routes: tuple[int, ...]) -> None:
         super().__init__(sizes, tuple(sorted(routes)), None)
         self._mouths, self._routes = Mouths(sizes.rate, len(routes), shared=False), routes
+        self._revises = False
         self._spoken: set[int] = set()
         self.talkers = self._snapshot()
 
@@ -46,7 +47,7 @@ class Callers(Follower):
         positions: np.ndarray,
         spectra: np.ndarray,
         fit: np.ndarray,
-        held_notes: bool,
+        music: bool,
     ) -> None:
         first = max(self.moments, (int(positions[0]) - self._sizes.size) // self.step)
         if (end := int(positions[-1]) // self.step - 1) > first:

@@ -72,7 +72,7 @@ class Conversation(Follower):
         positions: np.ndarray,
         spectra: np.ndarray,
         fit: np.ndarray,
-        held_notes: bool,
+        music: bool,
     ) -> None:
         if self._census:
             self._census.hear(read, int(positions[0]) - self._sizes.size, positions, fit)

@@ -12,6 +12,7 @@ from ._voices import YOUNG_FRAMES, Voice
 from ._wiring import Wiring
 
 LEAST_FRAMES, LEAST_COHERENCE = 6, 0.2
+MUSIC = 0.06  # held notes pass for noise, so all count as audible then, though not as speaking
 
 
 class Desk(Follower):
@@ -45,13 +46,13 @@ class Desk(Follower):
         positions: np.ndarray,
         spectra: np.ndarray,
         fit: np.ndarray,
-        held_notes: bool,
+        music: bool,
     ) -> None:
         first = max(self.moments, (int(positions[0]) - self._sizes.size) // self.step)
         if (end := int(positions[-1]) // self.step - 1) <= first:
             return
         support = self._mouths.hear(read, first, end, bool(fit.all()))
-        self._timeline.write(first, np.maximum(support, held_notes))
+        self._timeline.write(first, np.maximum(support, MUSIC * music))
         self._voices.gains = (10 ** (-self._mouths.balance.gains / 10)).astype(np.float32)
 
     def speaking(self, first: int, end: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._sizes import Sizes
+from .._sustain import Sustain
 from ._clock import RECENT, Reader, moment_length
 from ._script import Merger
 from ._talkers import Speakers
@@ -67,7 +68,7 @@ class Follower:
         positions: np.ndarray,
         spectra: np.ndarray,
         fit: np.ndarray,
-        held_notes: bool,
+        music: bool,
     ) -> None:
         raise NotImplementedError
 
@@ -89,17 +90,14 @@ class Follower:
         spectra: np.ndarray,
         fit: np.ndarray,
         whole: np.ndarray,
-        held_notes: bool,
+        sustain: Sustain,
     ) -> None:
-        """Takes the next frames, which end at `positions`, and learns from those that are `fit`.
-
-        `held_notes` are no noise.
-        """
+        """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
         sizes, end, teaching = self._sizes, int(positions[-1]), fit & whole
         self._voices.admit(
-            positions[teaching], spectra[teaching, :, : sizes.voice_bins], not held_notes
+            positions[teaching], spectra[teaching, :, : sizes.voice_bins], not sustain.held
         )
-        self._listen(read, positions, spectra, fit, held_notes)
+        self._listen(read, positions, spectra, fit, sustain.music)
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
         if len(waiting := self._voices.positions) and (overdue or self.expectant):
             self._learned_at, audible = end, self.audible(waiting)

@@ -14,6 +14,7 @@ OVER_FLOOR, TEACHING_OVER_FLOOR = 8, 12  # a point's power, and a moment's dB
 ECHO_KEPT = 0.6  # of a point's power, a moment later
 OVER_BLEED, LEAST_LEAD = 12, -6  # dB: bleed scatters widely from point to point
 CHANCE = 0.12  # the share of a track's sound that is its own by chance
+UNVOICED = 0.08  # what a breath or a rustle counts: enough to be kept, but not for a turn
 VOICE_KEPT = 0.8  # of the certainty that there is a voice, a moment later
 
 
@@ -51,7 +52,7 @@ class Mouths:
         voiced = np.interp(combs, VOICED, (0, 1))
         for row in voiced:
             self._voiced = row[:] = np.maximum(row, VOICE_KEPT * self._voiced)
-        return np.asarray(np.maximum(own - CHANCE, 0) / (1 - CHANCE) * voiced)
+        return np.asarray(np.maximum(own - CHANCE, 0) / (1 - CHANCE) * np.maximum(voiced, UNVOICED))
 
     def _floor(self, powers: np.ndarray) -> np.ndarray:
         span, place = divmod(self._heard, FLOOR_MOMENTS)

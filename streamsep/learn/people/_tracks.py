@@ -17,7 +17,7 @@ LEAST_FRAMES, KNOWN_FRAMES = 4, 16
 SILENT_ACTIVITY = 0.1
 UNKNOWN_BLEED = 0.1
 # The filters leave about this much of the bleed. Noise is let through from this far above it.
-LEFT_BY_FILTERS, OVER_NOISE = 0.25, 3
+LEFT_BY_FILTERS, OVER_NOISE = 0.6, 3
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class Tracks(Speakers):
         own[shut, 0] = spectra[shut, :bins]
         own, heard = own[:, tracks, 0], spectra[:, tracks]
         out[:, tracks, 0, :bins] = heard[:, :, :bins] - own
+        out[:, tracks, 0, : sizes.lowest_bin] = 0  # nobody is followed down there
         # Above the learned band, a track loses the share that it loses below.
         kept = power(own).sum(axis=2) / (power(heard[:, :, :bins]).sum(axis=2) + 1e-30)
         out[:, tracks, 0, bins:] = heard[:, :, bins:] * np.maximum(1 - kept, 0)[:, :, None]

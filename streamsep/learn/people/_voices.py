@@ -6,7 +6,7 @@ moves, so the nearest seconds count the most, and lean on the person's past.
 
 import math
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -20,7 +20,9 @@ LOADING = 3e-5
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8
 OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.2, 2, 6
 POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
-SHUT_WEIGHT = 0.01  # of a frame in which a close track is shut
+# Close tracks. The weight of a frame in which one is shut, and the decay of their peak level.
+SHUT_WEIGHT, PEAK_KEPT = 0.01, 0.7
+KNOB_DB, KNOB_FRAMES = 4, 6  # a voice's bleed changes less than this while no gain does
 PAST = 0.1  # the weight that it keeps, as long as it is remembered
 NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12
 
@@ -118,6 +120,8 @@ class Voices:
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         # With close microphones: the factors that make their powers comparable.
         self.gains: np.ndarray | None = None
+        self._peak = 0.0
+        self._knobs: deque[tuple[int, np.ndarray]] = deque(maxlen=64)  # position, and factors
         self._unheard = 0  # the waiting batches that the noise has not seen
         self._loading = LOADING * np.eye(channels, dtype=np.float32)[:, :, None]
 
@@ -167,7 +171,10 @@ class Voices:
         reach = POSTURE_REACH * self._sizes.rate
         if not any(abs(at - position) < reach for at, _ in self._postures.get(output, ())):
             return None
-        return self._voice(output, self._settled[output], position)
+        voice = self._voice(output, self._settled[output], position)
+        for factors in (factors for at, factors in self._knobs if at > position):
+            voice = replace(voice, covariance=unit(voice.covariance / factors))
+        return voice
 
     def learn(self, audible: np.ndarray, taught: np.ndarray, settled_before: int) -> None:
         """Who is `audible`, and may be `taught`: (frames, outputs), at `positions`."""
@@ -190,10 +197,12 @@ class Voices:
         noise = trace(self.noise.covariance) + 1e-30
         say = np.maximum(1 - 3 * noise / (levels + noise), 0.05) ** 2 / np.sqrt(levels + 10 * noise)
         if self.gains is not None:
-            # Such frames serve only until there are better ones.
-            say *= SHUT_WEIGHT ** shut_tracks(spectra, self.gains).any(
-                axis=1, keepdims=True
-            ).astype(np.float32)
+            # Frames in which a track is shut serve only until there are better ones.
+            self._peak = max(self._peak * PEAK_KEPT, float(totals.max()))
+            shut = (totals < 10 ** (-SHUT / 10) * self._peak).any(axis=1)
+            say[shut] *= SHUT_WEIGHT
+            for output in heard:
+                self._follow_gains(output, positions, spectra, alone[:, output] & ~shut)
         # Overlaps are dear, so they count only once settled, but for somebody hardly known.
         young = [n for n in heard if self._settled[n].frames + alone[:, n].sum() < YOUNG_FRAMES]
         urgent = taught[:, young].any(axis=1) & ~lone
@@ -213,6 +222,36 @@ class Voices:
                     for cut in (slice(old), slice(old, None))
                 )
                 self._renew(output, ripe, fresh, positions, old, for_good=not remaining)
+
+    def _follow_gains(
+        self, track: int, positions: np.ndarray, spectra: np.ndarray, alone: np.ndarray
+    ) -> None:
+        """Scales all that is known to the tracks' gains, if this voice shows that one changed."""
+        latest, voice = np.flatnonzero(alone)[-KNOB_FRAMES:], self.voices[track]
+        if len(latest) < KNOB_FRAMES or voice.alone < YOUNG_FRAMES:
+            return
+        now, known = power(spectra[latest]).sum(axis=0), np.einsum("mmi->mi", voice.covariance)
+        say = np.sqrt(now[track]) * (now[track] > 1000 * trace(self.noise.covariance))
+        if not say.any():
+            return
+        changes = (
+            10
+            * np.log10((now + 1e-30) / (now[track] + 1e-30) * known[track] / known)
+            @ say
+            / say.sum()
+        )
+        if (changed := np.abs(changes) > KNOB_DB).any():
+            amplitudes = 10 ** (changes.clip(-20, 20) * changed / 20)
+            factors = np.outer(amplitudes, amplitudes).astype(np.float32)[:, :, None]
+            self._knobs.append((int(positions[latest[0]]) - self._sizes.size, factors))
+            for output, each in self.voices.items():
+                self.voices[output] = replace(each, covariance=unit(each.covariance * factors))
+                self._settled[output] = replace(
+                    self._settled[output], covariance=self._settled[output].covariance * factors
+                )
+                self._postures[output] = deque(
+                    (at, sums * factors) for at, sums in self._postures[output]
+                )
 
     def _dominance(self, spectra: np.ndarray, audible: np.ndarray) -> dict[int, np.ndarray]:
         """(frames, bins) by output: near one where that person has nearly all the power."""
