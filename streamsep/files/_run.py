@@ -95,7 +95,7 @@ class Run:
         began, settings = time.perf_counter(), self.settings
         with contextlib.closing(self._writer(targets)) as writer:
             if self.passes > 1:
-                self.separator.preview(self._first_pass(previewed))
+                self.separator.preview(lambda: self._first_pass(previewed))
             if isinstance(writer, Tracks):
                 writer.require(0)
             for mixture, outputs in self._aligned():

@@ -9,7 +9,7 @@ MEMORY_SECONDS, LOOK_EVERY_SECONDS = 60, 1
 POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 400)
 MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
 # In the low band, an array's microphones leave little of one another unexplained.
-KIN, ALIEN, UNRELATED, SWING_DB = 0.2, 0.3, 0.9, 4
+KIN, ALIEN, UNRELATED, SWING_DB = 0.35, 0.3, 0.9, 4
 # A party of a call is this far above the other channels, for so long, and is coherent with none.
 LEAD, LEAD_SECONDS, COHERENCE = 100, 0.25, 0.02
 
@@ -22,7 +22,11 @@ def _correlations(gram: np.ndarray) -> np.ndarray:
 class Channels:
     """`copies`, `mixes` and `aliens` are masks. `routes` are as in `Wiring`."""
 
-    def __init__(self, settings: Settings, routes: tuple[int, ...]) -> None:
+    def __init__(
+        self, settings: Settings, routes: tuple[int, ...], aliens: tuple[int, ...]
+    ) -> None:
+        """The last two are known from an earlier hearing."""
+        self._known = aliens
         self._settings, self.routes, self._foretold = settings, routes, bool(routes)
         count, bins = settings.channels, settings.size / settings.rate
         top = min(round(HIGHEST_HZ * bins), settings.bins)
@@ -87,11 +91,11 @@ class Channels:
         apart, (count, first, second) = 1 - alike.max(axis=1), self._swings
         swing = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
         kin = (apart < KIN) & ~self.copies & ~self.mixes
-        if self._settings.close or kin.sum() < max(3, len(kin) / 2):
-            self.aliens = np.zeros_like(kin)
-            return
-        known = self.aliens & (apart > ALIEN)
-        self.aliens = known | (apart > UNRELATED) | ((apart > ALIEN) & (swing > SWING_DB))
+        self.aliens &= apart > ALIEN
+        if not self._settings.close and kin.sum() >= max(3, len(kin) / 2):
+            odd = (apart > max(ALIEN, 2 * np.median(apart[kin]))) & (swing > SWING_DB)
+            self.aliens |= odd | (apart > UNRELATED)
+        self.aliens[list(self._known)] = True
 
     def _find_routes(self, units: np.ndarray, energy: np.ndarray) -> None:
         settings, ranked = self._settings, np.sort(energy, axis=1)

@@ -40,14 +40,24 @@ class Health:
         warn: Callable[[str], None],
         names: Sequence[int],
         routes: tuple[int, ...] = (),
+        aliens: tuple[int, ...] = (),
     ) -> None:
         self._settings, self._warn, self._names = settings, warn, names
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
-        self._channels = Channels(settings, routes)
+        self._channels = Channels(settings, routes, aliens)
         self._lasting = np.zeros(self._evidence.shape, bool)
         self._frames_since_fault = OVERLAP
         self._heard_seconds = self._silent_seconds = 0.0
-        self.usable = tuple(range(settings.channels))
+        self._evidence[ALIEN, list(aliens)], self._lasting[ALIEN, list(aliens)] = (
+            LASTING_SECONDS,
+            True,
+        )
+        self.usable = tuple(m for m in range(settings.channels) if m not in aliens)
+
+    @property
+    def aliens(self) -> tuple[int, ...]:
+        """But for those that are simply dead."""
+        return tuple(np.flatnonzero(self._lasting[ALIEN] & ~self._lasting[DEAD]).tolist())
 
     @property
     def routes(self) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """The first of two passes over a recording. It only finds out who is who."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from ._health import Health
 from ._history import History, sanitized
 from ._settings import Settings
 
-STEP_SECONDS = 2
+STEP_SECONDS, STARTING_OVER_SECONDS = 2, 120
 
 
 def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterator[np.ndarray]:
@@ -33,19 +33,28 @@ class Hindsight(NamedTuple):
     # For the microphones in use at the first words. While one has failed, the rest is a stream.
     scripts: Mapping[tuple[int, ...], Script] = {}
     routes: tuple[int, ...] = ()  # see `Wiring`
+    aliens: tuple[int, ...] = ()  # channels that are not the array's microphones
 
 
-def preview(blocks: Iterable[np.ndarray], settings: Settings, loaded: Lesson | None) -> Hindsight:
+def preview(
+    blocks: Callable[[], Iterable[np.ndarray]],
+    settings: Settings,
+    loaded: Lesson | None,
+    aliens: tuple[int, ...] = (),
+) -> Hindsight:
+    """It starts over if it finds that it has been listening to a channel that is no microphone."""
     hop, step = settings.hop, settings.samples(STEP_SECONDS) // settings.hop * settings.hop
     history = History(settings.samples(SECONDS) + 2 * step + settings.size, settings.channels)
-    health = Health(settings, lambda _: None, range(settings.channels))
+    health = Health(settings, lambda _: None, range(settings.channels), (), aliens)
     scouts: dict[tuple[int, ...], Scout] = {}
-    for piece in _evenly(blocks, step, settings.channels):
+    for piece in _evenly(blocks(), step, settings.channels):
         start = history.end
         history.append(start, piece)
         raw = history.read(start + hop - settings.size, history.end)
         spectra = analyze(audio := sanitized(raw), settings.size)
         fit, _ = health.inspect(raw, spectra)
+        if set(health.aliens) - set(aliens) and start < settings.samples(STARTING_OVER_SECONDS):
+            return preview(blocks, settings, loaded, tuple({*aliens, *health.aliens}))
         if len(usable := health.usable) < 2:
             continue
         if usable not in scouts:
@@ -55,4 +64,4 @@ def preview(blocks: Iterable[np.ndarray], settings: Settings, loaded: Lesson | N
         scouts[usable].hear(audio, spectra[:, usable[:1]], positions, fit)
     scripts = {microphones: scout.close() for microphones, scout in scouts.items()}
     found = [pair for pair in scripts.items() if pair[1].people or not pair[1].is_conversation]
-    return Hindsight(dict(found[:1]), health.routes)
+    return Hindsight(dict(found[:1]), health.routes, aliens)

@@ -73,7 +73,9 @@ class Learner:
         reach = max(settings.latency, settings.samples(SECONDS))
         reach += 2 * (settings.backlog + settings.size) + settings.echo_length
         self.history = History(reach, settings.channels)
-        self._health = Health(settings, controls.warn, controls.channel_names, hindsight.routes)
+        self._health = Health(
+            settings, controls.warn, controls.channel_names, hindsight.routes, hindsight.aliens
+        )
         self._loudspeaker = Loudspeaker(settings.rate, self.history.clean)
         self._rooms: dict[Wiring, Room] = {}
         self._room: Room | None = None

@@ -1,7 +1,7 @@
 """The public processor."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -263,7 +263,7 @@ class HostedSeparator(Separator):
         """The channels that are taken for microphones in one room."""
         return self._driver.report().microphones
 
-    def preview(self, blocks: Iterable[np.ndarray]) -> None:
+    def preview(self, blocks: Callable[[], Iterable[np.ndarray]]) -> None:
         """Hears all of the input before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
         hindsight = preview(blocks, self._settings, self._loaded)
@@ -335,8 +335,8 @@ def separate(
         **keywords,
     ) as separator:
         if hindsight and separator.gains_by_hindsight:
-            parts = (samples[at : at + (1 << 14)] for at in range(0, len(samples), 1 << 14))
-            separator.preview(convert(part, np.empty(part.shape, np.float32)) for part in parts)
+            parts = [samples[at : at + (1 << 14)] for at in range(0, len(samples), 1 << 14)]
+            separator.preview(lambda: (convert(p, np.empty(p.shape, np.float32)) for p in parts))
         outputs = np.concatenate([separator.process(samples), separator.flush()])
         outputs = outputs[separator.latency :]
         used = separator.used_outputs(np.array([output.any() for output in outputs.swapaxes(0, 1)]))

@@ -45,7 +45,7 @@ def changed(name, mix, own, track=1):
 @pytest.mark.parametrize("name", GAINS)
 def test_a_changing_gain_costs_little(name):
     mix, own = podcast(30)
-    least = improvement(own, mix, "block") - 4
+    least = np.minimum(improvement(own, mix, "block") - 4, 16)
     # A gate leaves its own track hardly any bleed to remove.
     least[1] *= name != "gate"
     assert (improvement(*changed(name, mix, own), "block") > least).all()

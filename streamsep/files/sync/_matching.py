@@ -130,7 +130,13 @@ def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float)
             missed = []
         elif not missed and len(found) >= 3 and np.ptp([d for _, d in found[-3:]]) < SAME_ROOM:
             expected = round(found[-1][1] * RATE)
-    return np.array(found).reshape(-1, 2)
+    return _without_strays(np.array(found).reshape(-1, 2))
+
+
+def _without_strays(found: np.ndarray) -> np.ndarray:
+    """A chance peak lies far from the delays on either side."""
+    near = np.abs(np.diff(found[:, 1])) < SAME_ROOM
+    return found[np.append(near, False) | np.append(False, near)] if len(found) else found
 
 
 def fit_clock(found: np.ndarray) -> tuple[Clock, int]:

@@ -12,6 +12,7 @@ from ._voices import YOUNG_FRAMES, Voice
 from ._wiring import Wiring
 
 LEAST_FRAMES, LEAST_COHERENCE = 6, 0.2
+CLEAR_LEAD, GATED = 8, 25  # dB. Noises that differ by more say nothing of the gains.
 MUSIC = 0.06  # held notes pass for noise, so all count as audible then, though not as speaking
 
 
@@ -62,19 +63,37 @@ class Desk(Follower):
             speaking[:, track] = super().speaking(first + late, end + late)[:, track]
         return speaking
 
+    def _plausible(self, voices: tuple[Voice, ...], band: slice) -> np.ndarray:
+        """[voice, track]: whether it is surely bleed there, and not that track's own talker."""
+
+        def decibels(covariance: np.ndarray) -> np.ndarray:
+            return np.asarray(
+                10 * np.log10(np.einsum("mmi->mi", covariance)[:, band] + 1e-30).mean(axis=1)
+            )
+
+        levels, noise = (
+            np.array([decibels(v.covariance) for v in voices]),
+            decibels(self._voices.noise.covariance),
+        )
+        leads, noisier = levels.diagonal()[:, None] - levels, noise[:, None] - noise
+        heard = np.array([voice.frames > LEAST_FRAMES for voice in voices])
+        by_noise = (leads - noisier > CLEAR_LEAD / 2) & (np.abs(noisier) < GATED)
+        return np.asarray(
+            (leads > CLEAR_LEAD) | by_noise | (heard & (leads + leads.T > CLEAR_LEAD))
+        )
+
     def _snapshot(self) -> Tracks:
         sizes, voices = self._sizes, tuple(self._voices.voices.values())
         if any(new is not old for new, old in zip(voices, self._coherent_of, strict=False)):
             band = slice(300 * sizes.size // sizes.rate, 3000 * sizes.size // sizes.rate)
+            sure = self._plausible(voices, band)
             for own, voice in enumerate(voices):
                 matrix = voice.covariance[:, :, band]
                 levels = np.einsum("mmi->mi", matrix)
                 coherence = (matrix[own] ** 2 + matrix[:, own] ** 2) / (levels * levels[own])
                 # Few frames look coherent by chance.
                 needed = LEAST_COHERENCE + LEAST_FRAMES / (voice.frames + 1e-9)
-                self._bled = self._bled | (coherence.mean(axis=1) > needed) & (
-                    np.arange(len(voices)) != own
-                )
+                self._bled = self._bled | (coherence.mean(axis=1) > needed) & sure[own]
         self._bled = self._bled & self._plain
         self._coherent_of, owners = voices, tuple(range(len(voices)))
         return Tracks(

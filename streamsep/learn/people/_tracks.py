@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core import scene
+from ..._core.kernels import padded
 from ...bss._model import power
 from ...bss._stft import analyze, hann
 from .._learned import Learned, Statistics
@@ -64,10 +65,15 @@ class Tracks(Speakers):
             own[frames] = scene.unmix(
                 low, heard_by, activity[frames] * passing, ITERATIONS, at, sizes.threads
             )
+        # Nobody is followed in the rumble, so there anybody may be heard.
+        lowest, rumble = slice(sizes.lowest_bin), slice(padded(sizes.lowest_bin))
+        everybody, heard_by = np.ones(activity.shape), np.ascontiguousarray(known[..., rumble])
+        own[..., lowest] = scene.unmix(spectra[..., rumble], heard_by, everybody, ITERATIONS, at)[
+            ..., lowest
+        ]
         own[shut, 0] = spectra[shut, :bins]
         own, heard = own[:, tracks, 0], spectra[:, tracks]
         out[:, tracks, 0, :bins] = heard[:, :, :bins] - own
-        out[:, tracks, 0, : sizes.lowest_bin] = 0  # nobody is followed down there
         # Above the learned band, a track loses the share that it loses below.
         kept = power(own).sum(axis=2) / (power(heard[:, :, :bins]).sum(axis=2) + 1e-30)
         out[:, tracks, 0, bins:] = heard[:, :, bins:] * np.maximum(1 - kept, 0)[:, :, None]
