@@ -164,7 +164,7 @@ class Room:
         for position in faults:
             people.distrust(position - sizes.size)
         people.hear(
-            self._read, positions, spectra, fit & (not self._throng.proven), whole, self._sustain
+            self._read, positions, spectra, fit, whole & (not self._throng.proven), self._sustain
         )
         if self._conversation:
             self._throng.hear(self._read, positions, fit & whole, self._sustain.music)

@@ -26,7 +26,7 @@ RIVALS_ABOVE, BOTH_ABOVE = 0.22, 0.045
 HASTE = 1.0  # thresholds are this share higher in a window of one second, and less in longer ones
 # A further source takes this much: its row's own swings, plus its direction's share times the
 # second value. The third stands in for a row where the microphones have run out.
-FURTHER_ABOVE, SHARE_WORTH, NO_ROW = 0.38, 1.3, 0.14
+FURTHER_ABOVE, SHARE_WORTH, NO_ROW = 0.37, 1.0, 0.17
 # Seconds from one trial to the next, which grow with the sound that has been heard.
 WAIT_SHARE, WAITS = 0.3, (0.5, 6)
 PATIENCE = 10  # the most seconds of lone sound that it takes to end dense sound
@@ -76,6 +76,7 @@ class Watched(Throng):
         # With a count, the chain need not wait for proof, since its first second is worth little.
         assumed, proven = not (sizes.auto or loaded), isinstance(loaded, Snapshot)
         self.count, self.proven = sizes.sources * (assumed or proven), proven
+        census.thronged = proven
         self._size = 2 * round(FRAME_SECONDS * sizes.rate / 2)
         self._transform = Transform(sizes.rate, self._size, HERTZ)
         self._further, self._weight = np.zeros(max(0, sizes.sources - 2)), 0.0
@@ -135,8 +136,9 @@ class Watched(Throng):
             self.count, self.proven = 2, proof
         if music:
             return told or density > LONE_BELOW
-        doubted = not told and crowd.rivalry < RIVALS_ABOVE / 2
-        return crowd.rivalry > RIVALS_ABOVE or density > (MUSIC_ABOVE if doubted else LONE_BELOW)
+        if told:
+            return crowd.rivalry > RIVALS_ABOVE or density > LONE_BELOW
+        return density > (LONE_BELOW if crowd.rivalry > RIVALS_ABOVE else MUSIC_ABOVE)
 
     def _recount(self, result: Trial, crowd: Crowd) -> None:
         further, rows = self._further, result.further[: len(self._further)]
@@ -155,5 +157,6 @@ class Watched(Throng):
         else:
             self.episodes.pop()
         self.episodes.append(Episode(self.count, self.since, self.proven, self.edge, self.crowd()))
+        self._census.thronged = self.proven
         if self.proven:
             self._census.disregard(self.since)

@@ -61,6 +61,7 @@ class Census:
         self._opened = set(self._pinned)
         self._distinct: set[tuple[int, int]] = set()  # those that the last review would add
         self._grown: set[Stint] = set()
+        self.thronged = False  # sources sound at once, so that stints prove nobody
         self._regrouped, self._review_at = 0, 8.0
         if known:
             lookout.patterns.restore(known.whitening)
@@ -147,10 +148,11 @@ class Census:
             seen = lookout.hear(read, count)
             self.script.extend(seen.first, seen.vocal, self._keep)
             grown = self._chains.extend(seen, fit[np.searchsorted(positions, ends)])
-            new = [s for s in grown if s.spoken and s.group == NOBODY and s not in self._grown]
-            self._stints += new
+            new = [stint for stint in grown if stint.spoken and stint not in self._recent]
             self._recent += new
-            self._grown.update(stint for stint in grown if stint.spoken)
+            if self._hindsight or not self.thronged:
+                self._stints += new
+                self._grown.update(stint for stint in grown if stint in self._stints[-HORIZON:])
         self.script.whitening = lookout.patterns.whitening
         horizon = HINDSIGHT_HORIZON if self._hindsight else HORIZON
         if len(self._stints) > self._review_at if self._hindsight else self._grown:

@@ -89,11 +89,14 @@ class Follower:
         positions: np.ndarray,
         spectra: np.ndarray,
         fit: np.ndarray,
-        whole: np.ndarray,
+        instructive: np.ndarray,
         sustain: Sustain,
     ) -> None:
-        """Takes the next frames, which end at `positions`, and learns from those that are `fit`."""
-        sizes, end, teaching = self._sizes, int(positions[-1]), fit & whole
+        """Takes the next frames, which end at `positions`, and listens to those that are `fit`.
+
+        Voices are learned from those that are also `instructive`.
+        """
+        sizes, end, teaching = self._sizes, int(positions[-1]), fit & instructive
         self._voices.admit(
             positions[teaching], spectra[teaching, :, : sizes.voice_bins], not sustain.held
         )

@@ -22,7 +22,9 @@ OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.2, 2, 6
 POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
 # Close tracks. The weight of a frame in which one is shut, and the decay of their peak level.
 SHUT_WEIGHT, PEAK_KEPT = 0.01, 0.7
-KNOB_DB, KNOB_FRAMES = 4, 6  # a voice's bleed changes less than this while no gain does
+# The dB and frames of a change in bleed that is taken for one of gain. A moving head can pass for
+# that, which costs fixed filters more than it does the Wiener filter.
+KNOB, LIVE_KNOB = (4, 6), (7, 10)
 PAST = 0.1  # the weight that it keeps, as long as it is remembered
 NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12
 
@@ -227,8 +229,9 @@ class Voices:
         self, track: int, positions: np.ndarray, spectra: np.ndarray, alone: np.ndarray
     ) -> None:
         """Scales all that is known to the tracks' gains, if this voice shows that one changed."""
-        latest, voice = np.flatnonzero(alone)[-KNOB_FRAMES:], self.voices[track]
-        if len(latest) < KNOB_FRAMES or voice.alone < YOUNG_FRAMES:
+        decibels, frames = LIVE_KNOB if self._sizes.mode == "live" else KNOB
+        latest, voice = np.flatnonzero(alone)[-frames:], self.voices[track]
+        if len(latest) < frames or voice.alone < YOUNG_FRAMES:
             return
         now, known = power(spectra[latest]).sum(axis=0), np.einsum("mmi->mi", voice.covariance)
         say = np.sqrt(now[track]) * (now[track] > 1000 * trace(self.noise.covariance))
@@ -240,7 +243,7 @@ class Voices:
             @ say
             / say.sum()
         )
-        if (changed := np.abs(changes) > KNOB_DB).any():
+        if (changed := np.abs(changes) > decibels).any():
             amplitudes = 10 ** (changes.clip(-20, 20) * changed / 20)
             factors = np.outer(amplitudes, amplitudes).astype(np.float32)[:, :, None]
             self._knobs.append((int(positions[latest[0]]) - self._sizes.size, factors))

@@ -13,6 +13,9 @@ from ._tracker import Sighted, Tracker
 
 # New filters are mixed with the old, which averages out bins that waver between two orders.
 FILTER_INERTIA = 0.4
+# Sources that stay put settle under this drift, and walking ones stay above 0.01. Rests are in
+# seconds, and as a share of the model's age. A move is still looked for meanwhile.
+SETTLED_DRIFT, PATIENCE_GROWTH, REST_SHARE, LONGEST_REST = 0.005, 1.5, 0.2, 10
 LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
 
 
@@ -39,7 +42,7 @@ class Fitter:
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         self._effort = max(LEAST_EFFORT, sizes.bulk**-3) if sizes.background else 1.0
         self._unlearned, self._polished = 0, False
-        self.due = 0
+        self.due, self._patience = 0, 1.0
 
     @property
     def age(self) -> float:
@@ -71,11 +74,20 @@ class Fitter:
             skipped = max(0, now - self.due - sizes.tick) // interval
         self._unlearned, self.due = 0, now + interval
         if tracker.update(self._effort, False, self._closing):
+            self.due = now + self._rest(interval)
             self._hand_over(0 if change else FILTER_INERTIA)
             if sizes.background:
                 share = (time.perf_counter() - began) * sizes.rate / interval
                 self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
         return skipped
+
+    def _rest(self, interval: int) -> int:
+        """Until the next update. A model that the last one hardly changed can wait longer."""
+        tracker = self._tracker
+        self._patience *= PATIENCE_GROWTH if tracker.drift < SETTLED_DRIFT else PATIENCE_GROWTH**-2
+        longest = min(tracker.age * REST_SHARE, LONGEST_REST) * self._sizes.rate
+        self._patience = max(1, min(self._patience, longest / interval))
+        return round(self._patience * interval)
 
     def polish(self) -> None:
         """File mode can afford a thorough fit, once a model is about to be used."""

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...bss._model import Model
+from ...bss._model import Model, power
 from .._sizes import Sizes
 from ._chain import Chain, Plan
 from ._change import Change, ChangeDetector
@@ -41,6 +41,11 @@ TAKEOVER_SECONDS = 2.5
 Sighted = Callable[[int], np.ndarray | None]
 
 
+def _drift(before: np.ndarray, after: np.ndarray, weights: np.ndarray, rows: int) -> float:
+    kept = power((before[:, :rows] * after[:, :rows].conj()).sum(axis=2)).mean(axis=1)
+    return float(np.average(1 - kept, weights=weights**2))
+
+
 class Tracker:
     """Learns from one set of microphones. `learned` is its latest result."""
 
@@ -60,6 +65,7 @@ class Tracker:
         self._shares = np.zeros((sizes.sources, self.window.capacity), np.float32)
         self._holding, self._cold = loaded is not None, loaded is None
         self.age = self._next_restart = self._next_search = 0.0
+        self.drift = 1.0  # how far the last update turned the rows of Q, from 0 to 1
         self._detector = ChangeDetector(self.window, sizes)
 
     def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
@@ -172,6 +178,8 @@ class Tracker:
         if search:
             self._clusters.doubt()
             self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
+        if previous and len(previous.q) == len(model.q):
+            self.drift = _drift(previous.q, model.q, window.bin_weight, self.sizes.sources)
         self._publish(model)
         self._chain.keep_plastic()
         return True
