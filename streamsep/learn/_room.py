@@ -270,7 +270,11 @@ class Room:
         """Returns the samples until it wants to work again, and the updates that it has missed."""
         sizes = self._sizes
         if self._fitter:
-            missed = 0 if frozen else self._fitter.work(now, self._stage.render_until)
+            missed = (
+                0
+                if frozen
+                else self._fitter.work(now, self._stage.render_until, self._sustain.music)
+            )
             wait = sizes.tick if frozen else max(self._fitter.due - now, 2 * sizes.hop)
             return min(sizes.tick, wait), missed
         if not frozen:

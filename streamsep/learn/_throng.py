@@ -29,7 +29,7 @@ HASTE = 1.0  # thresholds are this share higher in a window of one second, and l
 FURTHER_ABOVE, SHARE_WORTH, NO_ROW = 0.37, 1.0, 0.17
 # Seconds from one trial to the next, which grow with the sound that has been heard.
 WAIT_SHARE, WAITS = 0.3, (0.5, 6)
-PATIENCE = 10  # the most seconds of lone sound that it takes to end dense sound
+PATIENCE = 10  # the most seconds of lone sound that dense sound outlasts; twice that with a count
 
 
 @dataclass
@@ -114,7 +114,7 @@ class Watched(Throng):
             self._age += news
             if not (needed and self._holds(result, crowd, start, music)):
                 self._lone += news
-                if self._lone > min(self._lasted, PATIENCE):
+                if self._lone > min(self._lasted, PATIENCE) * (1 if sizes.auto else 2):
                     self.count, self.proven = 0, False
             elif self.count:
                 self._lone, self._lasted = 0, self._lasted + news * self.proven

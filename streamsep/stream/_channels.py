@@ -5,7 +5,7 @@ import numpy as np
 from ..bss._model import power
 from ._settings import Settings
 
-MEMORY_SECONDS, LOOK_EVERY_SECONDS = 60, 1
+MEMORY_SECONDS, ATTENTIVE_SECONDS, LOOK_EVERY_SECONDS = 60, 12, 1
 POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 400)
 MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
 # In the low band, an array's microphones leave little of one another unexplained.
@@ -40,6 +40,23 @@ class Channels:
 
     def hear(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
         """Frames that sound, with their `energy` (frames, channels) once divided by `scale`."""
+        settings, seconds = self._settings, len(spectra) * self._settings.hop / self._settings.rate
+        self._heard += seconds
+        ranked = np.sort(energy, axis=1)
+        for leader in energy.argmax(axis=1)[ranked[:, -1] > LEAD * ranked[:, -2]].tolist():
+            self._leads[leader] = self._leads.get(leader, 0) + settings.hop / settings.rate
+        if self._heard < ATTENTIVE_SECONDS or self._heard >= self._due:
+            # Later a sample will do.
+            some = slice(None, None, 1 if self._heard < ATTENTIVE_SECONDS else 4)
+            self._gather(spectra[some], scale[some], energy[some])
+        if not (settings.close or self._foretold) and settings.sources >= settings.channels:
+            self._find_routes()
+        if self._heard >= self._due:
+            self._due = self._heard + min(self._heard / 2, LOOK_EVERY_SECONDS)
+            self._find_sums()
+            self._find_aliens()
+
+    def _gather(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
         settings, typical = self._settings, np.median(energy, axis=1, keepdims=True) + 1e-9
         seconds = len(spectra) * settings.hop / settings.rate
         points = spectra[:, :, self._band] / scale
@@ -52,13 +69,9 @@ class Channels:
             gram += rows @ rows.T
         decibels = 10 * np.log10(energy / typical + 1e-4)
         self._swings += [(decibels**exponent).sum(axis=0) for exponent in range(3)]
-        if not (settings.close or self._foretold) and settings.sources >= settings.channels:
-            self._find_routes(points / np.sqrt(levels + 1e-30), energy)
-        self._heard += seconds
-        if self._heard >= self._due:
-            self._due = self._heard + min(self._heard / 2, LOOK_EVERY_SECONDS)
-            self._find_sums()
-            self._find_aliens()
+        units = points / np.sqrt(levels + 1e-30)
+        self._cross += units.transpose(2, 1, 0) @ units.transpose(2, 0, 1).conj()
+        self._frames += len(units)
 
     def _find_sums(self) -> None:
         """Of channels that depend on one another, the one that is most like the rest is the sum."""
@@ -97,12 +110,8 @@ class Channels:
             self.aliens |= odd | (apart > UNRELATED)
         self.aliens[list(self._known)] = True
 
-    def _find_routes(self, units: np.ndarray, energy: np.ndarray) -> None:
-        settings, ranked = self._settings, np.sort(energy, axis=1)
-        self._cross += units.transpose(2, 1, 0) @ units.transpose(2, 0, 1).conj()
-        self._frames += len(units)
-        for leader in energy.argmax(axis=1)[ranked[:, -1] > LEAD * ranked[:, -2]].tolist():
-            self._leads[leader] = self._leads.get(leader, 0) + settings.hop / settings.rate
+    def _find_routes(self) -> None:
+        settings = self._settings
         parties = [channel for channel, seconds in self._leads.items() if seconds > LEAD_SECONDS]
         if len(parties) < 2:
             return

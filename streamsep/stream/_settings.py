@@ -164,6 +164,10 @@ class Settings(Sizes):
         echoes of sources that stay put, and only blurs those who move."""
         if not self._window_given:
             self._use_window(CONVERSATION_WINDOW)
+        # Nobody new can turn up, so the learner may look as seldom as its backlog allows.
+        self.calm_tick = max(
+            self.calm_tick, (self.backlog - self.block) // self.hop * self.hop - self.hop
+        )
 
     def _count(self, sources: int | str | None, given: AllKeywords) -> tuple[int, bool]:
         """The talkers' outputs, and whether to find how many are needed."""

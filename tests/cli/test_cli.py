@@ -224,3 +224,14 @@ def test_without_portaudio_files_work_and_live_says_what_to_install(clip, tmp_pa
     command = [sys.executable, "-c", program, clip, tmp_path]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert result.returncode == 1 and "apt install libportaudio2" in result.stderr
+
+
+def test_hindsight_is_for_files_and_can_be_turned_off(tmp_path):
+    mix = turn_taking(10)[0]
+    sf.write(path := tmp_path / "talk.wav", mix, RATE, "FLOAT")
+    for name, flags in (("two", ()), ("one", ("--no-hindsight",))):
+        assert not main("separate", path, "-o", tmp_path / name, "--sources", "auto", *flags)
+        expected = separate(mix, RATE, "auto", hindsight=not flags)
+        np.testing.assert_array_equal(read_sources(tmp_path / name), expected)
+    run("separate", "-", "-o", tmp_path / "piped", "--sources", "auto", input=path.read_bytes())
+    np.testing.assert_array_equal(read_sources(tmp_path / "piped"), expected)

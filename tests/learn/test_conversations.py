@@ -7,7 +7,9 @@ from scipy import signal
 from support import RATE, decibels, gain, in_blocks, mixed, order, scene, span, talker, turn_taking
 
 from streamsep import InputError, Separator, separate
-from streamsep._simulation import seat_images, voice
+from streamsep._simulation import meeting, seat_images, voice
+from streamsep.learn.people._script import Merger
+from streamsep.learn.people._turns import TurnList
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 
@@ -174,3 +176,59 @@ def test_a_channel_that_is_dead_from_the_start_costs_no_words():
     mix, sources, _ = turn_taking(20)
     output = separate(np.column_stack([mix, 0 * mix[:, 0]]), RATE, "auto", mode="block")
     assert decibels(sources[span(0.8, 3), 0], (output - sources)[span(0.8, 3), 0]) > 15
+
+
+def test_a_head_that_moves_keeps_one_output_and_a_short_remark_gets_its_turn():
+    images, speaking = meeting(RATE, 20, lively=True)
+    mix, sources = mixed(*images, noise=0.03)
+    separator = Separator(RATE, 4, "auto")
+    output = aligned(separator, mix)
+    assert not output[:, 3:].any() and gain(sources, output, mix) > 14
+    starts, ends = (
+        np.flatnonzero(np.diff(speaking[0], prepend=False, append=False)).reshape(-1, 2).T / RATE
+    )
+    start = starts[(ends - starts).argmin()]
+    assert any(
+        t.talker == 0 and t.start < start + 0.25 < t.end < start + 1.2 for t in separator.turns()
+    )
+
+
+def test_with_hindsight_a_brief_first_word_is_on_the_right_track():
+    late = talker(14, 130, 200, ((0.3, 0.7), (8.5, 13)), 3)
+    mix, sources = mixed(late, talker(14, 40, 115, ((0.9, 8),), 3))
+    output, word = separate(mix, RATE, "auto"), span(0.3, 0.8)
+    assert output.shape[1] == 2 and decibels(sources[word, 0], (output - sources)[word, 0]) > 12
+
+
+def test_a_change_of_seat_in_silence_keeps_the_output():
+    mover = talker(40, 90, 210, ((6.5, 12),), 4) + talker(40, 140, 210, ((20.5, 27), (34, 40)), 4)
+    mix, sources = mixed(talker(40, 35, 110, ((0.3, 6), (12.5, 20), (27.5, 33.5)), 4), mover)
+    output = separate(mix, RATE, "auto")
+    assert output.shape[1] == 2 and gain(sources, output, mix) > 15
+
+
+def test_two_wireless_microphones_whose_delay_jumps_give_two_talkers():
+    clock = np.arange(40 * RATE) / RATE
+    images = []
+    for n, pitch in enumerate((115, 190)):
+        own, other = talker(
+            40, 60 + 50 * n, pitch, [(t + 5 * n, t + 5 * n + 4.5) for t in range(0, 40, 10)]
+        ).T
+        pair = [own, 0.7 * np.roll(other, 20)][:: 1 - 2 * n]
+        late = np.where(clock < 20, np.roll(pair[1], 45), np.roll(pair[1], 77))
+        images.append(np.column_stack([pair[0], late]))
+    mix, sources = mixed(*images, noise=0.02)
+    output = separate(mix, RATE, "auto")
+    assert output.shape[1] == 2 and gain(sources, output, mix) > 12
+
+
+def test_turns_are_corrected_when_two_outputs_prove_to_be_one_person():
+    turns, speaking = TurnList(0.1), np.zeros((100, 3), bool)
+    speaking[0:20, 0] = speaking[20:40, 2] = speaking[70:80, 2] = True
+    turns.update(speaking, 90, [Merger(2, 0, 25)])
+    assert turns.turns() == [(0, 4, 0), (7, 8, 2)]
+
+
+def test_fewer_sources_than_told_are_warned_of(caplog):
+    separate(mixed(talker(8, 60, 120, channels=3))[0], RATE, 3)
+    assert "only 1 of 3 sources were found" in caplog.text

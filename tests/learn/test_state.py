@@ -15,6 +15,9 @@ VERSION_2 = ROOT / "tests" / "fixtures" / "version2.state"
 # From scene(6, talkers=3) likewise, in block mode, so with free covariances.
 VERSION_2_DENSE = ROOT / "tests" / "fixtures" / "version2-dense.state"
 
+# From turn_taking(20, 3, 2) likewise, with "auto", so with the people's timbres.
+VERSION_3 = ROOT / "tests" / "fixtures" / "version3.state"
+
 
 @pytest.mark.parametrize(
     ("saver", "loader"), [("live", "live"), ("file", "live"), ("live", "block")]
@@ -46,10 +49,11 @@ def test_version_1_opens_whole(tmp_path):
     assert (tmp_path / "again").read_bytes() == VERSION_1.read_bytes()
 
 
+@pytest.mark.parametrize("state", [VERSION_2, VERSION_3], ids=lambda path: path.stem)
 @pytest.mark.parametrize("sources", [None, "auto", 3])
-def test_version_2_starts_a_second_meeting_separated_and_in_order(sources):
+def test_saved_people_start_a_second_meeting_separated_and_in_order(sources, state):
     mix, truth, _ = (part[span(3.2, 12)] for part in turn_taking(12, 3, 2, seed=1))
-    output = separate(mix, RATE, sources, mode="live", state=VERSION_2)
+    output = separate(mix, RATE, sources, mode="live", state=state)
     assert output.shape[1] == 3 and order(truth, output, span(0)) == [0, 1, 2]
     assert gain(truth, output, mix) > 9
 
@@ -59,6 +63,11 @@ def test_version_2_opens_whole(tmp_path):
     assert (tmp_path / "again").read_bytes() == VERSION_2.read_bytes()
     with pytest.raises(InputError, match="source count"):
         Separator(RATE, 2, 2, state=VERSION_2)
+
+
+def test_version_3_opens_whole(tmp_path):
+    Separator(RATE, 2, state=VERSION_3).save_state(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == VERSION_3.read_bytes()
 
 
 def test_version_2_keeps_the_free_covariances_of_dense_sound(tmp_path):
@@ -112,7 +121,7 @@ def test_a_damaged_state_is_refused(change, message, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "fixture", [VERSION_1, VERSION_2, VERSION_2_DENSE], ids=lambda path: path.stem
+    "fixture", [VERSION_1, VERSION_2, VERSION_2_DENSE, VERSION_3], ids=lambda path: path.stem
 )
 def test_fuzzed_states_are_refused_or_harmless(fixture, tmp_path):
     rng, original = np.random.default_rng(0), fixture.read_bytes()

@@ -10,6 +10,7 @@ from support import FIXTURES, RATE, ROOT, main, scene
 from surface import surface
 
 import streamsep
+from streamsep.files._options import RunOptions
 
 LAYERS = ["_core", "bss", "learn", "render", "stream", "files", "live", "report", "cli"]
 SOURCES = sorted((ROOT / "streamsep").glob("*/**/*.py"))
@@ -56,8 +57,17 @@ def test_no_object_reaches_into_another():
                 assert owner != "separator" or path.name == "_separator.py", (path, node.lineno)
 
 
-def test_a_released_summary_is_kept_whole(clip, tmp_path):
-    earlier = (FIXTURES / "version1-summary.jsonl").read_text()
+def test_the_digests_of_a_released_summary_still_hold():
+    """They are made of this text."""
+    assert repr(RunOptions()) == (
+        "RunOptions(separator={}, channels=None, reference=None, raw=None, format='wav',"
+        " sample_type=None, force=False, parts=False, sync=False)"
+    )
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_released_summary_is_kept_whole(version, clip, tmp_path):
+    earlier = (FIXTURES / f"version{version}-summary.jsonl").read_text()
     summary = tmp_path / "out" / "summary.jsonl"
     summary.parent.mkdir()
     summary.write_text(earlier)

@@ -16,6 +16,7 @@ FILTER_INERTIA = 0.4
 # Sources that stay put settle under this drift, and walking ones stay above 0.01. Rests are in
 # seconds, and as a share of the model's age. A move is still looked for meanwhile.
 SETTLED_DRIFT, PATIENCE_GROWTH, REST_SHARE, LONGEST_REST = 0.005, 1.5, 0.2, 10
+MUSIC_SETTLES = 30  # seconds; until then, new notes keep bringing new bins
 LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
 
 
@@ -53,7 +54,7 @@ class Fitter:
         for position in faults:
             self._tracker.forget_lead_up(position)
 
-    def work(self, now: int, render_until: Callable[[int], None]) -> int:
+    def work(self, now: int, render_until: Callable[[int], None], music: bool) -> int:
         """Returns the updates that it was too late for."""
         sizes, tracker, began = self._sizes, self._tracker, time.perf_counter()
         if not self._unlearned:
@@ -74,7 +75,9 @@ class Fitter:
             skipped = max(0, now - self.due - sizes.tick) // interval
         self._unlearned, self.due = 0, now + interval
         if tracker.update(self._effort, False, self._closing):
-            self.due = now + self._rest(interval)
+            self.due = now + (
+                interval if music and tracker.age < MUSIC_SETTLES else self._rest(interval)
+            )
             self._hand_over(0 if change else FILTER_INERTIA)
             if sizes.background:
                 share = (time.perf_counter() - began) * sizes.rate / interval
