@@ -94,6 +94,8 @@ class Room:
         self._parted = False
         if self._throng.count:
             self._fitter = self._new_fitter(self._throng.count)
+            if script and self._conversation and not self._model:
+                self._anchors = self._conversation.talkers
 
     @property
     def learned(self) -> Learned | None:
@@ -161,11 +163,11 @@ class Room:
             spectra = analyze(self._dry(self._end - len(audio), self._end), sizes.size)
         if self._fitter:
             self._fitter.admit(spectra[fit], positions[fit], faults)
-        for position in faults:
-            people.distrust(position - sizes.size)
         people.hear(
             self._read, positions, spectra, fit, whole & (not self._throng.proven), self._sustain
         )
+        for position in faults:
+            people.distrust(position - sizes.size - sizes.hop)
         if self._conversation:
             self._throng.hear(self._read, positions, fit & whole, self._sustain.music)
             self._follow_throng(self._conversation)

@@ -18,6 +18,7 @@ from .sources._snapshot import Snapshot
 from .sources._trial import FRAME_SECONDS, HERTZ, STRETCH, Trial, trial
 
 SECONDS = 8  # that are tried
+JOINING_SECONDS = 1.5
 NOTICE_SECONDS = 5  # about as long as it takes to notice that the sound has changed its kind
 # A trial's density. Talkers at once give 0.15 to 0.5, and one alone mostly less than the last.
 MUSIC_ABOVE, ASSUMED_ABOVE, LONE_BELOW = 0.125, 0.09, 0.07
@@ -93,15 +94,24 @@ class Watched(Throng):
                 self._sound_start = first - sizes.size
             self._sound_end = int(positions[fit][-1])
         news = (self._sound_end - max(self._tried, self._sound_start)) / sizes.rate
-        if sizes.sources < 2 or news < WAITS[0] or (end < self._due and fit.any()):
+        if sizes.sources < 2 or news < WAITS[0]:
             return
         start = max(self._sound_start, self._sound_end - SECONDS * sizes.rate)
+        if self.count and end < self._due and fit.any():
+            return
         # The people's own model parts those whom it knows, however long they overlap.
         needed = music or len(self._census.established(start)) < 2
         if not (needed or self.count):
             self._tried = self._sound_end
             return
         crowd = self._census.crowd(start)
+        if not (self.count or sizes.auto or crowd.rivalry > RIVALS_ABOVE):
+            # One who is awaited may have just joined in.
+            lately = max(start, self._sound_end - round(JOINING_SECONDS * sizes.rate))
+            if (fresh := self._census.crowd(lately)).rivalry > RIVALS_ABOVE:
+                start, crowd, self._due = lately, fresh, 0
+        if end < self._due and fit.any():
+            return
         if sizes.auto and not (self.count or music or crowd.rivalry > RIVALS_ABOVE):
             self._due = end + int(WAITS[0] * sizes.rate)
             return

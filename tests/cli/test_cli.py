@@ -23,6 +23,7 @@ from support import (
     read_sources,
     run,
     scene,
+    turn_taking,
     wait_until,
 )
 

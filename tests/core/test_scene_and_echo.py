@@ -6,9 +6,9 @@ from scipy import ndimage
 
 from streamsep._core import kernels, scene
 from streamsep._core.echo import Predictor
-from streamsep._core.onsets import HERTZ, Onsets
 from streamsep.bss._frames import Frames
 from streamsep.bss._model import Model, near_one_hot
+from streamsep.learn.people._sightings import Lookout
 
 BINS = 32
 
@@ -103,12 +103,11 @@ def test_prediction(channels, taps):
 
 
 @pytest.mark.parametrize("rate", [8000, 16000, 44100])
-def test_an_onset_has_the_phase_of_its_delay(rate):
-    detector = Onsets(rate, 2)
-    audio = np.random.default_rng(0).normal(0, 1e-5, (40 * detector.hop, 2)).astype(np.float32)
-    audio[30 * detector.hop, 0] = audio[30 * detector.hop + 1, 1] = 1
-    spectra, weights, _ = detector.gather(audio, 4, None)
-    heard = 0.45 * rate > HERTZ
-    assert weights[7, heard].min() > 0.9 and weights[:7].sum() < 3
-    delays = np.angle(spectra[7, heard, 0] / spectra[7, heard, 1]) / (2 * np.pi) * rate
-    np.testing.assert_allclose(delays, HERTZ[heard], atol=32)
+def test_an_onset_has_the_delay_of_its_sound(rate):
+    audio = np.random.default_rng(0).normal(0, 1e-5, (2 * rate, 2)).astype(np.float32)
+    audio[rate, 0] = audio[rate + 3, 1] = 1
+    seen = Lookout(rate, 2).hear(
+        lambda start, end: audio.take(range(start, end), 0, mode="wrap"), 25
+    )
+    assert np.flatnonzero(seen.strengths > 30).tolist() == [15]
+    assert seen.bearings[15, 0, 0] * rate == pytest.approx(3, abs=0.05)

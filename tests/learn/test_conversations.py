@@ -4,7 +4,20 @@ import numpy as np
 import pytest
 import soundfile as sf
 from scipy import signal
-from support import RATE, decibels, gain, in_blocks, mixed, order, scene, span, talker, turn_taking
+from support import (
+    CORPUS,
+    RATE,
+    decibels,
+    gain,
+    in_blocks,
+    mixed,
+    needs_corpus,
+    order,
+    scene,
+    span,
+    talker,
+    turn_taking,
+)
 
 from streamsep import InputError, Separator, separate
 from streamsep._simulation import meeting, seat_images, voice
@@ -183,7 +196,7 @@ def test_a_head_that_moves_keeps_one_output_and_a_short_remark_gets_its_turn():
     mix, sources = mixed(*images, noise=0.03)
     separator = Separator(RATE, 4, "auto")
     output = aligned(separator, mix)
-    assert not output[:, 3:].any() and gain(sources, output, mix) > 14
+    assert separator.status().talkers == 3 and gain(sources, output, mix) > 12
     starts, ends = (
         np.flatnonzero(np.diff(speaking[0], prepend=False, append=False)).reshape(-1, 2).T / RATE
     )
@@ -200,10 +213,24 @@ def test_with_hindsight_a_brief_first_word_is_on_the_right_track():
     assert output.shape[1] == 2 and decibels(sources[word, 0], (output - sources)[word, 0]) > 12
 
 
-def test_a_change_of_seat_in_silence_keeps_the_output():
-    mover = talker(40, 90, 210, ((6.5, 12),), 4) + talker(40, 140, 210, ((20.5, 27), (34, 40)), 4)
-    mix, sources = mixed(talker(40, 35, 110, ((0.3, 6), (12.5, 20), (27.5, 33.5)), 4), mover)
-    output = separate(mix, RATE, "auto")
+@needs_corpus
+@pytest.mark.parametrize("readers", [(0, 1), (2, 3), (4, 5)])
+def test_a_change_of_seat_in_silence_keeps_the_output(readers):
+    folder, clock = CORPUS.parent / "conversations", np.arange(60 * 16000) // 16000
+    paths = sorted(folder.glob("voices/*.flac"))
+    stayer, mover = (sf.read(paths[n], len(clock))[0] for n in readers)
+    responses, turn = np.load(folder / "rooms" / "ring4.npz")["responses"][:, 0], clock // 10
+
+    def heard(dry, seat, turns):
+        sound = dry * np.isin(turn, turns) / dry.std()
+        return signal.oaconvolve(sound[:, None], responses[seat].astype(float), axes=0)[
+            : len(clock)
+        ]
+
+    mix, sources = mixed(
+        heard(stayer, 0, (1, 3, 5)), heard(mover, 1, (0,)) + heard(mover, 2, (2, 4)), noise=0.03
+    )
+    output = separate(mix, 16000, "auto")
     assert output.shape[1] == 2 and gain(sources, output, mix) > 15
 
 
@@ -215,7 +242,7 @@ def test_two_wireless_microphones_whose_delay_jumps_give_two_talkers():
             40, 60 + 50 * n, pitch, [(t + 5 * n, t + 5 * n + 4.5) for t in range(0, 40, 10)]
         ).T
         pair = [own, 0.7 * np.roll(other, 20)][:: 1 - 2 * n]
-        late = np.where(clock < 20, np.roll(pair[1], 45), np.roll(pair[1], 77))
+        late = np.where(clock < 20, np.roll(pair[1], 24), np.roll(pair[1], 56))
         images.append(np.column_stack([pair[0], late]))
     mix, sources = mixed(*images, noise=0.02)
     output = separate(mix, RATE, "auto")

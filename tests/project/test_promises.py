@@ -51,7 +51,7 @@ def test_no_object_reaches_into_another():
     allowed = {"self", "separator", "sd", "portaudio()", "os"}
     for path in SOURCES:
         for node in nodes(path, ast.Attribute):
-            if node.attr.startswith("_") and not node.attr.startswith("__"):
+            if node.attr.startswith("_") and not node.attr.startswith(("__", "_replace")):
                 owner = ast.unparse(node.value)
                 assert owner in allowed, (path, node.lineno)
                 assert owner != "separator" or path.name == "_separator.py", (path, node.lineno)

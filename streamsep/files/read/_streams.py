@@ -27,7 +27,7 @@ def streams_in(log: str) -> list[Stream]:
             int(number), kind == "Audio", codec, float(rate[1]) if rate else None
         )
     if len(found) == 1 and (whole := re.search(r"(?m)^  Duration: .* bitrate: (\d+) kb/s", log)):
-        found = {n: s._replace(kilobits=s.kilobits or float(whole[1])) for n, s in found.items()}
+        found = {n: Stream(*s[:3], s.kilobits or float(whole[1])) for n, s in found.items()}
     return [found[number] for number in sorted(found)]
 
 

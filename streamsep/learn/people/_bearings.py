@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 SPACING_HZ = 31.25
 HERTZ = np.arange(6, 192) * SPACING_HZ
 LAGS, PEAKS = 1024, 3
+LONG_DELAYS = np.minimum(np.exp(7 * np.linspace(-0.5, 0.5, LAGS) ** 2), 2.2).astype(np.float32)
 # Seconds that sound takes between two microphones. Beyond a metre, spacing no longer widens the
 # delays that a head can make.
 APERTURES = np.geomspace(2e-5, 3e-3, 56)
@@ -26,14 +27,21 @@ def pairs_of(channels: int) -> np.ndarray:
     return np.array(pairs).T
 
 
-def strongest_delays(cross: np.ndarray, hertz: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of cross-spectra (..., bins) at evenly spaced `hertz`: (..., PEAKS) seconds, and heights."""
+def strongest_delays(
+    cross: np.ndarray, hertz: np.ndarray, far: np.ndarray | bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of cross-spectra (..., bins) at evenly spaced `hertz`: (..., PEAKS) seconds, and heights.
+
+    A frame's window weakens long delays. That is made up for where the microphones are `far` apart.
+    """
     spacing = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
     first = round(hertz[0] / spacing)
     padded = np.zeros((*cross.shape[:-1], LAGS // 2 + 1), np.complex64)
     padded[..., first : first + len(hertz)] = cross
     match = fft.irfft(padded) * (LAGS // 2)
     match = np.concatenate([match[..., LAGS // 2 :], match[..., : LAGS // 2]], axis=-1)
+    if np.any(far):
+        match *= LONG_DELAYS ** np.asarray(far, np.float32)[..., None]
     inner = match[..., 1:-1]
     tops = inner * ((inner >= match[..., :-2]) & (inner > match[..., 2:]))
     peaks = np.zeros((*tops.shape[:-1], PEAKS), int)
@@ -93,6 +101,11 @@ class Compass:
         delays = strongest_delays(cross[:, np.rint(hertz / spacing).astype(int)], hertz)[0][:, 0]
         decibels = 10 * np.log10(direct.clip(1e-9)).mean(axis=0)
         return np.concatenate([delays, decibels - decibels.mean()])
+
+    @property
+    def far(self) -> np.ndarray:
+        """The pairs that no longer hear a tail alike, as wireless microphones do not."""
+        return np.asarray(self.apertures == APERTURES[-1])
 
     def delays(self, bearing: np.ndarray) -> np.ndarray:
         """At each microphone, against the first, as best fits the pairs."""

@@ -164,8 +164,9 @@ class Census:
         """The sound from that position on came through a failing microphone."""
         first = since // self._lookout.length
         self._chains.open = []
-        kept = [s for s in self._stints if s.start < first or s.sure]
+        kept = [stint for stint in self._stints if stint.start < first]
         self._stints, self._grown = kept, self._grown & set(kept)
+        self._retire()
 
     def close(self) -> Script:
         for stint in self._stints if self.script.is_conversation else ():
@@ -308,6 +309,10 @@ class Census:
             else:
                 self._elders.append(replace(stint, sightings=[]))
         del self._stints[:count]
+        self._retire()
+
+    def _retire(self) -> None:
+        """Those of whom nothing is left."""
         for output in self.script.people.keys() - {
             s.owner for s in self._elders + self._stints if s.sure
         }:

@@ -150,6 +150,8 @@ class Conversation(Follower):
         super().distrust(since)
         if self._census:
             self._census.distrust(since)
+            self._seat()
+            self.talkers = self._snapshot()
 
     def known(self, position: int) -> int:
         if not self._census:

@@ -27,6 +27,8 @@ OTHER_SEAT = 0.6, 1.6  # the distance of two groups, against the spread within t
 # One who walks leaves a stint where the next begins: the seconds between the two, and the distance
 # of their ends against that of their middles.
 UNBROKEN, WALKED = (-0.5, 0.8), (0.3, 0.6)
+# A pair with longer delays is wireless, and its delay may jump while nobody moves.
+RADIO_SECONDS, RADIO_DOUBT = 0.003, 0.25
 ONE_LABEL = 0.7  # saved wherever the two would take turns
 
 # The voice. Variances: between people; within one, from place and mood; and of one glimpse.
@@ -61,7 +63,12 @@ class Kinship:
 
     def __init__(self, stints: Sequence[Stint], compass: Compass, doubt: float) -> None:
         """`doubt` is what it takes to believe that somebody has changed seat."""
-        self._doubt = doubt
+        delays = np.abs([s.bearing[0] for s in stints])
+        radio = (
+            compass.count == 1
+            and np.average(delays > RADIO_SECONDS, weights=[s.weight for s in stints]) > 0.25
+        )
+        self._doubt = doubt * (RADIO_DOUBT if radio else 1)
         self._distances = compass.between(np.array([s.bearing for s in stints]))
         self._voices = np.array([s.voice for s in stints])
         self._echoes = np.array([s.echoes for s in stints])

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
 
 from ...bss._model import power
 from ._bearings import HERTZ, PEAKS, SPACING_HZ, Compass, strongest_delays
@@ -63,8 +62,7 @@ class Lookout:
         means = powers.mean(axis=1)
         spectra, powers, levels = spectra[:frames], powers[:frames], means[:frames]
         floors = self._floor.follow(_by_glimpse(levels).mean(axis=1)).repeat(FRAMES, axis=0)
-        delayed = np.array([[0, 0, 0.5], [1, -0.5, 0]], np.float32)
-        recent, self._recent = signal.lfilter(*delayed, levels, 0, self._recent)
+        recent = self._recent_levels(levels)
         onsets = np.maximum(1 - (OVER_RECENT * recent + OVER_FLOOR * floors) / levels, 0)
         sounding = levels > OVER_FLOOR * floors
         self.patterns.survey(spectra, sounding)
@@ -74,7 +72,7 @@ class Lookout:
         cross, say = units[:, one] * units[:, other].conj(), onsets[:, band]
         self.compass.hear(cross, (sounding & (2 * levels < recent))[:, band].astype(np.float32))
         delays, heights = strongest_delays(
-            _by_glimpse(cross * say[:, None]).sum(axis=1), self._hertz
+            _by_glimpse(cross * say[:, None]).sum(axis=1), self._hertz, self.compass.far
         )
         mass = _by_glimpse(say.sum(axis=1)).sum(axis=1) + 1e-9
         decibels = 10 * np.einsum("tmf,tf->tm", np.log10(powers[:, :, band]), say)
@@ -107,6 +105,14 @@ class Lookout:
         return Sightings(
             first, bearings, ranks, strengths, voiced * lasting, voices, echoes, patterns, weights
         )
+
+    def _recent_levels(self, levels: np.ndarray) -> np.ndarray:
+        """A fading mean of the frames that do not overlap each one."""
+        recent = np.concatenate([self._recent, levels / 2])
+        for j in range(2, len(recent)):
+            recent[j] += recent[j - 1] / 2
+        self._recent = recent[-2:]
+        return recent[:-2]
 
 
 def _by_glimpse(frames: np.ndarray) -> np.ndarray:
