@@ -22,14 +22,16 @@ SECOND = PER_SECOND / GLIMPSE  # in glimpses
 AT_ONCE = 32  # glimpses
 
 # A group's size is its vocal sightings, of which a second of speech gives about six.
-PERSON = 6  # a smaller one may be an echo, a laugh or a lean, and goes to the likeliest person
+PERSON = 10  # a smaller one may be an echo, a laugh or a lean, and goes to the likeliest person
 NEWCOMER, PROBATION = 3, 12 * SECOND  # a stream cannot wait, so it tries one of this size
 # Evidence that it takes to believe in a change of seat, in a stream and with hindsight. A wrong
 # joining that has been played cannot be taken back.
 DOUBT = 10, 6
 CLEAR, CLEAR_MOST = 0.2, 3  # one who is clearly nobody else needs less size, by this for each nat
+SAME_SEAT = 2  # one in a larger group's seat needs this much more, since it may be their laugh
 FOUNDING = 30  # an output stays with the group that has its first sightings, so many of them
 ESTABLISHED = 15  # and one of this size is known well enough to be told from others at once
+ENROLLED_SECONDS = 6  # sources that have sounded together for so long are never joined
 INCUMBENT = 2  # when outputs are short, one who has an output counts for this much more
 FIRST_STAYS = 0.25  # of two outputs that are one person, the first stays if it has this share
 STRANGERS = -10  # evidence under which two people are never joined once their stints are gone
@@ -98,7 +100,7 @@ class Census:
         """One of the sources that have sounded together for so long."""
         elder = replace(self._elder(output, person, covariance), speech=min(seconds, ESTABLISHED))
         self._forget(output)
-        if seconds > PERSON:
+        if seconds > ENROLLED_SECONDS:
             self._apart |= {
                 (min(output, n), max(output, n)) for n in self.script.people if n != output
             }
@@ -203,7 +205,13 @@ class Census:
         apart = [(first[a], first[b]) for a, b in self._apart if a in first and b in first]
         joined, evidence = kinship.join(np.array(groups), apart)
         masses = np.array([1e-3 if s.crowded else s.speech for s in stints]) * kinship.leads
-        owners, sure = self._seat(stints, joined, masses, evidence)
+        owners, sure = self._seat(
+            stints,
+            joined,
+            masses,
+            evidence,
+            kinship.moved(joined == np.arange(len(evidence))[:, None]),
+        )
         changed = set()
         for stint, group in zip(stints, joined.tolist(), strict=True):
             stint.group = group
@@ -233,7 +241,12 @@ class Census:
         return people
 
     def _seat(
-        self, stints: list[Stint], groups: np.ndarray, masses: np.ndarray, evidence: np.ndarray
+        self,
+        stints: list[Stint],
+        groups: np.ndarray,
+        masses: np.ndarray,
+        evidence: np.ndarray,
+        moved: np.ndarray,
     ) -> tuple[list[int], list[bool]]:
         """Each group's output, and whether it is surely theirs."""
         count, script = len(evidence), self.script
@@ -253,7 +266,12 @@ class Census:
         incumbent = np.isin(np.arange(count), list(heirs.values()))
         least = np.where(on_trial, NEWCOMER * ~incumbent, PERSON)
         larger = np.where(sizes > sizes[:, None], evidence, -np.inf).max(axis=1)
-        least = least / (1 + np.clip(-CLEAR * larger, 0, CLEAR_MOST))
+        elsewhere = np.where(sizes > sizes[:, None], moved, 1).min(axis=1)
+        least = (
+            least
+            * (1 + SAME_SEAT * (1 - elsewhere))
+            / (1 + np.clip(-CLEAR * larger, 0, CLEAR_MOST))
+        )
         people = self._choose(sizes, least, sizes * np.where(incumbent, INCUMBENT, 1), evidence)
         seats = {}
         for group in people:

@@ -25,6 +25,7 @@ VOCAL = 1.0  # what the likeliest person has at least, in a glimpse that is sure
 ENROLLED_WEIGHT = 3  # in each bin of a signature that the chain has found
 # In glimpses.
 VOCAL_REACH = 5  # a sound with no voice this near is a noise
+GHOST_REACH, GHOST_GLIMPSES = 20, 10
 TEACHING_REACH = 6  # a person is learned only this near to being sighted
 
 
@@ -130,9 +131,13 @@ class Conversation(Follower):
         sighted, _, vocal = self._script.read(start, stop, self._sizes.sources)
         voiced = summed(vocal[:, None], VOCAL_REACH, VOCAL_REACH).clip(0, 1)
         present = self._timeline.read(GLIMPSE * start, GLIMPSE * stop)
-        support = (
-            present.reshape(stop - start, GLIMPSE, -1).mean(axis=1) * voiced + SIGHTING * sighted
+        present = present.reshape(stop - start, GLIMPSE, -1).mean(axis=1) * voiced
+        # One who seems present for long and is never sighted is a ghost of one who has moved.
+        unseen = summed(sighted, GHOST_REACH, GHOST_REACH // 2) == 0
+        lasting = (
+            summed(present > self.AUDIBLE.enough, GHOST_REACH, GHOST_REACH // 2) > GHOST_GLIMPSES
         )
+        support = present * ~(unseen & lasting) + SIGHTING * sighted
         nearby = summed(support, VOCAL_REACH, VOCAL_REACH)
         likeliest = np.arange(len(support)), nearby.argmax(axis=1)
         support[likeliest] = np.maximum(support[likeliest], VOCAL * vocal * nearby.any(axis=1))

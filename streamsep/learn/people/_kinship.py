@@ -121,7 +121,7 @@ class Kinship:
         bearing, echoes = gains + gains.swapaxes(1, 2)
         return np.asarray(np.minimum(bearing, SAME_SEAT) + echoes.clip(-ECHO_MOST, SAME_SEAT))
 
-    def _moved(self, members: np.ndarray) -> np.ndarray:
+    def moved(self, members: np.ndarray) -> np.ndarray:
         """From 0 to 1: how surely two groups sit in different places. A walker sits in none."""
         shares = members * self._weights
         shares /= shares.sum(axis=1, keepdims=True)
@@ -149,7 +149,7 @@ class Kinship:
             ONE_FEWER
             + self._paths(groups, members)
             + voice
-            - self._doubt * sure * self._moved(members)
+            - self._doubt * sure * self.moved(members)
         )
         total += ECHO_WORTH * sure * np.maximum(likeness - ECHO_EVEN, 0)
         np.fill_diagonal(total, -np.inf)

@@ -14,6 +14,7 @@ from ._patterns import covariances_of, signatures_of
 from ._voices import Voice, trace
 
 ITERATIONS = 3
+MOST_RUMBLE = 3  # against the power above it. More is a thump or a hum, and nobody's voice.
 # Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
 REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
 
@@ -102,6 +103,12 @@ class Talkers(Speakers):
             levels = power(low[..., edge]).sum(axis=(2, 3))
             total = np.maximum(levels.sum(axis=1), power(rest[..., edge]).sum(axis=(1, 2))) + 1e-30
             high = (levels / total[:, None])[:, :, None, None] * rest[:, None, :, bins:]
+            rumble, voice = (
+                power(part).sum(axis=(2, 3)) for part in np.split(low, [sizes.lowest_bin], 3)
+            )
+            low[..., : sizes.lowest_bin] *= (
+                MOST_RUMBLE * voice / (np.maximum(rumble, MOST_RUMBLE * voice) + 1e-30)
+            )[:, :, None, None]
             separated = np.concatenate([low, high], axis=3)
             rest -= separated.sum(axis=1)
             if not sizes.keeps_noise:
