@@ -1,1 +1,1 @@
-"""Turns a model into FIR filters or Wiener-filtered spectra."""
+"""Turns a model into FIR filters, and its sources into outputs."""
