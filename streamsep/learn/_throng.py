@@ -24,13 +24,14 @@ NOTICE_SECONDS = 5  # about as long as it takes to notice that the sound has cha
 MUSIC_ABOVE, ASSUMED_ABOVE, LONE_BELOW = 0.125, 0.09, 0.07
 # The crowd's rivalry, and its product with the density. One who walks gives up to 0.2 and 0.04.
 RIVALS_ABOVE, BOTH_ABOVE = 0.22, 0.045
+RIVALS_IN_STREAM = 0.3  # lively turns reach the lower one, and a stream cannot take that back
 HASTE = 1.0  # thresholds are this share higher in a window of one second, and less in longer ones
 # A further source takes this much: its row's own swings, plus its direction's share times the
 # second value. The third stands in for a row where the microphones have run out.
 FURTHER_ABOVE, SHARE_WORTH, NO_ROW = 0.37, 1.0, 0.17
 # Seconds from one trial to the next, which grow with the sound that has been heard.
 WAIT_SHARE, WAITS = 0.3, (0.5, 6)
-PATIENCE = 10  # the most seconds of lone sound that dense sound outlasts; twice that with a count
+PATIENCE = 10  # the most seconds of lone sound that dense sound outlasts: half, or told, twice it
 
 
 @dataclass
@@ -78,6 +79,7 @@ class Watched(Throng):
         assumed, proven = not (sizes.auto or loaded), isinstance(loaded, Snapshot)
         self.count, self.proven = sizes.sources * (assumed or proven), proven
         census.thronged = proven
+        self._rivals = RIVALS_ABOVE if census.hindsight else RIVALS_IN_STREAM
         self._size = 2 * round(FRAME_SECONDS * sizes.rate / 2)
         self._transform = Transform(sizes.rate, self._size, HERTZ)
         self._further, self._weight = np.zeros(max(0, sizes.sources - 2)), 0.0
@@ -124,7 +126,7 @@ class Watched(Throng):
             self._age += news
             if not (needed and self._holds(result, crowd, start, music)):
                 self._lone += news
-                if self._lone > min(self._lasted, PATIENCE) * (1 if sizes.auto else 2):
+                if self._lone > min(self._lasted, PATIENCE) * (0.5 if sizes.auto else 2):
                     self.count, self.proven = 0, False
             elif self.count:
                 self._lone, self._lasted = 0, self._lasted + news * self.proven
@@ -139,7 +141,7 @@ class Watched(Throng):
         """Whether the sound may be dense. It becomes so here."""
         density, told = result.density, not self._sizes.auto
         sure = density / (1 + HASTE / (result.frames * FRAME_SECONDS / 2))
-        rivals = crowd.rivalry > RIVALS_ABOVE and sure * crowd.rivalry > BOTH_ABOVE
+        rivals = crowd.rivalry > self._rivals and sure * crowd.rivalry > BOTH_ABOVE
         proof = rivals or (music and sure > MUSIC_ABOVE)
         if not self.proven and (proof or (told and density > ASSUMED_ABOVE and not self.count)):
             self.since, self._lasted, self._lone, self._weight = start, 0, 0, 0
@@ -148,7 +150,7 @@ class Watched(Throng):
             return told or density > LONE_BELOW
         if told:
             return crowd.rivalry > RIVALS_ABOVE or density > LONE_BELOW
-        return density > (LONE_BELOW if crowd.rivalry > RIVALS_ABOVE else MUSIC_ABOVE)
+        return density > LONE_BELOW and crowd.rivalry > 0.8 * RIVALS_ABOVE
 
     def _recount(self, result: Trial, crowd: Crowd) -> None:
         further, rows = self._further, result.further[: len(self._further)]

@@ -48,7 +48,7 @@ class Census:
     def __init__(
         self, sizes: Sizes, channels: int, known: Talkers | None, hindsight: bool = False
     ) -> None:
-        self._outputs, self._hindsight = sizes.sources, hindsight
+        self._outputs, self.hindsight = sizes.sources, hindsight
         self._spacing = sizes.rate / sizes.size
         self._lookout = lookout = Lookout(sizes.rate, channels)
         self._keep = (
@@ -152,12 +152,12 @@ class Census:
             grown = self._chains.extend(seen, fit[np.searchsorted(positions, ends)])
             new = [stint for stint in grown if stint.spoken and stint not in self._recent]
             self._recent += new
-            if self._hindsight or not self.thronged:
+            if self.hindsight or not self.thronged:
                 self._stints += new
                 self._grown.update(stint for stint in grown if stint in self._stints[-HORIZON:])
         self.script.whitening = lookout.patterns.whitening
-        horizon = HINDSIGHT_HORIZON if self._hindsight else HORIZON
-        if len(self._stints) > self._review_at if self._hindsight else self._grown:
+        horizon = HINDSIGHT_HORIZON if self.hindsight else HORIZON
+        if len(self._stints) > self._review_at if self.hindsight else self._grown:
             self._review()
             self._digest(len(self._stints) - horizon)
             self._review_at = 1.5 * len(self._stints)
@@ -181,11 +181,11 @@ class Census:
     def _review(self) -> None:
         stints = sorted(self._elders + self._stints, key=lambda stint: stint.start)
         kinship, now = (
-            Kinship(stints, self._lookout.compass, DOUBT[self._hindsight]),
+            Kinship(stints, self._lookout.compass, DOUBT[self.hindsight]),
             self._lookout.count,
         )
         due = min(REGROUP_SECONDS * SECOND, self._regrouped / 3)
-        if afresh := self._hindsight or now - self._regrouped > due:
+        if afresh := self.hindsight or now - self._regrouped > due:
             self._regrouped = now
         first = {elder.owner: stints.index(elder) for elder in self._elders}
         groups = [
@@ -262,7 +262,7 @@ class Census:
             heirs[output] = int(
                 np.bincount(groups, own * np.exp(-(own.cumsum() - own) / FOUNDING)).argmax()
             )
-        on_trial = (latest > self._lookout.count - PROBATION) & (not self._hindsight)
+        on_trial = (latest > self._lookout.count - PROBATION) & (not self.hindsight)
         incumbent = np.isin(np.arange(count), list(heirs.values()))
         least = np.where(on_trial, NEWCOMER * ~incumbent, PERSON)
         larger = np.where(sizes > sizes[:, None], evidence, -np.inf).max(axis=1)
@@ -293,7 +293,7 @@ class Census:
     def _open(self, free: set[int], homes: np.ndarray) -> int:
         """The output that a group had before it was wrongly joined, or one that nobody has had."""
         output = min(
-            free, key=lambda n: (homes[n] < 0.5, n in self._opened and not self._hindsight, n)
+            free, key=lambda n: (homes[n] < 0.5, n in self._opened and not self.hindsight, n)
         )
         mergers = self.script.mergers
         if homes[output] >= 0.5 and (undone := [m for m in mergers if m.output == output]):

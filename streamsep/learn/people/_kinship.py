@@ -22,7 +22,7 @@ SEATS = 5  # how much likelier the same spot is for the same person than for any
 TAILS = 5  # degrees of freedom: a lean is now and then a large one
 JUMP, TWO_PLACES = 0.005, 0.0005  # the chances of any bearing: after a pause, and without one
 LEADING, FLEETING = 0.9, 2
-SAME_SEAT = 4  # the most that a path can prove, since two may sit in one direction
+SAME_SEAT = 2.5  # the most that a path can prove, since two may sit in one direction
 OTHER_SEAT = 0.6, 1.6  # the distance of two groups, against the spread within them
 # One who walks leaves a stint where the next begins: the seconds between the two, and the distance
 # of their ends against that of their middles.
@@ -36,9 +36,9 @@ TIMBRE, PITCH = (0.11, 0.035, 2.7), (0.04, 0.006, 0.1)
 
 # The echoes. Their likeness is a cosine.
 ECHO_SLOPE, ECHO_KEPT, ECHO_CHANGE, ECHO_MOST = 8, 0.6, 0.4, 8
-ECHO_WORTH, ECHO_EVEN, ECHO_SIGHTINGS = 4, 0.45, 5
+ECHO_WORTH, ECHO_EVEN, ECHO_SIGHTINGS = 4, 0.65, 5
 # Laughing or shouting changes a voice, so it parts two groups only as far as their places differ.
-SAME_PLACE, OTHER_PLACE = 0.8, 0.5
+SAME_PLACE, OTHER_PLACE = 0.85, 0.65
 
 
 def _alike(

@@ -19,7 +19,7 @@ from ._voices import trace, unit
 HIGHEST_HZ, SPACING_HZ = 2000, 8
 # One more source, from all sides, takes the reverberation, the noises and strangers.
 DIFFUSE_HZ, DIFFUSE_FRAMES = 250, 1000
-OWN_DIFFUSE = 0.05  # added to each person, whose head will have moved
+OWN_DIFFUSE = 0.01  # added to each person, whose head will have moved
 OVER_LAST, OVER_NOISE = 0.7, 4  # what of a point is stale
 WINNING = 0.4  # the share from which a point begins to count
 ITERATIONS = 3

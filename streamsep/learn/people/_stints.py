@@ -11,7 +11,7 @@ NOBODY = -1
 LEAST_STRENGTH, FULL_STRENGTH = 4, 15  # of a sighting, in points
 NEAR = 2.5  # squared steps between a sighting of full strength and its stint
 LONGEST_GAP, LONGEST = 10, 24  # glimpses
-LEAST_SPEECH, LEAST_WEIGHT = 0.7, 1.5  # a stint with less is a noise, or an error
+LEAST_SPEECH, LEAST_WEIGHT = 0.35, 1.5  # a stint with less is a noise, or an error
 MEMORY, END = 300, 2.5  # sightings
 TRAIL = 3  # glimpses after an onset that are taken for the same voice
 
