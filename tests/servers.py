@@ -7,6 +7,7 @@ import tempfile
 import time
 import uuid
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass
@@ -79,6 +80,10 @@ def pipewire(channels, positions):
         subprocess.run(
             ["pactl", "load-module", "module-null-sink", layout], env=server.env, check=True
         )
+        devices = (
+            f"pcm.!{name} {{ type pipewire hint.show on }}\n" for name in ("pipewire", "default")
+        )
+        Path(server.env["HOME"], ".asoundrc").write_text("".join(devices))
         deadline = time.monotonic() + 20
         while b"mic" not in subprocess.check_output(["pactl", "info"], env=server.env):
             assert time.monotonic() < deadline, "no session manager started"

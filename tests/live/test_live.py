@@ -1,6 +1,7 @@
 """The live command and examples, against real audio servers."""
 
 import contextlib
+import glob
 import os
 import pty
 import signal
@@ -205,7 +206,10 @@ def test_the_sources_own_channels_arrive_whatever_its_map(positions, chosen, tmp
         check_own_channels(server, tmp_path, "pulse", positions, chosen)
 
 
-@needs("pipewire", "pipewire-pulse", "wireplumber", "pactl")
+@needs("pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon", "pactl")
+@pytest.mark.skipif(
+    not glob.glob("/usr/lib*/*/alsa-lib/*pcm_pipewire.so"), reason="not installed: pipewire-alsa"
+)
 @pytest.mark.parametrize(
     ("device", "positions", "chosen"),
     [
