@@ -94,7 +94,7 @@ class Room:
         self._parted = False
         if self._throng.count:
             self._fitter = self._new_fitter(self._throng.count)
-            if script and self._conversation and not self._model:
+            if script and self._conversation and self._conversation.known(0) and not self._model:
                 self._anchors = self._conversation.talkers
 
     @property

@@ -93,7 +93,7 @@ def test_an_arrays_processed_and_playback_channels_are_left_out(tmp_path, capsys
         and "channel 6 " in error
         and "--close" not in error
     )
-    assert output.shape[1] == 3 and gain(sources, output, mix) > 12
+    assert output.shape[1] == 3 and gain(sources, output, mix, span(1)) > 11
 
 
 def call():

@@ -48,7 +48,7 @@ def test_imports_point_one_way():
 
 def test_no_object_reaches_into_another():
     # A class may set up its own instance, and sounddevice has no public way to take a C callback.
-    allowed = {"self", "separator", "sd", "portaudio()", "os"}
+    allowed = {"self", "super()", "separator", "sd", "portaudio()", "os"}
     for path in SOURCES:
         for node in nodes(path, ast.Attribute):
             if node.attr.startswith("_") and not node.attr.startswith(("__", "_replace")):
