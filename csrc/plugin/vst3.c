@@ -15,7 +15,7 @@ typedef struct {
     char magic[8];
     int32_t values[RESET], size;
 } state_header;
-static const char MAGIC[8] = "ssvst3\0\1";
+static const char MAGIC[8] = {'s', 's', 'v', 's', 't', '3', 0, 1};
 
 typedef struct {
     const vst_component *component;
