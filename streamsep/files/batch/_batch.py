@@ -137,12 +137,13 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
                     else:
                         target.unlink(missing_ok=True)
             outputs = [str(targets[n]) for n in run.used]
+            speech = run.speech_seconds()
             extras = {"turns": str(targets[-1])} if options.turns else {}
             return {
                 "input": str(task.source),
                 "outputs": outputs,
-                "talkers": sum(seconds > 0 for seconds in run.speech_seconds()),
-                "speech_seconds": run.speech_seconds(),
+                "talkers": sum(seconds > 0 for seconds in speech),
+                "speech_seconds": speech,
                 "status": "done",
                 "seconds": run.frames / run.settings.rate,
                 "seconds_taken": round(run.seconds_taken, 3),

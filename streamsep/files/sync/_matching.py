@@ -1,6 +1,7 @@
 """Finds when one recording's sound is heard in another, and how fast their clocks part."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -73,10 +74,15 @@ def rough_lags(first: np.ndarray, other: np.ndarray) -> list[float]:
     return [(peak - reach) * HOP / RATE for peak in peaks[np.argsort(-votes[peaks])[:CANDIDATES]]]
 
 
+@cache
+def _taper(length: int) -> np.ndarray:
+    return np.asarray(scipy.signal.get_window(("tukey", 0.2), length), np.float32)
+
+
 def _peak(window: np.ndarray, around: np.ndarray, reach: int) -> float | None:
     """Where among the first `reach` samples of `around` the window clearly starts."""
     size, fine = fft.next_fast_len(reach + len(window), True), 4 if reach <= 2 * SEARCH else 1
-    taper = scipy.signal.get_window(("tukey", 0.2), len(window)).astype(np.float32)
+    taper = _taper(len(window))
     cross = fft.rfft(around[: reach + len(window)], size) * fft.rfft(window * taper, size).conj()
     match = np.abs(fft.irfft(cross / (np.abs(cross) + 1e-30), fine * size))[: fine * reach]
     return match.argmax() / fine if match.max() > CLEAR_PEAK * np.sqrt(np.mean(match**2)) else None

@@ -49,8 +49,8 @@ class Callers(Follower):
         fit: np.ndarray,
         music: bool,
     ) -> None:
-        first = max(self.moments, (int(positions[0]) - self._sizes.size) // self.step)
-        if (end := int(positions[-1]) // self.step - 1) > first:
+        first, end = self._new_moments(positions)
+        if end > first:
             support = self._mouths.hear(read, first, end, False)[:, self._routes]
             self._timeline.write(
                 first, np.pad(support, ((0, 0), (0, self._sizes.sources - len(self._routes))))

@@ -159,6 +159,7 @@ class Conversation(Follower):
             self.talkers = self._snapshot()
 
     def known(self, position: int) -> int:
+        """The people who had spoken alone for a while before that position."""
         if not self._census:
             return sum(person.established for person in self._script.people.values())
         return len(self._census.established(position))

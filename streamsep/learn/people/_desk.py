@@ -49,8 +49,8 @@ class Desk(Follower):
         fit: np.ndarray,
         music: bool,
     ) -> None:
-        first = max(self.moments, (int(positions[0]) - self._sizes.size) // self.step)
-        if (end := int(positions[-1]) // self.step - 1) <= first:
+        first, end = self._new_moments(positions)
+        if end <= first:
             return
         support = self._mouths.hear(read, first, end, bool(fit.all()))
         self._timeline.write(first, np.maximum(support, MUSIC * music))

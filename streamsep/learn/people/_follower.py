@@ -58,9 +58,10 @@ class Follower:
     def mergers(self) -> Sequence[Merger]:
         return ()
 
-    def known(self, position: int) -> int:
-        """The people who had spoken alone for a while before that position."""
-        return 0
+    def _new_moments(self, positions: np.ndarray) -> tuple[int, int]:
+        """The first and the end of those that the frames ending at `positions` complete."""
+        first = max(self.moments, (int(positions[0]) - self._sizes.size) // self.step)
+        return first, int(positions[-1]) // self.step - 1
 
     def _listen(
         self,
