@@ -23,7 +23,7 @@ import numpy as np
 import pyroomacoustics as pra
 
 from streamsep import bss, separate
-from streamsep._core.kernels import LEVELS
+from streamsep._core.kernels import LEVELS, chosen_level
 from streamsep.bss._frames import Frames
 from streamsep.bss._model import Model, near_one_hot
 from streamsep.stream._settings import MODES
@@ -50,8 +50,10 @@ def iteration_times(cases: dict[str, tuple[Callable[..., object], int]]) -> dict
 
 def with_avx2(method: Callable[..., object], **keywords: object) -> None:
     """As on a processor that has no more. The peer keeps all that this one has."""
+    chosen_level.cache_clear()
     with mock.patch.dict(os.environ, STREAMSEP_SIMD="avx2"):
         method(**keywords)
+    chosen_level.cache_clear()
 
 
 def multiply_adds(M: int) -> int:

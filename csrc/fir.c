@@ -17,7 +17,7 @@ enum { BANKS = 4, UNREAD = BANKS, NO_EPOCH = -1 };
 
 /* Fetching the filters from memory costs more than multiplying them. So a partition that is old
  * enough serves AHEAD blocks each time it is fetched, and AHEAD groups of them take turns. */
-enum { AHEAD = 4, YOUNG = AHEAD - 1 };
+enum { AHEAD = 4, YOUNG = AHEAD - 1, CACHED_FLOATS = 2000 };
 
 typedef struct {
     int64_t epoch;
@@ -46,9 +46,9 @@ struct ss_fir {
     ss_batch *work;
 };
 
-static int batch_size(int first, int count) {
-    return count - first < SS_FFT_BATCH ? count - first : SS_FFT_BATCH;
-}
+static int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
+
+static int batch_size(int first, int count) { return (int)least(count - first, SS_FFT_BATCH); }
 
 ss_fir *ss_fir_create(int inputs, int outputs, int taps, int block, int fade_blocks) {
     if (inputs < 1 || inputs > SS_MAX_TRACKS || outputs < 1 || outputs > SS_MAX_OUTPUTS ||
@@ -161,18 +161,29 @@ static float *sums_of(const ss_fir *fir, const bank *filters, int64_t block, int
     return filters->sums + (block % AHEAD * fir->outputs + output) * 2 * fir->block;
 }
 
+/* The ring runs backwards, so that the blocks lie in the order of the partitions that they meet. */
+static int place_of(const ss_fir *fir, int64_t block) {
+    return fir->partitions - 1 - (int)(block % fir->partitions);
+}
+
 /* Adds the partitions from `first` to `end` to the sums of the blocks from now to `until`. */
 static void add_partitions(const ss_fir *fir, bank *filters, int first, int end, int64_t until) {
     const size_t partition = (size_t)fir->inputs * 2 * fir->block;
-    for (int age = first; age < end && age < fir->partitions; age++)
-        for (int o = 0; o < fir->outputs; o++) {
-            if (!filters->used[o]) continue;
-            const float *h = filters->spectra + (o * fir->partitions + age) * partition;
-            for (int64_t t = fir->heard - 1 < age ? age : fir->heard - 1; t < until; t++)
-                fir->multiply_add(fir->block, fir->inputs, h,
-                                  fir->history + (t - age) % fir->partitions * partition,
-                                  sums_of(fir, filters, t, o));
-        }
+    const int run = (int)(CACHED_FLOATS / partition) + 1;
+    if (end > fir->partitions) end = fir->partitions;
+    for (int start = first; start < end; start += run)
+        for (int o = 0; o < fir->outputs; o++)
+            for (int64_t t = fir->heard - 1; filters->used[o] && t < until; t++) {
+                const int64_t stop = least(least(start + run, end), t + 1);
+                for (int age = start, count; age < stop; age += count) {
+                    const int place = place_of(fir, t - age);
+                    count = (int)least(stop - age, fir->partitions - place);
+                    fir->multiply_add(fir->block, count * fir->inputs,
+                                      filters->spectra + (o * fir->partitions + age) * partition,
+                                      fir->history + place * partition,
+                                      sums_of(fir, filters, t, o));
+                }
+            }
 }
 
 /* Completes the sums of the latest block. A bank that sat out the one before starts afresh. */
@@ -230,7 +241,7 @@ static void remember(ss_fir *fir, const float *in) {
     memcpy(fir->samples, fir->samples + half, sizeof(float) * half);
     memcpy(fir->samples + half, in, sizeof(float) * half);
     transform(fir, fir->work, fir->samples, 2 * fir->block, fir->inputs,
-              fir->history + fir->heard++ % fir->partitions * 2 * half);
+              fir->history + place_of(fir, fir->heard++) * 2 * half);
 }
 
 void ss_fir_render(ss_fir *fir, const float *in, float *out) {

@@ -311,22 +311,6 @@ ss_result ss_wiener(const ss_model *model, const float *mixing, float *images, f
  * Multiplies each gain by the mean of its |q^H x|^2. */
 ss_result ss_shares(const ss_model *model, float *gain, float *shares);
 
-typedef struct {
-    const float *shares; /* from ss_shares */
-    int bands, frames, rows, sources;
-} ss_envelopes;
-
-/* weights[bands][sources][rows][SS_ALIGN] to the weighted sums centroids[bands][sources][frames].
- */
-void ss_centroids(const ss_envelopes *size, const float *weights, float *centroids);
-
-/* The reverse: templates[bands][sources][frames] to scores[bands][sources][rows][SS_ALIGN]. */
-void ss_correlations(const ss_envelopes *size, const float *templates, float *scores);
-
-/* Each of values[bands][width] plus its neighbours less than `span` away, times `decay` for each
- * band between them. */
-void ss_smooth(const float *values, int bands, int width, int span, float decay, float *smooth);
-
 /* Sources of known, full-rank covariance R_n, in steady noise: x ~ N(0, sum_n sigma_n R_n + R_0).
  * A Hermitian matrix is packed as [channels][channels][bins], with the real parts on and below
  * the diagonal, and the imaginary part of entry (a, b < a) at (b, a). */
@@ -334,9 +318,10 @@ typedef struct {
     ss_level level;
     int threads;
     int bins, frames, channels, sources; /* `bins` is a multiple of SS_ALIGN */
-    const float *x;                      /* complex [frames][channels][bins] */
-    const float *covariances;            /* [sources + 1] packed; the noise's is last */
-    const float *activity;               /* [frames][sources], from 0 (silent) to 1 */
+    int width;
+    const float *x;           /* the lowest bins of the complex [frames][channels][width] */
+    const float *covariances; /* [sources + 1] packed; the noise's is last */
+    const float *activity;    /* [frames][sources], from 0 (silent) to 1 */
 } ss_scene;
 
 /* Fits variances[frames][sources][bins] in `iterations` steps. Unless NULL, the complex
@@ -384,8 +369,9 @@ ss_result ss_echo_solve(const ss_echo *echo, float ridge);
 /* Inverts `count` complex size x size matrices. A singular one gives the identity. */
 ss_result ss_invert(const float *matrices, float *inverses, int count, int size);
 
-/* For each of scores[count][slots][items], slots <= items, the order[items] of the items whose
- * first `slots` have the highest total. Items left over keep their order. */
+/* For each of the `count` tables in scores[slots][items][count], slots <= items, the
+ * orders[count][items] of the items whose first `slots` have the highest total. Items left over
+ * keep their order. */
 ss_result ss_assign(const float *scores, int32_t *orders, int count, int slots, int items);
 
 /* cffi: end */

@@ -9,6 +9,8 @@ from pathlib import Path
 
 FOLDER = Path("csrc")
 FLAGS = ["-std=gnu11", "-O3", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden"]
+# Python's own flags make integers wrap. That, like traps, keeps plain loops from being vectorized.
+FLAGS += ["-fno-wrapv", "-fno-trapping-math"]
 LEAST_CLANG = 19  # for Microsoft's ABI, earlier ones hide AVX from a file not wholly built for it
 NO_COMPILER = (
     f"streamsep's kernels need clang {LEAST_CLANG} or later, since Microsoft's compiler lacks"

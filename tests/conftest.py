@@ -7,6 +7,14 @@ import pytest
 import soundfile as sf
 from support import RATE, scene
 
+from streamsep._core import kernels
+
+
+@pytest.fixture(autouse=True)
+def instruction_set():
+    """It is chosen once in a process, and tests choose others."""
+    kernels.chosen_level.cache_clear()
+
 
 @pytest.fixture
 def clip(tmp_path):

@@ -6,9 +6,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "learn/routines.h"
 #include "platform.h"
 #include "resident.h"
-#include "streamsep.h"
 
 #define REQUIRE(condition)                                                                         \
     if (!(condition)) fprintf(stderr, "line %d: %s\n", __LINE__, #condition), exit(1)
@@ -92,10 +92,11 @@ static void run_model(ss_level level, int M, int kind) {
     REQUIRE(ss_invert(model.q, inverse, BINS, M) == SS_OK);
     REQUIRE(ss_wiener(&model, filled(2 * BINS * M, -1, 1), images, energy) == SS_OK);
     REQUIRE(ss_shares(&model, filled(BINS * M, 0.5f, 1), shares) == SS_OK);
-    ss_centroids(&size, scores, centroids);
+    const ss_routines *routines = ss_routines_for(level);
+    routines->centroids(&size, scores, centroids);
     float *smooth = filled(BINS / SS_ALIGN * M * FRAMES, 0, 0);
-    ss_smooth(centroids, size.bands, M * FRAMES, 2, 0.5f, smooth);
-    ss_correlations(&size, smooth, scores);
+    routines->smooth(centroids, size.bands, M * FRAMES, 2, 0.5f, smooth);
+    routines->correlations(&size, smooth, scores);
     REQUIRE(ss_assign(scores, (int32_t *)filled(BINS * M, 0, 0), BINS, M, M) == SS_OK);
     if (prints(level))
         printf("%g %g %g %g %g %g %g %g\n", norm(model.q, 2 * BINS * M * M),
@@ -291,20 +292,57 @@ static void check_stereo(void) {
     free_all();
 }
 
+/* From samples to what each routine makes of their frames, in arrays with no room to spare. */
+static void run_routines(ss_level level, int M, int size) {
+    enum { GLIMPSES = 2, COUNT = GLIMPSES * SS_GLIMPSE_FRAMES + SS_LATER_FRAMES, WIDTH = 37 };
+    const ss_routines *routines = ss_routines_for(level);
+    const int hop = size / 4, bins = size / 2 + 1, length = (COUNT + 3) * hop;
+    seed = M;
+    float *tables = filled(3 * size + 64, 0, 0), *samples = filled(length * M, -1, 1);
+    float *spectra = filled(2 * COUNT * M * bins, 0, 0), *again = filled(M * length, 0, 0);
+    const ss_fourier plan = {size, 0, bins, size, filled(size, 0, 1), tables};
+    routines->prepare(size, tables);
+    REQUIRE(!routines->analyze(&plan, &(ss_framing){M, COUNT, hop, 1, M}, samples, spectra));
+    REQUIRE(!routines->synthesize(&plan, &(ss_framing){M, COUNT, hop, length, 1}, spectra, again));
+    float *lags = filled(3 * M, 0, 0), *heights = filled(3 * M, 0, 0);
+    REQUIRE(!routines->find_peaks(&plan, spectra, M, size / 2, NULL, 1, 3, lags, heights));
+
+    const ss_lookout lookout = {M,
+                                bins,
+                                3,
+                                WIDTH,
+                                1,
+                                (int32_t[]){1, 0},
+                                filled(2 * bins + 1, 0, 0),
+                                filled(2 * bins, 0, 0),
+                                filled(WIDTH, 0, 0),
+                                filled(WIDTH, 0, 0)};
+    const int points = GLIMPSES * SS_GLIMPSE_FRAMES * bins;
+    const ss_glimpses seen = {filled(points, 0, 0),          filled(points, 0, 0),
+                              filled(GLIMPSES * bins, 0, 0), filled(2 * GLIMPSES * WIDTH, 0, 0),
+                              filled(GLIMPSES * M, 0, 0),    filled(GLIMPSES, 0, 0)};
+    REQUIRE(!routines->find_onsets(&lookout, spectra, GLIMPSES, &seen));
+    float *means = filled(points, 0, 0), *energies = filled(COUNT * M, 0, 0);
+    routines->box(seen.levels, points / bins, bins, 9, means);
+    uint8_t *faults = (uint8_t *)filled((COUNT * SS_FAULTS * M + 3) / 4, 0, 0);
+    REQUIRE(!routines->find_faults(&(ss_inspection){M, hop, bins, 3, bins, {1, 2}, 2}, samples,
+                                   spectra, COUNT, faults, filled(COUNT, 0, 0), energies));
+    if (prints(level))
+        printf("%g %g %g %g %g\n", norm(spectra, 2 * COUNT * M * bins), norm(again, M * length),
+               norm(heights, 3 * M), norm(means, points), norm(energies, COUNT * M));
+    free_all();
+}
+
 static void run_scene(ss_level level, int M) {
     enum { N = 2 };
     seed = M;
     float *covariances = filled((N + 1) * M * M * BINS, 0, 0),
           *variances = filled(FRAMES * N * BINS, 0, 0);
-    ss_scene scene = {level,
-                      2,
-                      BINS,
-                      FRAMES,
-                      M,
-                      N,
-                      filled(2 * FRAMES * M * BINS, -1, 1),
-                      covariances,
-                      filled(FRAMES * N, 0, 1)};
+    ss_scene scene = {level,       2,
+                      BINS,        FRAMES,
+                      M,           N,
+                      BINS,        filled(2 * FRAMES * M * BINS, -1, 1),
+                      covariances, filled(FRAMES * N, 0, 1)};
     for (int n = 0; n <= N; n++)
         REQUIRE(!ss_add_covariances(&scene, filled(FRAMES * BINS, 0, 0.01f),
                                     covariances + n * M * M * BINS));
@@ -367,6 +405,9 @@ int main(int count, char **arguments) {
     for (int level = 0; level <= (int)ss_best_level(); level++)
         for (int M = 2; M <= SS_MAX_CHANNELS; M++)
             for (int kind = 0; kind < 3; kind++) run_model((ss_level)level, M, kind);
+    for (int level = 0; level <= (int)ss_best_level(); level++)
+        for (int M = 2; M <= 4; M++)
+            run_routines((ss_level)level, M, (int[]){96, 512, 1440}[M - 2]);
     check_convolution();
     check_stereo();
     run_threads();

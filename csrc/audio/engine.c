@@ -149,11 +149,12 @@ static void pass_through(ss_engine *self, const float *in) {
     const int sharers = self->shared_by = self->sharers;
     const float share = 1 / (float)sharers;
     in += c->images == 1 ? working_reference(self) : 0;
-    for (int n = 0; n < c->talkers; n++)
+    memset(self->plain, 0, sizeof(float) * c->block * self->outputs);
+    for (int n = 0; n < sharers; n++)
         for (int i = 0; i < c->images; i++)
             for (int s = 0; s < c->block; s++)
                 self->plain[s * self->outputs + n * c->images + i] =
-                    n < sharers ? share * in[s * c->channels + i] : 0;
+                    share * in[s * c->channels + i];
 }
 
 /* out = from + share (to - from), with the share moving from `begin` to `end`. */
@@ -200,32 +201,42 @@ static void separate(ss_engine *self) {
     self->was_rendered = end;
 }
 
-/* The mean square of `width` neighbouring columns of a block. */
-static float mean_square(const ss_engine *self, const float *samples, int width, int stride) {
-    float sum = 0;
-    for (int i = 0; i < width; i++)
-        for (int s = 0; s < self->config.block; s++)
-            sum += samples[s * stride + i] * samples[s * stride + i];
-    return sum / (float)(self->config.block * width);
+/* The mean squares of `count` groups of `width` neighbouring columns of a block. Several rows are
+ * taken for one, which is long enough for vectors. */
+static void mean_squares(const ss_engine *self, const float *samples, int count, int width,
+                         float *powers) {
+    enum { ROWS = 4 };
+    const int block = self->config.block, columns = count * width, rows = block % ROWS ? 1 : ROWS;
+    float sums[ROWS * SS_MAX_OUTPUTS];
+    memset(sums, 0, sizeof(float) * rows * columns);
+    for (int s = 0; s < block; s += rows, samples += rows * columns)
+        for (int e = 0; e < rows * columns; e++) sums[e] += samples[e] * samples[e];
+    for (int n = 0; n < count; n++) {
+        float sum = 0;
+        for (int i = n * width; i < (n + 1) * width; i++)
+            for (int r = 0; r < rows; r++) sum += sums[r * columns + i];
+        powers[n] = sum / (float)(block * width);
+    }
 }
 
 /* How much of the separated signal can be let through with no source louder than the mixture. */
 static float safe_share(ss_engine *self) {
     const ss_engine_config *c = &self->config;
     const float attack = block_share(self, GUARD_ATTACK_SECONDS), sharers = (float)self->shared_by;
-    float heard = sharers * sharers * mean_square(self, self->plain, c->images, self->outputs);
-    self->heard_power += attack * (heard - self->heard_power);
+    float powers[SS_MAX_TRACKS + 1];
+    mean_squares(self, self->plain, c->sources, c->images, powers);
+    self->heard_power += attack * (sharers * sharers * powers[0] - self->heard_power);
     self->held_power *= 1 - block_share(self, GUARD_HOLD_SECONDS);
     self->held_power = fmaxf(self->held_power, self->heard_power);
     float loudest = 0;
+    mean_squares(self, self->out, c->sources, c->images, powers);
     for (int n = 0; n < c->sources; n++) {
-        float power = mean_square(self, self->out + n * c->images, c->images, self->outputs);
-        if (!(power < INFINITY)) {
+        if (!(powers[n] < INFINITY)) {
             memcpy(self->out, self->plain, sizeof(float) * c->block * self->outputs);
             return 0;
         }
-        self->source_power[n] += attack * (power - self->source_power[n]);
-        loudest = fmaxf(loudest, self->source_power[n]);
+        self->source_power[n] += attack * (powers[n] - self->source_power[n]);
+        if (self->source_power[n] > loudest) loudest = self->source_power[n];
     }
     float allowed = GUARD_HEADROOM * self->held_power;
     return loudest > allowed && !self->linear && !c->close && !self->unguarded
@@ -246,10 +257,12 @@ static void guard_and_bypass(ss_engine *self) {
 
 static void meter(const ss_engine *self, _Atomic float *meters, int count, const float *samples,
                   int width) {
+    const float share = block_share(self, METER_SECONDS);
+    float powers[SS_MAX_TRACKS + 1];
+    mean_squares(self, samples, count, width, powers);
     for (int n = 0; n < count; n++) {
-        float power = mean_square(self, samples + n * width, width, count * width), old = meters[n];
-        atomic_store_explicit(&meters[n], old + block_share(self, METER_SECONDS) * (power - old),
-                              memory_order_relaxed);
+        const float old = meters[n];
+        atomic_store_explicit(&meters[n], old + share * (powers[n] - old), memory_order_relaxed);
     }
 }
 

@@ -7,13 +7,13 @@ enum { MOST = SS_MAX_SOURCES, FREE = -1 };
 
 typedef struct {
     const float *scores;
-    int items, owner[MOST], held[MOST];
+    int items, count, owner[MOST], held[MOST];
     double slot_price[MOST], item_price[MOST];
 } market;
 
 /* Never negative once `slot` is seated, and zero for the item that it holds. */
 static double reduced_cost(const market *self, int slot, int item) {
-    float score = self->scores[slot * self->items + item];
+    float score = self->scores[(slot * self->items + item) * self->count];
     return (isfinite(score) ? -score : 0) - self->slot_price[slot] - self->item_price[item];
 }
 
@@ -49,10 +49,14 @@ static void seat(market *self, int newcomer) {
 /* Mostly no two slots want the same item. Returns whether each has got its favourite. */
 static int seat_favourites(market *self, int slots) {
     for (int slot = 0; slot < slots; slot++) {
-        const float *row = self->scores + slot * self->items;
+        const float *row = self->scores + slot * self->items * self->count;
         int best = 0;
-        for (int item = 1; item < self->items; item++) best = row[item] > row[best] ? item : best;
-        if (self->owner[best] != FREE || !isfinite(row[best])) return 0;
+        float most = *row;
+        for (int item = 1; item < self->items; item++) {
+            const float score = row[item * self->count];
+            best = score > most ? item : best, most = score > most ? score : most;
+        }
+        if (self->owner[best] != FREE || !isfinite(most)) return 0;
         self->owner[best] = slot, self->held[slot] = best;
     }
     return 1;
@@ -63,10 +67,20 @@ static void clear(market *self) {
         self->owner[e] = self->held[e] = FREE, self->slot_price[e] = self->item_price[e] = 0;
 }
 
+/* The commonest size. */
+static void assign_two(const float *scores, int32_t *orders, int count) {
+    for (int i = 0; i < count; i++) {
+        const int swapped =
+            scores[count + i] + scores[2 * count + i] > scores[i] + scores[3 * count + i];
+        orders[2 * i] = swapped, orders[2 * i + 1] = !swapped;
+    }
+}
+
 ss_result ss_assign(const float *scores, int32_t *orders, int count, int slots, int items) {
     if (slots < 1 || slots > items || items > MOST) return SS_BAD_ARGUMENT;
-    market self = {.scores = scores, .items = items};
-    for (int i = 0; i < count; i++, self.scores += slots * items) {
+    if (slots == 2 && items == 2) return assign_two(scores, orders, count), SS_OK;
+    market self = {.scores = scores, .items = items, .count = count};
+    for (int i = 0; i < count; i++, self.scores++) {
         clear(&self);
         if (!seat_favourites(&self, slots)) {
             clear(&self);

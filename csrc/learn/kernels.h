@@ -4,7 +4,8 @@
 
 #include <stddef.h>
 
-#include "streamsep.h"
+#include "resident.h"
+#include "routines.h"
 
 typedef struct {
     const ss_model *model;
@@ -18,7 +19,7 @@ typedef struct {
     const float *weights, *covariances;
     const int32_t *microphones;
     int count;
-    float *variances, *sums;
+    float *variances, *sums, *gathered;
     float *heard, *say; /* [frames][sources][bins + 2]: each point's estimate, and its weight */
     const ss_echo *echo;
     const float *x, *noise;
@@ -36,6 +37,7 @@ typedef struct {
 } ss_kernels;
 
 extern const ss_kernels ss_kernels_baseline, ss_kernels_avx2, ss_kernels_avx512;
+extern const ss_routines ss_routines_baseline, ss_routines_avx2, ss_routines_avx512;
 
 /* NULL for a level that this processor lacks. */
 const ss_kernels *ss_kernels_for(ss_level level);
@@ -48,6 +50,12 @@ static inline int ss_span(const ss_model *model) {
 /* The vectors that a kernel needs: power[frames][channels], then tz and two sums a basis. */
 static inline size_t ss_scratch_vectors(const ss_model *model) {
     return (size_t)model->frames * model->channels + 3 * (size_t)model->sources * ss_span(model);
+}
+
+/* Of one tile of a scene: its covariances, and its points with three values for their level. */
+static inline size_t ss_gathered_vectors(const ss_scene *s) {
+    const size_t M = s->channels;
+    return (s->sources + 1) * M * M + s->frames * (2 * M + 3);
 }
 
 /* The echo kernels take this many frames at once. */

@@ -1,3 +1,4 @@
+#include <math.h>
 #include <string.h>
 
 #include "kernels.h"
@@ -13,7 +14,9 @@
 
 #define LANES 8
 #define TABLE ss_kernels_avx2
+#define ROUTINES ss_routines_avx2
 #include "kernels/all.h"
+#include "routines/all.h"
 
 #ifdef __clang__
 #pragma clang attribute pop

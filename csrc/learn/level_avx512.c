@@ -1,3 +1,4 @@
+#include <math.h>
 #include <string.h>
 
 #include "kernels.h"
@@ -14,7 +15,9 @@
 
 #define LANES 16
 #define TABLE ss_kernels_avx512
+#define ROUTINES ss_routines_avx512
 #include "kernels/all.h"
+#include "routines/all.h"
 
 #ifdef __clang__
 #pragma clang attribute pop

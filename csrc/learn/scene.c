@@ -7,12 +7,12 @@
 static int is_valid(const ss_scene *s) {
     return ss_kernels_for(s->level) && s->threads >= 1 && s->threads <= SS_MAX_THREADS &&
            s->channels >= 2 && s->channels <= SS_MAX_TRACKS && s->sources >= 0 &&
-           s->sources <= SS_MAX_TRACKS && s->frames >= 0 && s->bins > 0 && s->bins % SS_ALIGN == 0;
+           s->sources <= SS_MAX_TRACKS && s->frames >= 0 && s->bins > 0 && s->width >= s->bins &&
+           s->bins % SS_ALIGN == 0;
 }
 
 static ss_crew *crew_for(const ss_scene *s) {
-    size_t scratch = (size_t)(s->sources + 1) * s->channels * s->channels;
-    return ss_crew_create(s->level, s->threads, s->bins, scratch, 0);
+    return ss_crew_create(s->level, s->threads, s->bins, 0, 0);
 }
 
 ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
@@ -24,7 +24,9 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
     const size_t rows = (size_t)scene->frames * scene->sources, size = rows * (scene->bins + 2);
     ss_task task = {
         .scene = scene, .variances = variances, .microphones = microphones, .count = count};
-    ss_crew *crew = (task.heard = calloc(2 * size + 1, sizeof(float))) ? crew_for(scene) : NULL;
+    task.heard = calloc(2 * size + 1, sizeof(float));
+    task.gathered = ss_aligned(sizeof(float) * scene->bins * ss_gathered_vectors(scene));
+    ss_crew *crew = task.heard && task.gathered ? crew_for(scene) : NULL;
     if (crew) {
         task.say = task.heard + size;
         ss_sweep(crew, kernels->first_variances, &task, 0);
@@ -38,7 +40,7 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
         }
         ss_crew_destroy(crew);
     }
-    free(task.heard);
+    free(task.heard), ss_free(task.gathered);
     return crew ? SS_OK : SS_NO_MEMORY;
 }
 

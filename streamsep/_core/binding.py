@@ -14,7 +14,7 @@ except ImportError as error:
         "streamsep's C core is not built; run `pip install .` where a C compiler is installed"
     ) from error
 
-__all__ = ["address", "check", "ffi", "lib", "owned", "pointer", "require"]
+__all__ = ["address", "check", "ffi", "lib", "owned", "pointer", "require", "rows_of"]
 
 _INTEGER, _POINTER = ffi.typeof("uintptr_t"), ffi.typeof("void *")
 
@@ -33,6 +33,17 @@ def pointer(array: np.ndarray | None, shape: tuple[int, ...], dtype: DTypeLike =
         return ffi.NULL
     require(array, shape, dtype)
     return ffi.cast(_POINTER, ffi.from_buffer(array))
+
+
+def rows_of(spectra: np.ndarray) -> tuple[Any, int, np.ndarray]:
+    """For complex (count, rows, bins) that may be the lowest bins of more: the pointer, a row's
+    width, and the array that must outlive the call."""
+    outer, row, item = spectra.strides
+    plain = item == 8 and outer == row * spectra.shape[1] and row >= 8 * spectra.shape[2]
+    if not (plain and spectra.dtype == np.complex64):
+        spectra = np.ascontiguousarray(spectra, np.complex64)
+        row = 8 * spectra.shape[2]
+    return ffi.cast(_POINTER, spectra.ctypes.data), row // 8, spectra
 
 
 def address(array: np.ndarray) -> int:

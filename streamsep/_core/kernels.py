@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ UPDATES = {name: getattr(lib, f"SS_UPDATE_{name.upper()}") for name in "qgtvz"}
 LEVELS = ("baseline", "avx2", "avx512")[: lib.ss_best_level() + 1]
 
 
+@cache
 def chosen_level() -> int:
     name = os.environ.get("STREAMSEP_SIMD") or LEVELS[-1]
     if name not in LEVELS:
@@ -162,35 +164,6 @@ def cluster(
     return out
 
 
-def _multiply(function: Any, shares: np.ndarray, given: np.ndarray, reverse: bool) -> np.ndarray:
-    (bands, frames, rows, _), sources = shares.shape, given.shape[1]
-    shapes = [(bands, sources, rows, ALIGN), (bands, sources, frames)][:: -1 if reverse else 1]
-    given, out = np.ascontiguousarray(given, np.float32), np.empty(shapes[1], np.float32)
-    address = pointer(shares, (bands, frames, rows, ALIGN))
-    size = ffi.new("ss_envelopes *", (address, bands, frames, rows, sources))
-    function(size, pointer(given, shapes[0]), pointer(out, shapes[1]))
-    return out
-
-
-def centroids(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Weights (bands, sources, rows, ALIGN) to sums of shares (bands, sources, frames)."""
-    return _multiply(lib.ss_centroids, shares, weights, reverse=False)
-
-
-def correlations(shares: np.ndarray, templates: np.ndarray) -> np.ndarray:
-    """Templates (bands, sources, frames) to scores (bands, sources, rows, ALIGN)."""
-    return _multiply(lib.ss_correlations, shares, templates, reverse=True)
-
-
-def smoothed(values: np.ndarray, reach: float) -> np.ndarray:
-    """Each band, on the first axis, plus its neighbours, weighted by exp(-distance / reach)."""
-    values, out = np.ascontiguousarray(values, np.float32), np.empty(values.shape, np.float32)
-    given, decay = pointer(values, values.shape), np.exp(-1 / reach)
-    span = 1 << (int(np.ceil(4 * reach)) - 1).bit_length()  # four reaches or more
-    lib.ss_smooth(given, len(values), values[0].size, span, decay, pointer(out, out.shape))
-    return out
-
-
 def invert(matrices: np.ndarray) -> np.ndarray:
     """Inverts (count, size, size). A singular matrix gives the identity, never an error."""
     matrices = np.ascontiguousarray(matrices, np.complex64)
@@ -202,17 +175,9 @@ def invert(matrices: np.ndarray) -> np.ndarray:
 
 
 def assign(scores: np.ndarray) -> np.ndarray:
-    """For scores (count, slots, items): orders (count, items), each slot's best item first."""
-    scores = np.ascontiguousarray(scores, np.float32)
-    count, slots, items = scores.shape
-    orders = np.empty((count, items), np.int32)
-    check(
-        lib.ss_assign(
-            pointer(scores, scores.shape),
-            pointer(orders, orders.shape, np.int32),
-            count,
-            slots,
-            items,
-        )
-    )
+    """For scores (slots, items, ...): orders (..., items), each slot's best item first."""
+    scores, (slots, items, *rest) = np.ascontiguousarray(scores, np.float32), scores.shape
+    orders = np.empty((*rest, items), np.int32)
+    given, out = pointer(scores, scores.shape), pointer(orders, orders.shape, np.int32)
+    check(lib.ss_assign(given, out, math.prod(rest), slots, items))
     return orders

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from .binding import check, ffi, lib, pointer
+from .binding import check, ffi, lib, pointer, rows_of
 from .kernels import chosen_level
 
 
-def _describe(spectra: np.ndarray, threads: int, **more: Any) -> Any:
-    frames, channels, bins = spectra.shape
+def _describe(spectra: np.ndarray, threads: int, **more: Any) -> tuple[Any, np.ndarray]:
+    """Also returns the array that must outlive the call."""
+    (frames, channels, bins), (x, width, spectra) = spectra.shape, rows_of(spectra)
     fields = {"level": chosen_level(), "threads": threads, "frames": frames, "bins": bins}
-    fields |= {"channels": channels, "x": pointer(spectra, spectra.shape, np.complex64)}
-    return ffi.new("ss_scene *", fields | more)
+    fields |= {"channels": channels, "width": width, "x": x}
+    return ffi.new("ss_scene *", fields | more), spectra
 
 
 def unmix(
@@ -27,9 +28,9 @@ def unmix(
 
     Without those, the variances (frames, sources, bins).
     """
-    spectra, activity = np.ascontiguousarray(spectra), np.ascontiguousarray(activity, np.float32)
+    activity = np.ascontiguousarray(activity, np.float32)
     (frames, channels, bins), sources = spectra.shape, activity.shape[1]
-    scene = _describe(
+    scene, spectra = _describe(
         spectra,
         threads,
         sources=sources,
@@ -51,11 +52,11 @@ def unmix(
 
 def add_covariances(spectra: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
     """Adds the frames (frames, channels, bins), under weights (frames, bins), to packed `sums`."""
-    spectra, weights = np.ascontiguousarray(spectra), np.ascontiguousarray(weights, np.float32)
+    (scene, spectra), weights = _describe(spectra, 1), np.ascontiguousarray(weights, np.float32)
     frames, channels, bins = spectra.shape
     check(
         lib.ss_add_covariances(
-            _describe(spectra, 1),
+            scene,
             pointer(weights, (frames, bins)),
             pointer(sums, (channels, channels, bins)),
         )

@@ -8,10 +8,11 @@ import math
 
 import numpy as np
 
-from .._core import kernels
+from .._core import envelopes, kernels
+from .._core.rows import product
 from ._delays import Delays
 from ._frames import Frames
-from ._model import Model, power, product
+from ._model import Model, power
 
 BAND = kernels.ALIGN
 # A source's activity in a bin is compared with that in near bins, and in a wide share of the core.
@@ -22,10 +23,6 @@ CLEAREST_DELAYS = 0.95
 # Keeps a search from trading the present order for one that is better only by chance.
 PRESENT_MARGIN = 0.03
 CLUSTERING_STEPS = 6
-
-
-def _best(scores: np.ndarray) -> np.ndarray:
-    return kernels.assign(scores.transpose(2, 0, 1))
 
 
 class Cues:
@@ -49,7 +46,7 @@ class Cues:
         self.weight = frames.bin_weight[: self.bins]
         mass = self.weight.reshape(self.bands, BAND).sum(axis=1)[:, None, None]
         self._reaches = NEAR_BANDS, FAR_SHARE * self.core / BAND
-        self._masses = [kernels.smoothed(mass, reach) + 1e-9 for reach in self._reaches]
+        self._masses = [envelopes.smoothed(mass, reach) + 1e-9 for reach in self._reaches]
         self._total = sources * float(mass.sum()) + 1e-9
         loudest = np.sort(self.reliability, axis=0)[-sources:]
         self._best_agreement = float((loudest * self.weight).sum()) + 1e-9
@@ -78,16 +75,11 @@ class Cues:
 
     def _centroids(self, chosen: np.ndarray) -> np.ndarray:
         """What sets each source's activity apart in each band: (bands, sources, frames)."""
-        by_band = chosen.reshape(self.sources, self.rows, self.bands, BAND).transpose(2, 0, 1, 3)
-        centroids = kernels.centroids(self.shares, by_band)
+        centroids = envelopes.centroids(self.shares, chosen)
         if 1 < self.sources < self.rows:
             # All talkers rise against the noise together, which says nothing of who is who.
             centroids -= centroids.mean(axis=1, keepdims=True)
         return centroids
-
-    def _activity_scores(self, templates: np.ndarray) -> np.ndarray:
-        scores = kernels.correlations(self.shares, templates)
-        return scores.transpose(1, 2, 0, 3).reshape(self.sources, self.rows, self.bins)
 
     def _judge(self, order: np.ndarray) -> tuple[float, np.ndarray]:
         """The merit of `order`, and the order that its gradient points to.
@@ -99,7 +91,7 @@ class Cues:
         chosen = self.chosen(order, self.weight)
         delays, centroids = self._delay_scores(chosen), self._centroids(chosen)
         near, far = (
-            kernels.smoothed(centroids, reach) / mass
+            envelopes.smoothed(centroids, reach) / mass
             for reach, mass in zip(self._reaches, self._masses, strict=True)
         )
         agreement = float((delays * chosen).sum()) / self._best_agreement
@@ -107,8 +99,8 @@ class Cues:
         unison = float((far * centroids).sum()) / self._total
         merit = self._activity_weight * unison - math.log(1 - agreement**2)
         slope = agreement / (1 - agreement**2) * self._total / self._best_agreement
-        activity = self._activity_scores(far + NEAR_WEIGHT * near)
-        return merit, _best(slope * delays + self._activity_weight * activity)
+        activity = envelopes.correlations(self.shares, far + NEAR_WEIGHT * near)
+        return merit, kernels.assign(slope * delays + self._activity_weight * activity)
 
     def _refined(self, order: np.ndarray) -> tuple[float, np.ndarray]:
         """Two steps. The merit is that between them, which is near enough to choose by."""
@@ -120,7 +112,9 @@ class Cues:
         for _ in range(2):
             inside = self.weight * ((self.index >= low) & (self.index < high))
             # A loud row is credited whatever its delay, or with rows to spare it could be noise.
-            order = _best(self._delay_scores(self.chosen(order, inside)) + 0.5 * self.reliability)
+            order = kernels.assign(
+                self._delay_scores(self.chosen(order, inside)) + 0.5 * self.reliability
+            )
             low, high = low // 2, high * 2
         return order
 
@@ -129,7 +123,9 @@ class Cues:
         for _ in range(CLUSTERING_STEPS):
             centres = self._centroids(self.chosen(order, self.weight)).sum(axis=0, keepdims=True)
             centres /= np.linalg.norm(centres, axis=2, keepdims=True) + 1e-9
-            order = _best(self._activity_scores(np.repeat(centres, self.bands, axis=0)))
+            order = kernels.assign(
+                envelopes.correlations(self.shares, np.repeat(centres, self.bands, axis=0))
+            )
         return order
 
     def best_order(self, search: bool) -> np.ndarray:
@@ -154,5 +150,5 @@ class Cues:
         passed = gain * power(product(rows, self.mixing.transpose(1, 0, 2)))
         share = passed / (passed.sum(axis=0) + 1e-30)
         chosen = self.chosen(order, self.reliability * np.sqrt(self.weight))
-        outputs = kernels.assign(np.einsum("nri,sri->sn", chosen, share)[None])[0]
+        outputs = kernels.assign(np.einsum("nri,sri->sn", chosen, share))
         return np.concatenate([order[:, outputs], order[:, self.sources :]], axis=1)

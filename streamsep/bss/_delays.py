@@ -1,13 +1,22 @@
 """The delays with which sources reach the microphones, read off the columns of W^-1."""
 
-import numpy as np
-from scipy import fft
+from functools import lru_cache
 
-from .._core import kernels
+import numpy as np
+
+from .._core import envelopes, kernels
+from .._core.fourier import Fourier, fast_size
+from .._core.rows import product
 from ._model import LEAKAGE, power
 
-GROUP = 4  # bins summed before the search for a delay, which then reaches an eighth of the window
+OVERSAMPLING, REACH = 6, 1 / 8  # of the search for a delay; the second is a share of the window
 CLUSTERING_STEPS = 6
+
+
+@lru_cache(maxsize=8)
+def _search(bins: int, level: int) -> tuple[Fourier, int]:
+    size = fast_size(OVERSAMPLING * bins)
+    return Fourier(size, np.ones(1), slice(bins)), size
 
 
 class Delays:
@@ -17,32 +26,19 @@ class Delays:
     """
 
     def __init__(self, mixing: np.ndarray, reliability: np.ndarray) -> None:
-        self._rows, self._pairs = len(mixing), mixing.shape[1] - 1
-        self._reliability = reliability
-        relative = mixing[:, 1:] * mixing[:, :1].conj()
-        relative *= reliability[:, None] / (np.abs(relative) + 1e-30)
-        self._phases = np.concatenate([relative.real, relative.imag], axis=1)
+        self._rows, self._reliability = len(mixing), reliability
+        self._phases = np.ascontiguousarray(mixing[:, 1:] * mixing[:, :1].conj(), np.complex64)
+        self._phases *= reliability[:, None] / (np.abs(self._phases) + 1e-30)
+        self._fourier, self._size = _search(mixing.shape[2], kernels.chosen_level())
 
     def fit(self, chosen: np.ndarray) -> np.ndarray:
         """The best slopes (sources, pairs) for the rows weighted by (sources, rows, bins)."""
-        parts = np.einsum("nri,rpi->npi", chosen, self._phases)
-        parts = np.sum([parts[:, :, first::GROUP] for first in range(GROUP)], axis=0)
-        grouped = parts[:, : self._pairs] + np.complex64(1j) * parts[:, self._pairs :]
-        size = fft.next_fast_len(6 * grouped.shape[2])
-        slope = (2 * np.pi / GROUP * fft.fftfreq(size)).astype(np.float32)
-        spectrum, centre = fft.fft(grouped, size), slope * ((GROUP - 1) / 2)
-        fit = spectrum.real * np.cos(centre) + spectrum.imag * np.sin(centre)
-        # A parabola through the peak and its neighbours finds the top between them.
-        peak = fit.argmax(axis=2)[:, :, None]
-        before, at, after = np.take_along_axis(fit, (peak + np.arange(-1, 2)) % size, 2).T
-        offset = 0.5 * (before - after) / np.minimum(before - 2 * at + after, -1e-20)
-        return slope[peak[:, :, 0]] + slope[1] * offset.T
+        lags = self._fourier.peaks(product(chosen, self._phases), int(REACH * self._size), 1)[0]
+        return lags[:, :, 0] * np.float32(-2 * np.pi / self._size)
 
     def scores(self, slopes: np.ndarray) -> np.ndarray:
         """How well each row's phases follow each source's slopes: (sources, rows, bins)."""
-        angle = slopes[:, :, None] * np.arange(self._phases.shape[2], dtype=np.float32)
-        steering = np.concatenate([np.cos(angle), np.sin(angle)], axis=1)
-        return np.einsum("npi,rpi->nri", steering, self._phases) / self._pairs
+        return envelopes.follow_slopes(self._phases, slopes)
 
     def cluster(self, count: int, weight: np.ndarray) -> np.ndarray:
         """The slopes of more sources than rows. Each bin's rows are some of those sources."""
@@ -51,7 +47,7 @@ class Delays:
             unexplained = (self._reliability - self.scores(slopes).max(axis=0)) * weight
             slopes = np.concatenate([slopes, self.fit(unexplained[None])])
             for _ in range(CLUSTERING_STEPS):
-                owners = kernels.assign(self.scores(slopes).T)[:, : self._rows].T
+                owners = kernels.assign(self.scores(slopes).swapaxes(0, 1))[:, : self._rows].T
                 slopes = self.fit((owners == np.arange(len(slopes))[:, None, None]) * weight)
         return slopes
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._core import kernels
+from .._core.rows import product
 from ._frames import Frames
 
 LEAKAGE = 0.02
@@ -17,14 +18,6 @@ def identity(bins: int, channels: int) -> np.ndarray:
 
 def power(values: np.ndarray) -> np.ndarray:
     return values.real**2 + values.imag**2
-
-
-def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The matrix product in each bin, with the bins on the last axis, where NumPy is quickest."""
-    result = left[:, 0, None] * right[0]
-    for m in range(1, len(right)):
-        result += left[:, m, None] * right[m]
-    return result
 
 
 def near_one_hot(sources: int, channels: int, bins: int) -> np.ndarray:

@@ -252,7 +252,7 @@ class Room:
         )
         likeness[count:] = -1e3
         likeness[:count, list(people.owners)] = np.einsum("nif,pif->np", sources, people.signatures)
-        return list(map(int, kernels.assign(likeness[None])[0, :count]))
+        return list(map(int, kernels.assign(likeness)[:count]))
 
     def _teach(self, conversation: Conversation) -> None:
         if self._model:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
+from .._core.people import VOICE_SIZE
 from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
@@ -22,7 +23,6 @@ from ._learned import Learned, Lesson
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from .people._patterns import BINS
 from .people._talkers import Speakers, Talkers
-from .people._timbre import VOICE_SIZE
 from .people._tracks import Tracks
 from .people._voices import Voice
 from .sources._snapshot import Snapshot

@@ -1,8 +1,8 @@
 """Tells music from speech: a quarter of a second later, only the partials of speech have moved."""
 
 import numpy as np
-from scipy import ndimage
 
+from .._core.rows import box, mean_power
 from ._sizes import Sizes
 
 LAG_SECONDS, SPAN_SECONDS = 0.25, (2.5, 8)
@@ -27,8 +27,8 @@ class Sustain:
         self.held = self.music = False
 
     def hear(self, spectra: np.ndarray) -> None:
-        levels = np.abs(spectra[:, 0, self._band]) ** 0.5
-        partials = levels - ndimage.uniform_filter1d(levels, self._width, axis=1)
+        levels = np.sqrt(np.sqrt(mean_power(spectra[:, :1, self._band])))
+        partials = levels - box(levels, self._width)
         partials = np.concatenate([self._partials, partials])
         early, late, self._partials = (
             partials[: -self._lag],

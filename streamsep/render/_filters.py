@@ -10,7 +10,8 @@ from scipy.io import wavfile
 from .._atomic import write_atomically
 from .._checks import MAX_CHANNELS
 from .._core import kernels
-from ..bss._model import product
+from .._core.fourier import Fourier
+from .._core.rows import product
 from ..learn._learned import Learned, Statistics, broadly
 from ..learn._sizes import Sizes
 from ._outputs import complete, complete_tracks, heard_at, routed, sharers_of
@@ -44,11 +45,15 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> n
     invert = kernels.invert if len(covariance) <= MAX_CHANNELS else np.linalg.inv
     inverse = np.ascontiguousarray(invert(covariance.transpose(2, 0, 1)).transpose(1, 2, 0))
 
+    fourier = Fourier(sizes.size, np.ones(sizes.taps))
+
     def cut(spectra: np.ndarray) -> np.ndarray:
-        return fft.irfft(spectra, sizes.size)[:, :, : sizes.taps]
+        rows = fourier.synthesize(spectra.reshape(1, -1, fourier.width), 1)
+        return rows.reshape(*spectra.shape[:2], -1)
 
     def through(filters: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        return cut(product(fft.rfft(filters, sizes.size), matrix))
+        spectra = fourier.analyze(filters.reshape(-1, fourier.length).T, 1)
+        return cut(product(spectra.reshape(*filters.shape[:2], -1), matrix))
 
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a * b).sum(axis=(1, 2), keepdims=True)

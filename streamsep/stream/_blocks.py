@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, synthesize
+from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, overlapped
 from ..learn._room import Room
 from ..render._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 from ._history import History, sanitized
@@ -17,7 +17,7 @@ class BlockRenderer:
         self.position = 0
         # Room for the noise source, whether or not the model of the moment has one.
         self._shape = (settings.sources + 1, settings.images, settings.size // 2 + 1)
-        self._overlap = np.zeros((OVERLAP - 1, *self._shape), np.complex64)
+        self._tail = np.zeros((*self._shape[:2], (OVERLAP - 1) * settings.hop), np.float32)
 
     def render(
         self, history: History, room: Room | None, usable: tuple[int, ...], end: int
@@ -29,20 +29,18 @@ class BlockRenderer:
         start, self.position = self.position + hop - settings.size, self.position + count * hop
         audio = sanitized(history.read(start, self.position))
         channels, learned = heard_at(usable, settings), room.learned if room else None
-        spectra = np.concatenate([self._overlap, np.zeros((count, *self._shape), np.complex64)])
+        spectra = np.zeros((count, *self._shape), np.complex64)
         dry = audio
-        if (
-            room
-            and (dried := room.separate(positions, channels, spectra[OVERLAP - 1 :])) is not None
-        ):
+        if room and (dried := room.separate(positions, channels, spectra)) is not None:
             dry = audio.copy()
             dry[:, room.wiring.plain] = dried
-        self._overlap = spectra[count:].copy()
-        spectra = spectra.reshape(len(spectra), -1, self._shape[2])
-        sources: np.ndarray = np.zeros((count * hop, spectra.shape[1]), np.float32)
-        if (used := spectra[:, :, : settings.voice_bins : 7].any(axis=(0, 2))).any():
-            sources[:, used] = synthesize(spectra[:, used], settings.size)
-        sources = sources.reshape(count * hop, *self._shape[:2])
+        rows = overlapped(spectra.reshape(count, -1, self._shape[2]), settings.size)
+        rows = rows.reshape(*self._shape[:2], -1)
+        rows[:, :, : self._tail.shape[2]] += self._tail
+        sources, self._tail = (
+            rows[:, :, : count * hop].transpose(2, 0, 1),
+            rows[:, :, count * hop :],
+        )
         echoing, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
         if learned and learned.routes:
             outputs = routed(audio, learned.routes, settings)

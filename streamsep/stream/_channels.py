@@ -5,7 +5,7 @@ import numpy as np
 from ..bss._model import power
 from ._settings import Settings
 
-MEMORY_SECONDS, ATTENTIVE_SECONDS, LOOK_EVERY_SECONDS = 60, 12, 1
+MEMORY_SECONDS, ATTENTIVE_SECONDS, LOOK_EVERY_SECONDS = 60, 12, (1, 3)
 POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 400)
 MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
 # In the low band, an array's microphones leave little of one another unexplained.
@@ -52,7 +52,9 @@ class Channels:
         if not (settings.close or self._foretold) and settings.sources >= settings.channels:
             self._find_routes()
         if self._heard >= self._due:
-            self._due = self._heard + min(self._heard / 2, LOOK_EVERY_SECONDS)
+            self._due = self._heard + min(
+                self._heard / 2, float(np.clip(self._heard / 30, *LOOK_EVERY_SECONDS))
+            )
             self._find_sums()
             self._find_aliens()
 

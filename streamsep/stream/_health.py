@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from .._core.faults import KINDS, find_faults
 from ..bss._stft import OVERLAP
 from ._channels import Channels
 from ._settings import CEILING, Settings
@@ -24,9 +24,8 @@ MESSAGES = {
 DEAD, COPIED, MIXED, ALIEN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
 LEFT_OUT = slice(DEAD, ALIEN + 1)
 HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
+IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
 
-DEAD_POWER, WEAK_POWER = 1e-5, 0.02  # against the loudest channel
-COPY_RESIDUE = 1e-4
 LASTING_SECONDS = 1.5
 SILENCE_WARNING_SECONDS = 60
 
@@ -73,8 +72,7 @@ class Health:
 
         Returns which frames are fit to learn from, and in which a fault first shows.
         """
-        faults = self._find_faults(raw, spectra)
-        sounding = np.logical_or(spectra.any(axis=(1, 2)), faults[:, CORRUPT].any(axis=1))
+        faults, sounding = self._find_faults(raw, spectra)
         step = self._settings.hop / self._settings.rate
         fit, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
         if (
@@ -85,7 +83,7 @@ class Health:
             self._heard_seconds, self._silent_seconds = self._heard_seconds + step * len(fit), 0
             self._frames_since_fault += len(fit)
             return fit, onsets
-        for j, (found, sounds) in enumerate(zip(faults, np.atleast_1d(sounding), strict=True)):
+        for j, (found, sounds) in enumerate(zip(faults, sounding, strict=True)):
             self._silent_seconds = 0 if sounds else self._silent_seconds + step
             if not sounds:
                 continue
@@ -101,53 +99,24 @@ class Health:
         self._report()
         return fit, onsets
 
-    def _find_faults(self, raw: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-        """(frames, kinds, channels)."""
-        settings = self._settings
+    def _find_faults(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(frames, kinds, channels), and which frames are not digitally silent."""
+        settings, channels = self._settings, self._channels
+        band = slice(settings.lowest_bin, settings.core_bins)
+        mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
         faults = np.zeros((len(spectra), *self._evidence.shape), bool)
-        hops = np.abs(raw.T, order="C").reshape(settings.channels, -1, settings.hop)
-        peak = hops.max(axis=2, keepdims=True)
-        at_peak = hops == peak
-        # Very quiet integer audio has flat tops too, from its coarse steps.
-        flat = (twice := at_peak[:, :, 1:] & at_peak[:, :, :-1]).any(axis=2) & (
-            peak[:, :, 0] > 4e-3
-        )
-        flat[flat] = (twice[flat].sum(axis=1) > 3) & ~at_peak[flat].all(axis=1)
-        for kind, in_hop in ((CLIPPED, flat), (CORRUPT, ~(peak[:, :, 0] <= CEILING))):
-            faults[:, kind] = sliding_window_view(in_hop, OVERLAP, axis=1).any(axis=2).T
-
-        band = spectra[:, :, settings.lowest_bin : settings.core_bins]
-        pairs = band.view(np.float32)
-        scale = np.maximum(pairs.max(axis=(1, 2)), -pairs.min(axis=(1, 2)))[:, None, None] + 1e-20
-        pairs = pairs * (1 / scale)
-        gram = np.einsum("jai,jbi->jab", pairs, pairs).astype(float)
-        energy = np.einsum("jaa->ja", gram)
-        loudest = energy.max(axis=1, keepdims=True)
-        faults[:, DEAD] = dead = energy < DEAD_POWER * loudest
-        faults[:, WEAK] = (energy < WEAK_POWER * loudest) & ~dead
-        alike = gram**2 > (1 - COPY_RESIDUE) * energy[:, :, None] * energy[:, None]
-        faults[:, COPIED] = (np.tril(alike, -1) & ~dead[:, None]).any(axis=2) & ~dead
-
-        channels, sounding = self._channels, loudest[:, 0] > 0
-        if sounding.any():
-            channels.hear(spectra[sounding], scale[sounding], energy[sounding])
-        if (
-            settings.close or self.routes
-        ):  # a track is silent, or far quieter, whenever its talker is
+        faults[:, IN_A_FRAME], scale, energy = find_faults(raw, spectra, band, mains, CEILING)
+        if (some := energy.any(axis=1)).any():
+            heard = slice(None) if some.all() else some
+            channels.hear(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
+        if settings.close or self.routes:
+            # A track is silent, or far quieter, whenever its talker is.
             faults[:, [DEAD, WEAK]], faults[:, COPIED] = False, channels.copies
         else:
             faults[:, ALIEN] = channels.aliens & ~faults[:, COPIED]
             faults[:, WEAK] &= ~channels.aliens
         faults[:, MIXED] = channels.mixes
-
-        mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
-        lines = np.abs(spectra[:, :, [0, *mains]]).astype(float) ** 2 / scale.astype(float) ** 2
-        faults[:, OFFSET] = (lines[:, :, 0] > 0.2 * energy) & ~dead
-        # Rumble fills those bins too, but unlike hum it also fills the ones beside them.
-        beside = np.abs(spectra[:, :, mains[1] + 3 : mains[1] + 7] / scale).astype(float) ** 2
-        least = np.maximum(0.1 * energy, 20 * np.median(beside, axis=2))
-        faults[:, HUM] = (lines[:, :, 1:].max(axis=2) > least) & ~dead
-        return faults
+        return faults, scale > 0
 
     def _weigh(self, found: np.ndarray, step: float) -> None:
         self._heard_seconds += step

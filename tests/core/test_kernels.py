@@ -120,20 +120,12 @@ def test_assignment_is_the_best_of_all_orders():
     rng = np.random.default_rng(0)
     for slots, items in [(1, 3), (2, 2), (3, 5), (6, 6)]:
         scores = rng.standard_normal((20, slots, items)).round(1)
-        for table, found in zip(scores, kernels.assign(scores), strict=True):
+        for table, found in zip(scores, kernels.assign(scores.transpose(1, 2, 0)), strict=True):
             orders = np.array(list(itertools.permutations(range(items), slots)))
             best = table[range(slots), orders].sum(axis=1).max()
             assert sorted(found) == list(range(items))
             assert table[range(slots), found[:slots]].sum() == pytest.approx(best, abs=1e-5)
-    assert sorted(kernels.assign(np.full((1, 8, 8), np.nan))[0]) == list(range(8))
-
-
-@pytest.mark.parametrize("shape", [(1, 1, 1), (9, 2, 32), (20, 3, 45)])
-def test_smoothing_over_bands(shape):
-    values, bands = np.random.default_rng(0).standard_normal(shape), np.arange(shape[0])
-    distance = abs(bands[:, None] - bands)
-    expected = np.tensordot(np.exp(-distance / 2.5) * (distance < 16), values, 1)
-    np.testing.assert_allclose(kernels.smoothed(values, 2.5), expected, atol=1e-5)
+    assert sorted(kernels.assign(np.full((8, 8), np.nan))) == list(range(8))
 
 
 @pytest.mark.parametrize("size", range(2, 9))

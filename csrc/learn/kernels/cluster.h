@@ -18,8 +18,8 @@ INLINE vec unit_outer(const int M, const cvec *x, vec *outer) {
     const vec scale = reciprocal(power);
     UNROLLED (a, 0, M) {
         const cvec y = {scale * x[a].re, scale * x[a].im};
-        for (int b = 0; b <= a; b++) outer[a * M + b] = y.re * x[b].re + y.im * x[b].im;
-        for (int b = 0; b < a; b++) outer[b * M + a] = y.im * x[b].re - y.re * x[b].im;
+        UNROLLED (b, 0, a + 1) outer[a * M + b] = y.re * x[b].re + y.im * x[b].im;
+        UNROLLED (b, 0, a) outer[b * M + a] = y.im * x[b].re - y.re * x[b].im;
     }
     return power;
 }
@@ -47,7 +47,11 @@ INLINE void cluster_frames(const int M, const ss_task *task, int index) {
         const vec power = unit_outer(M, x + j * M, outer);
         for (int n = 0; n < N; n++) {
             vec distance = {0};
-            for (int e = 0; e < M * M; e++) distance += precision[n][e] * outer[e];
+            UNROLLED (a, 0, M) {
+                vec part = precision[n][a * M] * outer[a * M];
+                UNROLLED (b, 1, M) part += precision[n][a * M + b] * outer[a * M + b];
+                distance += part;
+            }
             shares[n] = nearness[n] = reciprocal(at_least(distance, 1e-4f));
         }
         normalize_shares(N, shares);
@@ -67,7 +71,7 @@ INLINE void cluster_frames(const int M, const ss_task *task, int index) {
         for (int n = 0; n < N; n++) {
             const vec share = at_least(shares[n], 1e-6f);
             const vec weight = say * share * (task->wants_energy ? share : nearness[n]);
-            for (int e = 0; e < M * M; e++) sums[n][e] += weight * outer[e];
+            UNROLLED (e, 0, M * M) sums[n][e] += weight * outer[e];
         }
     }
     for (int e = 0; task->weights && e < N * M * M; e++)

@@ -47,8 +47,14 @@ INLINE vec root(vec a) {
 
 /* NaN gives `least` too. */
 INLINE vec at_least(vec a, float least) {
+#if LANES == 16
+    return (vec)_mm512_max_ps((__m512)a, (__m512)splat(least));
+#elif LANES == 8
+    return (vec)_mm256_max_ps((__m256)a, (__m256)splat(least));
+#else
     ivec above = a > least;
     return (vec)((above & (ivec)a) | (~above & (ivec)splat(least)));
+#endif
 }
 
 INLINE float sum_lanes(vec a) {
@@ -73,18 +79,22 @@ INLINE cvec gather(const float *values, size_t stride) {
     return (cvec){*(loose_vec *)re, *(loose_vec *)im};
 }
 
-INLINE void scatter(float *values, cvec a) {
-    for (int lane = 0; lane < LANES; lane++, values += 2)
-        values[0] = a.re[lane], values[1] = a.im[lane];
-}
-
 #if LANES == 16
 #define ZIP_LOW 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23
 #define ZIP_HIGH 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31
+#define BACKWARDS 15, 14, 13, 12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 1, 0
+#define EVEN 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30
+#define ODD 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31
 #elif LANES == 8
+#define EVEN 0, 2, 4, 6, 8, 10, 12, 14
+#define ODD 1, 3, 5, 7, 9, 11, 13, 15
+#define BACKWARDS 7, 6, 5, 4, 3, 2, 1, 0
 #define ZIP_LOW 0, 8, 1, 9, 2, 10, 3, 11
 #define ZIP_HIGH 4, 12, 5, 13, 6, 14, 7, 15
 #else
+#define EVEN 0, 2, 4, 6
+#define ODD 1, 3, 5, 7
+#define BACKWARDS 3, 2, 1, 0
 #define ZIP_LOW 0, 4, 1, 5
 #define ZIP_HIGH 2, 6, 3, 7
 #endif
@@ -93,6 +103,17 @@ INLINE void scatter(float *values, cvec a) {
 #else
 #define SHUFFLE(a, b, order) __builtin_shuffle(a, b, (ivec){order})
 #endif
+
+/* From and to complex values that lie side by side. */
+INLINE cvec unzip(const float *values) {
+    const vec low = *(const loose_vec *)values, high = *(const loose_vec *)(values + LANES);
+    return (cvec){SHUFFLE(low, high, EVEN), SHUFFLE(low, high, ODD)};
+}
+
+INLINE void scatter(float *values, cvec a) {
+    *(loose_vec *)values = SHUFFLE(a.re, a.im, ZIP_LOW);
+    *(loose_vec *)(values + LANES) = SHUFFLE(a.re, a.im, ZIP_HIGH);
+}
 
 /* Interleaving the two halves log2(LANES) times transposes a square. */
 INLINE void transpose(vec square[LANES]) {

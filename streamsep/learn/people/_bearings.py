@@ -2,7 +2,10 @@
 hardly changes."""
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
+
+from ..._core.fourier import Fourier
+from ..._core.rows import distances
 
 SPACING_HZ = 31.25
 HERTZ = np.arange(6, 192) * SPACING_HZ
@@ -11,6 +14,7 @@ LONG_DELAYS = np.minimum(np.exp(7 * np.linspace(-0.5, 0.5, LAGS) ** 2), 2.2).ast
 # Seconds that sound takes between two microphones. Beyond a metre, spacing no longer widens the
 # delays that a head can make.
 APERTURES = np.geomspace(2e-5, 3e-3, 56)
+REMEASURE_GROWTH = 1.05  # of the tails that have been heard
 DIFFUSE_SHARE = 0.85  # of a tail; the rest is the microphones' own noise
 # One step in a bearing: about eight degrees, or so many decibels.
 APERTURE_SHARE, LEAST_SECONDS = 0.1, 6e-6
@@ -27,32 +31,11 @@ def pairs_of(channels: int) -> np.ndarray:
     return np.array(pairs).T
 
 
-def strongest_delays(
-    cross: np.ndarray, hertz: np.ndarray, far: np.ndarray | bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of cross-spectra (..., bins) at evenly spaced `hertz`: (..., PEAKS) seconds, and heights.
-
-    A frame's window weakens long delays. That is made up for where the microphones are `far` apart.
-    """
+def _search(hertz: np.ndarray) -> tuple[Fourier, float]:
+    """For cross-spectra at evenly spaced `hertz`. Also returns the seconds of one lag."""
     spacing = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
     first = round(hertz[0] / spacing)
-    padded = np.zeros((*cross.shape[:-1], LAGS // 2 + 1), np.complex64)
-    padded[..., first : first + len(hertz)] = cross
-    match = fft.irfft(padded) * (LAGS // 2)
-    match = np.concatenate([match[..., LAGS // 2 :], match[..., : LAGS // 2]], axis=-1)
-    if np.any(far):
-        match *= LONG_DELAYS ** np.asarray(far, np.float32)[..., None]
-    inner = match[..., 1:-1]
-    tops = inner * ((inner >= match[..., :-2]) & (inner > match[..., 2:]))
-    peaks = np.zeros((*tops.shape[:-1], PEAKS), int)
-    for rank in range(PEAKS):
-        peaks[..., rank] = tops.argmax(axis=-1)
-        np.put_along_axis(tops, peaks[..., rank, None], 0, -1)
-    left, top, right = (np.take_along_axis(match, peaks + side, -1) for side in range(3))
-    lags = (
-        peaks + 1 - LAGS // 2 + ((right - left) / (4 * top - 2 * (left + right) + 1e-9)).clip(-1, 1)
-    )
-    return lags / (LAGS * spacing), top
+    return Fourier(LAGS, np.ones(1), slice(first, first + len(hertz))), 1 / (LAGS * spacing)
 
 
 class Compass:
@@ -65,26 +48,32 @@ class Compass:
     def __init__(self, channels: int, hertz: np.ndarray = HERTZ) -> None:
         self.pairs, self._hertz = pairs_of(channels), hertz
         self.count = self.pairs.shape[1]
+        self._fourier, self._lag = _search(hertz)
         ends = np.eye(channels)[self.pairs]
         self._from_pairs = np.linalg.pinv((ends[0] - ends[1])[:, 1:])
         self._coherence = np.zeros((self.count, len(hertz)))
         self._tails = np.zeros(len(hertz))
         self._diffuse = DIFFUSE_SHARE * np.sinc(2 * APERTURES[:, None] * hertz)
-        self._shares = np.repeat([1 / self.count, 1 / channels], [self.count, channels])
-        self.apertures = np.full(self.count, 3e-4)
-        self._steps = np.ones(self.count + channels)
-        self._measure(self.apertures)
+        shares = np.repeat([1 / self.count, 1 / channels], [self.count, channels])
+        self.shares = shares.astype(np.float32)
+        self._due = 1.0
+        self.steps = np.ones(self.count + channels)
+        self._measure(np.full(self.count, 3e-4))
 
     def _measure(self, apertures: np.ndarray) -> None:
-        self.apertures = apertures
-        self._steps[: self.count] = APERTURE_SHARE * apertures + LEAST_SECONDS
-        self._steps[self.count :] = np.interp(apertures.mean(), LEVEL_APERTURES, DECIBELS)
+        # Pairs that no longer hear a tail alike, as wireless microphones do not, have long delays,
+        # which a frame's window weakens.
+        far = (apertures == APERTURES[-1])[:, None]
+        self._gains = np.where(far, LONG_DELAYS, np.float32(1)) if far.any() else None
+        self.steps[: self.count] = APERTURE_SHARE * apertures + LEAST_SECONDS
+        self.steps[self.count :] = np.interp(apertures.mean(), LEVEL_APERTURES, DECIBELS)
 
-    def hear(self, cross: np.ndarray, tails: np.ndarray) -> None:
-        """Unit cross-spectra (frames, pairs, bins), and which points (frames, bins) are tails."""
-        self._coherence += np.einsum("tpf,tf->pf", cross.real, tails)
-        self._tails += tails.sum(axis=0)
-        if self._tails.sum() > len(self._tails):
+    def hear(self, coherence: np.ndarray, tails: np.ndarray) -> None:
+        """Sums over points of tails: of their phases' cosines (pairs, bins), and their count."""
+        self._coherence += coherence
+        self._tails += tails
+        if (heard := self._tails.mean()) > self._due:
+            self._due = REMEASURE_GROWTH * heard
             weights = 1 / (self._hertz * (self._tails + 5))
             fit = 2 * (self._coherence * weights) @ self._diffuse.T
             fit -= self._diffuse**2 @ (self._tails * weights)
@@ -98,14 +87,16 @@ class Compass:
         cross = ndimage.uniform_filter1d(
             cross / (np.abs(cross) + 1e-30), round(SPACING_HZ / spacing) | 1
         )
-        delays = strongest_delays(cross[:, np.rint(hertz / spacing).astype(int)], hertz)[0][:, 0]
+        fourier, lag = _search(hertz)
+        cross = cross[:, np.rint(hertz / spacing).astype(int)]
+        delays = fourier.peaks(cross, LAGS // 2, 1)[0][:, 0] * lag
         decibels = 10 * np.log10(direct.clip(1e-9)).mean(axis=0)
         return np.concatenate([delays, decibels - decibels.mean()])
 
-    @property
-    def far(self) -> np.ndarray:
-        """The pairs that no longer hear a tail alike, as wireless microphones do not."""
-        return np.asarray(self.apertures == APERTURES[-1])
+    def strongest_delays(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of cross-spectra (..., pairs, bins): (..., pairs, PEAKS) seconds, and their heights."""
+        lags, heights = self._fourier.peaks(cross, LAGS // 2, PEAKS, self._gains)
+        return lags * self._lag, heights
 
     def delays(self, bearing: np.ndarray) -> np.ndarray:
         """At each microphone, against the first, as best fits the pairs."""
@@ -113,13 +104,7 @@ class Compass:
 
     def between(self, bearings: np.ndarray) -> np.ndarray:
         """The squared distance of each two, in steps."""
-        columns = (bearings / self._steps).T.astype(np.float32)
-        apart = np.square(columns[:, :, None] - columns[:, None])
-        return np.tensordot(self._shares.astype(np.float32), np.minimum(apart, FARTHEST**2), 1)
-
-    def apart(self, bearings: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The same, of each with its other."""
-        return np.minimum(((bearings - others) / self._steps) ** 2, FARTHEST**2) @ self._shares
+        return distances(bearings / self.steps, self.shares, FARTHEST**2)
 
     def readings(
         self, bearings: np.ndarray, peaks: np.ndarray, ranks: np.ndarray
@@ -129,12 +114,12 @@ class Compass:
         An echo may outdo the direct sound, so it has several `peaks` (size, PEAKS), with heights
         that are `ranks` of the highest.
         """
-        costs = ((peaks - bearings[..., None]) / self._steps[:, None]) ** 2 + LESSER_PEAK * (
+        costs = ((peaks - bearings[..., None]) / self.steps[:, None]) ** 2 + LESSER_PEAK * (
             1 - ranks
         )
         chosen = peaks[np.arange(len(peaks)), costs.argmin(axis=-1)]
-        return chosen, np.minimum(costs.min(axis=-1), FARTHEST**2) @ self._shares
+        return chosen, np.minimum(costs.min(axis=-1), FARTHEST**2) @ self.shares
 
     def towards(self, bearing: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The difference, but no more than a step in anything."""
-        return np.asarray(np.minimum(np.maximum(other - bearing, -self._steps), self._steps))
+        return np.asarray(np.minimum(np.maximum(other - bearing, -self.steps), self.steps))

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core import onsets
+from ..._core.people import VOICE_SIZE
 from ..._core.scene import unpacked
 from .._sizes import Sizes
 from ._clock import GLIMPSE, PER_SECOND, Reader
@@ -16,7 +17,6 @@ from ._script import Portrait, Script
 from ._sightings import Lookout
 from ._stints import NOBODY, Stint, Stints
 from ._talkers import Talkers
-from ._timbre import VOICE_SIZE
 
 SECOND = PER_SECOND / GLIMPSE  # in glimpses
 AT_ONCE = 32  # glimpses
@@ -38,6 +38,7 @@ STRANGERS = -10  # evidence under which two people are never joined once their s
 
 # Stints that are weighed one by one, in a stream and with hindsight. Older ones are digested.
 HORIZON, HINDSIGHT_HORIZON = 120, 240
+REVIEW_GROWTH = 1
 REGROUP_SECONDS = 15  # early joinings rest on little, so all are made anew this often
 PORTRAIT_WEIGHT = 60  # the latest sightings, of which a signature is made
 
@@ -55,6 +56,7 @@ class Census:
             None if hindsight else 2 * (sizes.latency + sizes.backlog) // lookout.length + 200
         )
         self._chains = Stints(lookout.compass)
+        self._kinship = Kinship(lookout.compass, DOUBT[hindsight])
         self._stints: list[Stint] = []
         self._recent: deque[Stint] = deque(maxlen=HORIZON // 2)  # whoever they prove to be
         self._elders: list[Stint] = []  # each the digest of a person's older stints
@@ -157,10 +159,18 @@ class Census:
                 self._grown.update(stint for stint in grown if stint in self._stints[-HORIZON:])
         self.script.whitening = lookout.patterns.whitening
         horizon = HINDSIGHT_HORIZON if self.hindsight else HORIZON
-        if len(self._stints) > self._review_at if self.hindsight else self._grown:
+        if len(self._stints) > self._review_at if self.hindsight else self._has_news():
             self._review()
             self._digest(len(self._stints) - horizon)
             self._review_at = 1.5 * len(self._stints)
+
+    def _has_news(self) -> bool:
+        """A stint that has hardly grown since it was surely somebody's just goes on being theirs."""
+        if any(not s.sure or s.weight > REVIEW_GROWTH * s.reviewed for s in self._grown):
+            return True
+        for stint in self._grown:
+            self.script.write(stint)
+        return False
 
     def distrust(self, since: int) -> None:
         """The sound from that position on came through a failing microphone."""
@@ -180,10 +190,7 @@ class Census:
 
     def _review(self) -> None:
         stints = sorted(self._elders + self._stints, key=lambda stint: stint.start)
-        kinship, now = (
-            Kinship(stints, self._lookout.compass, DOUBT[self.hindsight]),
-            self._lookout.count,
-        )
+        now = self._lookout.count
         due = min(REGROUP_SECONDS * SECOND, self._regrouped / 3)
         if afresh := self.hindsight or now - self._regrouped > due:
             self._regrouped = now
@@ -203,18 +210,12 @@ class Census:
             }
             groups = [with_elder.get(group, group) for group in groups]
         apart = [(first[a], first[b]) for a, b in self._apart if a in first and b in first]
-        joined, evidence = kinship.join(np.array(groups), apart)
-        masses = np.array([1e-3 if s.crowded else s.speech for s in stints]) * kinship.leads
-        owners, sure = self._seat(
-            stints,
-            joined,
-            masses,
-            evidence,
-            kinship.moved(joined == np.arange(len(evidence))[:, None]),
-        )
+        joined, leads, evidence, moved = self._kinship.join(stints, groups, apart)
+        masses = np.array([1e-3 if s.crowded else s.speech for s in stints]) * leads
+        owners, sure = self._seat(stints, joined, masses, evidence, moved)
         changed = set()
         for stint, group in zip(stints, joined.tolist(), strict=True):
-            stint.group = group
+            stint.group, stint.reviewed = group, stint.weight
             if stint in self._grown or (stint.owner, stint.sure) != (owners[group], sure[group]):
                 changed |= {stint.owner, owners[group]}
                 stint.owner, stint.sure = owners[group], sure[group]
@@ -254,16 +255,17 @@ class Census:
         np.maximum.at(latest, groups, [stint.end for stint in stints])
         # Columns are outputs, and a last one for none.
         held, homes = np.zeros((2, count, self._outputs + 1))
-        np.add.at(held, (groups, np.array([s.owner if s.sure else NOBODY for s in stints])), masses)
+        holders = np.array([s.owner if s.sure else NOBODY for s in stints])
+        np.add.at(held, (groups, holders), masses)
         np.add.at(homes, (groups, np.array([stint.home for stint in stints])), masses)
         heirs = {}
         for output in sorted(script.people):
-            own = np.array([s.sure and s.owner == output for s in stints]) * masses
+            own = (holders == output) * masses
             heirs[output] = int(
                 np.bincount(groups, own * np.exp(-(own.cumsum() - own) / FOUNDING)).argmax()
             )
         on_trial = (latest > self._lookout.count - PROBATION) & (not self.hindsight)
-        incumbent = np.isin(np.arange(count), list(heirs.values()))
+        incumbent = np.bincount(np.array(list(heirs.values()), int), minlength=count) > 0
         least = np.where(on_trial, NEWCOMER * ~incumbent, PERSON)
         larger = np.where(sizes > sizes[:, None], evidence, -np.inf).max(axis=1)
         elsewhere = np.where(sizes > sizes[:, None], moved, 1).min(axis=1)
@@ -311,7 +313,7 @@ class Census:
                 share, wanted = min(1, wanted / stint.weight), wanted - stint.weight
                 pattern += share * stint.pattern
                 heard += share * stint.heard
-            timbre = np.sum([stint.voice for stint in own], axis=0)
+            timbre = np.array([stint.voice for stint in own]).sum(axis=0)
             established = sum(s.speech for s in own if not s.crowded) > ESTABLISHED
             signature = pattern / (heard + SHRINKAGE)[:, None]
             self.script.people[output] = Portrait(signature, heard, timbre, established)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._core import onsets
+from ..._core.people import VOICE_SIZE
+from ..._core.rows import summed
 from ..._core.scene import packed
 from .._sizes import Sizes
 from ._census import Census
@@ -15,8 +17,7 @@ from ._patterns import BINS, covariances_of, signatures_from
 from ._presence import Presence
 from ._script import Merger, Portrait, Script
 from ._talkers import Speakers, Talkers
-from ._timbre import VOICE_SIZE
-from ._timeline import CONTEXT, Standard, summed
+from ._timeline import CONTEXT, Standard
 from ._voices import YOUNG_FRAMES, Voice, trace, unit
 
 # Evidence is counted as `Presence` counts it.
@@ -56,12 +57,11 @@ class Conversation(Follower):
     def expectant(self) -> bool:
         if not self._census:
             return False
-        lately = self._timeline.read(self.moments - CONTEXT // 2, self.moments).mean(axis=0)
-        young = (
-            lately[n] > VOCAL and voice.heard < YOUNG_FRAMES
-            for n, voice in self._voices.voices.items()
-        )
-        return self._census.expectant or any(young)
+        young = [n for n, voice in self._voices.voices.items() if voice.heard < YOUNG_FRAMES]
+        if self._census.expectant or not young:
+            return self._census.expectant
+        lately = self._timeline.read(self.moments - CONTEXT // 2, self.moments)
+        return bool((lately[:, young].mean(axis=0) > VOCAL).any())
 
     @property
     def mergers(self) -> Sequence[Merger]:
@@ -104,11 +104,12 @@ class Conversation(Follower):
             - (sizes.size - sizes.hop) // 2
             + self.step // 2
         ) // self.step
+        self._weighed = None
         self._timeline.write(int(ends[0]), present.repeat(np.diff(ends), axis=0))
 
     def _seat(self) -> None:
         """Brings the voices into line with the people."""
-        people, voices = self._script.people, self._voices
+        people, voices, self._weighed = self._script.people, self._voices, None
         for output in voices.voices.keys() - people.keys():
             into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
             voices.remove(output)
@@ -131,7 +132,7 @@ class Conversation(Follower):
         sighted, _, vocal = self._script.read(start, stop, self._sizes.sources)
         voiced = summed(vocal[:, None], VOCAL_REACH, VOCAL_REACH).clip(0, 1)
         present = self._timeline.read(GLIMPSE * start, GLIMPSE * stop)
-        present = present.reshape(stop - start, GLIMPSE, -1).mean(axis=1) * voiced
+        present = sum(present[moment::GLIMPSE] for moment in range(GLIMPSE)) * (voiced / GLIMPSE)
         # One who seems present for long and is never sighted is a ghost of one who has moved.
         unseen = summed(sighted, GHOST_REACH, GHOST_REACH // 2) == 0
         lasting = (

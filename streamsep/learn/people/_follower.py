@@ -43,6 +43,7 @@ class Follower:
         kept = sizes.latency // (NOISE_EVERY_SECONDS * sizes.rate) + 2
         self._noises = deque([(0, self._voices.noise.covariance)], kept)
         self._learned_at = 0
+        self._weighed: tuple[int, np.ndarray] | None = None  # the first moment, and the support
 
     @property
     def expectant(self) -> bool:
@@ -80,6 +81,17 @@ class Follower:
         """(moments, outputs) of evidence."""
         return self._timeline.read(first, end)
 
+    def _evidence(self, first: int, end: int) -> np.ndarray:
+        """The support with its context. Until more is heard, it is worked out once for a stretch."""
+        first, end = first - CONTEXT, end + CONTEXT
+        start, known = self._weighed or (0, None)
+        if known is None or first < start or end > start + len(known):
+            start, known = self._weighed = (
+                first - CONTEXT,
+                self._support(first - CONTEXT, end + CONTEXT),
+            )
+        return known[first - start : end - start]
+
     def _taught(self, positions: np.ndarray) -> np.ndarray:
         """(frames, outputs): who, if audible, may be learned from the frames that end there."""
         return np.ones((len(positions), self._sizes.sources), bool)
@@ -102,6 +114,7 @@ class Follower:
             positions[teaching], spectra[teaching, :, : sizes.voice_bins], not sustain.held
         )
         self._listen(read, positions, spectra, fit, sustain.music)
+        self._weighed = None
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
         if len(waiting := self._voices.positions) and (overdue or self.expectant):
             self._learned_at, audible = end, self.audible(waiting)
@@ -132,7 +145,7 @@ class Follower:
 
     def speaking(self, first: int, end: int) -> np.ndarray:
         """(moments, outputs)."""
-        return self.SPEAKING.judge(self._support(first - CONTEXT, end + CONTEXT))
+        return self.SPEAKING.judge(self._evidence(first, end))
 
     def audible(self, positions: np.ndarray) -> np.ndarray:
         """(frames, outputs): who sounds in the middle half of the frames that end there."""
@@ -140,6 +153,6 @@ class Follower:
         starts = np.minimum((positions - 3 * hop) // self.step, last)
         ends = np.minimum((positions - hop) // self.step, last) + 1
         first = int(starts[0])
-        moments = self.AUDIBLE.judge(self._support(first - CONTEXT, int(ends[-1]) + CONTEXT))
+        moments = self.AUDIBLE.judge(self._evidence(first, int(ends[-1])))
         counts = np.concatenate([np.zeros_like(moments[:1], int), moments.cumsum(axis=0)])
         return counts[ends - first] > counts[starts - first]

@@ -9,15 +9,18 @@ import numpy as np
 from scipy import ndimage
 
 from ..._core import onsets
+from ..._core.people import Floor
+from ..._core.rows import mean_power
 from ..._core.scene import packed, unpacked
 from ...bss._model import power
-from ._clock import GLIMPSE, Floor, Transform
+from ._clock import GLIMPSE, Transform
 
 ECHO_HERTZ = np.arange(16, 140) * 7.8125
 HERTZ = np.concatenate([onsets.HERTZ, ECHO_HERTZ])
 BINS = len(HERTZ)
 SMOOTHING_BINS, LOADING = 9, 0.003
 SURVEY_POINTS = 40  # a bin. After so many the whitening stands, as all that it has shaped must.
+OVER_FLOOR = 5
 ECHO_CHANNELS = 4  # more would cost memory, and tell no more
 SHRINKAGE = 0.7  # in the weights of one bin
 
@@ -27,7 +30,7 @@ class Patterns:
 
     def __init__(self, rate: int, step: int, channels: int, hertz: np.ndarray) -> None:
         """`hertz` are the bins of the short frames."""
-        self._step, self._floor = step, Floor()
+        self._step, self._floor = step, Floor(len(ECHO_HERTZ))
         self._transform = Transform(rate, 2 * GLIMPSE * step, ECHO_HERTZ)
         heard = onsets.HERTZ[hertz[-1] + 16 > onsets.HERTZ]
         self._onset_bins = np.abs(heard[:, None] - hertz).argmin(axis=1)
@@ -39,9 +42,10 @@ class Patterns:
     def restore(self, whitening: np.ndarray) -> None:
         self.whitening, self._surveyed = whitening, np.inf
 
-    def survey(self, spectra: np.ndarray, sounding: np.ndarray) -> None:
-        """Short frames (frames, channels, bins), and which of their points lie above the noise."""
+    def survey(self, spectra: np.ndarray, levels: np.ndarray, floors: np.ndarray) -> None:
+        """Short frames (frames, channels, bins), their mean powers, and each glimpse's noise."""
         if self._surveyed < SURVEY_POINTS * len(self._onset_bins) * 4:
+            sounding = levels > OVER_FLOOR * floors.repeat(len(levels) // len(floors), axis=0)
             points, sounding = spectra[:, :, self._onset_bins], sounding[:, self._onset_bins]
             units = points / np.sqrt(power(points).sum(axis=1, keepdims=True) + 1e-30)
             units = units.transpose(2, 1, 0)
@@ -77,7 +81,7 @@ class Patterns:
             weights[at, best, bins],
         )
         echoes = self._transform(rows, start - glimpse // 2, glimpse, count)
-        levels = power(echoes).sum(axis=1)
+        levels = mean_power(echoes)
         before, self._earlier = np.concatenate([self._earlier, levels[:-1]]), levels[-1:]
         stale = 0.5 * before + 6 * self._floor.follow(levels)
         points[:, onsets.BINS :] = echoes.swapaxes(1, 2)

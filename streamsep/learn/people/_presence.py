@@ -7,11 +7,10 @@ voices, so there each one wins some points.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from ..._core import scene
 from ..._core.kernels import ALIGN
-from ...bss._model import power
+from ..._core.rows import box, mean_power
 from .._sizes import Sizes
 from ._clock import PER_SECOND
 from ._voices import trace, unit
@@ -40,7 +39,7 @@ class Presence:
     def prepare(self, spectra: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The band of the next frames, and the share of each point that is new sound."""
         low = np.ascontiguousarray(spectra[:, :, self._band])
-        levels = power(low).mean(axis=1) + np.float32(1e-30)
+        levels = mean_power(low) + np.float32(1e-30)
         floor = OVER_NOISE * trace(noise[:, :, self._band])
         before, self._last = np.concatenate([self._last, levels[:-1]]), levels[-1:]
         self._sums *= DIFFUSE_FRAMES / (DIFFUSE_FRAMES + len(low))
@@ -53,7 +52,7 @@ class Presence:
     ) -> np.ndarray:
         """(frames, people): the new sound that each has won, in points of a moment's spectrum."""
         width = round(DIFFUSE_HZ / self._spacing) | 1
-        diffuse = unit(ndimage.uniform_filter1d(self._sums, width) * self._real + 1e-4 * self._eye)
+        diffuse = unit(box(self._sums, width) * self._real + 1e-4 * self._eye)
         diffuse += 1e-3 * self._eye
         known = [covariance[:, :, self._band] + OWN_DIFFUSE * diffuse for covariance in people]
         scenery = np.stack([*known, diffuse, noise[:, :, self._band]])

@@ -4,18 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...bss._model import power
-from ._bearings import HERTZ, PEAKS, SPACING_HZ, Compass, strongest_delays
-from ._clock import GLIMPSE, Floor, Reader, Transform, moment_length
+from ..._core.people import CEPSTRA, FRAMES, LATER, VOICE_SIZE, OnsetFinder
+from ._bearings import HERTZ, PEAKS, SPACING_HZ, Compass
+from ._clock import GLIMPSE, Reader, Transform, moment_length
 from ._patterns import Patterns
-from ._timbre import CEPSTRA, VOICE_SIZE, Cepstra, Harmonics
+from ._timbre import Cepstra, Harmonics
 
-FRAMES = 2 * GLIMPSE  # short ones, which overlap by half
 ALL_HERTZ = np.arange(3, 226) * SPACING_HZ
-# An onset, which is mostly direct sound, exceeds these multiples of the last frames and the floor.
-OVER_RECENT, OVER_FLOOR = 2, 5
-LATER = 3  # frames. By then a click has gone, and a vowel has not.
-LASTING = 0.15, 0.3  # the share of an onset's power that is still there
+# The share of an onset's power that is still there LATER frames on. A click has gone by then.
+LASTING = 0.15, 0.3
 SPEECH_OVER_FLOOR = 15
 
 
@@ -40,14 +37,13 @@ class Lookout:
     def __init__(self, rate: int, channels: int) -> None:
         step = moment_length(rate)
         self.length, self.count, self._hop = GLIMPSE * step, 0, step // 2
-        self._transform, self._floor = Transform(rate, step, ALL_HERTZ), Floor()
+        self._transform = Transform(rate, step, ALL_HERTZ)
         hertz = self._transform.hertz
-        self._band = slice(*np.searchsorted(hertz, (HERTZ[0] - 1, HERTZ[-1] + 1)))
-        self._hertz = hertz[self._band]
-        self.compass = Compass(channels, self._hertz)
+        band = slice(*np.searchsorted(hertz, (HERTZ[0] - 1, HERTZ[-1] + 1)))
+        self.compass = Compass(channels, hertz[band])
         self.patterns = Patterns(rate, step, channels, hertz)
+        self._finder = OnsetFinder(channels, len(hertz), band, self.compass.pairs)
         self._harmonics, self._cepstra = Harmonics(rate, step), Cepstra(hertz)
-        self._recent = np.zeros((2, len(hertz)), np.float32)
 
     def ready(self, end: int) -> int:
         """How many more glimpses the input up to `end` allows."""
@@ -58,61 +54,32 @@ class Lookout:
         self.count += count
         rows = np.ascontiguousarray(read((first - 1) * length, (self.count + 1) * length).T)
         spectra = self._transform(rows, length - hop // 2, hop, frames + LATER)
-        powers = power(spectra) + np.float32(1e-30)
-        means = powers.mean(axis=1)
-        spectra, powers, levels = spectra[:frames], powers[:frames], means[:frames]
-        floors = self._floor.follow(_by_glimpse(levels).mean(axis=1)).repeat(FRAMES, axis=0)
-        recent = self._recent_levels(levels)
-        onsets = np.maximum(1 - (OVER_RECENT * recent + OVER_FLOOR * floors) / levels, 0)
-        sounding = levels > OVER_FLOOR * floors
-        self.patterns.survey(spectra, sounding)
+        found, spectra = self._finder.hear(spectra), spectra[:frames]
+        self.patterns.survey(spectra, found.levels, found.floors)
+        self.compass.hear(self._finder.coherence, self._finder.tails)
 
-        band, (one, other) = self._band, self.compass.pairs
-        units = spectra[:, :, band] / np.sqrt(powers[:, :, band])
-        cross, say = units[:, one] * units[:, other].conj(), onsets[:, band]
-        self.compass.hear(cross, (sounding & (2 * levels < recent))[:, band].astype(np.float32))
-        delays, heights = strongest_delays(
-            _by_glimpse(cross * say[:, None]).sum(axis=1), self._hertz, self.compass.far
-        )
-        mass = _by_glimpse(say.sum(axis=1)).sum(axis=1) + 1e-9
-        decibels = 10 * np.einsum("tmf,tf->tm", np.log10(powers[:, :, band]), say)
-        decibels = _by_glimpse(decibels).sum(axis=1) / mass[:, None]
-        decibels = (decibels - decibels.mean(axis=1, keepdims=True))[:, :, None].repeat(PEAKS, 2)
-        bearings = np.concatenate([delays, decibels], axis=1)
-        ranks = np.concatenate(
-            [heights / (heights[:, :, :1] + 1e-9), np.ones_like(decibels)], axis=1
-        )
+        delays, heights = self.compass.strongest_delays(found.cross)
+        pairs = self.compass.count
+        bearings, ranks = np.ones((2, count, pairs + len(rows), PEAKS))
+        bearings[:, :pairs], bearings[:, pairs:] = delays, found.decibels[:, :, None]
+        ranks[:, :pairs] = heights / (heights[:, :, :1] + 1e-9)
 
-        left = (say * np.minimum(means[LATER:, band], levels[:, band]) / levels[:, band]).sum(
-            axis=1
-        )
-        lasting = np.interp(_by_glimpse(left).sum(axis=1) / mass, LASTING, (0, 1))
         voiced, pitches = self._harmonics.hear(rows, length, count)
-        loud = (levels[:, :100] / floors[:, :100]).mean(axis=1) > SPEECH_OVER_FLOOR
-        voices = np.zeros((count, VOICE_SIZE))
-        voices[:, :CEPSTRA] = _by_glimpse(self._cepstra(levels + 2 * floors) * loud[:, None]).mean(
-            axis=1
-        )
-        voices[:, CEPSTRA:] = np.column_stack(
-            [_by_glimpse(loud).mean(axis=1), voiced * pitches, voiced]
-        )
+        levels, floors = _by_glimpse(found.levels), found.floors[:, None]
+        loud = (levels[..., :100] / floors[..., :100]).sum(axis=2) > 100 * SPEECH_OVER_FLOOR
+        say, voices = loud[:, None] / FRAMES, np.empty((count, VOICE_SIZE))
+        voices[:, :CEPSTRA] = (say @ self._cepstra(levels + 2 * floors))[:, 0]
+        voices[:, CEPSTRA:].T[:] = say.sum(axis=(1, 2)), voiced * pitches, voiced
 
         points, weights = self.patterns.points(
-            rows, length, _by_glimpse(spectra), _by_glimpse(onsets)
+            rows, length, _by_glimpse(spectra), _by_glimpse(found.onsets)
         )
         patterns, echoes = self.patterns.features(points, weights)
-        strengths = heights[:, :, 0].mean(axis=1)
+        strengths = heights[:, :, 0].sum(axis=1) / pairs
+        vocal = voiced * np.interp(found.lasting, LASTING, (0, 1))
         return Sightings(
-            first, bearings, ranks, strengths, voiced * lasting, voices, echoes, patterns, weights
+            first, bearings, ranks, strengths, vocal, voices, echoes, patterns, weights
         )
-
-    def _recent_levels(self, levels: np.ndarray) -> np.ndarray:
-        """A fading mean of the frames that do not overlap each one."""
-        recent = np.concatenate([self._recent, levels / 2])
-        for j in range(2, len(recent)):
-            recent[j] += recent[j - 1] / 2
-        self._recent = recent[-2:]
-        return recent[:-2]
 
 
 def _by_glimpse(frames: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ class Stint:
     sightings: list[tuple[int, float]] = field(default_factory=list)  # glimpse and weight
     crowded: bool = False  # by sources that sound at once, so that it proves nobody
     ends: np.ndarray | None = None  # the bearings of its first sightings, and of its last
+    reviewed: float = 0  # its weight when it was last given an owner
     group: int = NOBODY
     owner: int = NOBODY  # the output
     sure: bool = False  # or the owner is only the likeliest

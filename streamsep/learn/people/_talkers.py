@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core import onsets, scene
 from ..._core.engine import Seating
-from ...bss._model import power
+from ..._core.rows import floats, mean_power
 from ...bss._stft import analyze
 from .._learned import Learned, Statistics, broadly
 from .._sizes import Sizes
@@ -17,6 +17,26 @@ ITERATIONS = 3
 MOST_RUMBLE = 3  # against the power above it. More is a thump or a hum, and nobody's voice.
 # Filters are fitted again when a voice has been heard this many times as long, or seconds longer.
 REFIT_GROWTH, REFIT_SECONDS = 1.5, 6
+
+
+def _energies(spectra: np.ndarray, band: slice) -> np.ndarray:
+    """Of spectra (..., images, bins), in that band."""
+    powers = mean_power(spectra.reshape(-1, *spectra.shape[-2:])[:, :, band])
+    return np.asarray(powers.sum(axis=1).reshape(spectra.shape[:-2]))
+
+
+def _damp_rumble(sources: np.ndarray, lowest: int) -> None:
+    rumble = _energies(sources, slice(lowest))
+    allowed = MOST_RUMBLE * _energies(sources, slice(lowest, None))
+    sources[..., :lowest] *= (allowed / (np.maximum(rumble, allowed) + 1e-30))[:, :, None, None]
+
+
+def _shares_above(sources: np.ndarray, mixture: np.ndarray) -> np.ndarray:
+    """Little speech lies above the sources' bins. It goes to whoever has the band below."""
+    edge = slice(sources.shape[3] * 3 // 4, sources.shape[3])
+    levels = _energies(sources, edge)
+    total = np.maximum(levels.sum(axis=1), _energies(mixture, edge)) + 1e-30
+    return np.asarray(levels / total[:, None])
 
 
 @dataclass(frozen=True)
@@ -98,24 +118,18 @@ class Talkers(Speakers):
             low = scene.unmix(
                 spectra[:, :, :bins], known, audible[:, heard], ITERATIONS, at, sizes.threads
             )
-            # Little speech lies higher up. It goes to whoever has the band below.
-            edge = slice(bins * 3 // 4, bins)
-            levels = power(low[..., edge]).sum(axis=(2, 3))
-            total = np.maximum(levels.sum(axis=1), power(rest[..., edge]).sum(axis=(1, 2))) + 1e-30
-            high = (levels / total[:, None])[:, :, None, None] * rest[:, None, :, bins:]
-            rumble, voice = (
-                power(part).sum(axis=(2, 3)) for part in np.split(low, [sizes.lowest_bin], 3)
-            )
-            low[..., : sizes.lowest_bin] *= (
-                MOST_RUMBLE * voice / (np.maximum(rumble, MOST_RUMBLE * voice) + 1e-30)
-            )[:, :, None, None]
-            separated = np.concatenate([low, high], axis=3)
-            rest -= separated.sum(axis=1)
-            if not sizes.keeps_noise:
-                shares = audible[:, heard] / np.maximum(audible.sum(axis=1, keepdims=True), 1)
-                separated += shares.astype(np.float32)[:, :, None, None] * rest[:, None]
+            _damp_rumble(low, sizes.lowest_bin)
+            shares = _shares_above(low, rest)
+            rest[..., :bins] -= low.sum(axis=1)
             for column, n in enumerate(heard):
-                out[:, self.owners[n], at_images] += separated[:, column]
+                own = out[:, self.owners[n]]
+                own[:, at_images, :bins] += low[:, column]
+                own[:, at_images, bins:] += shares[:, column, None, None] * rest[..., bins:]
+            rest[..., bins:] *= 1 - shares.sum(axis=1)[:, None, None]
+            if not sizes.keeps_noise:
+                shares = audible / np.maximum(audible.sum(axis=1, keepdims=True), 1)
+                for n in heard:
+                    out[:, self.owners[n], at_images] += floats(shares[:, n, None, None]) * rest
         if sizes.keeps_noise:
             out[:, -1, at_images] = rest
 

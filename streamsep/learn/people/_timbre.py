@@ -3,17 +3,16 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ...bss._model import power
-from ._clock import GLIMPSE, Floor, Transform
+from ..._core.people import CEPSTRA, Floor
+from ..._core.rows import box, mean_power
+from ._clock import GLIMPSE, Transform
 
 PITCHES = np.geomspace(70, 400, 120)
 HARMONIC_HERTZ = np.arange(4, 128) * 15.625
 GLIDE = 9  # steps of pitch that a voice may cover in a moment, up and down
-CEPSTRA, MEL_BANDS, MEL_HERTZ = 26, 40, (100, 7000)
+MEL_BANDS, MEL_HERTZ = 40, (100, 7000)
 # How much each cepstrum of speech varies, so that all count alike.
 SPREADS = 4.8 * np.arange(1, CEPSTRA + 1) ** -0.58
-# A voice is the sums of the cepstra and their count, then the same for the logarithm of the pitch.
-VOICE_SIZE = CEPSTRA + 3
 VOICED = 0.08, 0.14  # clatter and rustle stay under the first
 
 
@@ -21,7 +20,7 @@ class Harmonics:
     """Finds a comb of partials that lasts for two moments."""
 
     def __init__(self, rate: int, step: int) -> None:
-        self._step, self._floor = step, Floor()
+        self._step, self._floor = step, Floor(len(HARMONIC_HERTZ))
         self._transform = Transform(rate, 2 * step, HARMONIC_HERTZ)
         hertz = self._transform.hertz
         self._say = np.interp(hertz, (50, 100, 700, 2000), (0, 1, 1, 0)).astype(np.float32)
@@ -33,7 +32,7 @@ class Harmonics:
     def hear(self, rows: np.ndarray, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each glimpse: how surely it is voiced, from 0 to 1, and its pitch's logarithm."""
         step = self._step
-        levels = power(self._transform(rows[:1], start - step // 2, step, GLIMPSE * count))[:, 0]
+        levels = mean_power(self._transform(rows[:1], start - step // 2, step, GLIMPSE * count))
         floors = self._floor.follow(levels.reshape(count, GLIMPSE, -1).mean(axis=1))
         lasting = self.match(levels, floors.repeat(GLIMPSE, axis=0)).reshape(count, -1)
         pitches = PITCHES[lasting.argmax(axis=1) % len(PITCHES)]
@@ -41,8 +40,8 @@ class Harmonics:
 
     def match(self, levels: np.ndarray, floors: np.ndarray) -> np.ndarray:
         """(moments, ..., pitches), for the next powers (moments, ..., HARMONIC_HERTZ)."""
-        loudness = (levels + 3 * ndimage.uniform_filter1d(floors, 9).clip(0)) ** 0.25
-        ripple = loudness - ndimage.uniform_filter1d(loudness, 21)
+        loudness = np.sqrt(np.sqrt(levels + 3 * box(floors, 9)))
+        ripple = loudness - box(loudness, 21)
         match = ripple @ self._combs / (loudness @ self._say + 1e-30)[..., None]
         before, self._last = np.concatenate([self._last + 0 * match[:1], match[:-1]]), match[-1:]
         return np.asarray(match + ndimage.maximum_filter1d(before, GLIDE)) / 2

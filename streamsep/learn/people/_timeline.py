@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core import people
+
 CONTEXT = 40  # moments on either side that a verdict may rest on
 
 
@@ -19,22 +21,7 @@ class Standard(NamedTuple):
 
     def judge(self, support: np.ndarray) -> np.ndarray:
         """Of (moments, people), with CONTEXT more moments on either side than the result."""
-        nearby = summed(support, self.reach, self.reach) / (2 * self.reach + 1)
-        heard = nearby > np.maximum(self.enough, self.share * nearby.sum(axis=1, keepdims=True))
-        heard &= support > np.maximum(
-            0.7 * self.enough, self.share * support.sum(axis=1, keepdims=True)
-        )
-        if self.gap:
-            heard = summed(summed(heard, self.gap, 0) == 0, 0, self.gap) == 0
-        return summed(heard, self.tail, self.lead)[CONTEXT:-CONTEXT] > 0
-
-
-def summed(values: np.ndarray, before: int, after: int) -> np.ndarray:
-    """Over the rows from `before` earlier to `after` later."""
-    total = np.zeros((len(values) + before + after + 1, values.shape[1]))
-    total[before + 1 : before + 1 + len(values)] = values
-    total = total.cumsum(axis=0)
-    return total[before + after + 1 :] - total[: len(values)]
+        return people.judge(self, support)[CONTEXT:-CONTEXT]
 
 
 class Timeline:
@@ -52,9 +39,9 @@ class Timeline:
         self._rows[index % length] = rows[index - first]
 
     def read(self, first: int, end: int) -> np.ndarray:
-        index = np.arange(first, end)
-        rows = self._rows[index % len(self._rows)]
-        rows[(index < max(0, self.count - len(self._rows))) | (index >= self.count)] = 0
+        rows = self._rows.take(np.arange(first, end) % len(self._rows), axis=0)
+        rows[: max(0, max(0, self.count - len(self._rows)) - first)] = 0
+        rows[max(0, self.count - first) :] = 0
         return rows
 
     def merge(self, output: int, into: int) -> None:

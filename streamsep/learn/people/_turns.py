@@ -65,9 +65,11 @@ class TurnList:
 
 def _follow(starts: dict[int, int], speaking: np.ndarray, first: int) -> list[tuple[int, int, int]]:
     """Carries the open turns in `starts` through more moments, and returns those that end."""
-    before = [[talker in starts for talker in range(speaking.shape[1])]]
-    ended = []
-    for moment, talker in np.argwhere(np.diff(speaking, axis=0, prepend=before)).tolist():
+    changes, ended = speaking.copy(), []
+    changes[1:] ^= speaking[:-1]
+    for talker in starts:
+        changes[:1, talker] ^= True
+    for moment, talker in zip(*(axis.tolist() for axis in changes.nonzero()), strict=True):
         if talker in starts:
             ended.append((starts.pop(talker), first + moment, talker))
         else:

@@ -9,16 +9,16 @@ from collections import deque
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from ..._core import scene
+from ..._core.rows import box, mean_power
 from ...bss._model import power
 from .._sizes import Sizes
 from ._balance import SHUT
 
 LOADING = 3e-5
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8
-OVERLAP_WEIGHT, OVERLAP_PASSES, DOMINANCE = 0.2, 2, 6
+OVERLAP_WEIGHT, OVERLAP_PASSES, OVERLAP_ITERATIONS = 0.2, 2, 2
 POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
 # Close tracks. The weight of a frame in which one is shut, and the decay of their peak level.
 SHUT_WEIGHT, PEAK_KEPT = 0.01, 0.7
@@ -31,7 +31,7 @@ NOISE_FRAMES, NOISE_BINS, NOISE_OVER_FLOOR, FLOOR_UPDATES = 100, 17, 6, 12
 
 def trace(packed: np.ndarray) -> np.ndarray:
     """The mean of the diagonal."""
-    return np.einsum("mmi->i", packed) / len(packed)
+    return packed.trace() / len(packed)
 
 
 def shut_tracks(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
@@ -95,16 +95,15 @@ class Noise:
         self._lows: deque[np.ndarray] = deque(maxlen=FLOOR_UPDATES)
 
     def hear(self, spectra: np.ndarray, levels: np.ndarray) -> None:
-        levels = ndimage.uniform_filter1d(levels, NOISE_BINS, axis=1)
+        levels = box(levels, NOISE_BINS)
         self._lows.append(levels.min(axis=0))
-        ceiling = NOISE_OVER_FLOOR * np.min(self._lows, axis=0).clip(0)
+        ceiling = NOISE_OVER_FLOOR * np.min(self._lows, axis=0)
         quiet = levels < ceiling
         # An estimate that was made of speech, before the first pause, is outweighed at once.
         stale = np.minimum(1, ceiling / (trace(self.covariance) + 1e-30).clip(ceiling))
         count = np.minimum(self._count, NOISE_FRAMES) * stale**2
         sums = self.covariance * (count * stale)
-        some = quiet.any(axis=1)
-        scene.add_covariances(spectra[some], quiet[some], sums)
+        scene.add_covariances(spectra, quiet, sums)
         self._count = count + quiet.sum(axis=0, dtype=np.float32)
         self.covariance = sums / (self._count + 1e-10)
 
@@ -159,8 +158,7 @@ class Voices:
 
     def admit(self, positions: np.ndarray, spectra: np.ndarray, for_noise: bool) -> None:
         if len(positions):
-            spectra = np.ascontiguousarray(spectra)
-            self._waiting.append((positions, spectra, power(spectra).mean(axis=1)))
+            self._waiting.append((positions, spectra, mean_power(spectra)))
             self._unheard = (self._unheard + 1) * for_noise
 
     def distrust(self, since: int) -> None:
@@ -212,16 +210,16 @@ class Voices:
         for remaining in range(OVERLAP_PASSES if urgent.any() else 1)[::-1]:
             dominance = self._dominance(spectra[shared], audible[shared])
             for output in young if remaining else heard:
-                weights = np.repeat(alone[:, output, None].astype(np.float32), say.shape[1], axis=1)
-                if output in dominance:
-                    mine = taught[shared, output, None] & (
-                        True if own is None else own[shared, output]
-                    )
-                    weights[shared] = OVERLAP_WEIGHT * dominance[output] * mine
-                parts = spectra, levels, say, weights, alone[:, output]
+                frames = np.flatnonzero(alone[:, output] | (shared & taught[:, output]))
+                weights, among = np.ones((len(frames), say.shape[1]), np.float32), shared[frames]
+                if among.any():
+                    weights[among] = OVERLAP_WEIGHT * dominance[output][taught[shared, output]]
+                    if own is not None:
+                        weights[among] *= own[frames[among], output]
+                split = int(np.searchsorted(frames, old))
                 ripe, fresh = (
-                    self._tally(*(part[cut] for part in parts))
-                    for cut in (slice(old), slice(old, None))
+                    self._tally(spectra, levels, say, frames[cut], weights[cut], ~among[cut])
+                    for cut in (slice(split), slice(split, None))
                 )
                 self._renew(output, ripe, fresh, positions, old, for_good=not remaining)
 
@@ -261,26 +259,31 @@ class Voices:
         if not (outputs := [output for output in self.voices if audible[:, output].any()]):
             return {}
         known = np.stack([*(self.voices[n].covariance for n in outputs), self.noise.covariance])
-        variances = scene.unmix(spectra, known, audible[:, outputs], 2, None, self._sizes.threads)
+        variances = scene.unmix(
+            spectra, known, audible[:, outputs], OVERLAP_ITERATIONS, None, self._sizes.threads
+        )
         total = variances.sum(axis=1) + trace(known[-1]) + 1e-30
-        return dict(zip(outputs, (variances.transpose(1, 0, 2) / total) ** DOMINANCE, strict=True))
+        squares = np.square(variances.transpose(1, 0, 2) / total)
+        return dict(zip(outputs, squares * squares * squares, strict=True))
 
     def _tally(
         self,
         spectra: np.ndarray,
         levels: np.ndarray,
         say: np.ndarray,
+        frames: np.ndarray,
         weights: np.ndarray,
         alone: np.ndarray,
     ) -> Tally:
-        if not (used := weights.any(axis=1)).any():
+        """`weights` and `alone` are of those `frames`."""
+        if not (total := float(weights.sum())):
             return Tally()
-        sums, weights = np.zeros_like(self.noise.covariance), weights[used]
-        scene.add_covariances(spectra[used], weights * say[used], sums)
-        frames = float(weights.mean(axis=1).sum())
-        return Tally(
-            sums, (weights * levels[used]).sum(axis=0), frames, float(alone.sum()), len(weights)
-        )
+        first, end = frames[0], frames[-1] + 1
+        sums, spread = np.zeros_like(self.noise.covariance), np.zeros_like(say[first:end])
+        spread[frames - first] = weights
+        powers = np.einsum("ti,ti->i", spread, levels[first:end])
+        scene.add_covariances(spectra[first:end], spread * say[first:end], sums)
+        return Tally(sums, powers, total / say.shape[1], float(alone.sum()), len(frames))
 
     def _renew(
         self,

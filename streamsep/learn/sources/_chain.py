@@ -118,7 +118,7 @@ class Chain:
             if plan.previous and plan.previous.g is not None:
                 # Each output keeps the direction that it had.
                 old, new = _directions(plan.previous.g), _directions(self._first_g(plan.previous.q))
-                order = kernels.assign(np.einsum("nri,sri->ns", old, new)[None])[0]
+                order = kernels.assign(np.einsum("nri,sri->ns", old, new))
                 self._slopes, model.g = self._slopes[order], model.g[order]
             model.iterate(window, 10, "tv")
             return model

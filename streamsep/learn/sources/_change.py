@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._core import kernels
-from ...bss._model import power, product
+from ..._core.rows import product
+from ...bss._model import power
 from .._sizes import Sizes
 from ._window import Window
 

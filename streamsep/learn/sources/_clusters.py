@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core import kernels
+from ..._core import envelopes, kernels
 from ..._core.scene import packed, unpacked
 from ...bss._align import FAR_SHARE, NEAR_BANDS, Cues
 from ...bss._model import Model
@@ -34,23 +34,19 @@ class _Fit(NamedTuple):
 def _priors(shares: np.ndarray, order: np.ndarray, window: Window) -> np.ndarray:
     """(bands, frames, sources): the likelihoods in near bins and in a wide band, put in order."""
     sources = np.arange(len(order), dtype=np.int32)
-    chosen = order.reshape(len(order), -1, 1, kernels.ALIGN).swapaxes(0, 1) == sources[:, None]
-    bands = kernels.centroids(shares, chosen).swapaxes(1, 2)
+    bands = envelopes.centroids(shares, order[:, None] == sources[:, None]).swapaxes(1, 2)
     reaches = NEAR_BANDS, FAR_SHARE * window.core_bins / kernels.ALIGN
     ones = np.full((len(bands), 1, 1), kernels.ALIGN, np.float32)
-    near, far = (kernels.smoothed(bands, r) / kernels.smoothed(ones, r) for r in reaches)
+    near, far = (envelopes.smoothed(bands, r) / envelopes.smoothed(ones, r) for r in reaches)
     return (1 - FAR_WEIGHT) * near + FAR_WEIGHT * far + LEAST_PRIOR
 
 
 def _cues(covariances: np.ndarray, shares: np.ndarray, window: Window) -> Cues:
-    weight = np.sqrt(window.loudness)[: shares.shape[1]]
-    rows = shares.reshape(*shares.shape[:2], -1)
-    rows = rows - np.einsum("btk,t->bk", rows, weight / weight.sum())[:, None]
-    rows *= np.sqrt(weight)[:, None]
-    rows /= np.sqrt(np.einsum("btk,btk->bk", rows, rows) + 1e-9)[:, None]
+    shares = shares.copy()
+    envelopes.standardize(shares, np.sqrt(window.loudness)[: shares.shape[1]])
     mixing = np.ascontiguousarray(unpacked(covariances)[:, :, 0])
     alike = np.ones(mixing.shape[::2], np.float32)
-    return Cues(window, mixing, rows.reshape(shares.shape), alike, len(mixing), ACTIVITY_WEIGHT)
+    return Cues(window, mixing, shares, alike, len(mixing), ACTIVITY_WEIGHT)
 
 
 def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.ndarray:
@@ -58,7 +54,7 @@ def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.nda
     parts = (each - each.mean(axis=0) for each in (known, others))
     known, others = (part / np.sqrt((part**2).sum(axis=(0, 1, 2)) + 1e-9) for part in parts)
     likeness = np.einsum("nabi,sabi->ns", known * window.bin_weight[: known.shape[3]], others)
-    return kernels.assign(likeness[None])[0]
+    return kernels.assign(likeness)
 
 
 class Clusters:
@@ -104,7 +100,7 @@ class Clusters:
             cues = _cues(free, shares, window)
             merit, order = cues.rated_order(search)
             # On the whole, the sources stay where they were.
-            order = order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T[None])[0]]
+            order = order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T)]
             priors = _priors(shares, order.T, window)
             free = np.ascontiguousarray(np.take_along_axis(free, order.T[:, None, None], axis=0))
             for _ in range(STEPS):
