@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from common import cpu_seconds, yardstick
+from common import CORPUS, cpu_seconds, yardstick
 
 import numpy as np
 import soundfile as sf
@@ -99,11 +99,26 @@ def hour() -> None:
         )
 
 
-def keep_up() -> None:
-    """Eight microphones and five talkers at 48 kHz, in real time on one core."""
-    from streamsep._simulation import meeting
+def threads() -> None:
+    for scene in yardstick("meetings").scenes("table-ring"):
+        taken, outputs = {1: np.inf, 2: np.inf}, {}
+        for count in (1, 2) * 3:
+            began = time.perf_counter()
+            outputs[count] = separate(scene.mix, RATE, "auto", threads=count)
+            taken[count] = min(taken[count], time.perf_counter() - began)
+        same = "the same" if np.array_equal(*outputs.values()) else "another"
+        print(
+            f"{scene.name}: two threads are {taken[1] / taken[2]:.2f}x as fast, with {same} output"
+        )
 
-    mix = meeting(48000, 30, 5, 8)[0].sum(axis=0).astype(np.float32)
+
+def keep_up() -> None:
+    """Eight microphones and five people who move their heads, at 48 kHz, on one core."""
+    meetings = yardstick("meetings")
+    # The corpus's meetings have four people, so the fifth is rendered apart.
+    plans = (meetings.Plan("ring8", talkers, seconds=60) for talkers in (4, 1))
+    mix = sum(meetings.render("ring8", p, p.talkers, CORPUS, ()).mix for p in plans)
+    mix = signal.resample_poly(mix, 3, 1, axis=0).astype(np.float32)
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for mode in MODES[:2]:
         with Separator(48000, 8, "auto", mode=mode, background=True) as separator:
@@ -117,7 +132,7 @@ def keep_up() -> None:
 
 
 if __name__ == "__main__":
-    cases = {"peer": peer, "echo": echo, "hour": hour, "keep-up": keep_up}
+    cases = {"peer": peer, "echo": echo, "hour": hour, "threads": threads, "keep-up": keep_up}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
     cases[parser.parse_args().case]()

@@ -4,6 +4,7 @@ import argparse
 import os
 import subprocess
 import sys
+import time
 
 import common  # noqa: F401
 
@@ -14,17 +15,20 @@ from streamsep._simulation import conversation
 LOOP_SECONDS = 20
 
 
-def measure(rate: int, channels: int, mode: str, loops: int) -> tuple[float, float]:
-    """CPU seconds and megabytes. The command starts first, or it would inherit our own peak."""
-    flags = f"separate - -o - --mode {mode} --raw float32:{rate}:{channels}".split()
+def measure(rate: int, channels: int, mode: str, threads: int, loops: int) -> tuple[float, ...]:
+    """Seconds, CPU seconds and megabytes. The command starts first, or it inherits our peak."""
+    flags = (
+        f"separate - -o - --mode {mode} --threads {threads} --raw float32:{rate}:{channels}".split()
+    )
     command = [sys.executable, "-m", "streamsep", *flags]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
         audio = conversation(rate, LOOP_SECONDS, channels, channels).sum(axis=0).astype(np.float32)
+        began = time.perf_counter()
         for _ in range(loops):
             process.stdin.write(audio.tobytes())
         process.stdin.close()
         usage = os.wait4(process.pid, 0)[2]
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
 if __name__ == "__main__":
@@ -32,8 +36,9 @@ if __name__ == "__main__":
     parser.add_argument("--rate", type=int, default=16000)
     parser.add_argument("--channels", type=int, default=2)
     parser.add_argument("--mode", default="file")
+    parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--loops", type=int, nargs="+", default=[2, 20], help="of 20 s each")
     flags = parser.parse_args()
     for loops in flags.loops:
-        cpu, megabytes = measure(flags.rate, flags.channels, flags.mode, loops)
-        print(f"{loops * LOOP_SECONDS} s of audio: {cpu:.0f} s of CPU, {megabytes:.0f} MB")
+        wall, cpu, peak = measure(flags.rate, flags.channels, flags.mode, flags.threads, loops)
+        print(f"{loops * LOOP_SECONDS} s of audio: {wall:.0f} s, {cpu:.0f} of CPU, {peak:.0f} MB")

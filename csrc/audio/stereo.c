@@ -1,6 +1,9 @@
 /* Frames are long, to resolve the room, but only their last two hops are played, so the delay is
  * that of a short frame. What is overlapped and added is each source's departure from an even
- * share of the mixture. That sums to zero, whatever is missing. */
+ * share of the mixture. That sums to zero, whatever is missing.
+ *
+ * A frame's work is split between two blocks. Where the delay has no block to spare for that, the
+ * played parts overlap by one block less. */
 #include "stereo.h"
 
 #include <math.h>
@@ -41,6 +44,7 @@ typedef struct {
 struct ss_stereo {
     ss_engine_config config;
     int size, hop, outputs; /* `size` is the frame's length, and that of the two rings */
+    int lag, played; /* samples: from a frame's end until its work is done; that are heard of it */
     bank banks[BANKS];      /* they change hands as the FIR renderer's do */
     atomic_int mailbox;
     int writing;
@@ -48,7 +52,7 @@ struct ss_stereo {
     float sign[MOST_BINS]; /* -1 where it leaves the conjugate */
     float *twiddles, *analysis, *synthesis;
 
-    int reading;
+    int reading, begun; /* whether half of a frame's work is left */
     int64_t epoch, position;
     float depth;
     float *input, *departures; /* rings of [size][2] and [size][outputs] */
@@ -86,16 +90,18 @@ static void locate_bins(ss_stereo *self) {
     }
 }
 
-/* Their product is a Hann window over the last two hops. */
+/* Their product rises and falls as a Hann window does, over the samples that are played. */
 static void make_windows(ss_stereo *self) {
     const double quarter = acos(0.0);
     const int hop = self->hop, rise = self->size - hop;
     for (int s = 0; s < self->size; s++)
         self->analysis[s] = (float)(s < rise ? sin(quarter * (s + 0.5) / rise)
                                              : cos(quarter * (s - rise + 0.5) / hop));
-    for (int s = 0; s < 2 * hop; s++)
-        self->synthesis[s] = (float)pow(sin(quarter * (s + 0.5) / hop), 2) /
-                             (self->analysis[rise - hop + s] * (float)(self->size / 2));
+    for (int s = 0, played = self->played; s < played; s++) {
+        const double edge = fmin(1, fmin(s + 0.5, played - s - 0.5) / (played - hop));
+        self->synthesis[s] = (float)pow(sin(quarter * edge), 2) /
+                             (self->analysis[self->size - played + s] * (float)(self->size / 2));
+    }
 }
 
 ss_stereo *ss_stereo_create(const ss_engine_config *c) {
@@ -104,6 +110,8 @@ ss_stereo *ss_stereo_create(const ss_engine_config *c) {
     const int size = self->size = ss_stereo_frame(c->rate);
     self->config = *c, self->outputs = c->sources * c->images;
     self->hop = (c->delay + c->block) / (2 * c->block) * c->block;
+    self->lag = self->hop > c->block ? c->block : 0;
+    self->played = (int)fmin(2 * self->hop, c->delay + c->block - self->lag);
     self->writing = 1, self->mailbox = 2;
     int whole = (self->twiddles = ss_resident_zeros(size, sizeof(float))) &&
                 (self->analysis = ss_resident_zeros(size, sizeof(float))) &&
@@ -159,7 +167,7 @@ void ss_stereo_set(ss_stereo *self, const ss_stereo_model *model, int64_t size, 
 }
 
 void ss_stereo_restart(ss_stereo *self, int64_t epoch) {
-    self->epoch = epoch, self->position = 0, self->depth = 0;
+    self->epoch = epoch, self->position = 0, self->depth = 0, self->begun = 0;
     memset(self->input, 0, sizeof(float) * 2 * self->size);
     memset(self->departures, 0, sizeof(float) * self->size * self->outputs);
     memset(self->sources, 0, sizeof(source) * modelled(&self->config));
@@ -183,7 +191,7 @@ static inline ss_batch *at(const float *values, int index) { return (ss_batch *)
 
 /* As the learner's ss_unmix: with S = sum_n sigma_n R_n and u = S^-1 x, image n is sigma_n R_n u,
  * and the likelihood is flat in sigma_n where u^H R_n u = tr(S^-1 R_n). */
-static void unmix(ss_stereo *self, const bank *known, int i, float seed) {
+static inline void unmix(ss_stereo *self, const bank *known, int i, float seed, int last) {
     const int bins = known->bins;
     const ss_batch x0r = *at(self->x[0][0], i), x0i = *at(self->x[0][1], i);
     const ss_batch x1r = *at(self->x[1][0], i), x1i = *at(self->x[1][1], i);
@@ -208,10 +216,15 @@ static void unmix(ss_stereo *self, const bank *known, int i, float seed) {
         const float *r = known->covariances + n * 4 * bins + i;
         const ss_batch ra = share[n] * *at(r, 0), ri = share[n] * *at(r, bins);
         const ss_batch rr = share[n] * *at(r, 2 * bins), rd = share[n] * *at(r, 3 * bins);
-        const ss_batch y0r = *at(s->image[0][0], i) = ra * u0r + rr * u1r + ri * u1i;
-        const ss_batch y0i = *at(s->image[0][1], i) = ra * u0i + rr * u1i - ri * u1r;
-        const ss_batch y1r = *at(s->image[1][0], i) = rd * u1r + rr * u0r - ri * u0i;
-        const ss_batch y1i = *at(s->image[1][1], i) = rd * u1i + rr * u0i + ri * u0r;
+        const ss_batch y0r = ra * u0r + rr * u1r + ri * u1i;
+        const ss_batch y0i = ra * u0i + rr * u1i - ri * u1r;
+        const ss_batch y1r = rd * u1r + rr * u0r - ri * u0i;
+        const ss_batch y1i = rd * u1i + rr * u0i + ri * u0r;
+        if (last) {
+            *at(s->image[0][0], i) = y0r, *at(s->image[0][1], i) = y0i;
+            *at(s->image[1][0], i) = y1r, *at(s->image[1][1], i) = y1i;
+            continue;
+        }
         *at(s->heard, i + 1) = share[n] * (u0r * y0r + u0i * y0i + u1r * y1r + u1i * y1i);
         *at(s->say, i + 1) = inverse * (d * ra + a * rd - 2 * (re * rr + im * ri));
     }
@@ -221,13 +234,14 @@ static inline ss_batch pooled(const float *own, const float *earlier, int i) {
     return *at(own, i + 1) + BESIDE * (*at(own, i) + *at(own, i + 2)) + EARLIER * *at(earlier, i);
 }
 
+typedef int32_t mask __attribute__((vector_size(sizeof(ss_batch))));
+
 static void pool(source *s, int bins, int last) {
     for (int i = 0; i < bins; i += LANES) {
         const ss_batch heard = pooled(s->heard, s->earlier_heard, i);
         const ss_batch say = pooled(s->say, s->earlier_say, i), variance = heard / (say + 1e-20f);
-        for (int lane = 0; lane < LANES; lane++)
-            s->variance[i + lane] =
-                variance[lane] > 0 && variance[lane] < 1e30f ? variance[lane] : 0;
+        const mask plausible = (variance > 0) & (variance < 1e30f);
+        *at(s->variance, i) = (ss_batch)((mask)variance & plausible);
         if (last) *at(s->earlier_heard, i) = heard, *at(s->earlier_say, i) = say;
     }
 }
@@ -235,7 +249,7 @@ static void pool(source *s, int bins, int last) {
 /* Of the outputs from `first` on, as many as one transform takes. */
 static void synthesize(ss_stereo *self, const bank *known, int first, int count) {
     const ss_engine_config *c = &self->config;
-    const int size = self->size, played = 2 * self->hop;
+    const int size = self->size, played = self->played;
     memset(self->work, 0, sizeof(ss_batch) * size);
     for (int lane = 0; lane < count; lane++) {
         const int n = (first + lane) / c->images;
@@ -249,7 +263,7 @@ static void synthesize(ss_stereo *self, const bank *known, int first, int count)
         }
     }
     ss_fft_inverse(self->twiddles, size / 2, self->work);
-    const int start = (int)((self->position + size - played) % size);
+    const int start = (int)((self->position + size - self->lag - played) % size);
     for (int s = 0; s < played; s++) {
         float *sum = self->departures + ((start + s) & (size - 1)) * self->outputs + first;
         const ss_batch part = self->work[size - played + s] * (known->trust * self->synthesis[s]);
@@ -257,23 +271,30 @@ static void synthesize(ss_stereo *self, const bank *known, int first, int count)
     }
 }
 
-static void run_frame(ss_stereo *self, const bank *known) {
+static void begin_frame(ss_stereo *self, const bank *known) {
+    analyze(self, known->bins);
+    for (int step = 0; step < STEPS; step++) {
+        for (int i = 0; i < known->bins; i += LANES)
+            unmix(self, known, i, step ? 0 : SEED / (float)known->sources, 0);
+        for (int n = 0; step < STEPS - 1 && n < known->sources; n++)
+            pool(&self->sources[n], known->bins, 0);
+    }
+    self->begun = 1;
+}
+
+static void finish_frame(ss_stereo *self, const bank *known) {
     const ss_engine_config *c = &self->config;
     const int outputs = (known->sources < c->sources ? known->sources : c->sources) * c->images;
-    analyze(self, known->bins);
-    for (int step = 0; step <= STEPS; step++) {
-        for (int i = 0; i < known->bins; i += LANES)
-            unmix(self, known, i, step ? 0 : SEED / (float)known->sources);
-        for (int n = 0; step < STEPS && n < known->sources; n++)
-            pool(&self->sources[n], known->bins, step == STEPS - 1);
-    }
+    self->begun = 0;
+    for (int n = 0; n < known->sources; n++) pool(&self->sources[n], known->bins, 1);
+    for (int i = 0; i < known->bins; i += LANES) unmix(self, known, i, 0, 1);
     for (int first = 0; first < outputs; first += LANES)
         synthesize(self, known, first, outputs - first < LANES ? outputs - first : LANES);
 }
 
 void ss_stereo_apply(ss_stereo *self, const float *in, const float *plain, float *out, int on) {
     const ss_engine_config *c = &self->config;
-    if (atomic_load(&self->mailbox) >= UNREAD)
+    if (!self->begun && atomic_load(&self->mailbox) >= UNREAD)
         self->reading = atomic_exchange(&self->mailbox, self->reading) % UNREAD;
     const bank *known = &self->banks[self->reading];
     const int has_model = known->epoch == self->epoch;
@@ -282,7 +303,8 @@ void ss_stereo_apply(ss_stereo *self, const float *in, const float *plain, float
     memcpy(self->input + 2 * (self->position % self->size), in, sizeof(float) * 2 * c->block);
     const int start = (int)((self->position + self->size - c->delay) % self->size);
     self->position += c->block;
-    if (has_model && self->depth > 0 && self->position % self->hop == 0) run_frame(self, known);
+    if (has_model && self->depth > 0 && self->position % self->hop == 0) begin_frame(self, known);
+    if (self->begun && self->position % self->hop == self->lag) finish_frame(self, known);
     for (int s = 0; s < c->block; s++) {
         float *departure = self->departures + ((start + s) & (self->size - 1)) * self->outputs;
         const float weight =

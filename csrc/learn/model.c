@@ -10,14 +10,14 @@ static int is_valid(const ss_model *model) {
     return ss_kernels_for(model->level) && within(model->threads, 1, SS_MAX_THREADS) &&
            within(model->channels, 2, SS_MAX_CHANNELS) &&
            within(model->sources, 1, model->rank_one ? model->channels : SS_MAX_SOURCES) &&
-           within(model->frames, SS_ALIGN, model->capacity) && model->bins > 0 &&
+           within(model->frames, SS_ALIGN, model->capacity) && within(model->resting, 0, model->bins - 1) &&
            (uintptr_t)model->x % 64 == 0 &&
-           (model->bins | model->frames | model->capacity) % SS_ALIGN == 0 && model->bases > 0 &&
+           (model->bins | model->frames | model->capacity | model->resting) % SS_ALIGN == 0 && model->bases > 0 &&
            (model->shared_bases || model->bases % model->sources == 0);
 }
 
-static ss_crew *crew_for(const ss_model *model, size_t totals) {
-    return ss_crew_create(model->level, model->threads, model->bins, ss_scratch_vectors(model),
+static ss_crew *crew_for(const ss_model *model, int bins, size_t totals) {
+    return ss_crew_create(model->level, model->threads, bins, ss_scratch_vectors(model),
                           totals);
 }
 
@@ -50,7 +50,7 @@ ss_result ss_iterate(const ss_model *model, int updates, const double *prior_wei
     const ss_kernels *kernels = ss_kernels_for(model->level);
     size_t v_totals = 2 * (size_t)model->bases * model->frames;
     size_t z_totals = 2 * (size_t)model->bases * model->sources; /* fewer than v_totals */
-    ss_crew *crew = crew_for(model, v_totals);
+    ss_crew *crew = crew_for(model, model->bins - model->resting, v_totals);
     if (!crew) return SS_NO_MEMORY;
     for (int step = 0; step < count; step++) {
         ss_task task = {
@@ -67,7 +67,7 @@ ss_result ss_iterate(const ss_model *model, int updates, const double *prior_wei
 }
 
 static ss_result sweep_once(const ss_task *task, ss_kernel *kernel, float *sums, size_t count) {
-    ss_crew *crew = crew_for(task->model, count);
+    ss_crew *crew = crew_for(task->model, task->model->bins, count);
     if (!crew) return SS_NO_MEMORY;
     const float *totals = ss_sweep(crew, kernel, task, count);
     if (count) memcpy(sums, totals, sizeof(float) * count);

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError
-from .binding import check, ffi, lib, pointer
+from .binding import check, ffi, lib, pointer, rows_of
 
 ALIGN: int = lib.SS_ALIGN
 UPDATES = {name: getattr(lib, f"SS_UPDATE_{name.upper()}") for name in "qgtvz"}
@@ -55,6 +55,8 @@ class Data:
     frame_weight: np.ndarray
     bin_weight: np.ndarray
     noise_floor: np.ndarray
+    thinning: np.ndarray | float = 1  # scales the bins' weights, in the iterations alone
+    faint_bins: int = 0  # the highest, which join in only for the last third of the iterations
 
 
 @dataclass
@@ -98,12 +100,29 @@ def _describe(data: Data, model: Parameters, prior: np.ndarray | None = None) ->
     return ffi.new("ss_model *", fields)
 
 
+def store(data: Data, slots: np.ndarray, spectra: np.ndarray) -> None:
+    """Spectra (frames, channels, bins) into `x`, cut or padded to its bins."""
+    (tiles, capacity, channels, _, width), count = data.x.shape, len(slots)
+    (given, row, spectra), slots = rows_of(spectra), np.arange(capacity, dtype=np.int64)[slots]
+    assert spectra.shape[:2] == (count, channels) and width == lanes(data.simd)
+    sizes = {"bins": tiles * width, "capacity": capacity, "channels": channels}
+    model = ffi.new("ss_model *", sizes | {"x": pointer(data.x, data.x.shape)})
+    where = pointer(slots, (count,), np.int64)
+    lib.ss_routines_for(data.simd).store(model, given, count, spectra.shape[2], row, where)
+
+
 def iterate(
     data: Data, model: Parameters, updates: str, weights: Sequence[float], prior: np.ndarray | None
 ) -> None:
     """One iteration for each prior weight, of the parameters whose letters are in `updates`."""
     mask = sum(UPDATES[name] for name in set(updates))
-    check(lib.ss_iterate(_describe(data, model, prior), mask, list(weights), len(weights)))
+    described, say = _describe(data, model, prior), data.bin_weight * data.thinning
+    described.bin_weight = pointer(say, data.bin_weight.shape)
+    early = len(weights) * 2 // 3 if data.faint_bins else 0
+    for resting, some in ((data.faint_bins, weights[:early]), (0, weights[early:])):
+        described.resting = resting
+        if len(some):
+            check(lib.ss_iterate(described, mask, list(some), len(some)))
 
 
 def _wiener(data: Data, model: Parameters, mixing: np.ndarray, images: Any, energy: Any) -> None:

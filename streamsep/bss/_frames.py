@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core import kernels
+from .._core import kernels, scene
 
 
 class Frames(kernels.Data):
@@ -27,23 +27,21 @@ class Frames(kernels.Data):
 
     def put(self, slots: np.ndarray, spectra: np.ndarray) -> None:
         """Stores spectra (frames, channels, bins), cut or padded to this store's bins."""
-        tiles, lanes = self.x.shape[0], self.x.shape[-1]
-        spectra = spectra[:, :, : self.bins]
-        if missing := self.bins - spectra.shape[2]:
-            spectra = np.pad(spectra, ((0, 0), (0, 0), (0, missing)))
-        tiled = spectra.reshape(len(slots), self.channels, tiles, lanes).transpose(2, 0, 1, 3)
-        self.x[:, :, :, 0][:, slots] = tiled.real
-        self.x[:, :, :, 1][:, slots] = tiled.imag
+        kernels.store(self, slots, spectra)
         self.frame_weight[slots] = 1
         self.frames = max(self.frames, int(slots.max(initial=-1)) + 1)
 
     def get(self, slots: np.ndarray) -> np.ndarray:
         """The spectra (frames, channels, bins) in `slots`."""
-        tiled = self.x[:, slots].transpose(1, 2, 0, 4, 3)
-        return np.ascontiguousarray(tiled).view(np.complex64).reshape(len(slots), -1, self.bins)
+        tiles, _, channels, _, lanes = self.x.shape
+        spectra = np.empty((len(slots), channels, tiles, lanes), np.complex64)
+        spectra.real, spectra.imag = self.x[:, slots].transpose(3, 1, 2, 0, 4)
+        return spectra.reshape(len(slots), channels, self.bins)
 
     def principal_axes(self) -> np.ndarray:
         """(bins, channels, channels): rows that decorrelate each bin, the strongest first."""
-        x = self.get(np.flatnonzero(self.frame_weight)).T.astype(np.complex128)
-        axes = np.linalg.eigh(x @ x.conj().transpose(0, 2, 1))[1]
+        x = self.get(np.flatnonzero(self.frame_weight))
+        sums = np.zeros((self.channels, self.channels, self.bins), np.float32)
+        scene.add_covariances(x, np.ones(x.shape[::2], np.float32), sums)
+        axes = np.linalg.eigh(scene.unpacked(sums).transpose(2, 0, 1))[1]
         return np.ascontiguousarray(axes.conj().transpose(0, 2, 1)[:, ::-1], np.complex64)

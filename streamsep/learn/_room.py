@@ -162,7 +162,7 @@ class Room:
                 self._stage.publish_echo(self._echo.filters)
             spectra = analyze(self._dry(self._end - len(audio), self._end), sizes.size)
         if self._fitter:
-            self._fitter.admit(spectra[fit], positions[fit], faults)
+            self._fitter.admit(spectra[fit], positions[fit], faults, self._sustain.music)
         people.hear(
             self._read, positions, spectra, fit, whole & (not self._throng.proven), self._sustain
         )
@@ -219,7 +219,7 @@ class Room:
         for first in range(0, len(ends), FRAMES_AT_ONCE):
             positions = ends[first : first + FRAMES_AT_ONCE]
             audio = self._dry(positions[0] - sizes.size, positions[-1])
-            fitter.admit(analyze(audio, sizes.size), positions, positions[:0])
+            fitter.admit(analyze(audio, sizes.size), positions, positions[:0], self._sustain.music)
 
     def _take(self, model: Snapshot, inertia: float) -> None:
         """The chain's latest."""
@@ -272,11 +272,7 @@ class Room:
         """Returns the samples until it wants to work again, and the updates that it has missed."""
         sizes = self._sizes
         if self._fitter:
-            missed = (
-                0
-                if frozen
-                else self._fitter.work(now, self._stage.render_until, self._sustain.music)
-            )
+            missed = 0 if frozen else self._fitter.work(now, self._stage.render_until)
             wait = sizes.tick if frozen else max(self._fitter.due - now, 2 * sizes.hop)
             return min(sizes.tick, wait), missed
         if not frozen:

@@ -45,6 +45,6 @@ class Sizes:
     keen_tick: int  # in a conversation, while somebody new may be starting to speak
     calm_tick: int
 
-    def update_interval(self, age: float) -> int:
+    def update_interval(self, age: float, patience: float) -> int:
         """For a chain of `age` seconds."""
         raise NotImplementedError

@@ -30,7 +30,7 @@ HASTE = 1.0  # thresholds are this share higher in a window of one second, and l
 # second value. The third stands in for a row where the microphones have run out.
 FURTHER_ABOVE, SHARE_WORTH, NO_ROW = 0.37, 1.0, 0.17
 # Seconds from one trial to the next, which grow with the sound that has been heard.
-WAIT_SHARE, WAITS = 0.3, (0.5, 6)
+WAIT_SHARE, WAITS, SURE_WAIT = 0.3, (0.5, 6), 4
 PATIENCE = 10  # the most seconds of lone sound that dense sound outlasts: half, or told, twice it
 
 
@@ -132,7 +132,9 @@ class Watched(Throng):
                 self._lone, self._lasted = 0, self._lasted + news * self.proven
                 self._recount(result, crowd)
             self._note(bool(before) != bool(self.count), end)
-        self._due = end + int(np.clip(WAIT_SHARE * self._age, *WAITS) * sizes.rate)
+        # Once it is proven, with the count given, all that is left to find is where it ends.
+        least = SURE_WAIT if self.proven and not (sizes.auto or self._lone) else WAITS[0]
+        self._due = end + int(np.clip(WAIT_SHARE * self._age, least, WAITS[1]) * sizes.rate)
 
     def crowd(self) -> Crowd:
         return self._census.crowd(self.since)

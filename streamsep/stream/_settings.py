@@ -42,7 +42,7 @@ MODES = {
         shortest_interval=0.128,
         longest_interval=1,
         bases=12,
-        ticks=(0.13, 0.33),
+        ticks=(0.13, 0.52),
     ),
     "block": Mode(
         latency=1,
@@ -51,7 +51,7 @@ MODES = {
         shortest_interval=0.256,
         longest_interval=0.5,
         bases=12,
-        ticks=(0.13, 0.33),
+        ticks=(0.13, 0.52),
     ),
     "file": Mode(
         latency=30,
@@ -59,7 +59,7 @@ MODES = {
         memory=30,
         shortest_interval=0.75,
         longest_interval=2,
-        bases=20,
+        bases=12,
         ticks=(0.52, 0.52),
     ),
 }
@@ -212,9 +212,11 @@ class Settings(Sizes):
     def samples(self, seconds: float) -> int:
         return int(seconds * self.rate)
 
-    def update_interval(self, age: float) -> int:
+    def update_interval(self, age: float, patience: float) -> int:
         mode = MODES[self.mode]
-        seconds = self.bulk * min(max(age / 6, mode.shortest_interval), mode.longest_interval)
+        seconds = self.bulk * max(
+            patience * min(age / 6, mode.longest_interval), mode.shortest_interval
+        )
         return max(1, round(seconds * self.rate / self.hop)) * self.hop
 
     def _bytes_needed(self) -> int:

@@ -16,15 +16,20 @@
 /* All updates of a tile run back to back, while it is in the cache. */
 static void update_tile(const ss_task *task, int index, void *scratch, float *totals) {
     const int M = task->model->channels;
+    const vec say = *row_of(task->model->bin_weight, 0, 0, index);
+    const int updates = task->updates & (is_zero(say) ? ~(SS_UPDATE_V | SS_UPDATE_Z) : ~0);
+    if (!updates) return;
     tile self;
     load_tile(&self, task->model, index, scratch);
-    if (task->updates & SS_UPDATE_Q) update_q(&self, task->prior_weight);
-    if (task->updates == SS_UPDATE_Q) return;
+    find_variances(&self);
+    if (updates & SS_UPDATE_Q) update_q(&self, task->prior_weight);
+    if (updates == SS_UPDATE_Q) return;
     find_power(&self);
-    if (task->updates & SS_UPDATE_G) WITH_CONSTANT_SIZE(M, update_g, &self)
-    if (task->updates & SS_UPDATE_T) update_t(&self);
-    if (task->updates & SS_UPDATE_V) add_v_totals(&self, totals);
-    if (task->updates & SS_UPDATE_Z) add_z_totals(&self, totals);
+    if (updates & SS_UPDATE_G) WITH_CONSTANT_SIZE(M, update_g, &self)
+    if (updates & SS_UPDATE_T) update_t(&self);
+    if (updates & SS_UPDATE_T && updates & (SS_UPDATE_V | SS_UPDATE_Z)) find_variances(&self);
+    if (updates & SS_UPDATE_V) add_v_totals(&self, totals);
+    if (updates & SS_UPDATE_Z) add_z_totals(&self, totals);
 }
 
 static void wiener_tile(const ss_task *task, int index, void *scratch, float *totals) {

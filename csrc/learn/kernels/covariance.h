@@ -31,9 +31,9 @@ INLINE void find_covariances(const int M, const tile *self, covariances *out) {
         for (int b = 0; b <= a; b++) memset(out->outer[a][b], 0, sizeof(cvec) * M);
     }
     for (int first = 0; first < model->frames; first += BLOCK) {
-        vec sigma[MAX_N][BLOCK], weight[BLOCK][MAX_M];
+        block *sigma = variances_at(self, first);
+        vec weight[BLOCK][MAX_M];
         cvec y[MAX_M][BLOCK];
-        source_variances(self, first, sigma);
         for (int j = 0; j < BLOCK; j += frames_abreast(M)) {
             vec inverse[4][MAX_M];
             precisions(M, self, sigma, j, inverse);

@@ -10,7 +10,7 @@ INLINE vec multiplied(vec theta, vec up, vec down) {
 }
 
 /* up and down for a block of frames: for each channel, or carried through g to each source. */
-INLINE void find_slopes(const int M, const tile *self, int first, vec sigma[MAX_N][BLOCK],
+INLINE void find_slopes(const int M, const tile *self, int first, block *sigma,
                         const int per_source, slopes *out) {
     const ss_model *model = self->model;
     const int N = model->sources, F = frames_abreast(M);
@@ -47,8 +47,7 @@ INLINE void find_slopes(const int M, const tile *self, int first, vec sigma[MAX_
 }
 
 static void source_slopes(const tile *self, int first, slopes *out) {
-    vec sigma[MAX_N][BLOCK];
-    source_variances(self, first, sigma);
+    block *sigma = variances_at(self, first);
     WITH_CONSTANT_SIZE(self->model->channels, find_slopes, self, first, sigma, 1, out)
 }
 
@@ -110,9 +109,9 @@ static void update_t(tile *self) {
             }
         }
         loose_vec *t = bins_of(self, model->t, k);
-        *t = multiplied(*t, up, down);
+        *t = self->tz[k] = multiplied(model->shared_bases ? *t : self->tz[k], up, down);
     }
-    load_bases(self);
+    if (model->shared_bases) load_bases(self);
 }
 
 /* z_kn: c = t v g, summed over i, j and m into totals[n][k][up, down]. */
@@ -156,9 +155,8 @@ INLINE void update_g(const int M, tile *self) {
     vec sums[MAX_N][MAX_M][2];
     memset(sums, 0, sizeof sums[0] * model->sources);
     for (int first = 0; first < model->frames; first += BLOCK) {
-        vec sigma[MAX_N][BLOCK];
+        block *sigma = variances_at(self, first);
         slopes s;
-        source_variances(self, first, sigma);
         find_slopes(M, self, first, sigma, 0, &s);
         for (int n = 0; n < model->sources; n++) {
             vec up[MAX_M], down[MAX_M];

@@ -57,6 +57,8 @@ INLINE vec at_least(vec a, float least) {
 #endif
 }
 
+INLINE int is_zero(vec a) { return !memcmp(&a, &(vec){0}, sizeof a); }
+
 INLINE float sum_lanes(vec a) {
     float sum = 0;
     for (int lane = 0; lane < LANES; lane++) sum += a[lane];

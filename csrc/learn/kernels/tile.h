@@ -3,11 +3,14 @@
 
 enum { BLOCK = SS_ALIGN, MAX_M = SS_MAX_CHANNELS, MAX_N = SS_MAX_SOURCES };
 
+typedef vec block[BLOCK];
+
 typedef struct {
     const ss_model *model;
     int first_bin, span;
     const cvec *x; /* [frames][M] */
     vec *power;    /* [frames][M]: |q^H x|^2 */
+    vec *sigma;    /* [frames / BLOCK][N][BLOCK] */
     vec *tz;       /* [N][span]: t z */
     vec *sums;     /* [N][span][2] */
     vec noise_floor;
@@ -57,7 +60,8 @@ static void load_tile(tile *self, const ss_model *model, int index, void *scratc
     self->span = ss_span(model);
     self->x = (const cvec *)model->x + (size_t)index * model->capacity * M;
     self->power = scratch;
-    self->tz = self->power + (size_t)model->frames * M;
+    self->sigma = self->power + (size_t)model->frames * M;
+    self->tz = self->sigma + (size_t)model->frames * model->sources;
     self->sums = self->tz + model->sources * self->span;
     self->noise_floor = *bins_of(self, model->noise_floor, 0);
     load_matrix(self, model->q, self->q);
@@ -115,7 +119,7 @@ static void find_power(const tile *self) {
 }
 
 /* sigma_n = sum_k t v z, for a block of frames. */
-static void source_variances(const tile *self, int first, vec sigma[MAX_N][BLOCK]) {
+INLINE void source_variances(const tile *self, int first, block *sigma) {
     enum { RUN = LANES == 16 ? 16 : 8 }; /* accumulators that fit in registers */
     const int span = self->span, capacity = self->model->capacity;
     for (int n = 0; n < self->model->sources; n++)
@@ -133,13 +137,23 @@ static void source_variances(const tile *self, int first, vec sigma[MAX_N][BLOCK
         }
 }
 
+INLINE block *variances_at(const tile *self, int first) {
+    return (block *)(self->sigma + first * self->model->sources);
+}
+
+/* They serve the updates of Q, g and t alike. */
+static void find_variances(const tile *self) {
+    for (int first = 0; first < self->model->frames; first += BLOCK)
+        source_variances(self, first, variances_at(self, first));
+}
+
 /* Frames that are worked on side by side, to fill the registers and hide their latency. */
 INLINE int frames_abreast(const int M) {
     return M * (LANES == 16 ? 1 : 2) <= 4 ? 4 : M <= 4 ? 2 : 1;
 }
 
 /* 1 / R_m, where R_m = sum_n sigma_n g_nm, for frames_abreast(M) frames from j. */
-INLINE void precisions(const int M, const tile *self, vec sigma[MAX_N][BLOCK], int j,
+INLINE void precisions(const int M, const tile *self, block *sigma, int j,
                        vec inverse[][MAX_M]) {
     const int N = self->model->sources, F = frames_abreast(M);
     if (self->model->rank_one) {

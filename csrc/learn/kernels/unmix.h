@@ -216,7 +216,7 @@ INLINE void add_frames(const int M, const ss_task *task, int index) {
     for (int e = 0; e < M * M; e++) sums[e] = *row_of(task->sums, e, scene->bins, index);
     for (int j = 0; j < scene->frames; j++) {
         const vec weight = *row_of(task->weights, j, scene->bins, index);
-        if (!memcmp(&weight, &(vec){0}, sizeof weight)) continue;
+        if (is_zero(weight)) continue;
         cvec x[TRACKS];
         load_frame(M, scene, j, index, x);
         CHANNELS (a, 0, M) {

@@ -32,14 +32,14 @@ INLINE zvec minus(zvec sum, zvec a, zvec b) {
 }
 
 /* a^H b */
-static inline zvec inner(int M, const zvec *a, const zvec *b) {
+INLINE zvec inner(int M, const zvec *a, const zvec *b) {
     zvec sum = {0};
     for (int c = 0; c < M; c++) sum = plus(sum, conjugate(a[c]), b[c]);
     return sum;
 }
 
 /* D = L L^H, in place in the lower triangle, with the diagonal inverted. */
-static void factorize(int M, zmatrix d) {
+INLINE void factorize(int M, zmatrix d) {
     for (int a = 0; a < M; a++)
         for (int b = 0; b <= a; b++) {
             zvec rest = d[a][b];
@@ -52,7 +52,7 @@ static void factorize(int M, zmatrix d) {
 }
 
 /* solution = D^-1 right */
-static void solve(int M, zmatrix factor, const zvec *right, zvec *solution) {
+INLINE void solve(int M, zmatrix factor, const zvec *right, zvec *solution) {
     for (int a = 0; a < M; a++) {
         zvec rest = right[a];
         for (int c = 0; c < a; c++) rest = minus(rest, factor[a][c], solution[c]);
@@ -66,7 +66,7 @@ static void solve(int M, zmatrix factor, const zvec *right, zvec *solution) {
 }
 
 /* The best row, given D, b = T^-1 e_m and pull = lambda q_hat (NULL with no prior). */
-static void best_row(int M, zmatrix d, const zvec *b, const zvec *pull, zvec *row) {
+INLINE void best_row(int M, zmatrix d, const zvec *b, const zvec *pull, zvec *row) {
     zvec u[MAX_M];
     factorize(M, d);
     solve(M, d, b, u);          /* u = (Q D)^-1 e_m */
@@ -86,7 +86,7 @@ static void best_row(int M, zmatrix d, const zvec *b, const zvec *pull, zvec *ro
 }
 
 /* Keeps the columns of T^-1 that are still needed current, once row m of T is row^H. */
-static void replace_row(int M, int m, const zvec *row, zmatrix columns) {
+INLINE void replace_row(int M, int m, const zvec *row, zmatrix columns) {
     zvec pivot = inner(M, row, columns[m]);
     zvec inverse = scaled(conjugate(pivot), 1.0 / (pivot.re * pivot.re + pivot.im * pivot.im));
     for (int later = m + 1; later < M; later++) {
@@ -97,8 +97,7 @@ static void replace_row(int M, int m, const zvec *row, zmatrix columns) {
 }
 
 /* A bin whose covariance was not positive definite keeps the matrix that it had. */
-static void store_finite(tile *self, int half, zmatrix q) {
-    const int M = self->model->channels;
+INLINE void store_finite(int M, tile *self, int half, zmatrix q) {
     dvec size = {0};
     for (int m = 0; m < M; m++) size += inner(M, q[m], q[m]).re;
     for (int lane = 0; lane < HALF; lane++) {
@@ -113,9 +112,8 @@ static void store_finite(tile *self, int half, zmatrix q) {
     }
 }
 
-static void descend(tile *self, int half, const covariances *sums, cvec prior[MAX_M][MAX_M],
+INLINE void descend(int M, tile *self, int half, const covariances *sums, cvec prior[MAX_M][MAX_M],
                     double lambda) {
-    const int M = self->model->channels;
     const dvec zero = {0}, per_frame = zero + 1.0 / sums->frames;
     zmatrix q, gram, columns, next;
     for (int a = 0; a < M; a++) {
@@ -148,7 +146,7 @@ static void descend(tile *self, int half, const covariances *sums, cvec prior[MA
             for (int a = 0; a < M; a++) next[m][c] = plus(next[m][c], conjugate(row[a]), q[a][c]);
         }
     }
-    store_finite(self, half, next);
+    store_finite(M, self, half, next);
 }
 
 static void update_q(tile *self, double lambda) {
@@ -156,5 +154,9 @@ static void update_q(tile *self, double lambda) {
     cvec prior[MAX_M][MAX_M];
     WITH_CONSTANT_SIZE(self->model->channels, find_covariances, self, &sums)
     if (lambda > 0) load_matrix(self, self->model->prior, prior);
-    for (int half = 0; half < 2; half++) descend(self, half, &sums, prior, lambda);
+    for (int half = 0; half < 2; half++)
+        if (self->model->channels == 2) /* the commonest size, unrolled */
+            descend(2, self, half, &sums, prior, lambda);
+        else
+            descend(self->model->channels, self, half, &sums, prior, lambda);
 }

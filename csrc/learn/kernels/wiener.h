@@ -2,7 +2,7 @@
 
 INLINE void estimate_images(const int M, const tile *self, int first, const cvec *mixing,
                             cvec images[MAX_N][BLOCK]) {
-    vec sigma[MAX_N][BLOCK];
+    block sigma[MAX_N];
     cvec y[MAX_M][BLOCK];
     source_variances(self, first, sigma);
     demix_block(M, self, first, y);

@@ -106,3 +106,17 @@ static ss_result find_peaks(const ss_fourier *plan, const float *spectra, int co
     ss_free(self.work[0]);
     return SS_OK;
 }
+
+static void store(const ss_model *model, const float *spectra, int count, int bins, int width, const int64_t *slots) {
+    const size_t M = model->channels;
+    for (int first = 0; first < model->bins; first += LANES) {
+        cvec *tile = (cvec *)model->x + (size_t)first / LANES * model->capacity * M;
+        for (size_t row = 0; row < count * M; row++) {
+            const float *from = spectra + 2 * row * width;
+            float part[2 * LANES];
+            for (int e = 0; first + LANES > bins && e < 2 * LANES; e++)
+                part[e] = 2 * first + e < 2 * bins ? from[2 * first + e] : 0;
+            tile[slots[row / M] * M + row % M] = unzip(first + LANES > bins ? part : from + 2 * first);
+        }
+    }
+}

@@ -38,7 +38,7 @@ STRANGERS = -10  # evidence under which two people are never joined once their s
 
 # Stints that are weighed one by one, in a stream and with hindsight. Older ones are digested.
 HORIZON, HINDSIGHT_HORIZON = 120, 240
-REVIEW_GROWTH = 1
+REVIEW_GROWTH = 2
 REGROUP_SECONDS = 15  # early joinings rest on little, so all are made anew this often
 PORTRAIT_WEIGHT = 60  # the latest sightings, of which a signature is made
 
@@ -165,7 +165,7 @@ class Census:
             self._review_at = 1.5 * len(self._stints)
 
     def _has_news(self) -> bool:
-        """A stint that has hardly grown since it was surely somebody's just goes on being theirs."""
+        """A stint that has hardly grown since it was surely somebody's stays theirs."""
         if any(not s.sure or s.weight > REVIEW_GROWTH * s.reviewed for s in self._grown):
             return True
         for stint in self._grown:

@@ -82,7 +82,7 @@ class Follower:
         return self._timeline.read(first, end)
 
     def _evidence(self, first: int, end: int) -> np.ndarray:
-        """The support with its context. Until more is heard, it is worked out once for a stretch."""
+        """The support with its context. A stretch is worked out once, until more is heard."""
         first, end = first - CONTEXT, end + CONTEXT
         start, known = self._weighed or (0, None)
         if known is None or first < start or end > start + len(known):

@@ -9,16 +9,16 @@ from ..._core import kernels
 from ...bss._align import Cues
 from ...bss._delays import steered_g
 from ...bss._model import Model, identity, near_one_hot
+from ._pace import Pace
 from ._steering import steered
 from ._window import Window
 
 PRIOR_WEIGHTS = (0.1, 0.001)
-# A pass, without and with a restart.
-ILRMA_ITERATIONS, FASTMNMF_ITERATIONS = (2, 10), (4, 6)
 
 
 @dataclass(frozen=True)
 class Plan:
+    pace: Pace
     effort: float  # scales the iterations
     restart: bool  # draw new bases
     search: bool  # look for whole bands that are swapped
@@ -46,7 +46,7 @@ class Chain:
         """Gives up between stages once `closing` is set, so that a program can end promptly."""
         window = self._window
         ilrma = self._fresh_ilrma(plan) if plan.restart else self.models[0]
-        ilrma.iterate(window, plan.iterations(ILRMA_ITERATIONS[plan.restart]))
+        ilrma.iterate(window, plan.iterations(plan.pace.ilrma[plan.restart]))
         if closing.is_set():
             return None
         changed = self._align(ilrma, plan)
@@ -56,7 +56,7 @@ class Chain:
         if closing.is_set():
             return None
         model = self._full_rank(ilrma, plan) if plan.restart else self._carried_over(ilrma, changed)
-        weights = np.geomspace(*PRIOR_WEIGHTS, plan.iterations(FASTMNMF_ITERATIONS[plan.restart]))
+        weights = np.geomspace(*PRIOR_WEIGHTS, plan.iterations(plan.pace.fastmnmf[plan.restart]))
         model.iterate_towards(window, ilrma.q, weights)
         model.normalize()
         self.models = [ilrma, model]

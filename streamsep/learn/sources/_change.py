@@ -4,6 +4,7 @@ A model that fits leaves leakage of random phase. One that is stale leaves the s
 two stretches of time, in bin after bin, and their product stands out from the noise.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,17 +59,25 @@ class ChangeDetector:
 
     def __init__(self, window: Window, sizes: Sizes) -> None:
         self._window, self._sizes = window, sizes
-        self._stretch = max(4, round(STRETCH_SECONDS * sizes.rate / sizes.hop))
         self._sources = range(min(sizes.sources, window.channels))
         self._evidence, self._checked = 0.0, 0
+
+    @property
+    def _stretch(self) -> int:
+        frames = STRETCH_SECONDS * self._sizes.rate / (self._window.stride * self._sizes.hop)
+        return max(4, math.ceil(frames))
+
+    @property
+    def _gap(self) -> int:
+        """The frames between two stretches, so that they share almost no samples."""
+        return 2 // self._window.stride
 
     def check(self, q: np.ndarray, earlier_q: np.ndarray) -> Change | None:
         """`earlier_q` is from before the latest frames, so it has not begun to follow a move."""
         window, sizes, stretch = self._window, self._sizes, self._stretch
-        # Two frames lie between the stretches, so that they share almost no samples.
-        slots = window.newest(2 * stretch + 2)
+        slots = window.newest(2 * stretch + self._gap)
         top = min(len(earlier_q), HIGHEST_HZ * sizes.size // sizes.rate)
-        if len(slots) < 2 * stretch + 2 or top <= sizes.lowest_bin:
+        if len(slots) < 2 * stretch + self._gap or top <= sizes.lowest_bin:
             return None
         news = float((window.position[slots] > self._checked).sum()) / stretch
         if news < 0.5:
@@ -97,12 +106,12 @@ class ChangeDetector:
         """The first frame after the change, and the source that it concerns."""
         stretch, sources = self._stretch, self._sources
         # Each frame's likeness to the latest leakage steps up where the change happened.
-        likeness = np.zeros(len(outputs.y) - stretch - 2)
+        likeness = np.zeros(len(outputs.y) - stretch - self._gap)
         for leak in map(outputs.leakage, sources):
-            likeness += (leak[: -stretch - 2] * leak[-stretch:].sum(axis=0).conj()).real.sum(
-                axis=(1, 2)
-            )
-        likeness = likeness / (outputs.weight[: -stretch - 2].sum(axis=(1, 2)) + 1e-20)
+            likeness += (
+                leak[: -stretch - self._gap] * leak[-stretch:].sum(axis=0).conj()
+            ).real.sum(axis=(1, 2))
+        likeness = likeness / (outputs.weight[: -stretch - self._gap].sum(axis=(1, 2)) + 1e-20)
         first = int(np.cumsum((likeness - likeness.max() / 3)[::-1])[::-1].argmax())
         # A source that stayed still has points where its output holds nearly everything.
         mass = (outputs.dominant * outputs.weight)[first:, : len(sources)]

@@ -20,6 +20,7 @@ from ._window import Window
 
 # Each round aligns the bins, with or without a search, and then takes some steps.
 SEARCHES, STEPS = (True, False), 2
+PLAIN = (False,)
 FAR_WEIGHT, LEAST_PRIOR = 0.3, 1e-3
 ACTIVITY_WEIGHT = 2
 NEW_START_MARGIN = 0.05  # in merit, so that chance does not trade one solution for another
@@ -78,7 +79,10 @@ class Clusters:
         if free is not None and not self._stale:
             fit = self._refined(model, free, (False,))
         else:
-            fit = self._refined(model, modelled, self._first_searches)
+            # With a row for each source, the chain's own search has put the bins in order.
+            fit = self._refined(
+                model, modelled, self._first_searches if learned.outnumbered else PLAIN
+            )
             # With too few rows the model is vague: a new start may be worse, or in another order.
             if free is not None and learned.outnumbered:
                 order = _order_like(free, fit.free, window)

@@ -17,7 +17,7 @@ FILTER_INERTIA = 0.4
 # seconds, and as a share of the model's age. A move is still looked for meanwhile.
 SETTLED_DRIFT, PATIENCE_GROWTH, REST_SHARE, LONGEST_REST = 0.005, 1.5, 0.2, 10
 MUSIC_SETTLES = 30  # seconds; until then, new notes keep bringing new bins
-LEAST_EFFORT, POLISH_EFFORT = 0.2, 5
+LEAST_EFFORT = 0.2
 
 
 class Fitter:
@@ -49,12 +49,15 @@ class Fitter:
     def age(self) -> float:
         return self._tracker.age
 
-    def admit(self, spectra: np.ndarray, positions: np.ndarray, faults: np.ndarray) -> None:
+    def admit(
+        self, spectra: np.ndarray, positions: np.ndarray, faults: np.ndarray, music: bool
+    ) -> None:
+        self._tracker.window.music = music
         self._unlearned += self._tracker.admit(spectra, positions)
         for position in faults:
             self._tracker.forget_lead_up(position)
 
-    def work(self, now: int, render_until: Callable[[int], None], music: bool) -> int:
+    def work(self, now: int, render_until: Callable[[int], None]) -> int:
         """Returns the updates that it was too late for."""
         sizes, tracker, began = self._sizes, self._tracker, time.perf_counter()
         if not self._unlearned:
@@ -70,13 +73,15 @@ class Fitter:
             self._polished = False
         elif now < self.due:
             return 0
-        interval, skipped = sizes.update_interval(tracker.age), 0
+        interval, skipped = sizes.update_interval(tracker.age, tracker.pace.patience), 0
         if sizes.background and tracker.learned and not change:
             skipped = max(0, now - self.due - sizes.tick) // interval
         self._unlearned, self.due = 0, now + interval
         if tracker.update(self._effort, False, self._closing):
             self.due = now + (
-                interval if music and tracker.age < MUSIC_SETTLES else self._rest(interval)
+                interval
+                if tracker.window.music and tracker.age < MUSIC_SETTLES
+                else self._rest(interval)
             )
             self._hand_over(0 if change else FILTER_INERTIA)
             if sizes.background:
@@ -95,8 +100,8 @@ class Fitter:
     def polish(self) -> None:
         """File mode can afford a thorough fit, once a model is about to be used."""
         if self._sizes.mode == "file" and not self._polished:
-            self._polished, update = True, self._tracker.update
-            if all(update(POLISH_EFFORT, anew, self._closing) for anew in (True, False, False)):
+            self._polished, update, pace = True, self._tracker.update, self._tracker.pace
+            if all(update(pace.polish_effort, anew, self._closing) for anew in pace.polish):
                 self._hand_over(0)
 
     def _hand_over(self, inertia: float) -> None:

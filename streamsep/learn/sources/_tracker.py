@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from ...bss._model import Model, power
+from ...bss._stft import FRAMES_AT_ONCE
 from .._sizes import Sizes
 from ._chain import Chain, Plan
 from ._change import Change, ChangeDetector
 from ._clusters import Clusters
 from ._misfit import trust
+from ._pace import Pace, pace_for
 from ._snapshot import Snapshot, fit_activations
 from ._window import QUIET, Window, frame_levels
 
@@ -27,11 +29,12 @@ OUTDATED_SHARE = 0.02
 
 # Ages, in seconds of sound since the start or the last change.
 COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
+EVERY_FRAME_UNTIL = 0.75  # for each path from a source to a microphone
 GUIDED_UNTIL = 3
 CONFIDENT_FROM = 2
 WATCHFUL_FROM = 3
 RESTARTS_UNTIL, RESTART_GROWTH = 10, 1.5
-SEARCH_EVERY = 4
+SEARCH_EVERY, SEARCH_SHARE = 4, 0.3
 # The first models after a move are too rough to say which output is whose.
 ANCHORED_UNTIL = 4
 # A loaded model stands until the window holds this much of every source.
@@ -63,10 +66,15 @@ class Tracker:
         self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)
         self._before_move: np.ndarray | None = None  # Q
         self._shares = np.zeros((sizes.sources, self.window.capacity), np.float32)
+        self._unfitted = np.zeros(self.window.capacity, bool)
         self._holding, self._cold = loaded is not None, loaded is None
         self.age = self._next_restart = self._next_search = 0.0
         self.drift = 1.0  # how far the last update turned the rows of Q, from 0 to 1
         self._detector = ChangeDetector(self.window, sizes)
+
+    @property
+    def pace(self) -> Pace:
+        return pace_for(self.channels, self.sizes.sources, self.window.music)
 
     def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
         """Adds frames to the window. Returns in how many a source sounds."""
@@ -74,37 +82,42 @@ class Tracker:
         audible = levels > SILENCE
         if not audible.any():
             return 0
-        levels = levels[audible]
-        spectra = spectra[audible] / levels[:, None, None]
-        owners = np.array([self._first_owner(level) for level in levels])
-        slots = self.window.admit(spectra, levels, positions[audible], owners)
-        sounding = int((owners != QUIET).sum())
-        self.age += sounding * self._frame_seconds
+        owners = np.full(len(levels), QUIET)
+        owners[audible] = self._first_owners(levels[audible])
+        ages = self.age + np.cumsum(owners != QUIET) * self._frame_seconds
+        self.age = float(ages[-1])
+        young = ages < EVERY_FRAME_UNTIL * self.sizes.sources * self.channels
+        hops = np.where(young & (not self._holding), 1, self.window.stride)
+        if not (taken := audible & (positions // self.sizes.hop % hops == 0)).any():
+            return 0
+        levels, owners = levels[taken], owners[taken]
+        spectra = spectra[taken, :, : self.sizes.bins] * (1 / levels[:, None, None])
+        slots = self.window.admit(spectra, levels, positions[taken], owners, hops[taken])
         self._shares[:, slots] = 1
-        for model in self._chain.models:
-            model.widen(self.window.bins)
-            fitted = fit_activations(model, self.window.bin_power, spectra, self.sizes, 4)[1]
-            model.v[:, slots] = fitted.v[:, : len(slots)]
+        self._unfitted[slots] = True
         if self._holding and self.learned:
             model, bin_power = self.learned.model, self.learned.bin_power
             frames, fitted = fit_activations(model, bin_power, spectra, self.sizes, 4)
             self._attribute(slots, fitted.energies(frames))
-        return sounding
+        return int((owners != QUIET).sum())
 
     def forget_lead_up(self, fault: int) -> None:
         """The frames in which a fault began were too little affected to show it."""
         position = self.window.position
         self.window.forget((position < fault) & (position > fault - self.sizes.size))
 
-    def _first_owner(self, level: float) -> int:
+    def _first_owners(self, levels: np.ndarray) -> list[int]:
         """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
+        sounding = self.window.level[self.window.owner > QUIET]
+        typical = float(np.median(sounding)) if len(sounding) else 0
+        return [self._first_owner(level, typical) for level in levels.tolist()]
+
+    def _first_owner(self, level: float, typical: float) -> int:
         self._levels.append(level)
-        recent, sounding = list(self._levels), self.window.level[self.window.owner > QUIET]
+        recent = list(self._levels)
         latest = recent[-len(recent) // 3 :]
         steady = len(latest) > 2 and max(latest) < STEADY_RANGE * min(latest)
-        at_floor = (
-            level < 1.15 * min(recent) and len(sounding) and level < 0.5 * np.median(sounding)
-        )
+        at_floor = level < 1.15 * min(recent) and level < 0.5 * typical
         return QUIET if steady or at_floor or level < TAIL_LEVEL * max(recent) else 0
 
     def _attribute(self, slots: np.ndarray, energy: np.ndarray) -> None:
@@ -113,9 +126,11 @@ class Tracker:
         sounding = self.window.owner[slots] > QUIET
         self.window.owner[slots[sounding]] = energy.argmax(axis=0)[sounding]
 
-    def _owned_frames(self, among: np.ndarray) -> np.ndarray:
-        owners = self.window.owner[among]
-        return np.bincount(owners[owners > QUIET], minlength=self.sizes.sources)
+    def _owned_seconds(self, among: np.ndarray) -> np.ndarray:
+        window = self.window
+        return np.array(
+            [window.seconds(among & (window.owner == n)) for n in range(self.sizes.sources)]
+        )
 
     def find_change(self) -> Change | None:
         if not self.learned or self.sizes.sources > self.channels:
@@ -131,7 +146,7 @@ class Tracker:
 
     def has_joined(self, change: Change) -> bool:
         """If some source had hardly sounded, the newcomer is that one, and nobody has moved."""
-        owned = self._owned_frames(self.window.position < change.position)
+        owned = self._owned_seconds(self.window.position < change.position)
         return not self._holding and bool(owned.min() < ABSENT_SHARE * owned.sum())
 
     def follow(self, change: Change) -> None:
@@ -143,7 +158,7 @@ class Tracker:
             window.forget(before & outdated)
             if self._before_move is None:
                 self._before_move = self._earlier_q()
-        self.age = float((window.used & ~before).sum()) * self._frame_seconds
+        self.age = window.seconds(~before)
         self._holding = self._cold = False
         self._next_restart = self._next_search = 0
         self._earlier.clear()
@@ -154,11 +169,12 @@ class Tracker:
         if window.frame_weight.sum() < 2 * self.channels + 2:
             return False
         if self._holding:
-            if self._owned_frames(window.used).min() * self._frame_seconds < TAKEOVER_SECONDS:
+            if self._owned_seconds(window.used).min() < TAKEOVER_SECONDS:
                 return False
             self._holding = False
+        self._fit_new_frames()
         # Young models change the most, and their iterations cost the least.
-        effort *= min(3, max(1, (8 / max(self.age, 0.1)) ** 0.5))
+        effort *= min(3, max(1, (self.pace.young / max(self.age, 0.1)) ** 0.5))
         restart = anew or self.age >= self._next_restart
         search = restart or self.age >= self._next_search
         previous = self.learned.model if self.learned else None
@@ -170,19 +186,30 @@ class Tracker:
         guided = restart and self.channels > self.sizes.sources
         guided &= anew or (self._cold and self.age < GUIDED_UNTIL)
         slopes = self._sighted(self.sizes.sources) if guided else None
-        plan = Plan(effort, restart, search, previous, warm, anchor, slopes)
+        plan = Plan(self.pace, effort, restart, search, previous, warm, anchor, slopes)
         if not (model := self._chain.run(plan, closing)):
             return False
         if restart:
             self._next_restart = RESTART_GROWTH * self.age if self.age < RESTARTS_UNTIL else np.inf
         if search:
             self._clusters.doubt()
-            self._next_search = self.age + min(self.age * 0.3, SEARCH_EVERY)
+            self._next_search = self.age + min(self.age * SEARCH_SHARE, SEARCH_EVERY)
         if previous and len(previous.q) == len(model.q):
             self.drift = _drift(previous.q, model.q, window.bin_weight, self.sizes.sources)
         self._publish(model)
         self._chain.keep_plastic()
         return True
+
+    def _fit_new_frames(self) -> None:
+        """Not as they come, since a few cost the kernels as much as a dozen."""
+        window, new = self.window, np.flatnonzero(self._unfitted)
+        self._unfitted[:] = False
+        for model in self._chain.models:
+            model.widen(window.bins)
+            for first in range(0, len(new), FRAMES_AT_ONCE):
+                slots = new[first : first + FRAMES_AT_ONCE]
+                given = window.bin_power, window.get(slots), self.sizes, 4, window.thinning
+                model.v[:, slots] = fit_activations(model, *given)[1].v[:, : len(slots)]
 
     def finish(self) -> None:
         """Adds to the latest result what only rendering needs."""

@@ -11,11 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core import kernels
+from ..._core.rows import floats, mean_power
 from ...bss._frames import Frames
-from ...bss._model import power
 from .._sizes import Sizes
 
 EMPTY, QUIET = -2, -1  # owners that are no source
+# Frames that overlap by half tell nine tenths as much as those that overlap by three quarters.
+STRIDE = 2
 QUIET_PENALTY = 3  # quiet frames get a third of the room that a source gets
 LEAST_QUIET = 24
 BURST_LEVEL = 3  # times the median
@@ -23,6 +25,7 @@ IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned 
 NOISE_FLOOR, AMPLE_FRAMES = 1e-5, 60
 # The likelihood counts all bins alike, but the loud ones are those that must come out right.
 LOUDNESS_EXPONENT = 0.35
+WHOLE_HZ = 2000
 
 
 def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
@@ -31,7 +34,11 @@ def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
 
 
 class Window(Frames):
-    """`bins` is the band that has held energy so far. It only grows."""
+    """`bins` is the band that has held energy so far. It only grows.
+
+    Speech is learned from a share of its points. `music` needs them all: a note lies in few bins,
+    and only its onset tells it from its echo.
+    """
 
     def __init__(self, sizes: Sizes, channels: int, least_bins: int = 0) -> None:
         super().__init__(sizes.bins, channels, sizes.capacity, sizes.threads)
@@ -39,9 +46,11 @@ class Window(Frames):
         self._store = copy.copy(self)  # keeps all the bins; `x` becomes a view of its lowest
         self._power = np.zeros((self.capacity, self.bins), np.float32)
         self.position = np.zeros(self.capacity, np.int64)
+        self.hops = np.zeros(self.capacity, int)  # that each frame stands for
         self.level = np.zeros(self.capacity, np.float32)
         self.owner = np.full(self.capacity, EMPTY)
-        self.bins = least_bins
+        self._thinning = _thinning(self.bins, sizes)
+        self.bins, self.music = least_bins, False
         self.bin_power = np.zeros(0, np.float32)
 
     @property
@@ -49,10 +58,18 @@ class Window(Frames):
         return self.owner != EMPTY
 
     @property
+    def stride(self) -> int:
+        """The hops from one frame that it takes to the next."""
+        return 1 if self.music else STRIDE
+
+    @property
     def loudness(self) -> np.ndarray:
         """Each frame's level, from 0 to 1. A burst counts for no more than loud speech does."""
         ceiling = BURST_LEVEL * np.median(self.level[self.frame_weight > 0])
         return self.frame_weight * np.minimum(self.level / ceiling, 1)
+
+    def seconds(self, which: np.ndarray) -> float:
+        return float(self.hops.sum(where=which & self.used)) * self._sizes.hop / self._sizes.rate
 
     def newest(self, count: int) -> np.ndarray:
         """The slots of the latest frames in which a source sounds, in their order in time."""
@@ -60,7 +77,12 @@ class Window(Frames):
         return slots[np.argsort(self.position[slots])[-count:]]
 
     def admit(
-        self, spectra: np.ndarray, levels: np.ndarray, positions: np.ndarray, owners: np.ndarray
+        self,
+        spectra: np.ndarray,
+        levels: np.ndarray,
+        positions: np.ndarray,
+        owners: np.ndarray,
+        hops: np.ndarray,
     ) -> np.ndarray:
         """Stores frames of unit level, and returns their slots."""
         slots = np.empty(len(spectra), int)
@@ -68,11 +90,11 @@ class Window(Frames):
         for j, (position, owner) in enumerate(zip(positions, owners, strict=True)):
             slots[j] = self._free_slot(owner)
             self.position[slots[j]], self.owner[slots[j]] = position, owner
-        self.level[slots] = levels
+        self.level[slots], self.hops[slots] = levels, hops
         self._store.put(slots, spectra)
         self.frames = self._store.frames
         spectra = spectra[:, :, : self._store.bins]
-        self._power[slots, : spectra.shape[2]] = power(spectra).mean(axis=1)
+        self._power[slots, : spectra.shape[2]] = mean_power(spectra)
         self._weigh_bins()
         return slots
 
@@ -87,17 +109,17 @@ class Window(Frames):
         self.owner[which], self.frame_weight[which] = EMPTY, 0
 
     def _free_slot(self, owner: int) -> int:
-        counts = np.bincount(self.owner[self.used] - QUIET, minlength=2)
+        used = self.used
+        counts = np.bincount(self.owner[used] - QUIET, minlength=2).tolist()
+        spare = sum(counts) < kernels.padded(self._sizes.capacity // self.stride)
         counts[0] *= QUIET_PENALTY
-        if not self.used.all() and (
-            owner != QUIET or counts[0] <= max(counts[1:].max(), LEAST_QUIET)
-        ):
-            return int(self.used.argmin())
-        crowded = np.flatnonzero(self.owner == counts.argmax() + QUIET)
+        if spare and (owner != QUIET or counts[0] <= max(*counts[1:], LEAST_QUIET)):
+            return int(used.argmin())
+        crowded = np.flatnonzero(self.owner == counts.index(max(counts)) + QUIET)
         return int(crowded[self.position[crowded].argmin()])
 
     def _weigh_bins(self) -> None:
-        bin_power = self._power[self.used].mean(axis=0) + 1e-9
+        bin_power = floats(self.used / self.used.sum()) @ self._power + 1e-9
         from_top = np.cumsum(bin_power[: self._sizes.lowest_bin : -1])
         needed = len(bin_power) - int(np.searchsorted(from_top, IGNORED_ENERGY * from_top[-1]))
         if needed > self.bins:
@@ -105,9 +127,22 @@ class Window(Frames):
         self.x = self._store.x[: self.bins // self._store.x.shape[-1]]
         self.bin_power = bin_power[: self.bins]
         # With few frames a channel, a row of W could cancel some of them outright.
-        scarcity = max(1, (AMPLE_FRAMES * self.channels / int(self.used.sum())) ** 2)
+        scarcity = max(1, (AMPLE_FRAMES * self.channels / int(self.hops.sum(where=self.used))) ** 2)
         self.noise_floor = min(NOISE_FLOOR * scarcity, 0.01) * self.bin_power
         self.bin_weight = bin_weights(self.bin_power, self._sizes)
+        self.faint_bins = max(0, self.bins - kernels.padded(self.core_bins))
+        self.thinning = (
+            1 if self.music or self._sizes.sources > self.channels else self._thinning[: self.bins]
+        )
+
+
+def _thinning(bins: int, sizes: Sizes) -> np.ndarray:
+    """Far fewer bins than there are suffice to tell when a basis sounds. In each octave above the
+    lowest partials, as many bands as in the one below stand for the rest."""
+    bands = np.arange(bins // kernels.ALIGN)
+    hertz = (bands + 1) * kernels.ALIGN * sizes.rate / sizes.size
+    strides = 2 ** np.ceil(np.log2(hertz / WHOLE_HZ)).clip(0, 4)
+    return np.repeat(strides * (bands % strides == 0), kernels.ALIGN).astype(np.float32)
 
 
 def bin_weights(bin_power: np.ndarray, sizes: Sizes) -> np.ndarray:
