@@ -293,7 +293,8 @@ typedef struct {
     float *v;                  /* [bases][capacity] */
     float *z;                  /* [sources][bases], with shared bases */
     float *g;                  /* [sources][channels][bins], unless rank_one */
-    int resting; /* so many of the highest bins are left out of ss_iterate; a multiple of SS_ALIGN */
+    int resting; /* so many of the highest bins are left out of ss_iterate; a multiple of SS_ALIGN
+                  */
 } ss_model;
 
 enum { SS_UPDATE_Q = 1, SS_UPDATE_G = 2, SS_UPDATE_T = 4, SS_UPDATE_V = 8, SS_UPDATE_Z = 16 };

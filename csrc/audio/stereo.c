@@ -45,7 +45,7 @@ struct ss_stereo {
     ss_engine_config config;
     int size, hop, outputs; /* `size` is the frame's length, and that of the two rings */
     int lag, played; /* samples: from a frame's end until its work is done; that are heard of it */
-    bank banks[BANKS];      /* they change hands as the FIR renderer's do */
+    bank banks[BANKS]; /* they change hands as the FIR renderer's do */
     atomic_int mailbox;
     int writing;
     int place[MOST_BINS];  /* where the transform leaves each bin */

@@ -47,9 +47,11 @@ static inline int ss_span(const ss_model *model) {
     return model->shared_bases ? model->bases : model->bases / model->sources;
 }
 
-/* The vectors that a kernel needs: power[frames][channels], sigma[frames][sources], then tz and two sums a basis. */
+/* The vectors that a kernel needs: power[frames][channels], sigma[frames][sources], then tz and two
+ * sums a basis. */
 static inline size_t ss_scratch_vectors(const ss_model *model) {
-    return (size_t)model->frames * (model->channels + model->sources) + 3 * (size_t)model->sources * ss_span(model);
+    return (size_t)model->frames * (model->channels + model->sources) +
+           3 * (size_t)model->sources * ss_span(model);
 }
 
 /* Of one tile of a scene: its covariances, and its points with three values for their level. */

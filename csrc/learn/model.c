@@ -10,15 +10,14 @@ static int is_valid(const ss_model *model) {
     return ss_kernels_for(model->level) && within(model->threads, 1, SS_MAX_THREADS) &&
            within(model->channels, 2, SS_MAX_CHANNELS) &&
            within(model->sources, 1, model->rank_one ? model->channels : SS_MAX_SOURCES) &&
-           within(model->frames, SS_ALIGN, model->capacity) && within(model->resting, 0, model->bins - 1) &&
-           (uintptr_t)model->x % 64 == 0 &&
-           (model->bins | model->frames | model->capacity | model->resting) % SS_ALIGN == 0 && model->bases > 0 &&
-           (model->shared_bases || model->bases % model->sources == 0);
+           within(model->frames, SS_ALIGN, model->capacity) &&
+           within(model->resting, 0, model->bins - 1) && (uintptr_t)model->x % 64 == 0 &&
+           (model->bins | model->frames | model->capacity | model->resting) % SS_ALIGN == 0 &&
+           model->bases > 0 && (model->shared_bases || model->bases % model->sources == 0);
 }
 
 static ss_crew *crew_for(const ss_model *model, int bins, size_t totals) {
-    return ss_crew_create(model->level, model->threads, bins, ss_scratch_vectors(model),
-                          totals);
+    return ss_crew_create(model->level, model->threads, bins, ss_scratch_vectors(model), totals);
 }
 
 /* A factor that no data bears on (0 / 0) stays as it is. */

@@ -75,8 +75,10 @@ typedef struct {
     ss_result (*find_peaks)(const ss_fourier *, const float *spectra, int count, int reach,
                             const float *gains, int period, int peaks, float *lags, float *heights);
 
-    /* Stores the complex spectra[count][channels][bins of `width`] in slots[count] of a model's x. */
-    void (*store)(const ss_model *, const float *spectra, int count, int bins, int width, const int64_t *slots);
+    /* Stores the complex spectra[count][channels][bins of `width`] in slots[count] of a model's x.
+     */
+    void (*store)(const ss_model *, const float *spectra, int count, int bins, int width,
+                  const int64_t *slots);
 
     /* The mean of |x|^2 over the rows of the complex x[count][rows][bins of `width`]. */
     void (*mean_power)(const float *x, int count, int rows, int bins, int width, float *powers);

@@ -244,7 +244,7 @@ class Room:
         """The outputs of the people whom the sources resemble, and then free ones."""
         sizes, count = self._sizes, len(self._seats)
         sources = signatures_from(
-            model.covariances()[:count], sizes.rate / sizes.size, people.whitening
+            model.covariances(sizes.core_bins)[:count], sizes.rate / sizes.size, people.whitening
         )
         likeness = np.zeros((sizes.sources, sizes.sources), np.float32)
         likeness -= (
@@ -259,7 +259,9 @@ class Room:
             self._taught_at = self._end + TEACH_EVERY_SECONDS * self._sizes.rate
             outputs = self._model.outputs(self._sizes)
             seconds = (self._end - self._throng.since) / self._sizes.rate
-            conversation.enrol(dict(zip(outputs, self._model.parts(), strict=False)), seconds)
+            conversation.enrol(
+                dict(zip(outputs, self._model.parts(self._sizes.core_bins), strict=False)), seconds
+            )
 
     def publish(self, inertia: float = 0) -> None:
         if learned := self.learned:

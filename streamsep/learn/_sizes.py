@@ -45,6 +45,11 @@ class Sizes:
     keen_tick: int  # in a conversation, while somebody new may be starting to speak
     calm_tick: int
 
+    @property
+    def large(self) -> bool:
+        """Whether its frames take so much memory that fewer are held at once."""
+        return self.bulk > 2
+
     def update_interval(self, age: float, patience: float) -> int:
         """For a chain of `age` seconds."""
         raise NotImplementedError

@@ -24,7 +24,7 @@ class BlockRenderer:
     ) -> np.ndarray:
         """(samples, outputs × images) for the next few frames, none of which ends after `end`."""
         settings, hop = self._settings, self._settings.hop
-        count = min(FRAMES_AT_ONCE, (end - self.position) // hop)
+        count = min(FRAMES_AT_ONCE // (2 if settings.large else 1), (end - self.position) // hop)
         positions = self.position + hop * np.arange(1, count + 1)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
         audio = sanitized(history.read(start, self.position))

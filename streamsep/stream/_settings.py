@@ -59,7 +59,7 @@ MODES = {
         memory=30,
         shortest_interval=0.75,
         longest_interval=2,
-        bases=12,
+        bases=20,
         ticks=(0.52, 0.52),
     ),
 }

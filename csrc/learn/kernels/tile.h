@@ -153,8 +153,7 @@ INLINE int frames_abreast(const int M) {
 }
 
 /* 1 / R_m, where R_m = sum_n sigma_n g_nm, for frames_abreast(M) frames from j. */
-INLINE void precisions(const int M, const tile *self, block *sigma, int j,
-                       vec inverse[][MAX_M]) {
+INLINE void precisions(const int M, const tile *self, block *sigma, int j, vec inverse[][MAX_M]) {
     const int N = self->model->sources, F = frames_abreast(M);
     if (self->model->rank_one) {
         UNROLLED (m, 0, M)

@@ -9,7 +9,7 @@
 #include "envelopes.h"
 /* clang-format on */
 
-const ss_routines ROUTINES = {prepare,      analyze,     synthesize,  find_peaks, store,
-                              mean_power,   product,     box,         distances,
-                              follow_floor, find_onsets, find_faults, centroids,
-                              correlations, standardize, smooth,      follow_slopes};
+const ss_routines ROUTINES = {prepare,     analyze,      synthesize, find_peaks,   store,
+                              mean_power,  product,      box,        distances,    follow_floor,
+                              find_onsets, find_faults,  centroids,  correlations, standardize,
+                              smooth,      follow_slopes};

@@ -107,7 +107,8 @@ static ss_result find_peaks(const ss_fourier *plan, const float *spectra, int co
     return SS_OK;
 }
 
-static void store(const ss_model *model, const float *spectra, int count, int bins, int width, const int64_t *slots) {
+static void store(const ss_model *model, const float *spectra, int count, int bins, int width,
+                  const int64_t *slots) {
     const size_t M = model->channels;
     for (int first = 0; first < model->bins; first += LANES) {
         cvec *tile = (cvec *)model->x + (size_t)first / LANES * model->capacity * M;
@@ -116,7 +117,8 @@ static void store(const ss_model *model, const float *spectra, int count, int bi
             float part[2 * LANES];
             for (int e = 0; first + LANES > bins && e < 2 * LANES; e++)
                 part[e] = 2 * first + e < 2 * bins ? from[2 * first + e] : 0;
-            tile[slots[row / M] * M + row % M] = unzip(first + LANES > bins ? part : from + 2 * first);
+            tile[slots[row / M] * M + row % M] =
+                unzip(first + LANES > bins ? part : from + 2 * first);
         }
     }
 }

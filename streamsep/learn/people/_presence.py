@@ -21,7 +21,7 @@ DIFFUSE_HZ, DIFFUSE_FRAMES = 250, 1000
 OWN_DIFFUSE = 0.01  # added to each person, whose head will have moved
 OVER_LAST, OVER_NOISE = 0.7, 4  # what of a point is stale
 WINNING = 0.4  # the share from which a point begins to count
-ITERATIONS = 2
+ITERATIONS = 3
 
 
 class Presence:

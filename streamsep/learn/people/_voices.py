@@ -18,7 +18,7 @@ from ._balance import SHUT
 
 LOADING = 3e-5
 YOUNG_FRAMES, FIRST_GUESS_FRAMES = 24, 8
-OVERLAP_WEIGHT, OVERLAP_PASSES, OVERLAP_ITERATIONS = 0.2, 2, 1
+OVERLAP_WEIGHT, OVERLAP_PASSES, OVERLAP_ITERATIONS = 0.2, 2, 2
 POSTURE_SECONDS, POSTURE_REACH = 2.5, 7  # a frame's weight falls by e in the first, and ends
 # Close tracks. The weight of a frame in which one is shut, and the decay of their peak level.
 SHUT_WEIGHT, PEAK_KEPT = 0.01, 0.7

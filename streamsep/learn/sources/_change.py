@@ -4,7 +4,6 @@ A model that fits leaves leakage of random phase. One that is stale leaves the s
 two stretches of time, in bin after bin, and their product stands out from the noise.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,7 +64,7 @@ class ChangeDetector:
     @property
     def _stretch(self) -> int:
         frames = STRETCH_SECONDS * self._sizes.rate / (self._window.stride * self._sizes.hop)
-        return max(4, math.ceil(frames))
+        return max(4, round(frames))
 
     @property
     def _gap(self) -> int:

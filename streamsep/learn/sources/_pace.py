@@ -7,16 +7,17 @@ class Pace(NamedTuple):
     ilrma: tuple[int, int]  # iterations of a pass, without and with a restart
     fastmnmf: tuple[int, int]
     young: float  # seconds, under which a model gets more iterations
+    hungry: float  # seconds, under which it takes every frame
     patience: float  # scales the time from one update to the next
     polish: tuple[bool, ...]  # the passes before file mode uses a model: whether each restarts
     polish_effort: float
 
 
 # Two rows settle within a few iterations, and a wrong start is rare. More rows that get too few
-# can lose a source for good, and so can held notes.
-BRISK = Pace((1, 8), (3, 5), young=2, patience=1.5, polish=(False, False), polish_effort=4)
-THOROUGH = Pace((2, 10), (4, 6), young=8, patience=1, polish=(True, False, False), polish_effort=5)
-
-
-def pace_for(channels: int, sources: int, music: bool) -> Pace:
-    return BRISK if max(channels, sources) == 2 and not music else THOROUGH
+# can lose a source for good, and so can held notes, or a source that has just moved.
+BRISK = Pace(
+    (1, 8), (3, 5), young=2, hungry=3, patience=1.5, polish=(False, False), polish_effort=4
+)
+THOROUGH = Pace(
+    (2, 10), (4, 6), young=8, hungry=15, patience=1, polish=(True, False, False), polish_effort=5
+)

@@ -54,13 +54,13 @@ class Snapshot(Learned):
         """Whether there are more sources than microphones."""
         return self.model.sources > len(self.microphones)
 
-    def covariances(self) -> np.ndarray:
-        """(sources, channels, channels, bins), at the scale that the bases go with."""
-        covariances = self.model.covariances()
+    def covariances(self, bins: int | None = None) -> np.ndarray:
+        """(sources, channels, channels, lowest bins), at the scale that the bases go with."""
+        covariances = self.model.covariances(bins)
         if self.free is not None and self.outnumbered:
             low = covariances[..., : self.free.shape[3]]
             level = np.einsum("nmmi->ni", low).real[:, None, None] / len(self.microphones)
-            low[:] = level * unpacked(self.free)
+            low[:] = level * unpacked(self.free[..., :bins])
         return covariances
 
     def outputs(self, sizes: Sizes) -> list[int]:
@@ -70,14 +70,16 @@ class Snapshot(Learned):
         """With a microphone to spare, the last source is the noise."""
         return [*self.outputs(sizes), sizes.sources][: self.model.sources]
 
-    def parts(self) -> np.ndarray:
+    def parts(self, bins: int | None = None) -> np.ndarray:
         """The covariances at each source's mean level."""
         model = self.model
         sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
-        return np.asarray(self.covariances() * (sigma + SPREAD * broadly(sigma))[:, None, None])
+        covariances = self.covariances(bins)
+        covariances *= (sigma + SPREAD * broadly(sigma))[:, None, None, :bins]
+        return covariances
 
     def statistics(self, rows: list[int], sizes: Sizes) -> Statistics:
-        parts = self.parts()[..., : sizes.size // 2 + 1]
+        parts = self.parts(sizes.size // 2 + 1)
         confidence = self.maturity * self.trust
         return Statistics(parts.sum(axis=0), parts[:, rows], self._columns(sizes), confidence)
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._core.kernels import ALIGN
 from ...bss._model import Model, power
-from ...bss._stft import FRAMES_AT_ONCE
 from .._sizes import Sizes
 from ._chain import Chain, Plan
 from ._change import Change, ChangeDetector
 from ._clusters import Clusters
 from ._misfit import trust
-from ._pace import Pace, pace_for
+from ._pace import BRISK, THOROUGH, Pace
 from ._snapshot import Snapshot, fit_activations
-from ._window import QUIET, Window, frame_levels
+from ._window import QUIET, STRIDE, Window, frame_levels
 
 SILENCE = 1e-12
 LEVEL_MEMORY_SECONDS = 2
@@ -29,7 +29,6 @@ OUTDATED_SHARE = 0.02
 
 # Ages, in seconds of sound since the start or the last change.
 COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
-EVERY_FRAME_UNTIL = 0.75  # for each path from a source to a microphone
 GUIDED_UNTIL = 3
 CONFIDENT_FROM = 2
 WATCHFUL_FROM = 3
@@ -74,7 +73,9 @@ class Tracker:
 
     @property
     def pace(self) -> Pace:
-        return pace_for(self.channels, self.sizes.sources, self.window.music)
+        recovering = not self._cold and self.age < THOROUGH.young
+        easy = max(self.channels, self.sizes.sources) == 2 and not (self.window.music or recovering)
+        return BRISK if easy else THOROUGH
 
     def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
         """Adds frames to the window. Returns in how many a source sounds."""
@@ -84,15 +85,14 @@ class Tracker:
             return 0
         owners = np.full(len(levels), QUIET)
         owners[audible] = self._first_owners(levels[audible])
-        ages = self.age + np.cumsum(owners != QUIET) * self._frame_seconds
-        self.age = float(ages[-1])
-        young = ages < EVERY_FRAME_UNTIL * self.sizes.sources * self.channels
-        hops = np.where(young & (not self._holding), 1, self.window.stride)
-        if not (taken := audible & (positions // self.sizes.hop % hops == 0)).any():
+        young = self.age < self.pace.hungry and not self._holding
+        self.window.stride = stride = 1 if young or self.window.music else STRIDE
+        self.age += int((owners != QUIET).sum()) * self._frame_seconds
+        if not (taken := audible & (positions // self.sizes.hop % stride == 0)).any():
             return 0
         levels, owners = levels[taken], owners[taken]
         spectra = spectra[taken, :, : self.sizes.bins] * (1 / levels[:, None, None])
-        slots = self.window.admit(spectra, levels, positions[taken], owners, hops[taken])
+        slots = self.window.admit(spectra, levels, positions[taken], owners)
         self._shares[:, slots] = 1
         self._unfitted[slots] = True
         if self._holding and self.learned:
@@ -206,8 +206,8 @@ class Tracker:
         self._unfitted[:] = False
         for model in self._chain.models:
             model.widen(window.bins)
-            for first in range(0, len(new), FRAMES_AT_ONCE):
-                slots = new[first : first + FRAMES_AT_ONCE]
+            for first in range(0, len(new), ALIGN):
+                slots = new[first : first + ALIGN]
                 given = window.bin_power, window.get(slots), self.sizes, 4, window.thinning
                 model.v[:, slots] = fit_activations(model, *given)[1].v[:, : len(slots)]
 

@@ -25,7 +25,7 @@ IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned 
 NOISE_FLOOR, AMPLE_FRAMES = 1e-5, 60
 # The likelihood counts all bins alike, but the loud ones are those that must come out right.
 LOUDNESS_EXPONENT = 0.35
-WHOLE_HZ = 2000
+WHOLE_HZ = 2000  # below it, no bin is left out of the activations
 
 
 def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
@@ -41,7 +41,9 @@ class Window(Frames):
     """
 
     def __init__(self, sizes: Sizes, channels: int, least_bins: int = 0) -> None:
-        super().__init__(sizes.bins, channels, sizes.capacity, sizes.threads)
+        # A large window has room for no more frames of music than of speech.
+        capacity = sizes.capacity // (STRIDE if sizes.large else 1)
+        super().__init__(sizes.bins, channels, capacity, sizes.threads)
         self._sizes, self.core_bins = sizes, sizes.core_bins
         self._store = copy.copy(self)  # keeps all the bins; `x` becomes a view of its lowest
         self._power = np.zeros((self.capacity, self.bins), np.float32)
@@ -51,16 +53,12 @@ class Window(Frames):
         self.owner = np.full(self.capacity, EMPTY)
         self._thinning = _thinning(self.bins, sizes)
         self.bins, self.music = least_bins, False
+        self.stride = 1  # the hops from one of the latest frames to the next
         self.bin_power = np.zeros(0, np.float32)
 
     @property
     def used(self) -> np.ndarray:
         return self.owner != EMPTY
-
-    @property
-    def stride(self) -> int:
-        """The hops from one frame that it takes to the next."""
-        return 1 if self.music else STRIDE
 
     @property
     def loudness(self) -> np.ndarray:
@@ -73,7 +71,8 @@ class Window(Frames):
 
     def newest(self, count: int) -> np.ndarray:
         """The slots of the latest frames in which a source sounds, in their order in time."""
-        slots = np.flatnonzero(self.owner > QUIET)
+        evenly = self.position // self._sizes.hop % self.stride == 0
+        slots = np.flatnonzero((self.owner > QUIET) & evenly)
         return slots[np.argsort(self.position[slots])[-count:]]
 
     def admit(
@@ -82,7 +81,6 @@ class Window(Frames):
         levels: np.ndarray,
         positions: np.ndarray,
         owners: np.ndarray,
-        hops: np.ndarray,
     ) -> np.ndarray:
         """Stores frames of unit level, and returns their slots."""
         slots = np.empty(len(spectra), int)
@@ -90,7 +88,7 @@ class Window(Frames):
         for j, (position, owner) in enumerate(zip(positions, owners, strict=True)):
             slots[j] = self._free_slot(owner)
             self.position[slots[j]], self.owner[slots[j]] = position, owner
-        self.level[slots], self.hops[slots] = levels, hops
+        self.level[slots], self.hops[slots] = levels, self.stride
         self._store.put(slots, spectra)
         self.frames = self._store.frames
         spectra = spectra[:, :, : self._store.bins]
@@ -111,7 +109,9 @@ class Window(Frames):
     def _free_slot(self, owner: int) -> int:
         used = self.used
         counts = np.bincount(self.owner[used] - QUIET, minlength=2).tolist()
-        spare = sum(counts) < kernels.padded(self._sizes.capacity // self.stride)
+        spare = sum(counts) < (
+            self.capacity if self.music else kernels.padded(self._sizes.capacity // STRIDE)
+        )
         counts[0] *= QUIET_PENALTY
         if spare and (owner != QUIET or counts[0] <= max(*counts[1:], LEAST_QUIET)):
             return int(used.argmin())
