@@ -55,7 +55,6 @@ class Data:
     frame_weight: np.ndarray
     bin_weight: np.ndarray
     noise_floor: np.ndarray
-    thinning: np.ndarray | float = 1  # scales the bins' weights, in the iterations alone
     faint_bins: int = 0  # the highest, which join in only for the last third of the iterations
 
 
@@ -116,8 +115,7 @@ def iterate(
 ) -> None:
     """One iteration for each prior weight, of the parameters whose letters are in `updates`."""
     mask = sum(UPDATES[name] for name in set(updates))
-    described, say = _describe(data, model, prior), data.bin_weight * data.thinning
-    described.bin_weight = pointer(say, data.bin_weight.shape)
+    described = _describe(data, model, prior)
     early = len(weights) * 2 // 3 if data.faint_bins else 0
     for resting, some in ((data.faint_bins, weights[:early]), (0, weights[early:])):
         described.resting = resting

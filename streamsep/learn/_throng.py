@@ -30,7 +30,7 @@ HASTE = 1.0  # thresholds are this share higher in a window of one second, and l
 # second value. The third stands in for a row where the microphones have run out.
 FURTHER_ABOVE, SHARE_WORTH, NO_ROW = 0.37, 1.0, 0.17
 # Seconds from one trial to the next, which grow with the sound that has been heard.
-WAIT_SHARE, WAITS, SURE_WAIT = 0.3, (0.5, 6), 4
+WAIT_SHARE, WAITS, SURE_WAIT = 0.3, (0.5, 6), 2
 PATIENCE = 10  # the most seconds of lone sound that dense sound outlasts: half, or told, twice it
 
 

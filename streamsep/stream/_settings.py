@@ -42,7 +42,7 @@ MODES = {
         shortest_interval=0.128,
         longest_interval=1,
         bases=12,
-        ticks=(0.13, 0.52),
+        ticks=(0.13, 0.39),
     ),
     "block": Mode(
         latency=1,

@@ -16,9 +16,7 @@
 /* All updates of a tile run back to back, while it is in the cache. */
 static void update_tile(const ss_task *task, int index, void *scratch, float *totals) {
     const int M = task->model->channels;
-    const vec say = *row_of(task->model->bin_weight, 0, 0, index);
-    const int updates = task->updates & (is_zero(say) ? ~(SS_UPDATE_V | SS_UPDATE_Z) : ~0);
-    if (!updates) return;
+    const int updates = task->updates;
     tile self;
     load_tile(&self, task->model, index, scratch);
     find_variances(&self);

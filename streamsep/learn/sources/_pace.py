@@ -14,7 +14,7 @@ class Pace(NamedTuple):
 
 
 # Two rows settle within a few iterations, and a wrong start is rare. More rows that get too few
-# can lose a source for good, and so can held notes, or a source that has just moved.
+# can lose a source for good, and so can held notes, or a source that moves.
 BRISK = Pace(
     (1, 8), (3, 5), young=2, hungry=3, patience=1.5, polish=(False, False), polish_effort=4
 )

@@ -19,19 +19,13 @@ SPREAD = 0.15  # the next note or vowel may fall between the partials heard so f
 
 
 def fit_activations(
-    model: Model,
-    bin_power: np.ndarray,
-    spectra: np.ndarray,
-    sizes: Sizes,
-    iterations: int,
-    thinning: np.ndarray | float = 1,
+    model: Model, bin_power: np.ndarray, spectra: np.ndarray, sizes: Sizes, iterations: int
 ) -> tuple[Frames, Model]:
     """Explains frames of unit level with the bases of `model`, which stays as it is."""
     frames = Frames(len(bin_power), spectra.shape[1], len(spectra), sizes.threads)
     frames.put(np.arange(len(spectra)), spectra)
     frames.noise_floor = NOISE_FLOOR * bin_power
     frames.bin_weight = bin_weights(bin_power, sizes)
-    frames.thinning = thinning
     fitted = replace(model, v=np.ones((len(model.t), frames.capacity), np.float32))
     fitted.iterate(frames, iterations, "v")
     return frames, fitted

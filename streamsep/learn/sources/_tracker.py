@@ -26,6 +26,8 @@ TAIL_LEVEL, STEADY_RANGE = 0.12, 1.1
 ABSENT_SHARE = 0.06
 # A frame in which a source that has moved has more of the energy is out of date.
 OUTDATED_SHARE = 0.02
+# Past their start, sources that stay put drift less than this, and walking ones up to 0.3.
+MOVING_DRIFT = 0.03
 
 # Ages, in seconds of sound since the start or the last change.
 COLD_UNTIL = 1.5  # a W fitted to so few frames is a worse start than none
@@ -73,8 +75,9 @@ class Tracker:
 
     @property
     def pace(self) -> Pace:
-        recovering = not self._cold and self.age < THOROUGH.young
-        easy = max(self.channels, self.sizes.sources) == 2 and not (self.window.music or recovering)
+        moving = self.drift > MOVING_DRIFT and self.age > BRISK.young
+        moving |= not self._cold and self.age < THOROUGH.young
+        easy = max(self.channels, self.sizes.sources) == 2 and not (self.window.music or moving)
         return BRISK if easy else THOROUGH
 
     def admit(self, spectra: np.ndarray, positions: np.ndarray) -> int:
@@ -208,7 +211,7 @@ class Tracker:
             model.widen(window.bins)
             for first in range(0, len(new), ALIGN):
                 slots = new[first : first + ALIGN]
-                given = window.bin_power, window.get(slots), self.sizes, 4, window.thinning
+                given = window.bin_power, window.get(slots), self.sizes, 4
                 model.v[:, slots] = fit_activations(model, *given)[1].v[:, : len(slots)]
 
     def finish(self) -> None:

@@ -25,7 +25,6 @@ IGNORED_ENERGY = 1e-5  # the share of the energy that may lie above the learned 
 NOISE_FLOOR, AMPLE_FRAMES = 1e-5, 60
 # The likelihood counts all bins alike, but the loud ones are those that must come out right.
 LOUDNESS_EXPONENT = 0.35
-WHOLE_HZ = 2000  # below it, no bin is left out of the activations
 
 
 def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
@@ -36,8 +35,8 @@ def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
 class Window(Frames):
     """`bins` is the band that has held energy so far. It only grows.
 
-    Speech is learned from a share of its points. `music` needs them all: a note lies in few bins,
-    and only its onset tells it from its echo.
+    Speech is learned from a share of its frames. `music` needs them all: only a held note's onset
+    tells it from its echo.
     """
 
     def __init__(self, sizes: Sizes, channels: int, least_bins: int = 0) -> None:
@@ -51,7 +50,6 @@ class Window(Frames):
         self.hops = np.zeros(self.capacity, int)  # that each frame stands for
         self.level = np.zeros(self.capacity, np.float32)
         self.owner = np.full(self.capacity, EMPTY)
-        self._thinning = _thinning(self.bins, sizes)
         self.bins, self.music = least_bins, False
         self.stride = 1  # the hops from one of the latest frames to the next
         self.bin_power = np.zeros(0, np.float32)
@@ -131,18 +129,6 @@ class Window(Frames):
         self.noise_floor = min(NOISE_FLOOR * scarcity, 0.01) * self.bin_power
         self.bin_weight = bin_weights(self.bin_power, self._sizes)
         self.faint_bins = max(0, self.bins - kernels.padded(self.core_bins))
-        self.thinning = (
-            1 if self.music or self._sizes.sources > self.channels else self._thinning[: self.bins]
-        )
-
-
-def _thinning(bins: int, sizes: Sizes) -> np.ndarray:
-    """Far fewer bins than there are suffice to tell when a basis sounds. In each octave above the
-    lowest partials, as many bands as in the one below stand for the rest."""
-    bands = np.arange(bins // kernels.ALIGN)
-    hertz = (bands + 1) * kernels.ALIGN * sizes.rate / sizes.size
-    strides = 2 ** np.ceil(np.log2(hertz / WHOLE_HZ)).clip(0, 4)
-    return np.repeat(strides * (bands % strides == 0), kernels.ALIGN).astype(np.float32)
 
 
 def bin_weights(bin_power: np.ndarray, sizes: Sizes) -> np.ndarray:
