@@ -47,7 +47,6 @@ class Window(Frames):
         self._store = copy.copy(self)  # keeps all the bins; `x` becomes a view of its lowest
         self._power = np.zeros((self.capacity, self.bins), np.float32)
         self.position = np.zeros(self.capacity, np.int64)
-        self.hops = np.zeros(self.capacity, int)  # that each frame stands for
         self.level = np.zeros(self.capacity, np.float32)
         self.owner = np.full(self.capacity, EMPTY)
         self.bins, self.music = least_bins, False
@@ -62,10 +61,10 @@ class Window(Frames):
     def loudness(self) -> np.ndarray:
         """Each frame's level, from 0 to 1. A burst counts for no more than loud speech does."""
         ceiling = BURST_LEVEL * np.median(self.level[self.frame_weight > 0])
-        return self.frame_weight * np.minimum(self.level / ceiling, 1)
+        return np.sign(self.frame_weight) * np.minimum(self.level / ceiling, 1)
 
     def seconds(self, which: np.ndarray) -> float:
-        return float(self.hops.sum(where=which & self.used)) * self._sizes.hop / self._sizes.rate
+        return float(self.frame_weight.sum(where=which)) * self._sizes.hop / self._sizes.rate
 
     def newest(self, count: int) -> np.ndarray:
         """The slots of the latest frames in which a source sounds, in their order in time."""
@@ -86,8 +85,9 @@ class Window(Frames):
         for j, (position, owner) in enumerate(zip(positions, owners, strict=True)):
             slots[j] = self._free_slot(owner)
             self.position[slots[j]], self.owner[slots[j]] = position, owner
-        self.level[slots], self.hops[slots] = levels, self.stride
+        self.level[slots] = levels
         self._store.put(slots, spectra)
+        self.frame_weight[slots] = self.stride  # the hops that each stands for
         self.frames = self._store.frames
         spectra = spectra[:, :, : self._store.bins]
         self._power[slots, : spectra.shape[2]] = mean_power(spectra)
@@ -96,10 +96,10 @@ class Window(Frames):
 
     @contextlib.contextmanager
     def only_before(self, position: int) -> Iterator[None]:
-        after = self.used & (self.position >= position)
-        self.frame_weight[after] = 0
+        weights = self.frame_weight.copy()
+        self.frame_weight[self.position >= position] = 0
         yield
-        self.frame_weight[after] = 1
+        self.frame_weight[:] = weights
 
     def forget(self, which: np.ndarray) -> None:
         self.owner[which], self.frame_weight[which] = EMPTY, 0
@@ -125,7 +125,7 @@ class Window(Frames):
         self.x = self._store.x[: self.bins // self._store.x.shape[-1]]
         self.bin_power = bin_power[: self.bins]
         # With few frames a channel, a row of W could cancel some of them outright.
-        scarcity = max(1, (AMPLE_FRAMES * self.channels / int(self.hops.sum(where=self.used))) ** 2)
+        scarcity = max(1, (AMPLE_FRAMES * self.channels / float(self.frame_weight.sum())) ** 2)
         self.noise_floor = min(NOISE_FLOOR * scarcity, 0.01) * self.bin_power
         self.bin_weight = bin_weights(self.bin_power, self._sizes)
         self.faint_bins = max(0, self.bins - kernels.padded(self.core_bins))
