@@ -1,4 +1,4 @@
-/* The C core of streamsep. This one header serves C programs and cffi.
+/* The C core of streamsep. This header serves C programs and cffi.
  *
  * Each function's comment names the thread that may call it. Those marked "audio thread" never
  * allocate, lock, print or wait. Equations are those of Kamo et al., ICASSP 2020; i counts bins,

@@ -26,7 +26,7 @@ def _make_engine(settings: Settings) -> Engine:
     block = settings.block
     rendered = None
     if settings.mode != "live":
-        packets = (settings.latency + settings.backlog) // block
+        packets = settings.lead // block
         rendered = Ring(packets, block, settings.outputs * settings.images)
     return Engine(
         Ring(settings.backlog // block, block, settings.channels),

@@ -134,6 +134,7 @@ class Learner:
             needed = self.due - settings.latency + settings.block + settings.size - settings.hop
             if self._renderer and self._renderer.position < needed:
                 self.render_until(min(now, needed + -needed % settings.hop + settings.render_ahead))
+        self._send()
         if room:
             self._note_turns(room, now)
         seconds = max(now - before, settings.hop) / settings.rate
@@ -223,7 +224,13 @@ class Learner:
                 self.history, None if late else self._room, self._wiring.microphones, end
             )
             self._unsent = np.concatenate([self._unsent, rendered])
-            blocks = len(self._unsent) // settings.block
+            self._send()
+
+    def _send(self) -> None:
+        settings = self._settings
+        # Two blocks less than the engine has room for, in case one is still being played.
+        fitting = (self.history.end - settings.latency + settings.lead) // settings.block - 2
+        if (blocks := min(len(self._unsent) // settings.block, fitting - self._sent_blocks)) > 0:
             ready, self._unsent = np.split(self._unsent, [blocks * settings.block])
             self._engine.play((self.epoch << EPOCH_SHIFT) + self._sent_blocks, ready)
             self._sent_blocks += blocks

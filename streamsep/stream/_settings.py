@@ -123,6 +123,8 @@ class Settings(Sizes):
             mode == "live" and self.channels == 2 and not (self.dereverberate or self.close)
         )
         self.backlog = self.samples(4 if background else 1)
+        # The rendered audio that the engine holds. In file mode, the learner keeps any more.
+        self.lead = min(self.latency + self.backlog, 3 * self.backlog)
         self._window_given = given["window"] is not None
         self._use_window(window)
         self.bases = defaults.bases

@@ -116,6 +116,14 @@ def test_cost_never_rises_and_normalizing_keeps_it(case):
     assert model.cost(frames) == pytest.approx(before, abs=0.05)
 
 
+def test_faint_bins_get_the_last_third_of_the_iterations():
+    (frames, model, _), (whole, once, _), (_, thrice, _) = (problem(2, 2, "own") for _ in range(3))
+    frames.faint_bins = 16
+    for each, data, count in ((model, frames, 3), (once, whole, 1), (thrice, whole, 3)):
+        each.iterate(data, count, "qgt")
+    np.testing.assert_array_equal(model.q[:BINS], [*thrice.q[:16], *once.q[16:BINS]])
+
+
 def test_assignment_is_the_best_of_all_orders():
     rng = np.random.default_rng(0)
     for slots, items in [(1, 3), (2, 2), (3, 5), (6, 6)]:

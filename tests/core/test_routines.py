@@ -9,8 +9,11 @@ from scipy import fft, ndimage
 from streamsep._core import envelopes, kernels, rows
 from streamsep._core.faults import KINDS, find_faults
 from streamsep._core.fourier import Fourier
-from streamsep._core.people import FRAMES, LATER, Floor, OnsetFinder
+from streamsep._core.people import FRAMES, LATER, VOICE_SIZE, Floor, OnsetFinder, judge
 from streamsep.bss._stft import analyze, synthesize
+from streamsep.learn.people._bearings import Compass
+from streamsep.learn.people._kinship import Kinship
+from streamsep.learn.people._stints import Stint
 
 
 @pytest.fixture(params=kernels.LEVELS, autouse=True)
@@ -146,3 +149,27 @@ def test_each_fault_shows_on_its_own_channel():
         0 * audio, analyze(0 * audio, 4096), slice(17, 2048), [13, 15], 1
     )
     assert not faults.any() and not scales.any()
+
+
+def test_a_turn_goes_on_through_a_short_gap_and_needs_its_share():
+    support = np.zeros((60, 2))
+    support[[*range(5, 12), *range(15, 22), *range(40, 47)], 0] = 20
+    support[5:12, 1] = support[30:35, 1] = 1
+    support[55, 1] = 1  # too brief
+    verdicts = judge((2, 0.5, 0.1, 3, 1, 2), support)
+    assert np.flatnonzero(verdicts[:, 0]).tolist() == [*range(4, 24), *range(39, 49)]
+    assert np.flatnonzero(verdicts[:, 1]).tolist() == list(range(29, 37))
+
+
+def test_stints_are_joined_by_their_seats_unless_kept_apart():
+    seats, echoes = np.tile([0, 1, 2], 5), noise(3, 500)
+    kinship, stints = Kinship(Compass(2), doubt=6), []
+    for n, seat in enumerate(seats):
+        bearing = np.array([3e-4 * (seat - 1), 0, 0])
+        parts = bearing, np.zeros(VOICE_SIZE), echoes[seat], np.zeros(1), np.zeros(1)
+        stints.append(Stint(40 * n, 40 * n + 20, *parts, weight=8, speech=8))
+        found = kinship.join(stints, range(len(stints)), [])
+    assert found.members.tolist() == seats.tolist()
+    assert (found.evidence < 0).all() and (found.moved.round() == 1 - np.eye(3)).all()
+    members = kinship.join(stints, range(len(stints)), [(0, 12)]).members
+    assert members[0] != members[12]
