@@ -42,7 +42,7 @@ MODES = {
         shortest_interval=0.128,
         longest_interval=1,
         bases=12,
-        ticks=(0.13, 0.39),
+        ticks=(0.13, 0.33),
     ),
     "block": Mode(
         latency=1,
