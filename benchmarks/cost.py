@@ -115,9 +115,9 @@ def threads() -> None:
 def keep_up() -> None:
     """Eight microphones and five people who move their heads, at 48 kHz, on one core."""
     meetings = yardstick("meetings")
-    # The corpus's meetings have four people, so the fifth is rendered apart.
-    plans = (meetings.Plan("ring8", talkers, seconds=60) for talkers in (4, 1))
-    mix = sum(meetings.render("ring8", p, p.talkers, CORPUS, ()).mix for p in plans)
+    plan = meetings.Plan("ring8", talkers=5, seconds=50)
+    # The corpus's real turns are those of four people, so these are drawn.
+    mix = meetings.render("ring8", plan, 0, CORPUS, without=("turns",)).mix
     mix = signal.resample_poly(mix, 3, 1, axis=0).astype(np.float32)
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for mode in MODES[:2]:
