@@ -93,7 +93,7 @@ class _Helper:
         return None
 
     def _new_learner(self, lesson: Lesson | None, epoch: int) -> Learner:
-        self._kept_at = 0
+        self._kept_at, self._kept_position = 0, 0
         return Learner(self._settings, self._host, self._controls, lesson, epoch, Hindsight())
 
     def _control(self, content: bytes) -> None:
@@ -110,7 +110,10 @@ class _Helper:
 
     def _tell(self) -> None:
         learner, host = self._learner, self._host
-        if time.monotonic() > self._kept_at + KEEPSAKE_SECONDS:
+        # Offline, much is learned within a second. The first seconds are the dearest to lose.
+        grown = learner.history.end > 2 * self._kept_position + self._settings.rate
+        if grown or time.monotonic() > self._kept_at + KEEPSAKE_SECONDS:
+            self._kept_position = learner.history.end
             self._kept_at, lesson = time.monotonic(), learner.published.lesson
             host.send(
                 Kind.STATE, learner.epoch, _state.encode(lesson, self._settings) if lesson else b""
