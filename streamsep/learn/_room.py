@@ -35,7 +35,7 @@ from .sources._snapshot import Snapshot
 
 UNSETTLED_SECONDS = 6  # a chain that has started afresh may change its order for this long
 TEACH_EVERY_SECONDS = 2
-STARTING_SECONDS, STARTING_TICK = 5, 0.33  # at first, whoever speaks is new
+STARTING_TICKS = 10  # a wait is no longer than the stream so far, divided by this
 DOUBTED_TRUST = 0.5
 SIGHTED_SHARE = 0.05  # of the speech; a direction with less may be an echo
 
@@ -281,8 +281,9 @@ class Room:
         if not frozen:
             self.publish()
         calm = sizes.calm_tick
-        if now < STARTING_SECONDS * sizes.rate:
-            calm = min(calm, max(1, int(STARTING_TICK * sizes.rate) // sizes.hop) * sizes.hop)
+        # At the start, everybody is about to be new. But the echo is learned worse in short pieces.
+        if not self._echo:
+            calm = min(calm, max(sizes.keen_tick, now // (STARTING_TICKS * sizes.hop) * sizes.hop))
         tick = sizes.keen_tick if self._people.expectant else calm
         return tick, 0 if frozen else late // sizes.calm_tick
 
