@@ -5,7 +5,7 @@ import os
 import uuid
 from pathlib import Path
 
-from ._errors import FileError
+from ._errors import cannot_write
 from ._platform import replace
 
 
@@ -21,9 +21,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
             os.fsync(file.fileno())
         replace(draft, target)
     except OSError as error:
-        raise FileError(
-            f"cannot write {path}: {error.strerror}; check its folder and the free space"
-        ) from error
+        raise cannot_write(path, error.strerror) from error
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()

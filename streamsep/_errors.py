@@ -15,3 +15,11 @@ class FileError(StreamsepError, OSError):
 
 class DeviceError(StreamsepError):
     """An audio device is missing, refuses a setting or has stopped."""
+
+
+class NothingLearned(InputError):
+    """There is no model to save yet."""
+
+
+def cannot_write(name: object, reason: object) -> FileError:
+    return FileError(f"cannot write {name}: {reason}; check its folder and the free space")

@@ -60,12 +60,26 @@ def reason_for(error: OSError, path: str | os.PathLike[str]) -> str:
     return os.strerror(errno.EISDIR) if denied else str(error.strerror)
 
 
-def write_at_start(descriptor: int, data: bytes) -> None:
-    """Leaves the position where it was. Windows has no pwrite."""
-    position = os.lseek(descriptor, 0, os.SEEK_CUR)
-    os.lseek(descriptor, 0, os.SEEK_SET)
-    os.write(descriptor, data)
-    os.lseek(descriptor, position, os.SEEK_SET)
+@contextlib.contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Holds back Ctrl-C and the stop signals until the block ends.
+
+    A call into libsndfile needs that, since an exception in one of its callbacks is lost.
+    """
+    arrived: list[int] = []
+    handlers = {}
+    try:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, *STOP_SIGNALS):
+                if callable(handler := signal.getsignal(number)):
+                    handlers[number] = handler
+                    signal.signal(number, lambda number, _: arrived.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if arrived:
+            signal.raise_signal(arrived[0])
 
 
 def replace(source: Path, target: Path) -> None:

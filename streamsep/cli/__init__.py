@@ -11,6 +11,7 @@ from typing import NoReturn
 from .. import __version__
 from .._errors import StreamsepError
 from .._platform import STOP_SIGNALS, prepare_terminal
+from ..files.write._staging import Abandoned
 from . import _batch, _demo, _devices, _live, _plugin, _separate
 from ._terminal import WarningHandler, say
 
@@ -57,7 +58,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"streamsep: error: {str(error) or 'out of memory; use fewer channels'}")
         return 1
     except KeyboardInterrupt as interrupt:
-        say("streamsep: interrupted; what was written so far is playable")
+        left = "what was written so far is playable"
+        if isinstance(interrupt, Abandoned):
+            left = "the earlier outputs are unchanged"
+        say(f"streamsep: interrupted; {left}")
         return 128 + (interrupt.args[0] if interrupt.args else signal.SIGINT)
     finally:
         for number, action in previous.items():

@@ -4,10 +4,11 @@ import argparse
 import contextlib
 from pathlib import Path
 
+from .._atomic import write_atomically
 from .._checks import MAX_SOURCES
+from ..files.write._staging import Staging
 from ..files.write._turns import write_turns
 from ._separate import run_with_progress
-from ._terminal import say
 
 RATE, SECONDS, NOISE = 16000, 20, 1e-3
 
@@ -32,8 +33,10 @@ def run(flags: argparse.Namespace) -> None:
 
     from .._simulation import improvement, meeting
     from ..files._options import RunOptions
+    from ..files._pcm import encode
     from ..files._run import Run
-    from ..files.write._writing import FileWriter, check_targets
+    from ..files.write._headers import wav_header
+    from ..files.write._writing import check_targets
     from ..report._page import Report, check_extras_installed
 
     folder = flags.output or (Path("demo") if flags.force else _unused_folder())
@@ -47,25 +50,25 @@ def run(flags: argparse.Namespace) -> None:
     images = meeting(RATE, SECONDS, lively=True)[0]
     mixture, sources = images.sum(axis=0), images[:, :, 0].T
     mixture += NOISE * np.random.default_rng(0).standard_normal(mixture.shape)
+    folder.mkdir(parents=True, exist_ok=True)
     for path, audio in ((mix, mixture), (truth, sources)):
-        with contextlib.closing(
-            FileWriter(path, RATE, audio.shape[1], "wav", "float32", say)
-        ) as writer:
-            writer.write(audio)
+        data = encode(audio, "float32")
+        write_atomically(path, wav_header(RATE, audio.shape[1], "float32", len(data)) + data)
 
     found: list[np.ndarray] = []
 
     def collect(_: np.ndarray, outputs: np.ndarray) -> None:
         found.append(outputs)
 
-    with Run(
-        [str(mix)], RunOptions({"mode": flags.mode, "sources": "auto"}, force=flags.force)
-    ) as running:
-        report = Report(running, pages[0], targets, [str(truth)]) if pages else None
-        run_with_progress(running, targets, [collect, report] if report else [collect])
-        if report:
+    options = RunOptions({"mode": flags.mode, "sources": "auto"}, force=flags.force)
+    with Run([str(mix)], options) as running, contextlib.ExitStack() as cleanup:
+        reports = [cleanup.enter_context(Report(running, p, targets, [str(truth)])) for p in pages]
+        with Staging(targets) as staging:
+            run_with_progress(running, targets, staging, [collect, *reports])
+            write_turns(staging.draft(turns), running.turns(), mix.stem)
+            running.commit(targets, staging)
+        for report in reports:
             report.write()
-        write_turns(turns, running.turns(), mix.stem)
     targets = [targets[n] for n in running.used]
     gain = improvement(sources, np.concatenate(found), mixture[:, 0])
     print(f"Found {len(targets)} talkers in {SECONDS} s of audio,", end=" ")

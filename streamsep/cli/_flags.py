@@ -1,11 +1,13 @@
 """Flags that several commands share."""
 
 import argparse
+import logging
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import FileError, InputError
+from .._errors import FileError, InputError, NothingLearned
 from ..files.write._turns import NamedTurn, check_turns_format, write_turns
 from ..stream._keywords import AllKeywords, Setting, table
 
@@ -91,6 +93,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--format", type=str.lower, choices=("wav", "flac", "w64", "caf", "raw"), default="wav")
     add("--sample-type", choices=SAMPLE_TYPES, help="default: float32, or int24 for FLAC")
+    add("--all-tracks", action="store_true", help="also take tracks marked as alternatives")
     add("--no-hindsight", action="store_true", help="in file mode, read the input only once")
 
 
@@ -105,6 +108,7 @@ def file_options(flags: argparse.Namespace) -> "RunOptions":
         sample_type=flags.sample_type,
         force=flags.force,
         hindsight=not flags.no_hindsight,
+        all_tracks=flags.all_tracks,
     )
 
 
@@ -129,18 +133,28 @@ def check_extras(
     check_targets(extras, inputs, flags.force)
     if len({path.resolve() for path in extras + audio}) < len(extras + audio):
         raise InputError("two outputs have the same path; give each its own")
-    folders = {path.resolve().parent for path in audio}
+    folders = {folder for path in audio for folder in path.resolve().parents}
     for path in extras:
         if not path.parent.is_dir() and path.resolve().parent not in folders:
             raise FileError(f"the folder of {path} does not exist; create it first")
 
 
 def save_keepsakes(
-    flags: argparse.Namespace, separator: "Separator", turns: list[NamedTurn], recording: str
+    flags: argparse.Namespace,
+    separator: "Separator",
+    turns: list[NamedTurn],
+    recording: str,
+    draft: Callable[[Path], Path] = lambda path: path,
 ) -> None:
+    """A take in which nobody speaks has empty turns, and no model to save."""
     if flags.turns:
-        write_turns(flags.turns, turns, recording)
-    if flags.save_state:
-        separator.save_state(flags.save_state)
-    if flags.export_filters:
-        separator.export_filters(flags.export_filters)
+        write_turns(draft(flags.turns), turns, recording)
+    for path, save in (
+        (flags.save_state, separator.save_state),
+        (flags.export_filters, separator.export_filters),
+    ):
+        try:
+            if path:
+                save(draft(path))
+        except NothingLearned as error:
+            logging.getLogger("streamsep").warning(f"{path} was not written, since {error}")

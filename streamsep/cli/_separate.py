@@ -1,12 +1,14 @@
 """Separate one recording, from files or a pipe."""
 
 import argparse
+import contextlib
 import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
+from ..files.write._staging import Staging
 from . import _flags
 from ._terminal import progress, say
 
@@ -37,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run_with_progress(
-    running: "Run", targets: list[Path] | None, observers: list["Observer"]
+    running: "Run", targets: list[Path] | None, staging: Staging, observers: list["Observer"]
 ) -> None:
     rate, frames = running.settings.rate, running.recording.frames
     with progress(frames and frames / rate, "s") as bar:
@@ -57,12 +59,13 @@ def run_with_progress(
         def advance(mixture: object, outputs: object) -> None:
             show("2/2 separating: ", running.frames)
 
-        running.write(targets, [*observers, advance], previewed)
+        running.write(targets, staging, [*observers, advance], previewed)
 
 
 def run(flags: argparse.Namespace) -> None:
     from ..files._options import RawFormat
     from ..files._run import Run
+    from ..files.write._writing import check_targets
 
     piped, folder = flags.output == "-", Path(flags.output)
     stem = "stdin" if flags.inputs[0] == "-" else Path(flags.inputs[0]).stem
@@ -92,12 +95,18 @@ def run(flags: argparse.Namespace) -> None:
         targets = None if piped else running.targets(folder, stem)
         running.protected += flags.references
         _flags.check_extras(flags, running.protected, targets or [], page)
-        report = None
-        if page:
-            from ..report._page import Report
+        check_targets(targets or [], running.protected, flags.force)
+        with contextlib.ExitStack() as cleanup:
+            report = None
+            if page:
+                from ..report._page import Report
 
-            report = Report(running, page, targets, flags.references)
-        run_with_progress(running, targets, [report] if report else [])
-        if report:
-            report.write()
-        _flags.save_keepsakes(flags, running.separator, running.turns(), stem)
+                report = cleanup.enter_context(Report(running, page, targets, flags.references))
+            with Staging(targets or []) as staging:
+                run_with_progress(running, targets, staging, [report] if report else [])
+                _flags.save_keepsakes(
+                    flags, running.separator, running.turns(), stem, staging.draft
+                )
+                written = running.commit(targets or [], staging)
+            if report and written:
+                report.write()

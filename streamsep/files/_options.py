@@ -27,4 +27,5 @@ class RunOptions:
     sync: bool = False
     # Summaries hold digests of the `repr`, which later options must leave as it was.
     hindsight: bool = field(default=True, repr=False)
+    all_tracks: bool = field(default=False, repr=False)
     turns: str | None = field(default=None, repr=False)  # the format of a batch's turns files

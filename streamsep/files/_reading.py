@@ -21,8 +21,7 @@ class Recording:
     """The chosen channels (counted from 0) of some files, laid side by side.
 
     `origins` holds the number of the input that each chosen channel is from, and `readers` its
-    track. If it `can_repeat`,
-    `again` opens it once more. `sync` may give clocks that are known.
+    track. If it `can_repeat`, `again` opens it once more. `sync` may give clocks that are known.
     """
 
     def __init__(
@@ -33,6 +32,7 @@ class Recording:
         warn: Warn,
         parts: bool = False,
         sync: bool | list[Clock] = False,
+        all_tracks: bool = False,
     ) -> None:
         if list(paths).count("-") > 1:
             raise InputError("standard input can be read only once; give - only once")
@@ -41,14 +41,15 @@ class Recording:
         self._warn = warn
         self.clocks = find_clocks(paths, raw) if sync is True else sync or []
         self.can_repeat = all(path != "-" and os.path.isfile(path) for path in paths)
-        self.again = partial(Recording, paths, channels, raw, lambda _: None, parts, self.clocks)
+        self.again = partial(
+            Recording, paths, channels, raw, lambda _: None, parts, self.clocks, all_tracks
+        )
         with contextlib.ExitStack() as cleanup:
             self._readers: list[Reader] = []
             origins = []
             for number, path in enumerate(paths[:1] if parts else paths):
-                for reader in (
-                    open_parts(paths, raw, warn) if parts else open_input(path, raw, warn)
-                ):
+                how = raw, all_tracks, warn
+                for reader in open_parts(paths, *how) if parts else open_input(path, *how):
                     cleanup.callback(reader.close)
                     if sync and number:
                         reader = Retimed(reader, self.clocks[number], self._readers[0].rate, warn)

@@ -9,14 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from .._checks import MAX_CHANNELS, MAX_TRACKS
-from .._errors import InputError
+from .._errors import InputError, cannot_write
 from ..stream._separator import HostedSeparator
 from ._advice import Advisor
 from ._options import RunOptions
 from ._reading import Recording
+from .write._staging import Staging
 from .write._timecode import read_timecode
 from .write._turns import NamedTurn, named_turns
-from .write._writing import FileWriter, PipeWriter, Tracks, Writer, check_targets
+from .write._writing import FileWriter, PipeWriter, Tracks, Writer
 
 logger = logging.getLogger("streamsep")
 
@@ -42,7 +43,13 @@ class Run:
         if options.format == "flac" and self._sample_type not in ("int16", "int24"):
             raise InputError(f"FLAC cannot hold {self._sample_type}; choose int16 or int24")
         self.recording = Recording(
-            inputs, options.channels, options.raw, self.warn, options.parts, options.sync
+            inputs,
+            options.channels,
+            options.raw,
+            self.warn,
+            options.parts,
+            options.sync,
+            options.all_tracks,
         )
         try:
             close = options.separator.get("close_microphones")
@@ -88,12 +95,17 @@ class Run:
     def write(
         self,
         targets: Sequence[Path] | None,
+        staging: Staging,
         observers: Iterable[Observer] = (),
         previewed: Callable[[int], None] = lambda frames: None,
     ) -> None:
-        """Writes one file an output, or with no `targets`, all of them to standard output."""
+        """Writes one file an output, or with no `targets`, all of them to standard output.
+
+        The caller has checked that the targets may be replaced. It drafts the turns and the like in
+        the same `staging`, and then calls `commit`.
+        """
         began, settings = time.perf_counter(), self.settings
-        with contextlib.closing(self._writer(targets)) as writer:
+        with contextlib.closing(self._writer(targets, staging)) as writer:
             if self.passes > 1:
                 self.separator.preview(lambda: self._first_pass(previewed))
             if isinstance(writer, Tracks):
@@ -104,7 +116,6 @@ class Run:
                     observer(mixture, outputs)
             if isinstance(writer, Tracks):
                 writer.require(self.separator.found * settings.auto)
-                writer.remove_stale()
                 self.used = writer.made
         if not self.frames:
             self.warn(f"{self.recording.name} holds no audio")
@@ -113,6 +124,18 @@ class Run:
         else:
             self.separator.conclude()
         self.seconds_taken = time.perf_counter() - began
+
+    def commit(self, targets: Sequence[Path], staging: Staging) -> bool:
+        """Puts the new outputs in place, unless they are empty and would erase earlier tracks."""
+        empty = not self.frames or (self.settings.auto and not self.separator.status().talkers)
+        earlier = [path for path in targets[: self.settings.sources] if staging.replaces(path)]
+        if empty and earlier:
+            self.warn(
+                f"the earlier outputs in {earlier[0].parent} were kept, and nothing was written"
+            )
+            return False
+        staging.commit(self.warn)
+        return True
 
     def _first_pass(self, previewed: Callable[[int], None]) -> Iterator[np.ndarray]:
         with contextlib.closing(self.recording.again()) as recording:
@@ -130,7 +153,7 @@ class Run:
             round(sum(end - start for start, end, who in turns if who == name), 3) for name in names
         ]
 
-    def _writer(self, targets: Sequence[Path] | None) -> Writer | Tracks:
+    def _writer(self, targets: Sequence[Path] | None, staging: Staging) -> Writer | Tracks:
         settings, layout = (
             self.settings,
             (self.options.format, self._sample_type, self.warn, read_timecode(self.inputs[0])),
@@ -139,11 +162,15 @@ class Run:
             if self.options.format not in ("wav", "raw"):
                 raise InputError(f"{layout[0]} cannot be piped; choose --format wav or raw")
             return PipeWriter(settings.rate, len(self.names) * settings.images, *layout)
-        check_targets(targets, self.protected, self.options.force)
+        try:
+            targets[0].parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise cannot_write(targets[0], error.strerror) from error
+        drafts = {target: staging.draft(target) for target in targets}
         return Tracks(
             targets,
             settings.sources * settings.auto,
-            lambda path: FileWriter(path, settings.rate, settings.images, *layout),
+            lambda path: FileWriter(path, settings.rate, settings.images, *layout, drafts[path]),
         )
 
     def _aligned(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -4,10 +4,11 @@ People are learned from the moments in which they speak alone. Where sources sou
 were never heard alone, ILRMA and FastMNMF find them in the window, and they then count as people.
 """
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from threading import Event
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -111,6 +112,18 @@ class Room:
         return self._people.talkers.count
 
     @property
+    def end(self) -> int:
+        """The position up to which it has heard."""
+        return self._end
+
+    @property
+    def outnumbered(self) -> bool:
+        """Whether there are more talkers than outputs."""
+        if self._throng.proven:
+            return self._throng.outnumbered
+        return bool(self._conversation and self._conversation.outnumbered)
+
+    @property
     def moments(self) -> int:
         return self._people.moments
 
@@ -196,13 +209,16 @@ class Room:
 
     def _new_fitter(self, count: int) -> Fitter:
         self._seats, self._taught_at = list(range(count)), 0
+        # Weak, so that its memory is freed as soon as it is dropped.
+        sighted: Any = weakref.WeakMethod(self._sighted)
+        take: Any = weakref.WeakMethod(self._take)
         return Fitter(
             self._sizes,
             self.microphones,
             count,
             self._model,
-            self._sighted,
-            self._take,
+            lambda count: sighted()(count),
+            lambda model, inertia: take()(model, inertia),
             self._stage.closing,
         )
 

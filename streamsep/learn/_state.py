@@ -129,7 +129,13 @@ def load(path: str | os.PathLike[str]) -> State:
         raise InputError(f"state is {path!r}; give the path of a file from save_state")
     try:
         with open(path, "rb") as file:
-            return parse(file.read(MAX_BYTES), str(path))
+            # Asked for so many bytes at once, Python would allocate them all first.
+            content = bytearray(file.read(len(MAGIC)))
+            while content.startswith(MAGIC) and len(content) < MAX_BYTES:
+                if not (piece := file.read(1 << 20)):
+                    break
+                content += piece
+            return parse(bytes(content), str(path))
     except OSError as error:
         raise FileError(
             f"cannot read the state {path}: {reason_for(error, path)}; check the path"

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._checks import MAX_SOURCES
 from ._learned import Learned
 from ._sizes import Sizes
 from .people._census import Census
@@ -43,6 +44,7 @@ class Throng:
     since: int = 0
     proven: bool = False
     edge: int = 0  # the sound before this position is of the kind before
+    outnumbered: bool = False  # whether more sources have sounded at once than there are outputs
 
     def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
         """The frames that end at `positions` may be `fit`, and `music`."""
@@ -64,7 +66,8 @@ class Foretold(Throng):
 
     def _reach(self, position: int) -> None:
         if self._episodes and self._episodes[-1].edge <= position:
-            self.count, self.since, self.proven, self.edge, self._crowd = self._episodes.pop()
+            episode = self._episodes.pop()
+            self.count, self.since, self.proven, self.edge, self._crowd, self.outnumbered = episode
 
     def crowd(self) -> Crowd | None:
         return self._crowd
@@ -82,7 +85,8 @@ class Watched(Throng):
         self._rivals = RIVALS_ABOVE if census.hindsight else RIVALS_IN_STREAM
         self._size = 2 * round(FRAME_SECONDS * sizes.rate / 2)
         self._transform = Transform(sizes.rate, self._size, HERTZ)
-        self._further, self._weight = np.zeros(max(0, sizes.sources - 2)), 0.0
+        # One source more than there are outputs is looked for, so that the user can be told.
+        self._further, self._weight = np.zeros(min(sizes.sources + 1, MAX_SOURCES) - 2), 0.0
         self._due = self._tried = self._sound_end = self._sound_start = 0
         self._age = self._lone = 0.0
         self._lasted = float(PATIENCE * proven)
@@ -163,14 +167,17 @@ class Watched(Throng):
         # An output that is open stays so on a little less.
         needed = FURTHER_ABOVE * np.where(np.arange(len(now)) + 2 < self.count, 0.95, 1)
         found = 2 + int(np.cumprod(further > needed).sum())
-        self.count = found if self._sizes.auto else self._sizes.sources
+        most, auto = self._sizes.sources, self._sizes.auto
+        self.count, self.outnumbered = min(found, most) if auto else most, auto and found > most
 
     def _note(self, changed: bool, end: int) -> None:
         if changed:
             self.edge = max(self.edge, end - NOTICE_SECONDS * self._sizes.rate)
         else:
             self.episodes.pop()
-        self.episodes.append(Episode(self.count, self.since, self.proven, self.edge, self.crowd()))
+        self.episodes.append(
+            Episode(self.count, self.since, self.proven, self.edge, self.crowd(), self.outnumbered)
+        )
         self._census.thronged = self.proven
         if self.proven:
             self._census.disregard(self.since)

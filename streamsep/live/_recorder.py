@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.engine import Ring
 from .._errors import StreamsepError
+from ..files.write._staging import Staging
 from ..files.write._writing import FileWriter, Tracks
 
 logger = logging.getLogger("streamsep")
@@ -19,7 +20,11 @@ POLL_SECONDS = 0.1
 
 
 class Recorder:
-    """`paths` are the input's file, then one an output. All end up time-aligned."""
+    """`paths` are the input's file, then one an output. All end up time-aligned.
+
+    An earlier recording is replaced only as the session ends. The new one cannot be made again
+    either, so if that never happens, it stays in a folder of its own.
+    """
 
     def __init__(
         self,
@@ -37,17 +42,18 @@ class Recorder:
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="streamsep-recorder", daemon=True)
         self._files = contextlib.ExitStack()
+        self._staging = Staging(paths, precious=True)
         self._outputs = Tracks(paths[1:], optional, lambda path: self._file(path, 1))
 
     def _file(self, path: Path, width: int) -> FileWriter:
-        return FileWriter(path, self._rate, width, "wav", "float32", logger.warning)
+        draft = self._staging.draft(path)
+        return FileWriter(path, self._rate, width, "wav", "float32", logger.warning, None, draft)
 
     def start(self) -> None:
         self._input = self._file(self._paths[0], self._channels)
         self._files.callback(self._input.close)
         self._files.callback(self._outputs.close)
         self._outputs.require(0)
-        self._outputs.remove_stale()
         self._thread.start()
 
     def _run(self) -> None:
@@ -71,11 +77,15 @@ class Recorder:
 
     def finish(self, tail: np.ndarray) -> None:
         """`tail` is what the separator still held."""
-        with self._files:
-            if not self._thread.ident:
-                return
-            self._stop.set()
-            self._thread.join()
-            if not self.error:
-                self._drain()
-                self._write_outputs(tail)
+        with self._staging:
+            with self._files:
+                if self._thread.ident:
+                    self._stop.set()
+                    self._thread.join()
+                if self._thread.ident and not self.error:
+                    self._drain()
+                    self._write_outputs(tail)
+            if not self._frames:
+                self._staging.discard()
+            elif not self.error:
+                self._staging.commit(logger.warning)

@@ -1,9 +1,11 @@
 """One HTML page on which to review a separation."""
 
 import base64
+import contextlib
 import html
 import importlib
 import io
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -11,11 +13,12 @@ import numpy as np
 from scipy import signal
 
 from .._atomic import write_atomically
-from .._errors import InputError, StreamsepError
+from .._errors import FileError, InputError, StreamsepError
 from ..files._pcm import encode
 from ..files._reading import Recording
 from ..files._run import Run
 from ..files.write._headers import wav_header
+from ..files.write._staging import Staging
 from ..files.write._writing import FileWriter, check_targets
 from ..stream._history import sanitized
 from ._overview import EXCERPT_SECONDS, Overview
@@ -48,7 +51,8 @@ class Report:
     """Observes a run. `references` are files that hold the true sources.
 
     A short recording's page holds its sound. A long one's refers to the `targets`, and to the
-    reference microphone, which it writes beside the page.
+    reference microphone, which it writes beside the page. Whatever goes wrong here is raised only
+    by `write`, so that it cannot cost the run its tracks.
     """
 
     def __init__(
@@ -57,12 +61,22 @@ class Report:
         self._page, self._mixture_file = page, page.with_name(f"{page.stem}_mixture.wav")
         self._targets = targets if targets and targets[0].suffix in PLAYABLE else None
         self._writer: FileWriter | None = None
+        self._staging = Staging([self._mixture_file])
+        self._refers = False  # to the files, since the recording is too long for the page
+        self._error: FileError | None = None
         if self._targets:
             check_targets([self._mixture_file], run.protected, run.options.force)
         check_extras_installed(scoring=bool(references))
         self._run, self._rate = run, run.settings.rate
         self._mixture, self._outputs = Overview(self._rate, 1), Overview(self._rate, len(run.names))
         self._truth = self._read_truth(references) if references else None
+
+    def __enter__(self) -> "Report":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._staging, contextlib.suppress(FileError):
+            self._close_writer()
 
     @property
     def _names(self) -> list[str]:
@@ -90,50 +104,82 @@ class Report:
 
     def __call__(self, mixture: np.ndarray, outputs: np.ndarray) -> None:
         settings = self._run.settings
-        heard, held = sanitized(mixture[:, [settings.reference]]), self._mixture.excerpt
-        if (
-            self._targets
-            and not self._writer
-            and len(held) + len(heard) > EXCERPT_SECONDS * self._rate
-        ):
+        heard = sanitized(mixture[:, [settings.reference]])
+        if self._targets and not self._error:
+            try:
+                self._record(heard)
+            except FileError as error:
+                self._error = error
+        self._mixture.add(heard)
+        self._outputs.add(outputs[:, settings.reference % settings.images :: settings.images])
+
+    def _record(self, heard: np.ndarray) -> None:
+        held, path = self._mixture.excerpt, self._mixture_file
+        if not self._refers and len(held) + len(heard) > EXCERPT_SECONDS * self._rate:
+            self._refers, draft = True, self._staging.draft(path)
             self._writer = FileWriter(
-                self._mixture_file, self._rate, 1, "wav", "float32", self._run.warn
+                path, self._rate, 1, "wav", "float32", self._run.warn, None, draft
             )
             self._writer.write(held)
         if self._writer:
             self._writer.write(heard)
-        self._mixture.add(heard)
-        self._outputs.add(outputs[:, settings.reference % settings.images :: settings.images])
+
+    def _close_writer(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer:
+            writer.close()
 
     def write(self) -> None:
-        if self._writer:
-            self._writer.close()
+        try:
+            if self._error:
+                raise self._error
+            self._close_writer()
+            with self._staging:
+                write_atomically(self._staging.draft(self._page), self._html())
+                self._staging.commit(self._run.warn)
+        except Exception as error:
+            reason = str(error) if isinstance(error, StreamsepError) else repr(error)
+            raise StreamsepError(
+                f"the report failed ({reason}); the other outputs are written and whole"
+            ) from error
+
+    def _html(self) -> bytes:
         title = html.escape(", ".join(Path(name).name for name in self._run.inputs))
         picture = _data_url("image/png", self.picture())
         scores = self._scores()
-        warnings = "".join(f"<li>{html.escape(text)}" for text in self._run.warnings)
+        notes = "".join(f"<li>{html.escape(text)}" for text in self._run.warnings)
         page = (
             f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>'
             f'<meta name="viewport" content="width=device-width"><style>{asset("page.css")}</style>'
             f"<h1>{title}</h1>"
-            + (f"<h2>Warnings</h2><ul>{warnings}</ul>" if warnings else "")
+            + (f"<h2>Warnings</h2><ul>{notes}</ul>" if notes else "")
             + f"<h2>Who speaks when</h2>{self._review()}"
             f'<h2>Spectrograms</h2><img src="{picture}" alt="Spectrograms and turns">{scores}'
             f"<h2>Settings and speed</h2>{self._facts()}</html>"
         )
-        write_atomically(self._page, page.encode(errors="replace"))
+        return page.encode(errors="replace")
 
     def picture(self) -> bytes:
+        import matplotlib
+
+        # A name is text, whatever it holds, and the page shows the letters that the font lacks.
+        plain = matplotlib.rc_context({"text.parse_math": False, "text.usetex": False})
+        with plain, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)
+            return self._draw()
+
+    def _draw(self) -> bytes:
         from matplotlib.figure import Figure
 
         names = self._names
+        labels = [name.encode(errors="replace").decode() for name in names]
         power = np.concatenate([self._mixture.power, self._outputs.power[self._run.used]])
         decibels = 10 * np.log10(power / (power.max() + 1e-30) + 1e-12)
         seconds = max(self._mixture.frames, 1) / self._rate
         heights = [1.5] * len(names) + [0.3 * len(names)]
         figure = Figure((10, sum(heights) + 0.6), layout="constrained")
         axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-        for panel, name, image in zip(axes, names, decibels, strict=False):
+        for panel, name, image in zip(axes, labels, decibels, strict=False):
             extent = (0, seconds, 0, self._rate / 2000)
             panel.imshow(
                 image, "magma", vmin=-65, vmax=0, origin="lower", aspect="auto", extent=extent
@@ -144,7 +190,7 @@ class Report:
         for row, name in enumerate(talkers):
             spans = [(start, end - start) for start, end, who in turns if who == name]
             axes[-1].broken_barh(spans, (row - 0.35, 0.7), color=f"C{row}", linewidth=0)
-        axes[-1].set_yticks(range(len(talkers)), talkers)
+        axes[-1].set_yticks(range(len(talkers)), labels[1 : 1 + len(talkers)])
         axes[-1].set(xlabel="who speaks when (seconds)", ylim=(max(1, len(talkers)) - 0.4, -0.6))
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=100)
@@ -153,7 +199,7 @@ class Report:
     def _review(self) -> str:
         run, turns, note = self._run, self._run.turns(), ""
         seconds = run.frames / self._rate
-        if self._targets and self._writer:
+        if self._targets and self._refers:
             files = (self._mixture_file, *(self._targets[n] for n in run.used))
             urls = [url_of(file, self._page) for file in files]
         else:

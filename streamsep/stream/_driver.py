@@ -3,7 +3,7 @@
 import threading
 import weakref
 from abc import ABC, abstractmethod
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
 
 POLL_SECONDS = 0.01
+CLOSED = "this separator is closed; create a new one"
 
 
 class _NotPicklable(StreamsepError, TypeError):
@@ -73,6 +74,12 @@ class Driver(ABC):
         self.controls.channel_names[:] = channel_names or self.controls.channel_names
         self.engine.set_linear(frozen)
 
+    def bypass(self, enabled: bool) -> None:
+        self.engine.set_bypass(enabled)
+
+    def engine_status(self) -> Any:
+        return self.engine.status()
+
     def close(self) -> None:
         self.controls.closing.set()
 
@@ -88,6 +95,43 @@ class Driver(ABC):
     @abstractmethod
     def filters(self) -> np.ndarray | None:
         """Those that the engine has, if any."""
+
+
+class ClosedDriver(Driver):
+    """What is still asked of a driver once it is closed. It has no engine and no learner."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._report, self._turns = driver.report(), driver.turns()
+        self._lesson, self._filters = driver.lesson(), driver.filters()
+        self._engine_status = driver.engine_status()
+        self.settings, self.controls, self.error = driver.settings, driver.controls, driver.error
+
+    def process(self, samples: np.ndarray, out: np.ndarray) -> None:
+        raise StreamsepError(CLOSED)
+
+    def reset(self) -> None:
+        """It would take effect with the next input, and none will come."""
+
+    def control(self, frozen: bool, channel_names: list[int] | None = None) -> None:
+        self.controls.frozen = frozen
+
+    def bypass(self, enabled: bool) -> None:
+        """Nothing is played any more."""
+
+    def engine_status(self) -> Any:
+        return self._engine_status
+
+    def report(self) -> Report:
+        return self._report
+
+    def turns(self) -> list[Turn]:
+        return list(self._turns)
+
+    def lesson(self) -> Lesson | None:
+        return self._lesson
+
+    def filters(self) -> np.ndarray | None:
+        return self._filters
 
 
 class _LocalDriver(Driver):

@@ -139,6 +139,8 @@ class Health:
             message = f"channel {self._names[channel]} {texts[kind]}"
             if kind == COPIED and len(self.usable) == 1:
                 message += " (the audio is really mono, and cannot be separated)"
+            elif kind == DEAD and len(self.usable) == 1:
+                message += " (one microphone gives no separation and no turns)"
             self._warn(message)
         if self._silent_seconds > SILENCE_WARNING_SECONDS:
             self._warn("every channel has been digitally silent for a minute; check for a mute")

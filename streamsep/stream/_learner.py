@@ -4,6 +4,7 @@ import logging
 import math
 import threading
 import time
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -135,8 +136,9 @@ class Learner:
             if self._renderer and self._renderer.position < needed:
                 self.render_until(min(now, needed + -needed % settings.hop + settings.render_ahead))
         self._send()
-        if room:
-            self._note_turns(room, now)
+        self._note_turns(room, now)
+        if room and room.outnumbered:
+            self._controls.warn(settings.too_few_outputs)
         seconds = max(now - before, settings.hop) / settings.rate
         self.load += min(1, seconds / 3) * ((time.perf_counter() - began) / seconds - self.load)
 
@@ -153,12 +155,13 @@ class Learner:
         free = self._health.settled or not self.published.lesson
         if wiring != self._wiring and free and not frozen:
             # A failure dates from when it was noticed, but what the tracks are was always so.
+            since = int(positions[0]) - max(settings.latency, settings.samples(SECONDS))
             if not (settings.close or wiring.routes):
-                self.render_until(end - settings.samples(LASTING_SECONDS))
-            new = wiring not in self._rooms
+                since = end - settings.samples(LASTING_SECONDS)
+                self._leave_room(since)
             self._use(wiring)
-            if new and self._room and (settings.close or wiring.routes):
-                self._catch_up(self._room, int(positions[0]))
+            if self._room:
+                self._catch_up(self._room, max(since, self._room.end + 1), int(positions[0]))
         if room := self._room:
             room.hear(
                 audio, spectra, positions, fit & (not frozen), positions[onsets & (not frozen)]
@@ -169,9 +172,18 @@ class Learner:
             return Wiring(tuple(sorted(routes)), (), routes)
         return Wiring(self._health.usable, self._loudspeaker.delays)
 
-    def _catch_up(self, room: Room, before: int) -> None:
+    def _leave_room(self, position: int) -> None:
+        """Only it knows the audio and the turns that still wait from before that position."""
+        self.render_until(position)
+        if room := self._room:
+            first, end = self.turns.final, position // moment_length(self._settings.rate)
+            self.turns.update(room.speaking(first, max(first, end)), end, room.mergers)
+            self.turns.keep_mergers()
+
+    def _catch_up(self, room: Room, since: int, before: int) -> None:
+        """Gives it the frames that end from one position up to the other."""
         settings, hop = self._settings, self._settings.hop
-        reach = min(before - hop, max(settings.latency, settings.samples(SECONDS))) // hop
+        reach = (before - since) // hop
         for first in range(-reach, 0, FRAMES_AT_ONCE):
             positions = before + hop * np.arange(first, min(0, first + FRAMES_AT_ONCE))
             audio = self.history.clean(positions[0] - settings.size, positions[-1])
@@ -186,7 +198,9 @@ class Learner:
             if (known := self.published.keepsake) and (fewer := known.heard_by(microphones)):
                 loaded = Lesson(fewer)
             script = self._scripts.get(microphones)
-            self._rooms[wiring] = Room(settings, wiring, self.history.clean, self, loaded, script)
+            # A cycle of references would keep the memory until the garbage collector runs.
+            stage = weakref.proxy(self)
+            self._rooms[wiring] = Room(settings, wiring, self.history.clean, stage, loaded, script)
         self._wiring = wiring
         self._room = room = self._rooms.get(wiring)
         echo, taught = room.echo_filters if room else None, room and room.learned
@@ -202,13 +216,20 @@ class Learner:
     def publish_echo(self, filters: np.ndarray | None) -> None:
         self.published.echo(filters)
 
-    def _note_turns(self, room: Room, now: int) -> None:
-        settings, heard, first = self._settings, room.moments, self.turns.final
-        played = min((now - settings.latency) // moment_length(settings.rate), heard - 1)
+    def _note_turns(self, room: Room | None, now: int) -> None:
+        settings, first = self._settings, self.turns.final
+        played = (now - settings.latency) // moment_length(settings.rate)
+        if not room:
+            self.speaking = self.turns.talkers_at(played) if played < first else ()
+            return
+        heard = room.moments
+        played = min(played, heard - 1)
         speaking = room.speaking(first, max(first, min(heard, played + RECENT)))
         self.turns.update(speaking, min(heard - RECENT, played), room.mergers)
         if 0 <= played - first < len(speaking):
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
+        elif played < first:
+            self.speaking = self.turns.talkers_at(played)
         self.talkers = room.count
 
     def render_until(self, end: int) -> None:

@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 from .._atomic import write_atomically
 from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
-from .._errors import InputError, StreamsepError
+from .._errors import InputError, NothingLearned, StreamsepError
 from ..learn import _state
 from ..learn._learned import Lesson
 from ..learn.people._turns import Turn
 from ..render._filters import export_filters, fit_filters, with_echo
-from ._driver import Driver, InlineDriver, ThreadDriver
+from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
 from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._process_driver import ProcessDriver
@@ -119,7 +119,7 @@ class Separator:
         With `out`, the result is written there and no array is allocated.
         """
         if self._closed:
-            raise StreamsepError("this separator is closed; create a new one")
+            raise StreamsepError(CLOSED)
         self._raise_learner_error()
         samples = checked_samples(block, self.channels)
         shape = (len(samples), *self._frame_shape)
@@ -170,11 +170,11 @@ class Separator:
     def bypass(self, enabled: bool = True) -> None:
         """Shares the mixture evenly among the outputs, with the same latency. Learning goes on."""
         self._bypassed = bool(enabled)
-        self._driver.engine.set_bypass(self._bypassed)
+        self._driver.bypass(self._bypassed)
 
     def status(self) -> Status:
         driver, settings = self._driver, self._settings
-        engine, report = driver.engine.status(), driver.report()
+        engine, report = driver.engine_status(), driver.report()
         gated = (n for n in range(settings.sources) if engine.speaking >> n & 1)
         return Status(
             input_levels=tuple(engine.input_level[0 : settings.channels]),
@@ -210,9 +210,13 @@ class Separator:
         export_filters(path, filters, self._settings)
 
     def close(self) -> None:
-        """Stops the learner's thread or process. Raises its error, if `process` has not done so."""
-        self._closed = True
-        self._driver.close()
+        """Stops the learner and frees its memory. Raises its error, if `process` has not done so.
+
+        The status, the turns and what was learned stay at hand.
+        """
+        self._closed, driver = True, self._driver
+        driver.close()
+        self._driver, self._loaded = ClosedDriver(driver), None
         self._raise_learner_error()
 
     def __enter__(self) -> "Self":
@@ -223,7 +227,7 @@ class Separator:
 
     def _lesson(self) -> Lesson:
         if not (lesson := self._driver.lesson()):
-            raise InputError(
+            raise NothingLearned(
                 "nothing has been learned yet; first process a few seconds of sound from two or"
                 " more working microphones"
             )

@@ -211,6 +211,19 @@ class Settings(Sizes):
             },
         }
 
+    @property
+    def too_few_outputs(self) -> str:
+        """The warning for when there are more talkers than outputs."""
+        remedy = "raise --max-sources (max_sources)"
+        if self.sources == check.MAX_SOURCES:
+            remedy = "that is the most that --max-sources allows"
+        elif not self.auto:
+            remedy = "raise --sources, or give it 'auto'"
+        return (
+            f"there seem to be more talkers than the {self.sources} that have an output, so some"
+            f" share one; {remedy}"
+        )
+
     def samples(self, seconds: float) -> int:
         return int(seconds * self.rate)
 

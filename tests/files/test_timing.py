@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import soundfile as sf
 from scipy import signal
-from support import main, needs, read, scene
+from support import FIXTURES, main, needs, read, scene
 
+from streamsep.files.read._timestamps import Layout
 from streamsep.files.write._timecode import read_timecode
 
 pytestmark = needs("ffmpeg", "ffprobe")
@@ -61,6 +62,47 @@ def test_jitter_costs_no_samples(x):
     assert len(audio) < len(x) + 0.02 * RATE
 
 
+@pytest.mark.parametrize(
+    ("ending", "formats"),
+    [
+        ("ac3", ["-ar 48000 -ac 2", "-ar 48000 -ac 6", "-ar 48000 -ac 2"]),
+        ("aac", ["-ar 48000", "-ar 44100", "-ar 48000"]),
+        ("ts", ["-ar 48000", "-ar 32000", "-ar 48000 -ac 1"]),
+    ],
+)
+def test_a_change_of_format_adds_no_time(ending, formats):
+    for number, flags in enumerate(formats):
+        ffmpeg(f"-i x.wav {flags} {number}.{ending}")
+    Path(f"all.{ending}").write_bytes(
+        b"".join(Path(f"{n}.{ending}").read_bytes() for n in range(3))
+    )
+    audio, first = read(f"all.{ending}")[0][:, 0], read(f"0.{ending}")[0][:, 0]
+    assert len(audio) / 48000 == pytest.approx(18, abs=0.15)
+    assert np.corrcoef(audio[-len(first) :], first)[0, 1] > 0.5 or ending == "ts"
+    assert np.abs(audio[: 18 * 48000 - 9000].reshape(-1, 3000)).max(axis=1).min() > 0
+
+
+@pytest.mark.parametrize(("gap", "kept"), [(5, 5), (25, 25), (7200, 0)])
+@pytest.mark.parametrize("tracks", [1, 2])
+def test_a_gap_in_a_transport_stream_is_kept_or_told(gap, kept, tracks):
+    for name, offset in (("early", 0), ("late", 6 + gap)):
+        ffmpeg(f"-i a.wav {'-map 0 ' * tracks} -c:a mp2 -output_ts_offset {1 + offset} {name}.ts")
+    Path("g.ts").write_bytes(Path("early.ts").read_bytes() + Path("late.ts").read_bytes())
+    (audio, warnings), part = read("g.ts"), read("early.ts")[0]
+    assert len(audio) / RATE == pytest.approx(12 + kept, abs=0.15)
+    np.testing.assert_allclose(audio[-5 * RATE :], part[-5 * RATE :], atol=1e-3)
+    jumps = [warning for warning in warnings if "jump by" in warning]
+    assert len(jumps) == (gap > 10) and all(("silence" in w) == bool(kept) for w in jumps)
+
+
+def test_a_track_that_repeats_itself_shifts_no_microphone():
+    packets = [(start / 50, np.full((20, 1), start)) for start in range(100)]
+    # A muxer holds timestamps that go back at the latest one.
+    packets[50:50] = [(49 / 50, np.full((20, 1), -1))] * 20
+    audio = np.concatenate(list(Layout("", True, False, print).blocks(packets, 1000)))
+    np.testing.assert_array_equal(audio[1200:, 0], np.arange(60, 100).repeat(20))
+
+
 @pytest.mark.parametrize("ending", ["mkv", "mp4", "ts"])
 def test_sound_that_starts_after_the_picture_stays_late(ending, x):
     ffmpeg(f"-f lavfi -i color=s=32x32:d=2 -itsoffset 1 -i x.wav -c:v mpeg4 v.{ending}")
@@ -95,6 +137,24 @@ def test_of_alternative_tracks_the_enabled_one_is_taken(x):
         content[place + 38 : place + 40] = struct.pack(">H", 2)
     Path("p.mov").write_bytes(content)
     np.testing.assert_array_equal(read("p.mov")[0], x)
+
+
+@pytest.mark.parametrize("tag", [b"Lavf", b"Mine"])
+def test_all_tracks_can_be_taken(tag, capsys):
+    ffmpeg("-i a.wav -i b.wav -map 0 -map 1 -c:a alac -t 2 two.mp4")
+    Path("two.mp4").write_bytes(Path("two.mp4").read_bytes().replace(b"Lavf", tag))
+    assert main("separate", "two.mp4", "-o", "one") == (tag != b"Lavf")
+    assert ("add --all-tracks" in capsys.readouterr().err) == (tag != b"Lavf")
+    assert not main("separate", "two.mp4", "-o", "all", "--all-tracks")
+    assert not main("batch", "two.mp4", "-o", "batch", "--all-tracks")
+    assert len(list(Path().glob("[ab]*/two_source?.wav"))) == 4
+
+
+@pytest.mark.parametrize("name", ["silence.iamf", "iamf.mp4"])
+def test_an_unsupported_codec_is_not_called_damaged(name, capsys):
+    assert main("separate", FIXTURES / name, "-o", "out") == 1
+    error = capsys.readouterr().err
+    assert "IAMF, which is unsupported" in error and "damaged" not in error
 
 
 @pytest.mark.parametrize(

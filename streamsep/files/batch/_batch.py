@@ -5,7 +5,6 @@ import filecmp
 import hashlib
 import json
 import os
-import tempfile
 from collections import Counter
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +12,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ... import _platform
 from ..._atomic import write_atomically
-from ..._errors import FileError, InputError, StreamsepError
+from ..._errors import FileError, InputError, StreamsepError, cannot_write
 from .._options import RunOptions
+from ..write._staging import Staging, drafts_folder
 from ..write._turns import write_turns
-from ._drafts import drafts_folder
 from ._workers import locally, on_cluster
 
 SUFFIXES = {
@@ -83,6 +81,7 @@ def _origin(task: Task, options: RunOptions, outputs: Sequence[str]) -> str:
     shaping = replace(options, separator=dict(sorted(settings.items())), force=False)
     files = [task.source, *map(Path, outputs), *filter(None, [settings.get("state")])]
     text = repr((shaping, list(map(_stamp, files)))) + "one pass" * (not options.hindsight)
+    text += "all tracks" * options.all_tracks
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -117,28 +116,23 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
             if not options.force and _is_finished(task, options, targets):
                 return task.earlier | {"status": "skipped"}
             check_targets(targets, run.inputs, force=True)
-            with tempfile.TemporaryDirectory(dir=drafts_root) as scratch:
-                drafts = run.targets(Path(scratch), task.stem)
-                run.write(drafts)
-                for path in _turns_file(Path(scratch), task.stem, options):
-                    write_turns(path, run.turns(), task.stem)
-                    drafts.append(path)
-                for draft, target in zip(drafts, targets, strict=True):
-                    same = draft.exists() and target.exists() and filecmp.cmp(draft, target, False)
-                    if os.path.lexists(target) and not (same or options.force):
+            with Staging(targets, within=drafts_root) as staging:
+                run.write(targets[: len(run.names)], staging)
+                if options.turns:
+                    write_turns(staging.draft(targets[-1]), run.turns(), task.stem)
+                for target in () if options.force else filter(os.path.lexists, targets):
+                    draft = staging.draft(target)
+                    if not (
+                        draft.exists() and target.exists() and filecmp.cmp(draft, target, False)
+                    ):
                         raise FileError(
                             f"{target} exists, and is not what this input gives with these"
                             " settings; replace it with --force, or choose another folder"
                         )
-                task.folder.mkdir(parents=True, exist_ok=True)
-                for draft, target in zip(drafts, targets, strict=True):
-                    if draft.exists():
-                        _platform.replace(draft, target)
-                    else:
-                        target.unlink(missing_ok=True)
-            outputs = [str(targets[n]) for n in run.used]
+                written = run.commit(targets, staging)
+            outputs = [str(targets[n]) for n in run.used] if written else []
             speech = run.speech_seconds()
-            extras = {"turns": str(targets[-1])} if options.turns else {}
+            extras = {"turns": str(targets[-1])} if options.turns and written else {}
             return {
                 "input": str(task.source),
                 "outputs": outputs,
@@ -147,7 +141,7 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
                 "status": "done",
                 "seconds": run.frames / run.settings.rate,
                 "seconds_taken": round(run.seconds_taken, 3),
-                "warnings": [text.replace(scratch, str(task.folder)) for text in run.warnings],
+                "warnings": run.warnings,
                 "origin": _origin(task, options, outputs),
             } | extras
     except Exception as error:
@@ -205,6 +199,9 @@ def run_batch(
             record = _failed(task, result) if isinstance(result, Exception) else result
             records[record["input"]] = record
             # Not kept open, or on Windows no other batch could replace it.
-            with open(root / SUMMARY, "a", newline="\n") as summary:
-                summary.write(json.dumps(record) + "\n")
+            try:
+                with open(root / SUMMARY, "a", newline="\n") as summary:
+                    summary.write(json.dumps(record) + "\n")
+            except OSError as error:
+                raise cannot_write(root / SUMMARY, error.strerror) from error
             yield record

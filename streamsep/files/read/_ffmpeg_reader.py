@@ -12,9 +12,10 @@ from typing import cast
 import numpy as np
 
 from ..._errors import InputError
+from ._matroska import PacketStream
 from ._reader import Reader, Warn, lossy_coding
-from ._streams import Stream, alternatives, streams_in
-from ._wav_reader import is_wav, open_wav
+from ._streams import Stream, alternatives, holds_iamf, streams_in
+from ._timestamps import Layout
 
 # No format that names other files or addresses is here: no playlist, concat list or session.
 FORMATS = (
@@ -22,8 +23,9 @@ FORMATS = (
     "mpeg,mpegts,mxf,nut"
 )
 MOST_TRACKS, PROBE_SECONDS = 64, 60
-# Seconds. A lost packet leaves 10 ms or more, and containers round their timestamps to 1 ms.
-LEAST_GAP, MOST_EARLY = 0.008, 0.1
+# Matroska's ticks are milliseconds. Slowed a thousand times, they place every sample.
+RESTAMP, TICK_SECONDS = "asetpts='max(PTS,0)*1000'", 1e-6
+NO_DECODER = re.compile("(?i)decoder .*not found|no decoder found|not implemented|not supported")
 HOW_TO_GET = "install ffmpeg, e.g. with `apt install ffmpeg` or `brew install ffmpeg`"
 
 
@@ -34,34 +36,30 @@ def has_ffmpeg() -> bool:
 def _command(path: str) -> list[str]:
     """The prefix keeps any name from being taken for an option or a protocol."""
     limits = ["-protocol_whitelist", "file", "-format_whitelist", FORMATS]
+    # By default it closes a transport stream's gaps of over 10 s.
+    limits += ["-dts_delta_threshold", "1e6"]
     return ["ffmpeg", "-nostdin", "-hide_banner", *limits, "-i", f"file:{os.path.abspath(path)}"]
 
 
-def _timing(among_others: bool) -> str:
-    """Filters that put silence where the timestamps leave a gap, or start late.
-
-    A packet that comes early only waits for the one before it, so that jitter costs no samples.
-    Among other tracks, one that is far too early is dropped, or it would shift all that follows.
-    """
-    waiting = "max(PTS,ld(1))"
-    if among_others:
-        waiting = f"if(lt(PTS,ld(1)-{MOST_EARLY}/TB),PTS,{waiting})"
-    stamps = f"st(0,{waiting});st(1,max(ld(1),ld(0)+NB_SAMPLES/SR/TB));ld(0)"
-    late = 0.001 if among_others else LEAST_GAP  # Opus's own lead-in is no late start
-    return f"asetpts='{stamps}',aresample=first_pts=0:min_comp={late}:min_hard_comp={LEAST_GAP}"
+def _unsupported(name: str, codec: str) -> InputError:
+    return InputError(
+        f"{name} is coded as {codec}, which is unsupported; export it as WAV or FLAC from the"
+        " program that made it"
+    )
 
 
 class FfmpegReader:
     def __init__(
-        self, path: str, track: Stream, name: str, others: list[Stream], transport: bool, warn: Warn
+        self, path: str, track: Stream, name: str, copied: list[Stream], layout: Layout, warn: Warn
     ) -> None:
+        """ffmpeg counts a transport stream's time from the first track that it reads, so it is
+        given the `copied` ones too."""
         self.name, self._warn, self.lossy = name, warn, lossy_coding(track.codec, track.kilobits)
         command = [*_command(path), "-v", "error", "-map", f"0:{track.number}"]
-        command += ["-map_metadata", "-1", "-af", _timing(any(other.audio for other in others))]
-        command += ["-c:a", "pcm_f32le", "-f", "wav", "pipe:1"]
-        if others and transport:
-            # ffmpeg counts the time of a transport stream from the first track that it is to read.
-            command += [part for other in others for part in ("-map", f"0:{other.number}")]
+        command += ["-map_metadata", "-1", "-map_chapters", "-1", "-af", RESTAMP]
+        command += ["-c:a", "pcm_f32le", "-f", "matroska", "pipe:1"]
+        if copied:
+            command += [part for other in copied for part in ("-map", f"0:{other.number}")]
             command += ["-c", "copy", "-f", "null", "-"]
         with contextlib.ExitStack() as cleanup:
             self._log = cleanup.enter_context(tempfile.TemporaryFile())
@@ -71,12 +69,16 @@ class FfmpegReader:
                 )
             )
             cleanup.callback(self._process.kill)
-            pipe = cast(io.BufferedIOBase, self._process.stdout)
-            if not is_wav(pipe.read(12)):
-                raise InputError(f"ffmpeg cannot decode {name} ({self._complaint()}); convert it")
-            self._samples = open_wav(pipe, name, lambda _: None)
+            stream = PacketStream(cast(io.BufferedIOBase, self._process.stdout))
+            if not (stream.rate and stream.channels):
+                if NO_DECODER.search(complaint := self._complaint()) or track.codec == "none":
+                    raise _unsupported(name, track.label)
+                raise InputError(f"ffmpeg cannot decode {name} ({complaint}); convert it")
             self._cleanup = cleanup.pop_all()
-        self.rate, self.channels = self._samples.rate, self._samples.channels
+        self.rate, self.channels = stream.rate, stream.channels
+        packets = ((stamp * TICK_SECONDS, samples) for stamp, samples in stream.packets())
+        self._blocks = layout.blocks(packets, self.rate)
+        self._pending = np.zeros((0, self.channels), np.float32)
         self.frames: int | None = None
 
     def _complaint(self) -> str:
@@ -86,7 +88,12 @@ class FfmpegReader:
         return re.sub(r"^\[.*?\] *", "", first) or (f"status {status}" if status else "")
 
     def read(self, most: int) -> np.ndarray:
-        if not len(block := self._samples.read(most)) and (complaint := self._complaint()):
+        parts, count = [self._pending], len(self._pending)
+        while count < most and (part := next(self._blocks, None)) is not None:
+            parts.append(part)
+            count += len(part)
+        block, self._pending = np.split(np.concatenate(parts), [most])
+        if not count and (complaint := self._complaint()):
             self._warn(
                 f"{self.name} is truncated or damaged ({complaint}); it was separated as far as"
                 " it goes"
@@ -97,7 +104,8 @@ class FfmpegReader:
         self._cleanup.close()
 
 
-def open_tracks(path: str, warn: Warn) -> list[Reader]:
+def open_tracks(path: str, all_tracks: bool, warn: Warn) -> list[Reader]:
+    """Of those that are marked as alternatives, one is taken, unless `all_tracks` are wanted."""
     if not has_ffmpeg():
         raise InputError(f"{path} is damaged, or in a format that needs ffmpeg; {HOW_TO_GET}")
     try:
@@ -108,32 +116,43 @@ def open_tracks(path: str, warn: Warn) -> list[Reader]:
         log = ""
     streams = streams_in(log)
     tracks = [stream for stream in streams if stream.audio]
+    if holds_iamf(path, log):
+        if not tracks:
+            raise _unsupported(path, "IAMF")
+        warn(f"{path} also holds IAMF, which is unsupported, so it is left out")
     if not (count := len(tracks)):
         raise InputError(
-            f"{path} is damaged, or holds no audio that libsndfile or ffmpeg can read; give a"
-            " recording, not a playlist"
+            f"{path} is damaged, or holds no audio in a supported format; give a recording, not a"
+            " playlist"
         )
     if count > MOST_TRACKS:
         raise InputError(f"{path} has {count} audio tracks; extract up to {MOST_TRACKS} of them")
     with contextlib.ExitStack() as cleanup:
         readers: list[Reader] = []
-        failures, timed = [], re.search("(?m)^Input #0, mpeg", log)
-        for group in alternatives(path, log, tracks):
+        failures, transport = [], bool(re.search("(?m)^Input #0, mpeg", log))
+        layout = Layout(path, sum(track.codec != "none" for track in tracks) > 1, transport, warn)
+        for group in [[t] for t in tracks] if all_tracks else alternatives(path, log, tracks):
             for track in group:
                 name = f"{path} (track {tracks.index(track) + 1})" if count > 1 else path
-                others = [s for s in streams if s != track and s.codec != "none"]
+                copied = [s for s in streams if transport and s != track and s.codec != "none"]
                 try:
-                    reader = FfmpegReader(path, track, name, others, bool(timed), warn)
+                    reader = FfmpegReader(path, track, name, copied, layout, warn)
                 except InputError as error:
                     failures.append((name, error))
                     continue
                 readers.append(cleanup.enter_context(contextlib.closing(reader)))
                 if len(group) > 1:
-                    warn(f"{name} was taken, of {len(group)} that are marked as alternatives")
+                    warn(
+                        f"{name} was taken, of {len(group)} that are marked as alternatives; if"
+                        " each is a microphone, add --all-tracks"
+                    )
                 break
         if not readers:
             raise failures[0][1]
         for name, _ in failures:
-            warn(f"ffmpeg cannot decode {name}, so it is left out; a newer ffmpeg may read it")
+            warn(
+                f"ffmpeg cannot decode {name}, so it is left out; if its codec is unsupported, a"
+                " newer ffmpeg may read it"
+            )
         cleanup.pop_all()
         return readers

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import soundfile as sf
 
+from ..._platform import uninterrupted
 from ._pieces import Piece, PieceFile, means_unknown
 from ._reader import Warn, lossy_coding, truncation
 
@@ -36,7 +37,8 @@ class LibraryReader:
         start = self._source.read(256) or b""
         self._source.seek(0)
         try:
-            self._file = file = _ForwardFile(self._source)
+            with uninterrupted():
+                self._file = file = _ForwardFile(self._source)
         except (sf.LibsndfileError, TypeError) as error:
             self._source.close()
             raise Unreadable from error
@@ -63,7 +65,8 @@ class LibraryReader:
             return block
         buffer = np.full((most, self.channels), np.nan, np.float32)
         try:
-            block = self._file.read(out=buffer)
+            with uninterrupted():
+                block = self._file.read(out=buffer)
             broken = not len(block) and self._falls_short()
         except sf.LibsndfileError:
             # What was decoded before the error is good.

@@ -32,16 +32,16 @@ def _open_piece(path: str, piece: Piece, warn: Warn) -> Reader:
     return reader
 
 
-def _open_file(path: str, pieces: list[Piece], warn: Warn) -> list[Reader]:
+def _open_file(path: str, pieces: list[Piece], all_tracks: bool, warn: Warn) -> list[Reader]:
     try:
         return [Chain([partial(_open_piece, path, piece, warn) for piece in pieces])]
     except Unreadable:
         if len(pieces) > 1:
             warn(f"{path} is several files joined, of which ffmpeg may read only some; split it")
-        return open_tracks(path, warn)
+        return open_tracks(path, all_tracks, warn)
 
 
-def open_input(path: str, raw: RawFormat | None, warn: Warn) -> list[Reader]:
+def open_input(path: str, raw: RawFormat | None, all_tracks: bool, warn: Warn) -> list[Reader]:
     """A reader for each of its audio tracks."""
     name = "standard input" if path == "-" else path
     with contextlib.ExitStack() as cleanup:
@@ -64,7 +64,7 @@ def open_input(path: str, raw: RawFormat | None, warn: Warn) -> list[Reader]:
             elif piped:
                 reader = open_wav(stream, name, warn, is_w64(start))
             else:
-                return _open_file(path, pieces_of(stream, name), warn)
+                return _open_file(path, pieces_of(stream, name), all_tracks, warn)
         except OSError as error:
             raise FileError(
                 f"cannot read {name}: {reason_for(error, path)}; check the path"
@@ -73,13 +73,15 @@ def open_input(path: str, raw: RawFormat | None, warn: Warn) -> list[Reader]:
         return [reader]
 
 
-def open_parts(paths: Sequence[str], raw: RawFormat | None, warn: Warn) -> list[Reader]:
+def open_parts(
+    paths: Sequence[str], raw: RawFormat | None, all_tracks: bool, warn: Warn
+) -> list[Reader]:
     """The same, for files that follow one another in time."""
     if "-" in paths:
         raise InputError("--parts needs files; join piped parts before the pipe")
 
     def open_track(path: str, track: int, count: int) -> Reader:
-        readers = open_input(path, raw, warn)
+        readers = open_input(path, raw, all_tracks, warn)
         for other in readers[:track] + readers[track + (len(readers) == count) :]:
             other.close()
         if len(readers) != count:
@@ -88,7 +90,7 @@ def open_parts(paths: Sequence[str], raw: RawFormat | None, warn: Warn) -> list[
             )
         return readers[track]
 
-    for reader in (first := open_input(paths[0], raw, warn)):
+    for reader in (first := open_input(paths[0], raw, all_tracks, warn)):
         reader.close()
     return [
         Chain([partial(open_track, path, track, len(first)) for path in paths])

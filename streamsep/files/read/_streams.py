@@ -16,6 +16,7 @@ class Stream(NamedTuple):
     audio: bool
     codec: str
     kilobits: float | None  # a second
+    label: str  # the codec, or the container's tag for one that ffmpeg does not know
 
 
 def streams_in(log: str) -> list[Stream]:
@@ -23,12 +24,21 @@ def streams_in(log: str) -> list[Stream]:
     found = {}
     for number, kind, codec, rest in STREAM.findall(log):
         rate = re.search(r", (\d+) kb/s", rest)
+        tag = re.match(r" \((\w+) / 0x", rest) if codec == "none" else None
+        label = (tag[1] if tag else codec.replace("none", "unknown")).upper()
         found[int(number)] = Stream(
-            int(number), kind == "Audio", codec, float(rate[1]) if rate else None
+            int(number), kind == "Audio", codec, float(rate[1]) if rate else None, label
         )
     if len(found) == 1 and (whole := re.search(r"(?m)^  Duration: .* bitrate: (\d+) kb/s", log)):
-        found = {n: Stream(*s[:3], s.kilobits or float(whole[1])) for n, s in found.items()}
+        found = {n: s._replace(kilobits=s.kilobits or float(whole[1])) for n, s in found.items()}
     return [found[number] for number in sorted(found)]
+
+
+def holds_iamf(path: str, log: str) -> bool:
+    """Alone or in a container. ffmpeg 7 and later list it as groups, and hide their streams."""
+    with open(path, "rb") as file:
+        alone = file.read(6)[2:] == b"iamf"
+    return alone or bool(re.search(r"(?m)^  Stream group #\S+ IAMF", log))
 
 
 def alternatives(path: str, log: str, tracks: list[Stream]) -> list[list[Stream]]:

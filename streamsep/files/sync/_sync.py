@@ -25,7 +25,7 @@ def _mono(
 ) -> Generator[np.ndarray, None, None]:
     """The first channel that has sound. A sum of channels would blur the delays."""
     with contextlib.ExitStack() as cleanup:
-        readers = open_input(path, raw, lambda _: None)
+        readers = open_input(path, raw, False, lambda _: None)
         reader, *_ = [cleanup.enter_context(contextlib.closing(each)) for each in readers]
         resampler, left = soxr.ResampleStream(reader.rate, RATE, 1), seconds * reader.rate
         while left > 0 and len(block := sanitized(reader.read(1 << 16))):

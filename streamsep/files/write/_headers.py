@@ -1,9 +1,10 @@
-"""WAV and W64 headers. Their length does not depend on the size, so they can be kept current."""
+"""Headers. In WAV and W64 their length does not depend on the size, so they can be kept current."""
 
 import struct
 
 from .._pcm import SAMPLE_BYTES
 from ..read._wav_reader import FLOAT, PCM, W64_MARKS, W64_START
+from ._checked_file import CheckedFile
 from ._timecode import Timecode
 
 UNKNOWN = 0xFFFFFFFF
@@ -48,3 +49,15 @@ def w64_header(
         layout += tag + W64_TAIL + struct.pack("<Q", 24 + len(body)) + body
     layout += b"data" + W64_TAIL + struct.pack("<Q", 24 + size)
     return W64_START + struct.pack("<Q", 24 + len(layout) + size) + layout
+
+
+def mend_flac_length(file: CheckedFile, frames: int) -> None:
+    """Enters the length of so many FLAC frames, which an encoder that has failed leaves unknown."""
+    file.seek(8)
+    if len(info := file.read(18)) == 18:
+        # The block size comes first, and the length is the last 36 bits.
+        length = frames * int.from_bytes(info[:2], "big")
+        stated = int.from_bytes(info[13:], "big")
+        if not 0 < stated % 2**36 <= length:
+            file.seek(8 + 13)
+            file.write((stated >> 36 << 36 | length).to_bytes(5, "big"))

@@ -3,9 +3,9 @@
 import os
 import struct
 from dataclasses import dataclass
-from typing import BinaryIO
 
 from ..read._wav_reader import is_w64, is_wav
+from ._checked_file import CheckedFile
 
 # Description, originator, its reference, date, time, time reference, version, and the rest.
 BEXT = struct.Struct("<256s32s32s10s8sQH254x")
@@ -26,7 +26,7 @@ class Timecode:
             b"time_reference": b"%d" % samples
         }
 
-    def add_to(self, file: BinaryIO, format: str) -> None:
+    def add_to(self, file: CheckedFile, format: str) -> None:
         """To a finished file that libsndfile wrote."""
         tags = self._tags()
         if format == "caf":
@@ -39,7 +39,7 @@ class Timecode:
             self._replace_comments(file, [b"%s=%s" % tag for tag in tags.items()])
 
     @staticmethod
-    def _replace_comments(file: BinaryIO, comments: list[bytes]) -> None:
+    def _replace_comments(file: CheckedFile, comments: list[bytes]) -> None:
         file.seek(4)
         while len(header := file.read(4)) == 4 and header[0] & 127 != 4:
             if header[0] & 128:
@@ -47,13 +47,13 @@ class Timecode:
             file.seek(int.from_bytes(header[1:], "big"), os.SEEK_CUR)
         block = struct.pack("<II", 0, len(comments))
         block += b"".join(struct.pack("<I", len(comment)) + comment for comment in comments)
-        if (spare := int.from_bytes(header[1:], "big") - len(block) - 4) >= 0:
+        if len(header) == 4 and (spare := int.from_bytes(header[1:], "big") - len(block) - 4) >= 0:
             file.seek(-4, os.SEEK_CUR)
             file.write(b"\4" + len(block).to_bytes(3, "big") + block)
             file.write(bytes([header[0] & 128 | 1]) + spare.to_bytes(3, "big") + bytes(spare))
 
 
-def _end_of_caf(file: BinaryIO) -> int:
+def _end_of_caf(file: CheckedFile) -> int:
     position, end = 8, file.seek(0, os.SEEK_END)
     while position + 12 <= end:
         file.seek(position + 4)

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import soundfile as sf
 
-from ..._errors import FileError, InputError
-from ..._platform import BINARY, binary, is_broken_pipe, write_at_start
+from ..._errors import FileError, InputError, cannot_write
+from ..._platform import binary, is_broken_pipe, uninterrupted
 from .._pcm import encode
-from ._headers import w64_header, wav_header
+from ._checked_file import CheckedFile
+from ._headers import mend_flac_length, w64_header, wav_header
 from ._timecode import FLAC_PLACEHOLDER, Timecode
 
 SUBTYPES = {"int16": "PCM_16", "int24": "PCM_24", "int32": "PCM_32", "float32": "FLOAT"}
@@ -40,9 +41,7 @@ class Writer:
 
     def _failure(self, error: Exception) -> FileError:
         reason = getattr(error, "strerror", None) or getattr(error, "error_string", error)
-        return FileError(
-            f"cannot write {self._name}: {reason}; check the folder and the free space"
-        )
+        return cannot_write(self._name, reason)
 
     def write(self, block: np.ndarray) -> None:
         if not self._sample_type.startswith("float"):
@@ -72,11 +71,6 @@ class Writer:
         pass
 
 
-def _write_all(descriptor: int, data: bytes) -> None:
-    while data:
-        data = data[os.write(descriptor, data) :]
-
-
 class PipeWriter(Writer):
     def __init__(
         self,
@@ -95,15 +89,20 @@ class PipeWriter(Writer):
         )
 
     def _write(self, block: np.ndarray) -> None:
+        data = self._header + encode(block, self._sample_type)
         try:
-            _write_all(binary(sys.stdout.fileno()), self._header + encode(block, self._sample_type))
+            while data:
+                data = data[os.write(binary(sys.stdout.fileno()), data) :]
         except OSError as error:
             raise BrokenPipeError if is_broken_pipe(error) else error from None
         self._header = b""
 
 
 class FileWriter(Writer):
-    """WAV and W64 are written here, unbuffered and with a current header, to survive a kill."""
+    """WAV and W64 are written here, unbuffered and with a current header, to survive a kill.
+
+    Messages name `path`, even if the audio goes to a `draft` of it.
+    """
 
     def __init__(
         self,
@@ -114,25 +113,31 @@ class FileWriter(Writer):
         sample_type: str,
         warn: Callable[[str], None],
         timecode: Timecode | None = None,
+        draft: Path | None = None,
     ) -> None:
         super().__init__(str(path), sample_type, warn)
         self._rate, self._channels, self._format, self._size = rate, channels, format, 0
-        self._library, self._timecode = None, timecode
+        self._library: sf.SoundFile | None = None
+        self._timecode = timecode
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            if format in ("wav", "w64", "raw"):
-                self._descriptor = os.open(
-                    path, os.O_RDWR | os.O_CREAT | os.O_TRUNC | BINARY, 0o666
-                )
-                _write_all(self._descriptor, self._header())
-            else:
-                self._library = sf.SoundFile(
-                    path, "w", rate, channels, SUBTYPES[sample_type], None, format
-                )
-                if timecode and format == "flac":
-                    self._library.comment = FLAC_PLACEHOLDER
+            with contextlib.ExitStack() as cleanup:
+                self._file = cleanup.enter_context(contextlib.closing(CheckedFile(draft or path)))
+                cleanup.callback(self._close_library)
+                with uninterrupted(), self._file.checked():
+                    self._start()
+                cleanup.pop_all()
         except (OSError, sf.LibsndfileError) as error:
             raise self._failure(error) from error
+
+    def _start(self) -> None:
+        if self._format in ("wav", "w64", "raw"):
+            self._file.write(self._header())
+            return
+        layout = self._rate, self._channels, SUBTYPES[self._sample_type]
+        self._library = sf.SoundFile(self._file, "w", *layout, None, self._format)
+        if self._timecode and self._format == "flac":
+            self._library.comment = FLAC_PLACEHOLDER
 
     def _header(self) -> bytes:
         if self._format == "raw":
@@ -141,41 +146,33 @@ class FileWriter(Writer):
         return header(self._rate, self._channels, self._sample_type, self._size, self._timecode)
 
     def _write(self, block: np.ndarray) -> None:
-        if self._library is not None:
-            try:
+        with uninterrupted(), self._file.checked():
+            if self._library is not None:
                 self._library.write(block)
-            except AssertionError as error:  # soundfile's word for a short write
-                raise OSError(0, "the disk took only part of the data") from error
-            return
-        data = encode(block, self._sample_type)
-        _write_all(self._descriptor, data)
-        self._size += len(data)
-        write_at_start(self._descriptor, self._header())
+                return
+            self._size += self._file.write(encode(block, self._sample_type))
+            if header := self._header():
+                self._file.seek(0)
+                self._file.write(header)
+                self._file.seek(len(header) + self._size)
 
-    def _close(self) -> None:
+    def _close_library(self) -> None:
         if self._library is not None:
             self._library.close()
-            if self._timecode:
-                with open(self._name, "r+b") as file:
-                    self._timecode.add_to(file, self._format)
-            return
-        try:
-            # Drops a block that was cut short, and adds the pad byte that an odd chunk needs.
-            header = self._header()
-            os.ftruncate(
-                self._descriptor,
-                len(header) + self._size + (self._format == "wav") * self._size % 2,
-            )
-            write_at_start(self._descriptor, header)
-        finally:
-            os.close(self._descriptor)
+
+    def _close(self) -> None:
+        with uninterrupted(), contextlib.closing(self._file), self._file.checked():
+            self._close_library()
+            if self._format == "flac" and self._file.error:
+                mend_flac_length(self._file, self._file.flac_frames)
+            if self._library is not None and self._timecode:
+                self._timecode.add_to(self._file, self._format)
+            elif self._format == "wav" and self._size % 2:
+                self._file.write(b"\0")  # a chunk's length is even
 
 
 class Tracks:
-    """A file an output. Those that are `optional` are made only once there is sound for them.
-
-    Whoever makes it has checked that the paths may be replaced.
-    """
+    """A file an output. Those that are `optional` are made only once there is sound for them."""
 
     def __init__(
         self, paths: Sequence[Path], optional: int, make: Callable[[Path], Writer]
@@ -208,12 +205,6 @@ class Tracks:
                 self._writers[number] = writer
                 for left in range(self._frames, 0, -(1 << 16)):
                     writer.write(np.zeros((min(left, 1 << 16), self._width), np.float32))
-
-    def remove_stale(self) -> None:
-        """An earlier run's track would pass for one more talker of this one."""
-        for number, path in enumerate(self._paths):
-            if number not in self._writers and path.is_file():
-                path.unlink()
 
     def close(self) -> None:
         self._files.close()

@@ -275,6 +275,7 @@ class Census:
             / (1 + np.clip(-CLEAR * larger, 0, CLEAR_MOST))
         )
         people = self._choose(sizes, least, sizes * np.where(incumbent, INCUMBENT, 1), evidence)
+        script.outnumbered = int((sizes > np.maximum(least, PERSON)).sum()) > self._outputs
         seats = {}
         for group in people:
             if own := [output for output, heir in heirs.items() if heir == group]:

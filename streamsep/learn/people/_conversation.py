@@ -67,6 +67,10 @@ class Conversation(Follower):
     def mergers(self) -> Sequence[Merger]:
         return self._script.mergers
 
+    @property
+    def outnumbered(self) -> bool:
+        return self._script.outnumbered
+
     def _listen(
         self,
         read: Reader,

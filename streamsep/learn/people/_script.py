@@ -35,6 +35,7 @@ class Episode(NamedTuple):
     proven: bool
     edge: int
     crowd: Crowd | None = None
+    outnumbered: bool = False
 
 
 class Script:
@@ -45,6 +46,7 @@ class Script:
         self.people: dict[int, Portrait] = {}
         self.mergers: list[Merger] = []
         self.episodes: list[Episode] = []  # of dense sound and of turns, with hindsight
+        self.outnumbered = False  # whether somebody has had to share an output
         self.count = self._first = 0
         self._rows = np.zeros((0, 4), np.float16)
 

@@ -25,6 +25,7 @@ class TurnList:
         self._ended: list[tuple[int, int, int]] = []
         self._starts: dict[int, int] = {}
         self._view: tuple[int, list[tuple[int, int, int]], tuple[Merger, ...]] = 0, [], ()
+        self._kept_mergers: tuple[Merger, ...] = ()
         self.final = 0  # the moments before this one will not be revised
 
     def resume(self, turns: Sequence[Sequence[float]]) -> None:
@@ -42,7 +43,18 @@ class TurnList:
         starts = dict(self._starts)
         open_turns = _follow(starts, speaking[settled:], self.final)
         open_turns += [(start, first + len(speaking), talker) for talker, start in starts.items()]
+        mergers = sorted(dict.fromkeys((*self._kept_mergers, *mergers)), key=lambda m: m.glimpse)
         self._view = len(self._ended), open_turns, tuple(mergers)
+
+    def keep_mergers(self) -> None:
+        """The next updates are of other microphones, and will not bring these again."""
+        self._kept_mergers = self._view[2]
+
+    def talkers_at(self, moment: int) -> tuple[int, ...]:
+        """Of a moment that is final."""
+        count, open_turns, _ = self._view
+        turns = self._ended[:count] + open_turns
+        return tuple(sorted({talker for start, end, talker in turns if start <= moment < end}))
 
     def turns(self) -> list[Turn]:
         count, open_turns, mergers = self._view
