@@ -16,7 +16,7 @@ from common import CORPUS, load, scorer, through_stft
 import numpy as np
 
 from streamsep import bss, separate
-from streamsep.learn import _chain
+from streamsep.learn.blind import _ilrma_fastmnmf as _chain
 
 ITERATIONS = 300
 SECONDS = 8  # the first half of each song, which halves the time that the 480 runs take

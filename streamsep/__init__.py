@@ -8,7 +8,7 @@ from ._errors import DeviceError, FileError, InputError, StreamsepError
 
 if TYPE_CHECKING:
     from . import bss
-    from .learn.people._turns import Turn
+    from .learn.diarize._turns import Turn
     from .live._devices import Device, devices
     from .live._session import LiveSession
     from .stream._separator import Separator, Status, separate
@@ -34,7 +34,7 @@ _HOMES = {
     "Separator": ".stream._separator",
     "Status": ".stream._separator",
     "separate": ".stream._separator",
-    "Turn": ".learn.people._turns",
+    "Turn": ".learn.diarize._turns",
     "Device": ".live._devices",
     "devices": ".live._devices",
     "LiveSession": ".live._session",

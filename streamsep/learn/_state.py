@@ -12,20 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
+from .._core.diarize import VOICE_SIZE
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
-from .._core.people import VOICE_SIZE
 from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
-from ._echo import echo_layout
-from ._learned import Learned, Lesson
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
-from .people._patterns import BINS
-from .people._talkers import Speakers, Talkers
-from .people._tracks import Tracks
-from .people._voices import Voice
-from .sources._snapshot import Snapshot
+from .blind._blind_model import Snapshot
+from .features._signature import BINS
+from .frontend._wpe import echo_layout
+from .model._array_model import Speakers, Talkers
+from .model._bank import Voice
+from .model._close_mic_model import Tracks
+from .model._spatial_model import Learned, Lesson
 
 MAGIC = b"STREAMSEP-STATE\n"
 VERSION = 3

@@ -12,8 +12,8 @@ from .._checks import MAX_CHANNELS
 from .._core import kernels
 from .._core.fourier import Fourier
 from .._core.rows import product
-from ..learn._learned import Learned, Statistics, broadly
 from ..learn._sizes import Sizes
+from ..learn.model._spatial_model import Learned, Statistics, broadly
 from ._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 
 

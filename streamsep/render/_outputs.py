@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..learn._learned import Learned
 from ..learn._sizes import Sizes
+from ..learn.model._spatial_model import Learned
 
 
 def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:

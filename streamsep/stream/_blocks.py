@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, overlapped
-from ..learn._room import Room
+from ..learn._pipeline import Room
 from ..render._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 from ._history import History, sanitized
 from ._settings import Settings

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
-from ..learn._learned import Lesson
-from ..learn.people._turns import Turn
+from ..learn.diarize._turns import Turn
+from ..learn.model._spatial_model import Lesson
 from ._hindsight import Hindsight
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings

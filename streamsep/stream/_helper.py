@@ -15,7 +15,7 @@ from .._core.engine import EPOCH_SHIFT, Seating, packed_seating
 from .._core.link import HEADER, Kind
 from .._errors import InputError
 from ..learn import _state
-from ..learn._learned import Lesson
+from ..learn.model._spatial_model import Lesson
 from ._hindsight import Hindsight
 from ._keywords import AllKeywords, with_defaults
 from ._learner import Controls, Learner

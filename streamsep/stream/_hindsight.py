@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bss._stft import analyze
-from ..learn._learned import Lesson
-from ..learn._scout import Scout
-from ..learn._throng import SECONDS
-from ..learn.people._script import Script
-from ..learn.people._wiring import Wiring
+from ..learn._first_pass import Scout
+from ..learn.blind._counter import SECONDS
+from ..learn.diarize._diarization import Script
+from ..learn.frontend._roles import Wiring
+from ..learn.model._spatial_model import Lesson
 from ._health import Health
 from ._history import History, sanitized
 from ._settings import Settings

@@ -12,17 +12,17 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze
-from ..learn._learned import Learned, Lesson
-from ..learn._room import Room
-from ..learn._throng import SECONDS
-from ..learn.people._clock import RECENT, moment_length
-from ..learn.people._turns import TurnList
-from ..learn.people._wiring import Wiring
+from ..learn._pipeline import Room
+from ..learn.blind._counter import SECONDS
+from ..learn.diarize._turns import TurnList
+from ..learn.frontend._framing import RECENT, moment_length
+from ..learn.frontend._roles import Wiring
+from ..learn.model._spatial_model import Learned, Lesson
 from ._blocks import BlockRenderer
+from ._guest_delay import Loudspeaker
 from ._health import LASTING_SECONDS, Health
 from ._hindsight import Hindsight
 from ._history import History, sanitized
-from ._loudspeaker import Loudspeaker
 from ._publisher import Player, Publisher
 from ._settings import Settings
 

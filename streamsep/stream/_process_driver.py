@@ -8,8 +8,8 @@ from .._core.link import Kind, Link
 from .._errors import StreamsepError
 from .._platform import helper_command
 from ..learn import _state
-from ..learn._learned import Lesson
-from ..learn.people._turns import Turn
+from ..learn.diarize._turns import Turn
+from ..learn.model._spatial_model import Lesson
 from ._driver import Driver
 from ._learner import Report
 from ._settings import Settings

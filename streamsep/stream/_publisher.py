@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from .._core.engine import UNGUARDED, Seating
-from ..learn._learned import Learned, Lesson
+from ..learn.model._spatial_model import Learned, Lesson
 from ..render._filters import fit_filters, with_echo
 from ..render._outputs import sharers_of
 from ._settings import Settings

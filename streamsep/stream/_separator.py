@@ -13,8 +13,8 @@ from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
 from .._errors import InputError, NothingLearned, StreamsepError
 from ..learn import _state
-from ..learn._learned import Lesson
-from ..learn.people._turns import Turn
+from ..learn.diarize._turns import Turn
+from ..learn.model._spatial_model import Lesson
 from ..render._filters import export_filters, fit_filters, with_echo
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
 from ._hindsight import preview

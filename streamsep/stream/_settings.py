@@ -9,8 +9,8 @@ from .. import _checks as check
 from .._core.kernels import ALIGN
 from .._errors import InputError
 from ..bss._stft import OVERLAP
-from ..learn._echo import echo_layout
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
+from ..learn.frontend._wpe import echo_layout
 from ._keywords import AllKeywords
 
 MAX_BYTES = 4 << 30

@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
 from streamsep._core import envelopes, kernels, rows
+from streamsep._core.diarize import FRAMES, LATER, VOICE_SIZE, Floor, OnsetFinder, judge
 from streamsep._core.faults import KINDS, find_faults
 from streamsep._core.fourier import Fourier
-from streamsep._core.people import FRAMES, LATER, VOICE_SIZE, Floor, OnsetFinder, judge
 from streamsep.bss._stft import analyze, synthesize
-from streamsep.learn.people._bearings import Compass
-from streamsep.learn.people._kinship import Kinship
-from streamsep.learn.people._stints import Stint
+from streamsep.learn.diarize._scoring import Kinship
+from streamsep.learn.diarize._tracklets import Stint
+from streamsep.learn.features._tdoa import Compass
 
 
 @pytest.fixture(params=kernels.LEVELS, autouse=True)

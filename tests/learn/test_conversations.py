@@ -21,8 +21,8 @@ from support import (
 
 from streamsep import InputError, Separator, separate
 from streamsep._simulation import meeting, seat_images, voice
-from streamsep.learn.people._script import Merger
-from streamsep.learn.people._turns import TurnList
+from streamsep.learn.diarize._diarization import Merger
+from streamsep.learn.diarize._turns import TurnList
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 

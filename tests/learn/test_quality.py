@@ -6,8 +6,8 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from support import RATE, decibels, gain, mixed, needs_corpus, order, recorded, scene, span, talker
 
 from streamsep import separate
-from streamsep.learn.sources._chain import Chain
-from streamsep.learn.sources._tracker import Tracker
+from streamsep.learn.blind._ilrma_fastmnmf import Chain
+from streamsep.learn.blind._window_fit import Tracker
 
 STREAMING = pytest.mark.parametrize("mode", ["live", "block"])
 

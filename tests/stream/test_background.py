@@ -12,7 +12,7 @@ from scipy import signal
 from support import RATE, gain, scene, span, turn_taking, wait_until
 
 from streamsep import Separator, StreamsepError
-from streamsep.learn.sources._tracker import Tracker
+from streamsep.learn.blind._window_fit import Tracker
 
 
 def paced(separator, audio):

@@ -10,7 +10,7 @@
 #include "shares.h"
 #include "unmix.h"
 #include "cluster.h"
-#include "echo.h"
+#include "wpe.h"
 /* clang-format on */
 
 /* All updates of a tile run back to back, while it is in the cache. */

@@ -1,0 +1,1 @@
+"""Blind separation of sources that were never heard alone."""

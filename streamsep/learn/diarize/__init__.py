@@ -1,0 +1,1 @@
+"""Speaker diarization: who is there, and who speaks when."""

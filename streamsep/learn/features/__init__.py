@@ -1,0 +1,1 @@
+"""What each stretch of audio shows: TDOA, voicing, speaker embedding and spatial signature."""

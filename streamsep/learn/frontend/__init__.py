@@ -1,0 +1,1 @@
+"""Before any analysis: framing, channel roles, the noise, and dereverberation."""

@@ -1,0 +1,1 @@
+"""The source bank of spatial covariances, and the models that render with them."""

@@ -1,0 +1,82 @@
+"""What the learner hands out. It no longer changes, so any thread may read it."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from ..._core.engine import Seating
+from .._sizes import Sizes
+
+SPREAD_BINS = 64
+
+
+class Statistics(NamedTuple):
+    """All that it takes to fit fixed filters."""
+
+    covariance: np.ndarray  # of the mixture: (channels, channels, bins)
+    cross: np.ndarray  # of each wanted signal with it: (outputs, images, channels, bins)
+    outputs: list[int]
+    scale: np.ndarray | float  # for the fitted filters: (outputs, images, channels, taps)
+
+
+class Learned(ABC):
+    microphones: tuple[int, ...]  # the channels that it covers
+    routes: tuple[int, ...] = ()  # each output's channel, if those need no separating
+
+    @abstractmethod
+    def outputs(self, sizes: Sizes) -> list[int]:
+        """Those that are in use."""
+
+    @abstractmethod
+    def separate(
+        self,
+        audio: np.ndarray,
+        audible: np.ndarray,
+        channels: list[int],
+        sizes: Sizes,
+        out: np.ndarray,
+    ) -> None:
+        """Fills `out`, (frames, outputs + 1, images, bins), with the sources as `channels` hear
+        them. The noise is last. `audible` is (frames, outputs)."""
+
+    @abstractmethod
+    def statistics(self, rows: list[int], sizes: Sizes) -> Statistics | None:
+        """For the images at those of its own microphones."""
+
+    def outgrows(self, fitted: "Learned | None", sizes: Sizes) -> bool:
+        """Whether filters that were fitted to an earlier one are worth fitting again."""
+        return fitted is not self
+
+    def heard_by(self, microphones: tuple[int, ...]) -> "Learned | None":
+        """The same through some of its microphones, for when the others have failed."""
+        return None
+
+    def seating(self) -> Seating | None:
+        """For the audio thread's gate."""
+        return None
+
+    def stereo(self, sizes: Sizes) -> bytes:
+        """For the audio thread's Wiener filter of two microphones. Empty turns that off."""
+        return b""
+
+    def leaks(self, sizes: Sizes) -> tuple[np.ndarray, np.ndarray] | None:
+        """For the audio thread's ducker: (to, from) of power, and each track's noise."""
+        return None
+
+    def locate(self, channels: list[int]) -> tuple[list[int], list[int]]:
+        """Which of `channels` it covers, and its own number for each."""
+        covered = [place for place, m in enumerate(channels) if m in self.microphones]
+        return covered, [self.microphones.index(channels[place]) for place in covered]
+
+
+class Lesson(NamedTuple):
+    """All that a saved state holds."""
+
+    learned: Learned
+    echo: np.ndarray | None = None  # see `Echo.filters`
+
+
+def broadly(spectrum: np.ndarray) -> np.ndarray:
+    return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)

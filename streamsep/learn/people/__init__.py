@@ -1,1 +1,0 @@
-"""Who sounds when: cues, people, close tracks, turns."""

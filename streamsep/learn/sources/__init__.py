@@ -1,1 +1,0 @@
-"""How to part sources that all sound at once: the window, ILRMA and FastMNMF."""
