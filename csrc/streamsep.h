@@ -130,11 +130,11 @@ typedef struct {
     /* [places][bins][channels^2], with no gaps */
     float signatures[SS_MAX_PLACES * SS_ONSET_BINS * SS_MAX_CHANNELS * SS_MAX_CHANNELS];
     int channels, microphones[SS_MAX_CHANNELS]; /* those that the signatures cover */
-} ss_seating;
+} ss_gate_model;
 
 /* The learner's thread; never waits. From then on, the gate moves what the FIR filters leave on
  * silent talkers' outputs to those who speak. */
-void ss_engine_set_seating(ss_engine *engine, const ss_seating *seating, int64_t epoch);
+void ss_engine_set_gate_model(ss_engine *engine, const ss_gate_model *gate_model, int64_t epoch);
 
 /* Any thread. The samples in a frame of the stereo filter. Bin i lies at i + 1/2 cycles a frame. */
 int ss_stereo_frame(int rate);
@@ -189,7 +189,7 @@ enum {
     SS_TURNS,    /* JSON, both ways: those of the stamp's epoch */
     SS_KEPT,
     SS_AUDIO = SS_KEPT, /* both ways: packets from the stamp on */
-    SS_SEATING,
+    SS_GATE_MODEL,
     SS_LEAKS,
     SS_SHARERS, /* in the stamp */
     SS_TALKERS, /* in the stamp */
@@ -350,23 +350,23 @@ typedef struct {
     int threads;
     int bins, channels, delay, taps; /* `bins` is a multiple of SS_ALIGN */
     float *filters;                  /* complex [K][channels][bins] */
-    float *sums; /* ss_echo_sums floats on 64 bytes, in a layout that depends on the level */
-} ss_echo;
+    float *sums; /* ss_wpe_sums floats on 64 bytes, in a layout that depends on the level */
+} ss_wpe;
 
 enum { SS_MAX_ORDER = 64 };
 
 /* The floats that `sums` needs. */
-int64_t ss_echo_sums(const ss_echo *echo);
+int64_t ss_wpe_sums(const ss_wpe *wpe);
 
 /* Multiplies the sums by `kept`, and adds the last `frames` of the complex
  * x[delay + taps - 1 + frames][channels][bins]. Each point is weighted by weights[frames] over its
  * variance: the power that the filters leave, plus noise[bins], plus `least` of its own power.
  * powers[3][bins] gain the sums of its power, of what is left, and of what was predicted. */
-ss_result ss_echo_add(const ss_echo *echo, const float *x, const float *weights, int frames,
-                      const float *noise, float least, float kept, float *powers);
+ss_result ss_wpe_add(const ss_wpe *wpe, const float *x, const float *weights, int frames,
+                     const float *noise, float least, float kept, float *powers);
 
 /* Sets the filters to the least-squares solution, with `ridge` times the diagonal added to it. */
-ss_result ss_echo_solve(const ss_echo *echo, float ridge);
+ss_result ss_wpe_solve(const ss_wpe *wpe, float ridge);
 
 /* Inverts `count` complex size x size matrices. A singular one gives the identity. */
 ss_result ss_invert(const float *matrices, float *inverses, int count, int size);

@@ -158,12 +158,13 @@ static ss_ring *to_learner, *from_learner, *to_recorder;
 static const float *filters;
 static atomic_int running;
 
-static void learn(void *seating) {
+static void learn(void *gate_model) {
     float packet[BLOCK * (CHANNELS + SOURCES)];
     for (int64_t stamp; running; ss_yield()) {
         if (ss_ring_read(to_learner, &stamp, packet, 1)) {
             if (stamp % 11) ss_ring_write(from_learner, &stamp, filters, 1);
-            if (stamp % 7 == 0) ss_engine_set_seating(engine, seating, stamp >> SS_EPOCH_SHIFT);
+            if (stamp % 7 == 0)
+                ss_engine_set_gate_model(engine, gate_model, stamp >> SS_EPOCH_SHIFT);
             if (stamp % 5 == 0) ss_engine_set_filters(engine, filters, stamp >> SS_EPOCH_SHIFT);
         }
         ss_ring_read(to_recorder, &stamp, packet, 1);
@@ -236,11 +237,11 @@ static void run_threads(void) {
     float *in = filled(6 * 100, -1, 1);
     in[7] = NAN, in[99] = 1e30f;
     ss_thread *threads[2];
-    ss_seating *seating = (ss_seating *)filled(sizeof *seating / sizeof(float), -1, 1);
-    seating->places = 2, seating->channels = 3;
-    for (int e = 0; e < 3; e++) seating->owners[e] = e, seating->microphones[e] = e + 1;
+    ss_gate_model *gate_model = (ss_gate_model *)filled(sizeof *gate_model / sizeof(float), -1, 1);
+    gate_model->places = 2, gate_model->channels = 3;
+    for (int e = 0; e < 3; e++) gate_model->owners[e] = e, gate_model->microphones[e] = e + 1;
     running = 1;
-    REQUIRE((threads[0] = ss_thread_start(learn, seating)));
+    REQUIRE((threads[0] = ss_thread_start(learn, gate_model)));
     REQUIRE((threads[1] = ss_thread_start(control, NULL)));
     for (int call = 0; call < CALLS; call++, ss_yield())
         ss_device_capture(in, NULL, call * 37 % 101, NULL, 0, device);
@@ -294,7 +295,7 @@ static void check_stereo(void) {
 
 /* From samples to what each routine makes of their frames, in arrays with no room to spare. */
 static void run_routines(ss_level level, int M, int size) {
-    enum { GLIMPSES = 2, COUNT = GLIMPSES * SS_GLIMPSE_FRAMES + SS_LATER_FRAMES, WIDTH = 37 };
+    enum { STEPS = 2, COUNT = STEPS * SS_STEP_FRAMES + SS_LATER_FRAMES, WIDTH = 37 };
     const ss_routines *routines = ss_routines_for(level);
     const int hop = size / 4, bins = size / 2 + 1, length = (COUNT + 3) * hop;
     seed = M;
@@ -307,21 +308,21 @@ static void run_routines(ss_level level, int M, int size) {
     float *lags = filled(3 * M, 0, 0), *heights = filled(3 * M, 0, 0);
     REQUIRE(!routines->find_peaks(&plan, spectra, M, size / 2, NULL, 1, 3, lags, heights));
 
-    const ss_lookout lookout = {M,
-                                bins,
-                                3,
-                                WIDTH,
-                                1,
-                                (int32_t[]){1, 0},
-                                filled(2 * bins + 1, 0, 0),
-                                filled(2 * bins, 0, 0),
-                                filled(WIDTH, 0, 0),
-                                filled(WIDTH, 0, 0)};
-    const int points = GLIMPSES * SS_GLIMPSE_FRAMES * bins;
-    const ss_glimpses seen = {filled(points, 0, 0),          filled(points, 0, 0),
-                              filled(GLIMPSES * bins, 0, 0), filled(2 * GLIMPSES * WIDTH, 0, 0),
-                              filled(GLIMPSES * M, 0, 0),    filled(GLIMPSES, 0, 0)};
-    REQUIRE(!routines->find_onsets(&lookout, spectra, GLIMPSES, &seen));
+    const ss_onset_detector detector = {M,
+                                        bins,
+                                        3,
+                                        WIDTH,
+                                        1,
+                                        (int32_t[]){1, 0},
+                                        filled(2 * bins + 1, 0, 0),
+                                        filled(2 * bins, 0, 0),
+                                        filled(WIDTH, 0, 0),
+                                        filled(WIDTH, 0, 0)};
+    const int points = STEPS * SS_STEP_FRAMES * bins;
+    const ss_observed_onsets seen = {filled(points, 0, 0),       filled(points, 0, 0),
+                                     filled(STEPS * bins, 0, 0), filled(2 * STEPS * WIDTH, 0, 0),
+                                     filled(STEPS * M, 0, 0),    filled(STEPS, 0, 0)};
+    REQUIRE(!routines->find_onsets(&detector, spectra, STEPS, &seen));
     float *means = filled(points, 0, 0), *energies = filled(COUNT * M, 0, 0);
     routines->box(seen.levels, points / bins, bins, 9, means);
     uint8_t *faults = (uint8_t *)filled((COUNT * SS_FAULTS * M + 3) / 4, 0, 0);
@@ -348,14 +349,14 @@ static void run_scene(ss_level level, int M) {
                                     covariances + n * M * M * BINS));
     float *images = filled(2 * FRAMES * N * BINS, 0, 0), *powers = filled(3 * BINS, 0, 0);
     REQUIRE(!ss_unmix(&scene, 2, variances, (int32_t[]){0, 1}, 1, images));
-    ss_echo echo = {level, 2, BINS, M < 8 ? M : 8, 2, 2, NULL, NULL};
-    const int taps = 2 * echo.taps * echo.channels * echo.channels * BINS;
-    echo.filters = filled(taps, 0, 0), echo.sums = filled(ss_echo_sums(&echo), 0, 0);
-    REQUIRE(!ss_echo_add(&echo, scene.x, scene.activity, FRAMES - 3, filled(BINS, 0, 1), 0.1f, 1,
-                         powers));
-    REQUIRE(!ss_echo_solve(&echo, 0.1f));
+    ss_wpe wpe = {level, 2, BINS, M < 8 ? M : 8, 2, 2, NULL, NULL};
+    const int taps = 2 * wpe.taps * wpe.channels * wpe.channels * BINS;
+    wpe.filters = filled(taps, 0, 0), wpe.sums = filled(ss_wpe_sums(&wpe), 0, 0);
+    REQUIRE(!ss_wpe_add(&wpe, scene.x, scene.activity, FRAMES - 3, filled(BINS, 0, 1), 0.1f, 1,
+                        powers));
+    REQUIRE(!ss_wpe_solve(&wpe, 0.1f));
     if (prints(level))
-        printf("%.7g %.7g\n", norm(images, 2 * FRAMES * N * BINS), norm(echo.filters, taps));
+        printf("%.7g %.7g\n", norm(images, 2 * FRAMES * N * BINS), norm(wpe.filters, taps));
     free_all();
 }
 

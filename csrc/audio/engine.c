@@ -325,8 +325,8 @@ void ss_engine_set_filters(ss_engine *self, const float *filters, int64_t epoch)
     if (self->fir) ss_fir_set_for(self->fir, filters, epoch);
 }
 
-void ss_engine_set_seating(ss_engine *self, const ss_seating *seating, int64_t epoch) {
-    if (self->gate) ss_gate_set(self->gate, seating, epoch);
+void ss_engine_set_gate_model(ss_engine *self, const ss_gate_model *gate_model, int64_t epoch) {
+    if (self->gate) ss_gate_set(self->gate, gate_model, epoch);
 }
 
 void ss_engine_set_stereo(ss_engine *self, const ss_stereo_model *model, int64_t size,

@@ -19,7 +19,7 @@ static const float OPENING_SECONDS = 0.004f, CLOSING_SECONDS = 0.02f;
 
 typedef struct {
     int64_t epoch;
-    ss_seating seating;
+    ss_gate_model gate_model;
     float lengths[SS_MAX_PLACES][BINS]; /* of the signatures, squared */
 } bank;
 
@@ -64,23 +64,25 @@ static float dot(const float *a, const float *b, int count) {
     return sum;
 }
 
-static int fits(const ss_seating *seating, const ss_engine_config *c) {
-    if (seating->places < 0 || seating->places > SS_MAX_PLACES) return 0;
-    if (seating->places && (seating->channels < 2 || seating->channels > c->channels)) return 0;
-    for (int p = 0; p < seating->places; p++)
-        if (seating->owners[p] < 0 || seating->owners[p] >= c->talkers) return 0;
-    for (int m = 0; seating->places && m < seating->channels; m++)
-        if (seating->microphones[m] < 0 || seating->microphones[m] >= c->channels) return 0;
+static int fits(const ss_gate_model *gate_model, const ss_engine_config *c) {
+    if (gate_model->places < 0 || gate_model->places > SS_MAX_PLACES) return 0;
+    if (gate_model->places && (gate_model->channels < 2 || gate_model->channels > c->channels))
+        return 0;
+    for (int p = 0; p < gate_model->places; p++)
+        if (gate_model->owners[p] < 0 || gate_model->owners[p] >= c->talkers) return 0;
+    for (int m = 0; gate_model->places && m < gate_model->channels; m++)
+        if (gate_model->microphones[m] < 0 || gate_model->microphones[m] >= c->channels) return 0;
     return 1;
 }
 
-void ss_gate_set(ss_gate *self, const ss_seating *seating, int64_t epoch) {
+void ss_gate_set(ss_gate *self, const ss_gate_model *gate_model, int64_t epoch) {
     bank *next = &self->banks[self->writing];
-    next->seating = *seating;
-    next->epoch = fits(&next->seating, &self->config) ? epoch : NO_EPOCH;
-    const int size = next->epoch == NO_EPOCH ? 0 : next->seating.channels * next->seating.channels;
-    for (int e = 0; size && e < next->seating.places * BINS; e++) {
-        const float *signature = next->seating.signatures + e * size;
+    next->gate_model = *gate_model;
+    next->epoch = fits(&next->gate_model, &self->config) ? epoch : NO_EPOCH;
+    const int size =
+        next->epoch == NO_EPOCH ? 0 : next->gate_model.channels * next->gate_model.channels;
+    for (int e = 0; size && e < next->gate_model.places * BINS; e++) {
+        const float *signature = next->gate_model.signatures + e * size;
         next->lengths[e / BINS][e % BINS] = dot(signature, signature, size);
     }
     self->writing = atomic_exchange(&self->mailbox, self->writing + UNREAD) % UNREAD;
@@ -95,16 +97,16 @@ void ss_gate_restart(ss_gate *self, int64_t epoch) {
 
 /* How much nearer the frame's onsets are to each place's signature than to none. */
 static void score_places(const bank *known, const ss_onset_frame *frame, float *scores) {
-    const ss_seating *seating = &known->seating;
-    const int M = seating->channels, size = M * M;
+    const ss_gate_model *gate_model = &known->gate_model;
+    const int M = gate_model->channels, size = M * M;
     for (int i = 0; i < BINS; i++) {
         if (!(frame->weight[i] > 0)) continue;
         float x[SS_MAX_CHANNELS][2], feature[SS_MAX_CHANNELS * SS_MAX_CHANNELS];
         for (int m = 0; m < M; m++)
-            memcpy(x[m], frame->spectra[i][seating->microphones[m]], sizeof x[m]);
-        ss_features(x[0], &frame->weight[i], seating->whitening + i * size, 1, 1, M, feature);
-        for (int p = 0; p < seating->places; p++)
-            scores[p] += dot(feature, seating->signatures + (p * BINS + i) * size, size) -
+            memcpy(x[m], frame->spectra[i][gate_model->microphones[m]], sizeof x[m]);
+        ss_features(x[0], &frame->weight[i], gate_model->whitening + i * size, 1, 1, M, feature);
+        for (int p = 0; p < gate_model->places; p++)
+            scores[p] += dot(feature, gate_model->signatures + (p * BINS + i) * size, size) -
                          frame->weight[i] * known->lengths[p][i] / 2;
     }
 }
@@ -117,7 +119,7 @@ static float largest(const float *values, int count) {
 
 /* Shares the frame's onsets among the talkers by their posterior, which favours who speaks. */
 static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame, float mass) {
-    const int places = known->seating.places, *owners = known->seating.owners;
+    const int places = known->gate_model.places, *owners = known->gate_model.owners;
     float scores[SS_MAX_PLACES] = {0}, amplitude = 0, total = 0;
     score_places(known, frame, scores);
     const float best = largest(scores, places);
@@ -141,8 +143,8 @@ static void hear(ss_gate *self, const bank *known, const ss_onset_frame *frame) 
     for (int n = 0; n < self->config.talkers; n++)
         self->level[n] *= decay, self->speech[n] *= SPEECH_DECAY;
     self->sound = fmaxf(SOUND_DECAY * self->sound, frame->sounding);
-    if (known->seating.places && mass > LEAST_ONSET) credit(self, known, frame, mass);
-    if (!known->seating.places && mass > FIRST_ONSET) self->level[0] = 1e-20f;
+    if (known->gate_model.places && mass > LEAST_ONSET) credit(self, known, frame, mass);
+    if (!known->gate_model.places && mass > FIRST_ONSET) self->level[0] = 1e-20f;
 }
 
 int ss_gate_listen(ss_gate *self, const float *in) {

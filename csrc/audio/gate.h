@@ -10,8 +10,8 @@ typedef struct ss_gate ss_gate;
 ss_gate *ss_gate_create(const ss_engine_config *config);
 void ss_gate_destroy(ss_gate *gate);
 
-/* The learner's thread; see ss_engine_set_seating. */
-void ss_gate_set(ss_gate *gate, const ss_seating *seating, int64_t epoch);
+/* The learner's thread; see ss_engine_set_gate_model. */
+void ss_gate_set(ss_gate *gate, const ss_gate_model *gate_model, int64_t epoch);
 
 /* Audio thread. Forgets the input so far, and the seatings of earlier epochs. */
 void ss_gate_restart(ss_gate *gate, int64_t epoch);

@@ -150,9 +150,10 @@ static int obey(ss_link *self, ss_message header, const void *data) {
             ss_ring_write(c->from_learner, &header.stamp,
                           (const float *)data + done / sizeof(float), 1);
         return 1;
-    case SS_SEATING:
-        if (size == sizeof(ss_seating)) ss_engine_set_seating(self->engine, data, header.stamp);
-        return size == sizeof(ss_seating);
+    case SS_GATE_MODEL:
+        if (size == sizeof(ss_gate_model))
+            ss_engine_set_gate_model(self->engine, data, header.stamp);
+        return size == sizeof(ss_gate_model);
     case SS_STEREO: ss_engine_set_stereo(self->engine, data, header.size, header.stamp); return 1;
     case SS_LEAKS:
         if (size != sizeof(float) * c->channels * (c->channels + 1) ||
@@ -196,7 +197,7 @@ void ss_link_refresh(ss_link *self, double seconds) {
 void ss_link_inherit(ss_link *self, ss_link *other) {
     const ss_engine_config *c = self->config, *theirs = other->config;
     if (c->sources != theirs->sources || c->close != theirs->close) return;
-    const int kinds[] = {SS_FILTERS, SS_SEATING, SS_STEREO, SS_LEAKS, SS_SHARERS};
+    const int kinds[] = {SS_FILTERS, SS_GATE_MODEL, SS_STEREO, SS_LEAKS, SS_SHARERS};
     ss_lock(&other->lock);
     for (size_t k = 0; k < sizeof kinds / sizeof *kinds; k++) {
         const message known = other->kept[kinds[k]];

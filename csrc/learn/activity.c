@@ -22,8 +22,8 @@ static int stands_out(const float *row, int width, int column, float least, floa
     return row[column] > share * total;
 }
 
-ss_result ss_judge(const ss_standard *rule, const float *support, int count, int width,
-                   uint8_t *verdicts) {
+ss_result ss_decide_activity(const ss_activity_rule *rule, const float *support, int count,
+                             int width, uint8_t *verdicts) {
     float *nearby = malloc(sizeof(float) * count * width + 1);
     if (!nearby) return SS_NO_MEMORY;
     ss_summed(support, count, width, rule->reach, rule->reach, nearby);

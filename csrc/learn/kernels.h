@@ -21,7 +21,7 @@ typedef struct {
     int count;
     float *variances, *sums, *gathered;
     float *heard, *say; /* [frames][sources][bins + 2]: each point's estimate, and its weight */
-    const ss_echo *echo;
+    const ss_wpe *wpe;
     const float *x, *noise;
     float least, kept, ridge, *powers;
 } ss_task;
@@ -33,7 +33,7 @@ typedef struct {
     int lanes;
     ss_kernel *update, *wiener, *shares, *cluster;
     ss_kernel *first_variances, *unmix, *pool_variances, *add_covariances;
-    ss_kernel *add_echo, *solve_echo;
+    ss_kernel *add_wpe, *solve_wpe;
 } ss_kernels;
 
 extern const ss_kernels ss_kernels_baseline, ss_kernels_avx2, ss_kernels_avx512;
@@ -61,11 +61,11 @@ static inline size_t ss_gathered_vectors(const ss_scene *s) {
 }
 
 /* The echo kernels take this many frames at once. */
-enum { SS_ECHO_RUN = 32 };
+enum { SS_WPE_RUN = 32 };
 
 /* The lower triangle of the covariance of the past frames and the present one. */
-static inline size_t ss_echo_entries(const ss_echo *echo) {
-    size_t size = (size_t)(echo->taps + 1) * echo->channels;
+static inline size_t ss_wpe_entries(const ss_wpe *wpe) {
+    size_t size = (size_t)(wpe->taps + 1) * wpe->channels;
     return size * (size + 1) / 2;
 }
 

@@ -16,8 +16,8 @@ static int is_valid(const ss_model *model) {
            model->bases > 0 && (model->shared_bases || model->bases % model->sources == 0);
 }
 
-static ss_crew *crew_for(const ss_model *model, int bins, size_t totals) {
-    return ss_crew_create(model->level, model->threads, bins, ss_scratch_vectors(model), totals);
+static ss_pool *pool_for(const ss_model *model, int bins, size_t totals) {
+    return ss_pool_create(model->level, model->threads, bins, ss_scratch_vectors(model), totals);
 }
 
 /* A factor that no data bears on (0 / 0) stays as it is. */
@@ -49,28 +49,28 @@ ss_result ss_iterate(const ss_model *model, int updates, const double *prior_wei
     const ss_kernels *kernels = ss_kernels_for(model->level);
     size_t v_totals = 2 * (size_t)model->bases * model->frames;
     size_t z_totals = 2 * (size_t)model->bases * model->sources; /* fewer than v_totals */
-    ss_crew *crew = crew_for(model, model->bins - model->resting, v_totals);
-    if (!crew) return SS_NO_MEMORY;
+    ss_pool *pool = pool_for(model, model->bins - model->resting, v_totals);
+    if (!pool) return SS_NO_MEMORY;
     for (int step = 0; step < count; step++) {
         ss_task task = {
             .model = model, .updates = updates & ~SS_UPDATE_Z, .prior_weight = prior_weights[step]};
         if (updates & SS_UPDATE_V)
-            update_v(model, kernels->lanes, ss_sweep(crew, kernels->update, &task, v_totals));
+            update_v(model, kernels->lanes, ss_sweep(pool, kernels->update, &task, v_totals));
         else if (task.updates)
-            ss_sweep(crew, kernels->update, &task, 0);
+            ss_sweep(pool, kernels->update, &task, 0);
         task.updates = updates & SS_UPDATE_Z;
-        if (task.updates) update_z(model, ss_sweep(crew, kernels->update, &task, z_totals));
+        if (task.updates) update_z(model, ss_sweep(pool, kernels->update, &task, z_totals));
     }
-    ss_crew_destroy(crew);
+    ss_pool_destroy(pool);
     return SS_OK;
 }
 
 static ss_result sweep_once(const ss_task *task, ss_kernel *kernel, float *sums, size_t count) {
-    ss_crew *crew = crew_for(task->model, task->model->bins, count);
-    if (!crew) return SS_NO_MEMORY;
-    const float *totals = ss_sweep(crew, kernel, task, count);
+    ss_pool *pool = pool_for(task->model, task->model->bins, count);
+    if (!pool) return SS_NO_MEMORY;
+    const float *totals = ss_sweep(pool, kernel, task, count);
     if (count) memcpy(sums, totals, sizeof(float) * count);
-    ss_crew_destroy(crew);
+    ss_pool_destroy(pool);
     return SS_OK;
 }
 

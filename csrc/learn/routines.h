@@ -23,7 +23,7 @@ typedef struct {
     int64_t row, sample;
 } ss_framing;
 
-enum { SS_GLIMPSE_FRAMES = 4, SS_LATER_FRAMES = 3 };
+enum { SS_STEP_FRAMES = 4, SS_LATER_FRAMES = 3 };
 
 /* Short frames, of `bins` bins. Directions are taken from `width` of them, from `first` on. */
 typedef struct {
@@ -32,7 +32,7 @@ typedef struct {
     float *floor;             /* as for `follow_floor` */
     float *recent;            /* [2][bins]: fading means of the last frames */
     float *coherence, *tails; /* [pairs][width] and [width]: sums over the points that fade */
-} ss_lookout;
+} ss_onset_detector;
 
 typedef struct {
     float *levels, *onsets; /* [frames][bins]: the mean power, and the share of it that is new */
@@ -40,7 +40,7 @@ typedef struct {
     float *cross;           /* complex [glimpses][pairs][width]: sums of the onsets' phases */
     float *decibels;        /* [glimpses][channels]: the onsets' levels, against their mean */
     float *lasting;         /* [glimpses]: the share of the onsets that SS_LATER_FRAMES leave */
-} ss_glimpses;
+} ss_observed_onsets;
 
 /* The kinds that one frame can show. */
 enum { SS_DEAD, SS_COPIED, SS_CLIPPED, SS_CORRUPT, SS_OFFSET, SS_HUM, SS_WEAK, SS_FAULTS };
@@ -94,9 +94,9 @@ typedef struct {
     /* The lowest level that each bin of levels[count][bins] has lately had, with a row a glimpse.
      * state[2 * bins + 1] starts as zeros. */
     void (*follow_floor)(float *state, const float *levels, int count, int bins, float *floors);
-    /* Of the complex spectra[count * SS_GLIMPSE_FRAMES + SS_LATER_FRAMES][channels][bins]. */
-    ss_result (*find_onsets)(const ss_lookout *, const float *spectra, int count,
-                             const ss_glimpses *out);
+    /* Of the complex spectra[count * SS_STEP_FRAMES + SS_LATER_FRAMES][channels][bins]. */
+    ss_result (*find_onsets)(const ss_onset_detector *, const float *spectra, int count,
+                             const ss_observed_onsets *out);
     /* Of the complex spectra[frames][channels][bins], and the samples[][channels] that they cover:
      * faults[frames][SS_FAULTS][channels], the largest part of a bin in scales[frames], which is
      * zero in silence, and energies[frames][channels] in units of that. */
@@ -132,37 +132,37 @@ typedef struct {
     int reach;
     float enough, share;
     int gap, lead, tail;
-} ss_standard;
+} ss_activity_rule;
 
 /* support[count][width] to verdicts of the same shape. */
-ss_result ss_judge(const ss_standard *rule, const float *support, int count, int width,
-                   uint8_t *verdicts);
+ss_result ss_decide_activity(const ss_activity_rule *rule, const float *support, int count,
+                             int width, uint8_t *verdicts);
 
 /* ---- Kinship: which stints are one person's ---- */
 
 /* A voice is the sums of the cepstra and their count, then the same for the logarithm of the pitch.
  */
-enum { SS_CEPSTRA = 26, SS_VOICE_SIZE = SS_CEPSTRA + 3 };
+enum { SS_CEPSTRA = 26, SS_EMBEDDING_SIZE = SS_CEPSTRA + 3 };
 
 /* In the order of their starts. Bearings have `size` values, in steps. */
 typedef struct {
     int count, size;
-    const double *numbers;  /* [count][4]: first and last glimpse, weight, and chance */
-    const double *voices;   /* [count][SS_VOICE_SIZE] */
-    const float *echoes;    /* [count][count]: the products of their echo patterns */
-    const float *tips;      /* [count][2][size]: the bearings at the start and at the end */
-    const float *shares;    /* [size], and `most`, as for `distances` */
-    float most, *distances; /* [count][count]; those of a walker's stints are shortened */
-    double glimpse_seconds;
+    const double *numbers;    /* [count][4]: first and last glimpse, weight, and chance */
+    const double *embeddings; /* [count][SS_EMBEDDING_SIZE] */
+    const float *reverbs;     /* [count][count]: the products of their echo patterns */
+    const float *tips;        /* [count][2][size]: the bearings at the start and at the end */
+    const float *shares;      /* [size], and `most`, as for `distances` */
+    float most, *distances;   /* [count][count]; those of a walker's stints are shortened */
+    double step_seconds;
     double doubt; /* what it takes to believe that somebody has changed seat */
-} ss_stints;
+} ss_tracklets;
 
 /* Joins groups[count], which are numbered with no gaps, while that pays, but never those of the
  * stints apart[pairs][2]. leads[count] get each stint's share of what was sighted in its time. For
  * each two of the groups that are left, `evidence` gets how much likelier they are one person, as a
  * logarithm, and `moved` how surely they sit in different places. */
-ss_result ss_join(const ss_stints *stints, int32_t *groups, const int32_t *apart, int pairs,
-                  double *leads, double *evidence, double *moved);
+ss_result ss_cluster_speakers(const ss_tracklets *tracklets, int32_t *groups, const int32_t *apart,
+                              int pairs, double *leads, double *evidence, double *moved);
 
 /* cffi: end */
 

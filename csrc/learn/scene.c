@@ -11,8 +11,8 @@ static int is_valid(const ss_scene *s) {
            s->bins % SS_ALIGN == 0;
 }
 
-static ss_crew *crew_for(const ss_scene *s) {
-    return ss_crew_create(s->level, s->threads, s->bins, 0, 0);
+static ss_pool *pool_for(const ss_scene *s) {
+    return ss_pool_create(s->level, s->threads, s->bins, 0, 0);
 }
 
 ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
@@ -26,30 +26,30 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
         .scene = scene, .variances = variances, .microphones = microphones, .count = count};
     task.heard = calloc(2 * size + 1, sizeof(float));
     task.gathered = ss_aligned(sizeof(float) * scene->bins * ss_gathered_vectors(scene));
-    ss_crew *crew = task.heard && task.gathered ? crew_for(scene) : NULL;
-    if (crew) {
+    ss_pool *pool = task.heard && task.gathered ? pool_for(scene) : NULL;
+    if (pool) {
         task.say = task.heard + size;
-        ss_sweep(crew, kernels->first_variances, &task, 0);
+        ss_sweep(pool, kernels->first_variances, &task, 0);
         for (int step = 0; step < iterations; step++) {
-            ss_sweep(crew, kernels->unmix, &task, 0);
-            ss_sweep(crew, kernels->pool_variances, &task, 0);
+            ss_sweep(pool, kernels->unmix, &task, 0);
+            ss_sweep(pool, kernels->pool_variances, &task, 0);
         }
         if ((task.images = images)) {
             memset(images, 0, sizeof(float) * 2 * rows * count * scene->bins);
-            ss_sweep(crew, kernels->unmix, &task, 0);
+            ss_sweep(pool, kernels->unmix, &task, 0);
         }
-        ss_crew_destroy(crew);
+        ss_pool_destroy(pool);
     }
     free(task.heard), ss_free(task.gathered);
-    return crew ? SS_OK : SS_NO_MEMORY;
+    return pool ? SS_OK : SS_NO_MEMORY;
 }
 
 ss_result ss_add_covariances(const ss_scene *scene, const float *weights, float *sums) {
     if (!is_valid(scene)) return SS_BAD_ARGUMENT;
     ss_task task = {.scene = scene, .weights = weights, .sums = sums};
-    ss_crew *crew = crew_for(scene);
-    if (!crew) return SS_NO_MEMORY;
-    ss_sweep(crew, ss_kernels_for(scene->level)->add_covariances, &task, 0);
-    ss_crew_destroy(crew);
+    ss_pool *pool = pool_for(scene);
+    if (!pool) return SS_NO_MEMORY;
+    ss_sweep(pool, ss_kernels_for(scene->level)->add_covariances, &task, 0);
+    ss_pool_destroy(pool);
     return SS_OK;
 }

@@ -31,37 +31,37 @@ static const double ONE_LABEL = 0.7; /* saved wherever the two would take turns 
 static const double TIMBRE[] = {0.11, 0.035, 2.7}, PITCH[] = {0.04, 0.006, 0.1};
 
 /* The echoes. Their likeness is a cosine. */
-static const double ECHO_SLOPE = 8, ECHO_KEPT = 0.6, ECHO_CHANGE = 0.4, ECHO_MOST = 8;
-static const double ECHO_WORTH = 4, ECHO_EVEN = 0.65, ECHO_SIGHTINGS = 5;
+static const double REVERB_SLOPE = 8, REVERB_KEPT = 0.6, REVERB_CHANGE = 0.4, REVERB_MOST = 8;
+static const double REVERB_WORTH = 4, REVERB_EVEN = 0.65, REVERB_SIGHTINGS = 5;
 /* Laughing or shouting changes a voice, so it parts two groups only as far as their places differ.
  */
 static const double SAME_PLACE[] = {0.65, 0.85};
 
 typedef struct {
     double start, end, weight, chance;
-} stint;
+} tracklet;
 
 typedef struct {
-    double voice[SS_VOICE_SIZE], weight, chance;
+    double embedding[SS_EMBEDDING_SIZE], weight, chance;
     int latest;        /* stint */
     int best, renamed; /* groups: the one that is most like it, and its own next number */
 } group;
 
 /* Sums over the stints of one group, and those of another. */
 typedef struct {
-    double echoes, distance, handovers, walks, bearing_gain, echo_gain;
+    double reverbs, distance, handovers, walks, tdoa_gain, reverb_gain;
 } couple;
 
 typedef struct {
-    const ss_stints *given;
-    const stint *stints;
+    const ss_tracklets *given;
+    const tracklet *tracklets;
     int count, group_count;
     int32_t *members; /* each stint's group */
     double *say, *sizes;
     float *walked; /* [count][count]; negative unless one stint begins as the other ends */
     group *groups;
     couple *couples;
-} kinship;
+} scorer;
 
 static double clamped(double value, double least, double most) {
     return value > least ? (value < most ? value : most) : least;
@@ -72,12 +72,12 @@ static double ramp(double value, const double ends[2]) {
 }
 
 /* The length of an echo pattern, without the part that any glimpses would have. */
-static double echo_size(double square, double chance) {
+static double reverb_size(double square, double chance) {
     return sqrt(fmax(square - chance, chance / 2) + 1e-9);
 }
 
 /* Shortens the distance from a stint to the next, as far as somebody walked between them. */
-static float walk(const ss_stints *given, int earlier, int later) {
+static float walk(const ss_tracklets *given, int earlier, int later) {
     const float *from = given->tips + (2 * earlier + 1) * given->size;
     const float *to = given->tips + 2 * later * given->size;
     float *distance = given->distances + earlier * given->count + later, gap = 0;
@@ -88,14 +88,14 @@ static float walk(const ss_stints *given, int earlier, int later) {
     return walked;
 }
 
-static void meet(kinship *self, double *leads) {
+static void meet(scorer *self, double *leads) {
     const int count = self->count;
     for (int a = 0; a < count; a++) {
-        const stint *one = self->stints + a;
+        const tracklet *one = self->tracklets + a;
         double sighted = 0;
         for (int b = 0; b < count; b++) {
-            const stint *other = self->stints + b;
-            const double rest = (other->start - one->end - 1) * self->given->glimpse_seconds;
+            const tracklet *other = self->tracklets + b;
+            const double rest = (other->start - one->end - 1) * self->given->step_seconds;
             const int follows = b > a && rest > UNBROKEN[0] && rest < UNBROKEN[1];
             self->walked[a * count + b] = follows ? walk(self->given, a, b) : -1;
             if (other->start > one->end || one->start > other->end) continue;
@@ -105,34 +105,35 @@ static void meet(kinship *self, double *leads) {
         leads[a] = one->weight / sighted; /* an echo never has much */
         const double lead = fmin(1, leads[a] / LEADING);
         self->say[a] = lead * lead * one->weight / (one->weight + FLEETING);
-        self->sizes[a] = echo_size(self->given->echoes[a * count + a], one->chance);
+        self->sizes[a] = reverb_size(self->given->reverbs[a * count + a], one->chance);
     }
 }
 
 typedef struct {
-    double bearing, echoes;
+    double tdoa, reverbs;
 } step;
 
 /* For one person to be at one stint, and next at another. */
-static step weigh_step(const kinship *self, int earlier, int later) {
-    const stint *from = self->stints + earlier, *to = self->stints + later;
+static step weigh_step(const scorer *self, int earlier, int later) {
+    const tracklet *from = self->tracklets + earlier, *to = self->tracklets + later;
     const int at = earlier * self->count + later;
-    const double rest = (to->start - from->end) * self->given->glimpse_seconds;
+    const double rest = (to->start - from->end) * self->given->step_seconds;
     const double moved = 1 - exp(-fmax(rest + 1, 0) / LEANING_SECONDS);
     const double blur = 1 / from->weight + 1 / to->weight;
     const double variance = STEADY + LEANING * moved + BLUR * blur;
     /* Student's t with five degrees of freedom: a lean is now and then a large one. */
     const double tail = 1 + self->given->distances[at] / variance / 5;
     const double drift = 1 / (tail * tail * tail * sqrt(tail * variance));
-    const double likeness = self->given->echoes[at] / (self->sizes[earlier] * self->sizes[later]);
-    const double kept = exp(ECHO_SLOPE * (clamped(likeness, 0, 1) - ECHO_KEPT) / (1 + 2 * blur));
-    const double changed = 0.1 + ECHO_CHANGE * moved;
+    const double likeness = self->given->reverbs[at] / (self->sizes[earlier] * self->sizes[later]);
+    const double kept =
+        exp(REVERB_SLOPE * (clamped(likeness, 0, 1) - REVERB_KEPT) / (1 + 2 * blur));
+    const double changed = 0.1 + REVERB_CHANGE * moved;
     return (step){log(SEATS * drift + (rest < 0 ? TWO_PLACES : JUMP)),
                   log(changed + (1 - changed) * kept)};
 }
 
 /* What the steps gain if a stint follows another group's, where that is the later. */
-static void add_steps(kinship *self, int later) {
+static void add_steps(scorer *self, int later) {
     const int own = self->members[later], before = self->groups[own].latest;
     const step kept = before < 0 ? (step){0, 0} : weigh_step(self, before, later);
     for (int other = 0; other < self->group_count; other++) {
@@ -141,27 +142,27 @@ static void add_steps(kinship *self, int later) {
         const step taken = weigh_step(self, earlier, later);
         const double say = fmin(self->say[earlier], self->say[later]);
         couple *both = self->couples + other * self->group_count + own;
-        both->bearing_gain += say * (taken.bearing + ONE_LABEL - kept.bearing);
-        both->echo_gain += say * (taken.echoes - kept.echoes);
+        both->tdoa_gain += say * (taken.tdoa + ONE_LABEL - kept.tdoa);
+        both->reverb_gain += say * (taken.reverbs - kept.reverbs);
     }
     self->groups[own].latest = later;
 }
 
-static void sum_groups(kinship *self) {
+static void sum_groups(scorer *self) {
     const int count = self->count, groups = self->group_count;
     memset(self->couples, 0, sizeof(couple) * groups * groups);
     for (int g = 0; g < groups; g++) self->groups[g] = (group){.latest = -1};
     for (int a = 0; a < count; a++) {
-        const stint *one = self->stints + a;
+        const tracklet *one = self->tracklets + a;
         group *own = self->groups + self->members[a];
         own->weight += one->weight, own->chance += one->chance;
-        for (int e = 0; e < SS_VOICE_SIZE; e++)
-            own->voice[e] += self->given->voices[a * SS_VOICE_SIZE + e];
+        for (int e = 0; e < SS_EMBEDDING_SIZE; e++)
+            own->embedding[e] += self->given->embeddings[a * SS_EMBEDDING_SIZE + e];
         add_steps(self, a);
         for (int b = 0, at = a * count; b < count; b++, at++) {
             couple *both = self->couples + self->members[a] * groups + self->members[b];
-            both->echoes += self->given->echoes[at];
-            both->distance += one->weight * self->stints[b].weight * self->given->distances[at];
+            both->reverbs += self->given->reverbs[at];
+            both->distance += one->weight * self->tracklets[b].weight * self->given->distances[at];
             if (self->walked[at] >= 0) both->handovers++, both->walks += self->walked[at];
         }
     }
@@ -178,41 +179,42 @@ static double alike(const double *a, const double *b, int size, const double var
     return (size * log(other / same) - apart * (1 / same - 1 / other)) / 2;
 }
 
-static const couple *couple_of(const kinship *self, int a, int b) {
+static const couple *couple_of(const scorer *self, int a, int b) {
     return self->couples + a * self->group_count + b;
 }
 
-static double mean_distance(const kinship *self, int a, int b) {
+static double mean_distance(const scorer *self, int a, int b) {
     return couple_of(self, a, b)->distance / (self->groups[a].weight * self->groups[b].weight);
 }
 
 /* From 0 to 1: how surely two groups sit in different places. A walker sits in none. */
-static double have_moved(const kinship *self, int a, int b) {
+static double have_moved(const scorer *self, int a, int b) {
     const couple *forth = couple_of(self, a, b), *back = couple_of(self, b, a);
     const double within = mean_distance(self, a, a) + mean_distance(self, b, b);
     const double seats = ramp(mean_distance(self, a, b) / (within + STEADY + LEANING), OTHER_SEAT);
     return seats * (1 - (forth->walks + back->walks) / fmax(forth->handovers + back->handovers, 1));
 }
 
-static double weigh_groups(const kinship *self, int a, int b, double moved) {
+static double weigh_groups(const scorer *self, int a, int b, double moved) {
     const couple *forth = couple_of(self, a, b), *back = couple_of(self, b, a);
     const group *one = self->groups + a, *other = self->groups + b;
-    const double sizes = echo_size(couple_of(self, a, a)->echoes, one->chance) *
-                         echo_size(couple_of(self, b, b)->echoes, other->chance);
-    const double likeness = fmin(forth->echoes / sizes, 1);
-    const double sure = 1 / (1 + ECHO_SIGHTINGS / fmin(one->weight, other->weight));
-    const double path = fmin(forth->bearing_gain + back->bearing_gain, SAME_SEAT) +
-                        clamped(forth->echo_gain + back->echo_gain, -ECHO_MOST, SAME_SEAT);
-    double voice = alike(one->voice, other->voice, SS_CEPSTRA, TIMBRE);
-    voice += fmax(alike(one->voice + SS_CEPSTRA + 1, other->voice + SS_CEPSTRA + 1, 1, PITCH), -6);
-    if (voice < 0) voice *= 1 - ramp(likeness, SAME_PLACE);
-    return ONE_FEWER + path + voice +
-           sure * (ECHO_WORTH * fmax(likeness - ECHO_EVEN, 0) - self->given->doubt * moved);
+    const double sizes = reverb_size(couple_of(self, a, a)->reverbs, one->chance) *
+                         reverb_size(couple_of(self, b, b)->reverbs, other->chance);
+    const double likeness = fmin(forth->reverbs / sizes, 1);
+    const double sure = 1 / (1 + REVERB_SIGHTINGS / fmin(one->weight, other->weight));
+    const double path = fmin(forth->tdoa_gain + back->tdoa_gain, SAME_SEAT) +
+                        clamped(forth->reverb_gain + back->reverb_gain, -REVERB_MOST, SAME_SEAT);
+    double embedding = alike(one->embedding, other->embedding, SS_CEPSTRA, TIMBRE);
+    embedding += fmax(
+        alike(one->embedding + SS_CEPSTRA + 1, other->embedding + SS_CEPSTRA + 1, 1, PITCH), -6);
+    if (embedding < 0) embedding *= 1 - ramp(likeness, SAME_PLACE);
+    return ONE_FEWER + path + embedding +
+           sure * (REVERB_WORTH * fmax(likeness - REVERB_EVEN, 0) - self->given->doubt * moved);
 }
 
 /* Those that favour each other, but only the clearer half, since each joining changes the rest.
  * Returns whether there were any. */
-static int join_clearest(kinship *self, const double *evidence) {
+static int join_clearest(scorer *self, const double *evidence) {
     const int count = self->group_count;
     double most = 0;
     for (int a = 0; a < count; a++) {
@@ -232,8 +234,7 @@ static int join_clearest(kinship *self, const double *evidence) {
     return self->group_count < count;
 }
 
-static void settle(kinship *self, const int32_t *apart, int pairs, double *evidence,
-                   double *moved) {
+static void settle(scorer *self, const int32_t *apart, int pairs, double *evidence, double *moved) {
     do {
         const int count = self->group_count;
         sum_groups(self);
@@ -247,11 +248,11 @@ static void settle(kinship *self, const int32_t *apart, int pairs, double *evide
     } while (join_clearest(self, evidence));
 }
 
-ss_result ss_join(const ss_stints *stints, int32_t *groups, const int32_t *apart, int pairs,
-                  double *leads, double *evidence, double *moved) {
-    const int count = stints->count;
-    kinship self = {.given = stints, .count = count, .members = groups};
-    self.stints = (const stint *)stints->numbers;
+ss_result ss_cluster_speakers(const ss_tracklets *tracklets, int32_t *groups, const int32_t *apart,
+                              int pairs, double *leads, double *evidence, double *moved) {
+    const int count = tracklets->count;
+    scorer self = {.given = tracklets, .count = count, .members = groups};
+    self.tracklets = (const tracklet *)tracklets->numbers;
     for (int s = 0; s < count; s++) {
         if (groups[s] < 0 || groups[s] >= count) return SS_BAD_ARGUMENT;
         if (groups[s] >= self.group_count) self.group_count = groups[s] + 1;

@@ -4,15 +4,15 @@
 
 #include "kernels.h"
 
-typedef struct ss_crew ss_crew;
+typedef struct ss_pool ss_pool;
 
 /* Starts threads - 1 helpers, with `scratch` vectors each and `totals` sums over bins. The helpers
  * live for one call of the public interface, so a fork finds no pool to inherit. NULL: no memory.
  */
-ss_crew *ss_crew_create(ss_level level, int threads, int bins, size_t scratch, size_t totals);
-void ss_crew_destroy(ss_crew *crew);
+ss_pool *ss_pool_create(ss_level level, int threads, int bins, size_t scratch, size_t totals);
+void ss_pool_destroy(ss_pool *pool);
 
 /* Returns the first `totals` sums over all tiles, valid until the next sweep. */
-const float *ss_sweep(ss_crew *crew, ss_kernel *kernel, const ss_task *task, size_t totals);
+const float *ss_sweep(ss_pool *pool, ss_kernel *kernel, const ss_task *task, size_t totals);
 
 #endif

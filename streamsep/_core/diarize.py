@@ -7,13 +7,13 @@ import numpy as np
 from .binding import check, ffi, lib, pointer
 from .rows import floats, routines
 
-FRAMES: int = lib.SS_GLIMPSE_FRAMES
-LATER: int = lib.SS_LATER_FRAMES
+STEP_FRAMES: int = lib.SS_STEP_FRAMES
+LATER_FRAMES: int = lib.SS_LATER_FRAMES
 CEPSTRA: int = lib.SS_CEPSTRA
-VOICE_SIZE: int = lib.SS_VOICE_SIZE
+EMBEDDING_SIZE: int = lib.SS_EMBEDDING_SIZE
 
 
-class Floor:
+class NoiseFloor:
     """The lowest level that each bin has lately had."""
 
     def __init__(self, bins: int) -> None:
@@ -28,8 +28,8 @@ class Floor:
         return floors
 
 
-class Glimpses(NamedTuple):
-    """See `ss_glimpses`."""
+class Onsets(NamedTuple):
+    """See `ss_observed_onsets`."""
 
     levels: np.ndarray
     onsets: np.ndarray
@@ -39,12 +39,12 @@ class Glimpses(NamedTuple):
     lasting: np.ndarray
 
 
-class OnsetFinder:
+class OnsetDetector:
     """`coherence` (pairs, band) and `tails` (band) are sums over the last call's fading points."""
 
     def __init__(self, channels: int, bins: int, band: slice, pairs: np.ndarray) -> None:
         first, end, _ = band.indices(bins)
-        self._frame, self._floor = (channels, bins), Floor(bins)
+        self._frame, self._floor = (channels, bins), NoiseFloor(bins)
         self._ends, count = np.ascontiguousarray(pairs % channels, np.int32), pairs.shape[1]
         self._recent = np.zeros((2, bins), np.float32)
         self._sums = np.zeros((count + 1, end - first), np.float32)
@@ -52,50 +52,52 @@ class OnsetFinder:
         sizes = channels, bins, first, end - first, count
         sums = (pointer(part, part.shape) for part in (self._recent, self.coherence, self.tails))
         ends = pointer(self._ends, (2, count), np.int32)
-        self._lookout = ffi.new("ss_lookout *", (*sizes, ends, self._floor.state, *sums))
+        self._extractor = ffi.new("ss_onset_detector *", (*sizes, ends, self._floor.state, *sums))
 
-    def hear(self, spectra: np.ndarray) -> Glimpses:
+    def update(self, spectra: np.ndarray) -> Onsets:
         """FRAMES for each glimpse, and LATER more."""
-        count, (channels, bins) = (len(spectra) - LATER) // FRAMES, self._frame
-        found = Glimpses(
-            np.empty((count * FRAMES, bins), np.float32),
-            np.empty((count * FRAMES, bins), np.float32),
+        count, (channels, bins) = (len(spectra) - LATER_FRAMES) // STEP_FRAMES, self._frame
+        found = Onsets(
+            np.empty((count * STEP_FRAMES, bins), np.float32),
+            np.empty((count * STEP_FRAMES, bins), np.float32),
             np.empty((count, bins), np.float32),
             np.empty((count, *self.coherence.shape), np.complex64),
             np.empty((count, channels), np.float32),
             np.empty(count, np.float32),
         )
         self._sums[:] = 0
-        given = pointer(spectra, (count * FRAMES + LATER, channels, bins), np.complex64)
-        out = ffi.new("ss_glimpses *", [pointer(part, part.shape, part.dtype) for part in found])
-        check(routines().find_onsets(self._lookout, given, count, out))
+        given = pointer(spectra, (count * STEP_FRAMES + LATER_FRAMES, channels, bins), np.complex64)
+        out = ffi.new(
+            "ss_observed_onsets *", [pointer(part, part.shape, part.dtype) for part in found]
+        )
+        check(routines().find_onsets(self._extractor, given, count, out))
         return found
 
 
-def judge(rule: tuple[float, ...], support: np.ndarray) -> np.ndarray:
-    """`rule` holds the fields of `ss_standard`."""
+def decide(rule: tuple[float, ...], support: np.ndarray) -> np.ndarray:
+    """`rule` holds the fields of `ss_activity_rule`."""
     support, out = floats(support), np.empty(support.shape, bool)
-    given = ffi.new("ss_standard *", rule), pointer(support, out.shape), *out.shape
-    check(lib.ss_judge(*given, pointer(out, out.shape, bool)))
+    given = ffi.new("ss_activity_rule *", rule), pointer(support, out.shape), *out.shape
+    check(lib.ss_decide_activity(*given, pointer(out, out.shape, bool)))
     return out
 
 
-class Evidence(NamedTuple):
-    """See `ss_stints`."""
+class TrackletTable(NamedTuple):
+    """See `ss_tracklets`."""
 
     numbers: np.ndarray
     voices: np.ndarray
-    echoes: np.ndarray
+    reverbs: np.ndarray
     tips: np.ndarray
     shares: np.ndarray
     most: float
     distances: np.ndarray
-    glimpse_seconds: float
+    step_seconds: float
     doubt: float
 
 
-class Groups(NamedTuple):
-    """See `ss_join`."""
+class Clusters(NamedTuple):
+    """See `ss_cluster_speakers`."""
 
     members: np.ndarray  # each stint's group
     leads: np.ndarray
@@ -103,21 +105,24 @@ class Groups(NamedTuple):
     moved: np.ndarray
 
 
-def join(known: Evidence, groups: np.ndarray, apart: np.ndarray) -> Groups:
+def join(known: TrackletTable, groups: np.ndarray, apart: np.ndarray) -> Clusters:
     """`groups` may have any numbers. `apart` is (pairs, 2) of stints."""
     names, groups = np.unique(groups, return_inverse=True)
     groups, apart, count = groups.astype(np.int32), apart.astype(np.int32), len(groups)
     size = len(known.shares)
     fields = (
         *(count, size, pointer(known.numbers, (count, 4), float)),
-        *(pointer(known.voices, (count, VOICE_SIZE), float), pointer(known.echoes, (count, count))),
+        *(
+            pointer(known.voices, (count, EMBEDDING_SIZE), float),
+            pointer(known.reverbs, (count, count)),
+        ),
         *(pointer(known.tips, (count, 2, size)), pointer(known.shares, (size,)), known.most),
-        *(pointer(known.distances, (count, count)), known.glimpse_seconds, known.doubt),
+        *(pointer(known.distances, (count, count)), known.step_seconds, known.doubt),
     )
     out = np.empty(count), *np.empty((2, len(names) ** 2))
     given = pointer(groups, (count,), np.int32), pointer(apart, (len(apart), 2), np.int32)
     results = (pointer(part, part.shape, float) for part in out)
-    check(lib.ss_join(ffi.new("ss_stints *", fields), *given, len(apart), *results))
+    check(lib.ss_cluster_speakers(ffi.new("ss_tracklets *", fields), *given, len(apart), *results))
     left = int(groups.max()) + 1
     evidence, moved = (table[: left**2].reshape(left, left) for table in out[1:])
-    return Groups(groups, out[0], evidence, moved)
+    return Clusters(groups, out[0], evidence, moved)

@@ -60,8 +60,8 @@ class Ring:
         ]
 
 
-class Seating(NamedTuple):
-    """`ss_seating`. With no owners, the rest is not read."""
+class GateModel(NamedTuple):
+    """`ss_gate_model`. With no owners, the rest is not read."""
 
     owners: tuple[int, ...] = ()
     microphones: tuple[int, ...] = ()
@@ -69,17 +69,17 @@ class Seating(NamedTuple):
     signatures: np.ndarray = np.empty(0)
 
 
-def packed_seating(seating: Seating | None) -> bytearray:
-    """The bytes of an `ss_seating`. None turns the gate off."""
-    content = bytearray(ffi.sizeof("ss_seating"))
-    given = ffi.from_buffer("ss_seating *", content)
-    given.places = len(seating.owners) if seating else -1
-    if seating and seating.owners:
-        given.owners[0 : given.places] = seating.owners
-        given.channels = len(seating.microphones)
-        given.microphones[0 : given.channels] = seating.microphones
+def packed_gate_model(gate_model: GateModel | None) -> bytearray:
+    """The bytes of an `ss_gate_model`. None turns the gate off."""
+    content = bytearray(ffi.sizeof("ss_gate_model"))
+    given = ffi.from_buffer("ss_gate_model *", content)
+    given.places = len(gate_model.owners) if gate_model else -1
+    if gate_model and gate_model.owners:
+        given.owners[0 : given.places] = gate_model.owners
+        given.channels = len(gate_model.microphones)
+        given.microphones[0 : given.channels] = gate_model.microphones
         for name in ("whitening", "signatures"):
-            values = getattr(seating, name)
+            values = getattr(gate_model, name)
             room = np.frombuffer(ffi.buffer(getattr(given, name)), np.float32)
             room[: values.size] = values.ravel()
     return content
@@ -124,9 +124,9 @@ class Engine:
     def set_filters(self, filters: np.ndarray, epoch: int) -> None:
         lib.ss_engine_set_filters(self.handle, pointer(filters, self._filter_shape), epoch)
 
-    def set_seating(self, seating: Seating | None, epoch: int) -> None:
-        lib.ss_engine_set_seating(
-            self.handle, ffi.from_buffer("ss_seating *", packed_seating(seating)), epoch
+    def set_gate_model(self, gate_model: GateModel | None, epoch: int) -> None:
+        lib.ss_engine_set_gate_model(
+            self.handle, ffi.from_buffer("ss_gate_model *", packed_gate_model(gate_model)), epoch
         )
 
     def set_stereo(self, model: bytes, epoch: int) -> None:

@@ -21,7 +21,7 @@ class Kind(IntEnum):
     REPORT = lib.SS_REPORT
     TURNS = lib.SS_TURNS
     AUDIO = lib.SS_AUDIO
-    SEATING = lib.SS_SEATING
+    GATE_MODEL = lib.SS_GATE_MODEL
     LEAKS = lib.SS_LEAKS
     SHARERS = lib.SS_SHARERS
     TALKERS = lib.SS_TALKERS

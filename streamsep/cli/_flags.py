@@ -112,7 +112,7 @@ def file_options(flags: argparse.Namespace) -> "RunOptions":
     )
 
 
-def add_keepsake_flags(parser: argparse.ArgumentParser) -> None:
+def add_extra_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--turns", type=Path, metavar="FILE", help="who spoke when: .rttm, .txt or .json")
     add("--save-state", type=Path, metavar="FILE", help="save what was learned, at the end")
@@ -139,7 +139,7 @@ def check_extras(
             raise FileError(f"the folder of {path} does not exist; create it first")
 
 
-def save_keepsakes(
+def save_extras(
     flags: argparse.Namespace,
     separator: "Separator",
     turns: list[NamedTurn],

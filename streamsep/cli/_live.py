@@ -36,7 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     routing("--solo", type=_flags.index, metavar="N", help="play only this source")
     routing("--route", type=_routes, metavar="LIST", help="a source a channel, e.g. 2,1; 0 is off")
     _flags.add_separator_flags(parser, ("live", "block"), Keywords)
-    _flags.add_keepsake_flags(parser)
+    _flags.add_extra_flags(parser)
 
 
 def status_line(session: "LiveSession", columns: int, auto: bool) -> str:
@@ -69,13 +69,13 @@ def _watch(session: "LiveSession", duration: float, auto: bool) -> None:
                 print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-def _save_keepsakes(flags: argparse.Namespace, session: "LiveSession") -> None:
+def _save_extras(flags: argparse.Namespace, session: "LiveSession") -> None:
     from ..files._run import output_names
 
     separator = session.separator
     names = output_names(separator.sources, False)
     turns = named_turns(separator.turns(), names, session.seconds)
-    _flags.save_keepsakes(flags, separator, turns, "input")
+    _flags.save_extras(flags, separator, turns, "input")
 
 
 def run(flags: argparse.Namespace) -> None:
@@ -111,7 +111,7 @@ def run(flags: argparse.Namespace) -> None:
             _watch(session, duration, flags.sources == "auto")
     except StreamsepError:
         with contextlib.suppress(StreamsepError):
-            _save_keepsakes(flags, session)
+            _save_extras(flags, session)
         raise
     status = session.status()
     say(
@@ -120,4 +120,4 @@ def run(flags: argparse.Namespace) -> None:
         f" ms, load {status.load:.0%}, {status.updates} updates,"
         f" {status.skipped_updates} skipped, {status.dropouts} dropouts"
     )
-    _save_keepsakes(flags, session)
+    _save_extras(flags, session)

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sync", action="store_true", help="the files come from separate recorders")
     add("--parts", action="store_true", help="the files follow one another in time")
     add("--raw", type=_raw_format, metavar="TYPE:RATE:CHANNELS", help="the input has no header")
-    _flags.add_keepsake_flags(parser)
+    _flags.add_extra_flags(parser)
     add("--report", nargs="?", const="", metavar="HTML", help="write a page to see and hear it")
     add("--references", nargs="+", default=[], metavar="FILE", help="true sources, to score")
 
@@ -104,9 +104,7 @@ def run(flags: argparse.Namespace) -> None:
                 report = cleanup.enter_context(Report(running, page, targets, flags.references))
             with Staging(targets or []) as staging:
                 run_with_progress(running, targets, staging, [report] if report else [])
-                _flags.save_keepsakes(
-                    flags, running.separator, running.turns(), stem, staging.draft
-                )
+                _flags.save_extras(flags, running.separator, running.turns(), stem, staging.draft)
                 written = running.commit(targets or [], staging)
             if report and written:
                 report.write()

@@ -28,7 +28,7 @@ class Sizes:
     bins: int  # that are learned
     lowest_bin: int
     core_bins: int  # in which sources are expected to stand out
-    voice_bins: int  # in which talkers are told apart
+    bank_bins: int  # in which talkers are told apart
     capacity: int  # frames in the window
     bases: int  # a source
 
@@ -42,7 +42,7 @@ class Sizes:
 
     bulk: float  # how much dearer than usual the chain is
     tick: int  # the longest wait between two looks at the input
-    keen_tick: int  # in a conversation, while somebody new may be starting to speak
+    alert_tick: int  # in a conversation, while somebody new may be starting to speak
     calm_tick: int
 
     @property

@@ -12,20 +12,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
-from .._core.diarize import VOICE_SIZE
+from .._core.diarize import EMBEDDING_SIZE
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
 from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
-from .blind._blind_model import Snapshot
+from .blind._blind_model import BlindModel
 from .features._signature import BINS
-from .frontend._wpe import echo_layout
-from .model._array_model import Speakers, Talkers
-from .model._bank import Voice
-from .model._close_mic_model import Tracks
-from .model._spatial_model import Learned, Lesson
+from .frontend._wpe import wpe_layout
+from .model._array_model import ArrayModel, BankModel
+from .model._bank import SpatialCovariance
+from .model._close_mic_model import CloseMicModel
+from .model._spatial_model import SavedState, SpatialModel
 
 MAGIC = b"STREAMSEP-STATE\n"
 VERSION = 3
@@ -34,43 +34,43 @@ VERSION = 3
 HEADER = struct.Struct("<16s8I")
 # Flags on the sources. Version 2 adds the first five, and version 3 the last. A state is written
 # in the earliest version that can hold it.
-TALKERS, AUTO, ECHO, CLOSE, FREE, TIMBRES = (1 << bit for bit in range(16, 22))
-FLAGS = {1: 0, 2: TIMBRES - TALKERS, 3: 2 * TIMBRES - TALKERS}
+TALKERS, AUTO, WPE, CLOSE, FREE, EMBEDDINGS = (1 << bit for bit in range(16, 22))
+FLAGS = {1: 0, 2: EMBEDDINGS - TALKERS, 3: 2 * EMBEDDINGS - TALKERS}
 MAX_BYTES = 1 << 29
 
 
 @dataclass(frozen=True)
-class State:
+class StateFile:
     name: str
     rate: int
     channels: int
     sources: int
     auto: bool
     size: int
-    learned: Learned
-    echo: np.ndarray | None
+    learned: SpatialModel
+    wpe: np.ndarray | None
 
     @property
     def close(self) -> bool:
-        return isinstance(self.learned, Tracks)
+        return isinstance(self.learned, CloseMicModel)
 
     @property
     def window(self) -> float:
         """A setting that gives `size`, which may have been rounded up past the longest allowed."""
         return min(max(self.size / self.rate, MIN_WINDOW), MAX_WINDOW)
 
-    def lesson_for(self, sizes: Sizes) -> Lesson:
+    def checked_for(self, sizes: Sizes) -> SavedState:
         learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
-        if isinstance(learned, Speakers):
+        if isinstance(learned, BankModel):
             # Talkers need only their outputs.
             needed = max(learned.owners) + 1
             fits = needed <= sizes.sources
             counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
-            whole = learned.noise.shape[2] == sizes.voice_bins
+            whole = learned.noise.shape[2] == sizes.bank_bins
         else:
-            assert isinstance(learned, Snapshot)
+            assert isinstance(learned, BlindModel)
             counts, whole = (self.sources, sources), len(learned.bin_power) <= padded(sizes.bins)
-            whole &= learned.free is None or learned.free.shape[3] <= sizes.voice_bins
+            whole &= learned.free is None or learned.free.shape[3] <= sizes.bank_bins
         for what, saved, wanted in (
             ("sample rate", self.rate, sizes.rate),
             ("channel count", self.channels, sizes.channels),
@@ -85,31 +85,31 @@ class State:
                 )
         if not whole:
             raise _damaged(self.name)
-        return Lesson(learned, self.echo if sizes.dereverberate else None)
+        return SavedState(learned, self.wpe if sizes.dereverberate else None)
 
 
 def _damaged(name: str) -> InputError:
     return InputError(f"the state file {name} is damaged; restore it, or learn a new one")
 
 
-def encode(lesson: Lesson, sizes: Sizes) -> bytes:
-    learned, echo = lesson
-    flags = AUTO * sizes.auto + CLOSE * sizes.close + ECHO * (echo is not None)
+def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
+    learned, wpe = saved_state
+    flags = AUTO * sizes.auto + CLOSE * sizes.close + WPE * (wpe is not None)
     arrays: tuple[ArrayLike | None, ...]
-    if isinstance(learned, Speakers):
+    if isinstance(learned, BankModel):
         flags += TALKERS
         bins, count, voices = learned.noise.shape[2], len(learned.owners), learned.voices
         cues: tuple[ArrayLike, ...] = (), (), ()
-        if isinstance(learned, Talkers):
+        if isinstance(learned, ArrayModel):
             cues = learned.whitening, learned.signatures, learned.heard
         arrays = (*cues[:2], learned.noise, [v.covariance for v in voices], cues[2])
         arrays += ([v.spectrum for v in voices], [(v.frames, v.alone, v.heard) for v in voices])
-        arrays += (learned.owners, learned.bled if isinstance(learned, Tracks) else ())
-        if isinstance(learned, Talkers) and learned.timbres is not None:
-            flags += TIMBRES
-            arrays += (learned.timbres,)
+        arrays += (learned.owners, learned.bled if isinstance(learned, CloseMicModel) else ())
+        if isinstance(learned, ArrayModel) and learned.embeddings is not None:
+            flags += EMBEDDINGS
+            arrays += (learned.embeddings,)
     else:
-        assert isinstance(learned, Snapshot)
+        assert isinstance(learned, BlindModel)
         model = learned.model
         bins, count = len(model.q), len(model.t) // model.sources
         arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
@@ -120,11 +120,11 @@ def encode(lesson: Lesson, sizes: Sizes) -> bytes:
     fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
     content = HEADER.pack(MAGIC, min(v for v in FLAGS if not flags & ~FLAGS[v]), *fields)
     content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
-    content += b"" if echo is None else echo.astype("<f4").tobytes()
+    content += b"" if wpe is None else wpe.astype("<f4").tobytes()
     return content + struct.pack("<I", zlib.crc32(content))
 
 
-def load(path: str | os.PathLike[str]) -> State:
+def load(path: str | os.PathLike[str]) -> StateFile:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"state is {path!r}; give the path of a file from save_state")
     try:
@@ -142,7 +142,7 @@ def load(path: str | os.PathLike[str]) -> State:
         ) from error
 
 
-def parse(content: bytes, name: str) -> State:
+def parse(content: bytes, name: str) -> StateFile:
     if not content.startswith(MAGIC):
         raise InputError(f"{name} is not a streamsep state file; give one that streamsep saved")
     if len(content) < HEADER.size + 4:
@@ -156,8 +156,8 @@ def parse(content: bytes, name: str) -> State:
     if not (
         zlib.crc32(content[:-4]) == int.from_bytes(content[-4:], "little")
         and version >= 1
-        and not flags & (FREE if flags & TALKERS else AUTO | CLOSE | TIMBRES)
-        and not (close and flags & TIMBRES)
+        and not flags & (FREE if flags & TALKERS else AUTO | CLOSE | EMBEDDINGS)
+        and not (close and flags & EMBEDDINGS)
         and MIN_RATE <= rate <= MAX_RATE
         and 2 <= len(microphones) <= channels <= (MAX_TRACKS if close else MAX_CHANNELS)
         and mask < 1 << channels
@@ -171,18 +171,18 @@ def parse(content: bytes, name: str) -> State:
         and bins % ALIGN == 0
     ):
         raise _damaged(name)
-    body, echo = content[HEADER.size : -4], None
-    if flags & ECHO:
-        shape = (len(microphones), len(microphones), echo_layout(rate, len(microphones))[2])
+    body, wpe = content[HEADER.size : -4], None
+    if flags & WPE:
+        shape = (len(microphones), len(microphones), wpe_layout(rate, len(microphones))[2])
         body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
-        if not (arrays := _arrays(tail, [shape], 1)) or np.abs(echo := arrays[0]).max() > 1e3:
+        if not (arrays := _arrays(tail, [shape], 1)) or np.abs(wpe := arrays[0]).max() > 1e3:
             raise _damaged(name)
     read = partial(_read_model, has_free=bool(flags & FREE))
     if flags & TALKERS:
-        read = partial(_read_talkers, close=close, has_timbres=bool(flags & TIMBRES))
+        read = partial(_read_talkers, close=close, has_embeddings=bool(flags & EMBEDDINGS))
     if not (learned := read(body, microphones, sources, bins, count)):
         raise _damaged(name)
-    return State(name, rate, channels, sources, bool(flags & AUTO), size, learned, echo)
+    return StateFile(name, rate, channels, sources, bool(flags & AUTO), size, learned, wpe)
 
 
 def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.ndarray] | None:
@@ -198,7 +198,7 @@ def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.
 
 def _read_model(
     body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int, has_free: bool
-) -> Learned | None:
+) -> SpatialModel | None:
     used = len(microphones)
     modelled = sources + (sources < used)
     shapes = [(bins, used, used, 2), (modelled * bases, bins), (modelled * bases, 1)]
@@ -212,7 +212,7 @@ def _read_model(
     if np.abs(q).max() > 2 or max(v.max(), g.max()) > 1e6 or max(t.max(), bin_power.max()) > 1e13:
         return None
     model = Model(modelled, q.view(np.complex64)[..., 0], t, v, None, g)
-    return Snapshot(microphones, model, bin_power, free=free) if bin_power.min() > 0 else None
+    return BlindModel(microphones, model, bin_power, free=free) if bin_power.min() > 0 else None
 
 
 def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.ndarray | None:
@@ -234,14 +234,14 @@ def _read_talkers(
     bins: int,
     places: int,
     close: bool,
-    has_timbres: bool,
-) -> Learned | None:
-    timbres = None
-    if has_timbres:
-        body, tail = body[: -4 * places * VOICE_SIZE], body[-4 * places * VOICE_SIZE :]
-        if not (found := _arrays(tail, [(places, VOICE_SIZE)], 1)):
+    has_embeddings: bool,
+) -> SpatialModel | None:
+    embeddings = None
+    if has_embeddings:
+        body, tail = body[: -4 * places * EMBEDDING_SIZE], body[-4 * places * EMBEDDING_SIZE :]
+        if not (found := _arrays(tail, [(places, EMBEDDING_SIZE)], 1)):
             return None
-        if np.abs(timbres := found[0]).max() > 1e9 or timbres[:, [-3, -1]].min() < 0:
+        if np.abs(embeddings := found[0]).max() > 1e9 or embeddings[:, [-3, -1]].min() < 0:
             return None
     square, cues = (len(microphones), len(microphones)), 0 if close else BINS
     shapes: list[tuple[int, ...]] = [(cues, *square), (places, cues, math.prod(square))]
@@ -262,7 +262,7 @@ def _read_talkers(
         or (close and seats != microphones)
     ):
         return None
-    voices = tuple(map(Voice, covariances, spectra, *counts.T.tolist()))
+    voices = tuple(map(SpatialCovariance, covariances, spectra, *counts.T.tolist()))
     if close:
-        return Tracks(microphones, seats, voices, noise, bled > 0)
-    return Talkers(microphones, seats, voices, noise, whitening, signatures, heard, timbres)
+        return CloseMicModel(microphones, seats, voices, noise, bled > 0)
+    return ArrayModel(microphones, seats, voices, noise, whitening, signatures, heard, embeddings)

@@ -13,7 +13,7 @@ from .._core import kernels
 from .._core.fourier import Fourier
 from .._core.rows import product
 from ..learn._sizes import Sizes
-from ..learn.model._spatial_model import Learned, Statistics, broadly
+from ..learn.model._spatial_model import SpatialModel, Statistics, smoothed_spectrum
 from ._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 
 
@@ -29,7 +29,7 @@ def _normal_equations(
     if rows:
         cross += loading * eye[rows] / len(cross)
     # Loud bands count for more, though not so much that quiet ones are sacrificed.
-    weight = np.sqrt(broadly(level + loading) / level.mean()) / (level + loading)
+    weight = np.sqrt(smoothed_spectrum(level + loading) / level.mean()) / (level + loading)
     above = ((0, 0), (0, 0), (0, bins - known))
     covariance = np.pad(covariance * weight, above)
     covariance[:, :, known:] = eye * (loading * weight).min()
@@ -71,7 +71,9 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> n
     return filters
 
 
-def fit_filters(learned: Learned | None, sizes: Sizes, usable: tuple[int, ...] = ()) -> np.ndarray:
+def fit_filters(
+    learned: SpatialModel | None, sizes: Sizes, usable: tuple[int, ...] = ()
+) -> np.ndarray:
     """(taps, outputs × images, channels), delaying by `sizes.lookahead`.
 
     With no model they share out the mixture, as one of the `usable` channels hears it.
@@ -101,7 +103,7 @@ def _unfiltered(sizes: Sizes) -> np.ndarray:
     return filters
 
 
-def _for_tracks(learned: Learned | None, sizes: Sizes) -> np.ndarray:
+def _for_tracks(learned: SpatialModel | None, sizes: Sizes) -> np.ndarray:
     """Each filter starts as its own track, and learns what to take away from that."""
     heard, kept = _unfiltered(sizes), _unfiltered(sizes)
     if learned and (statistics := learned.statistics([], sizes)):
@@ -120,17 +122,17 @@ def _solved(statistics: Statistics, rows: list[int], sizes: Sizes) -> np.ndarray
     )
 
 
-def with_echo(
-    filters: np.ndarray, echo: np.ndarray | None, microphones: tuple[int, ...], sizes: Sizes
+def with_wpe(
+    filters: np.ndarray, wpe: np.ndarray | None, microphones: tuple[int, ...], sizes: Sizes
 ) -> np.ndarray:
     """Lengthens the filters, so that they move the late reverberation to the residual first."""
     filters = np.pad(filters, ((0, sizes.all_taps - sizes.taps), (0, 0), (0, 0)))
-    if echo is None:
+    if wpe is None:
         return filters
-    size, count = fft.next_fast_len(sizes.taps + echo.shape[2], True), sizes.sources * sizes.images
+    size, count = fft.next_fast_len(sizes.taps + wpe.shape[2], True), sizes.sources * sizes.images
     used, inputs = np.flatnonzero(filters[:, :count].any(axis=(0, 2))), list(microphones)
     paths = filters[: sizes.taps, used][:, :, inputs].transpose(1, 2, 0)
-    late = fft.irfft(product(fft.rfft(paths, size), fft.rfft(echo, size)), size)
+    late = fft.irfft(product(fft.rfft(paths, size), fft.rfft(wpe, size)), size)
     late = late.transpose(2, 0, 1)[: sizes.all_taps]
     for column, output in enumerate(used):
         filters[: len(late), output, inputs] -= late[:, column]

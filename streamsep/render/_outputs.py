@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..learn._sizes import Sizes
-from ..learn.model._spatial_model import Learned
+from ..learn.model._spatial_model import SpatialModel
 
 
 def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
@@ -17,7 +17,7 @@ def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
     return [sizes.reference]
 
 
-def sharers_of(learned: Learned | None, sizes: Sizes) -> list[int]:
+def sharers_of(learned: SpatialModel | None, sizes: Sizes) -> list[int]:
     """The outputs that are in use."""
     return learned.outputs(sizes) if learned else list(range(1 if sizes.auto else sizes.sources))
 

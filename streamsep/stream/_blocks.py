@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, overlapped
-from ..learn._pipeline import Room
+from ..learn._pipeline import Pipeline
 from ..render._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 from ._history import History, sanitized
 from ._settings import Settings
@@ -20,7 +20,7 @@ class BlockRenderer:
         self._tail = np.zeros((*self._shape[:2], (OVERLAP - 1) * settings.hop), np.float32)
 
     def render(
-        self, history: History, room: Room | None, usable: tuple[int, ...], end: int
+        self, history: History, pipeline: Pipeline | None, usable: tuple[int, ...], end: int
     ) -> np.ndarray:
         """(samples, outputs × images) for the next few frames, none of which ends after `end`."""
         settings, hop = self._settings, self._settings.hop
@@ -28,12 +28,12 @@ class BlockRenderer:
         positions = self.position + hop * np.arange(1, count + 1)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
         audio = sanitized(history.read(start, self.position))
-        channels, learned = heard_at(usable, settings), room.learned if room else None
+        channels, learned = heard_at(usable, settings), pipeline.learned if pipeline else None
         spectra = np.zeros((count, *self._shape), np.complex64)
         dry = audio
-        if room and (dried := room.separate(positions, channels, spectra)) is not None:
+        if pipeline and (dried := pipeline.separate(positions, channels, spectra)) is not None:
             dry = audio.copy()
-            dry[:, room.wiring.plain] = dried
+            dry[:, pipeline.roles.plain] = dried
         rows = overlapped(spectra.reshape(count, -1, self._shape[2]), settings.size)
         rows = rows.reshape(*self._shape[:2], -1)
         rows[:, :, : self._tail.shape[2]] += self._tail

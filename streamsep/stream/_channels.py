@@ -9,7 +9,7 @@ MEMORY_SECONDS, ATTENTIVE_SECONDS, LOOK_EVERY_SECONDS = 60, 12, (1, 3)
 POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 400)
 MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
 # In the low band, an array's microphones leave little of one another unexplained.
-KIN, ALIEN, UNRELATED, SWING_DB = 0.35, 0.3, 0.9, 4
+KIN, FOREIGN, UNRELATED, SWING_DB = 0.35, 0.3, 0.9, 4
 # A party of a call is this far above the other channels, for so long, and is coherent with none.
 LEAD, LEAD_SECONDS, COHERENCE = 100, 0.25, 0.02
 
@@ -19,14 +19,14 @@ def _correlations(gram: np.ndarray) -> np.ndarray:
     return np.asarray(gram / np.outer(scale, scale))
 
 
-class Channels:
-    """`copies`, `mixes` and `aliens` are masks. `routes` are as in `Wiring`."""
+class ChannelAnalyzer:
+    """`copies`, `mixes` and `foreign_channels` are masks. `routes` are as in `ChannelRoles`."""
 
     def __init__(
-        self, settings: Settings, routes: tuple[int, ...], aliens: tuple[int, ...]
+        self, settings: Settings, routes: tuple[int, ...], foreign_channels: tuple[int, ...]
     ) -> None:
         """The last two are known from an earlier hearing."""
-        self._known = aliens
+        self._known = foreign_channels
         self._settings, self.routes, self._foretold = settings, routes, bool(routes)
         count, bins = settings.channels, settings.size / settings.rate
         top = min(round(HIGHEST_HZ * bins), settings.bins)
@@ -36,9 +36,9 @@ class Channels:
         self._cross: np.ndarray | float = 0.0
         self._leads: dict[int, float] = {}
         self._heard = self._due = self._frames = 0.0
-        self.copies, self.mixes, self.aliens = np.zeros((3, count), bool)
+        self.copies, self.mixes, self.foreign_channels = np.zeros((3, count), bool)
 
-    def hear(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
+    def update(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
         """Frames that sound, with their `energy` (frames, channels) once divided by `scale`."""
         settings, seconds = self._settings, len(spectra) * self._settings.hop / self._settings.rate
         self._heard += seconds
@@ -56,7 +56,7 @@ class Channels:
                 self._heard / 2, float(np.clip(self._heard / 30, *LOOK_EVERY_SECONDS))
             )
             self._find_sums()
-            self._find_aliens()
+            self._find_foreign_channels()
 
     def _gather(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
         settings, typical = self._settings, np.median(energy, axis=1, keepdims=True) + 1e-9
@@ -100,17 +100,17 @@ class Channels:
                 self.mixes[left[worst]] = True
             left = np.delete(left, worst)
 
-    def _find_aliens(self) -> None:
+    def _find_foreign_channels(self) -> None:
         alike = _correlations(self._grams[1]) ** 2
         np.fill_diagonal(alike, 0)
         apart, (count, first, second) = 1 - alike.max(axis=1), self._swings
         swing = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
         kin = (apart < KIN) & ~self.copies & ~self.mixes
-        self.aliens &= apart > ALIEN
+        self.foreign_channels &= apart > FOREIGN
         if not self._settings.close and kin.sum() >= max(3, len(kin) / 2):
-            odd = (apart > max(ALIEN, 2 * np.median(apart[kin]))) & (swing > SWING_DB)
-            self.aliens |= odd | (apart > UNRELATED)
-        self.aliens[list(self._known)] = True
+            odd = (apart > max(FOREIGN, 2 * np.median(apart[kin]))) & (swing > SWING_DB)
+            self.foreign_channels |= odd | (apart > UNRELATED)
+        self.foreign_channels[list(self._known)] = True
 
     def _find_routes(self) -> None:
         settings = self._settings

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
 from ..learn.diarize._turns import Turn
-from ..learn.model._spatial_model import Lesson
+from ..learn.model._spatial_model import SavedState
 from ._hindsight import Hindsight
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
@@ -90,7 +90,7 @@ class Driver(ABC):
     def turns(self) -> list[Turn]: ...
 
     @abstractmethod
-    def lesson(self) -> Lesson | None: ...
+    def saved_state(self) -> SavedState | None: ...
 
     @abstractmethod
     def filters(self) -> np.ndarray | None:
@@ -102,7 +102,7 @@ class ClosedDriver(Driver):
 
     def __init__(self, driver: Driver) -> None:
         self._report, self._turns = driver.report(), driver.turns()
-        self._lesson, self._filters = driver.lesson(), driver.filters()
+        self._saved_state, self._filters = driver.saved_state(), driver.filters()
         self._engine_status = driver.engine_status()
         self.settings, self.controls, self.error = driver.settings, driver.controls, driver.error
 
@@ -127,15 +127,15 @@ class ClosedDriver(Driver):
     def turns(self) -> list[Turn]:
         return list(self._turns)
 
-    def lesson(self) -> Lesson | None:
-        return self._lesson
+    def saved_state(self) -> SavedState | None:
+        return self._saved_state
 
     def filters(self) -> np.ndarray | None:
         return self._filters
 
 
 class _LocalDriver(Driver):
-    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
+    def __init__(self, settings: Settings, loaded: SavedState | None) -> None:
         super().__init__(settings)
         self._loaded = loaded
         self._hindsight = Hindsight()
@@ -161,8 +161,8 @@ class _LocalDriver(Driver):
     def turns(self) -> list[Turn]:
         return self.learner.turns.turns()
 
-    def lesson(self) -> Lesson | None:
-        return self.learner.published.lesson
+    def saved_state(self) -> SavedState | None:
+        return self.learner.published.saved_state
 
     def filters(self) -> np.ndarray | None:
         return self.learner.published.filters
@@ -171,7 +171,7 @@ class _LocalDriver(Driver):
 class InlineDriver(_LocalDriver):
     """The learner runs at fixed positions in the stream, so cuts between blocks leave no trace."""
 
-    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
+    def __init__(self, settings: Settings, loaded: SavedState | None) -> None:
         super().__init__(settings, loaded)
         self._position = 0
         self._reset_wanted = False
@@ -204,7 +204,7 @@ class InlineDriver(_LocalDriver):
 class ThreadDriver(_LocalDriver):
     """The thread polls, because waking it would cost the audio thread a system call."""
 
-    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
+    def __init__(self, settings: Settings, loaded: SavedState | None) -> None:
         super().__init__(settings, loaded)
         self._stop = self.controls.closing
         self._thread = threading.Thread(

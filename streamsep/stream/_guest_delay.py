@@ -11,8 +11,8 @@ CLEAR_PEAK = 12  # against the root mean square of all lags
 HEAD_START, TOLERANCE = 0.003, 0.02  # seconds
 
 
-class Loudspeaker:
-    """`delays` are as in `Wiring`."""
+class GuestDelayEstimator:
+    """`delays` are as in `ChannelRoles`."""
 
     def __init__(self, rate: int, read: Reader) -> None:
         self._rate, self._read = rate, read
@@ -23,7 +23,7 @@ class Loudspeaker:
     def delays(self) -> tuple[tuple[int, int], ...]:
         return tuple(sorted(self._found.items()))
 
-    def hear(self, end: int, tracks: tuple[int, ...]) -> None:
+    def update(self, end: int, tracks: tuple[int, ...]) -> None:
         rate = self._rate
         if end < self._due or len(tracks) < 2:
             return

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._core.faults import KINDS, find_faults
 from ..bss._stft import OVERLAP
-from ._channels import Channels
+from ._channels import ChannelAnalyzer
 from ._settings import CEILING, Settings
 
 MESSAGES = {
@@ -21,8 +21,8 @@ MESSAGES = {
     "hum": "has mains hum, which stays in the outputs; check its grounding",
     "weak": "is far quieter than another channel; match the gains if you can",
 }
-DEAD, COPIED, MIXED, ALIEN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
-LEFT_OUT = slice(DEAD, ALIEN + 1)
+DEAD, COPIED, MIXED, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
+LEFT_OUT = slice(DEAD, FOREIGN + 1)
 HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
 IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
 
@@ -39,24 +39,27 @@ class Health:
         warn: Callable[[str], None],
         names: Sequence[int],
         routes: tuple[int, ...] = (),
-        aliens: tuple[int, ...] = (),
+        foreign_channels: tuple[int, ...] = (),
     ) -> None:
         self._settings, self._warn, self._names = settings, warn, names
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
-        self._channels = Channels(settings, routes, aliens)
+        self._channels = ChannelAnalyzer(settings, routes, foreign_channels)
         self._lasting = np.zeros(self._evidence.shape, bool)
         self._frames_since_fault = OVERLAP
         self._heard_seconds = self._silent_seconds = 0.0
-        self._evidence[ALIEN, list(aliens)], self._lasting[ALIEN, list(aliens)] = (
+        (
+            self._evidence[FOREIGN, list(foreign_channels)],
+            self._lasting[FOREIGN, list(foreign_channels)],
+        ) = (
             LASTING_SECONDS,
             True,
         )
-        self.usable = tuple(m for m in range(settings.channels) if m not in aliens)
+        self.usable = tuple(m for m in range(settings.channels) if m not in foreign_channels)
 
     @property
-    def aliens(self) -> tuple[int, ...]:
+    def foreign_channels(self) -> tuple[int, ...]:
         """But for those that are simply dead."""
-        return tuple(np.flatnonzero(self._lasting[ALIEN] & ~self._lasting[DEAD]).tolist())
+        return tuple(np.flatnonzero(self._lasting[FOREIGN] & ~self._lasting[DEAD]).tolist())
 
     @property
     def routes(self) -> tuple[int, ...]:
@@ -108,13 +111,13 @@ class Health:
         faults[:, IN_A_FRAME], scale, energy = find_faults(raw, spectra, band, mains, CEILING)
         if (some := energy.any(axis=1)).any():
             heard = slice(None) if some.all() else some
-            channels.hear(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
+            channels.update(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
         if settings.close or self.routes:
             # A track is silent, or far quieter, whenever its talker is.
             faults[:, [DEAD, WEAK]], faults[:, COPIED] = False, channels.copies
         else:
-            faults[:, ALIEN] = channels.aliens & ~faults[:, COPIED]
-            faults[:, WEAK] &= ~channels.aliens
+            faults[:, FOREIGN] = channels.foreign_channels & ~faults[:, COPIED]
+            faults[:, WEAK] &= ~channels.foreign_channels
         faults[:, MIXED] = channels.mixes
         return faults, scale > 0
 
@@ -133,7 +136,7 @@ class Health:
         texts = list(MESSAGES.values())
         for kind, channel in np.argwhere(self._lasting):
             if (kind == DEAD and self._lasting[CORRUPT, channel]) or (
-                kind == ALIEN and self._lasting[[DEAD, CORRUPT], channel].any()
+                kind == FOREIGN and self._lasting[[DEAD, CORRUPT], channel].any()
             ):
                 continue
             message = f"channel {self._names[channel]} {texts[kind]}"

@@ -11,18 +11,18 @@ from typing import BinaryIO
 import numpy as np
 
 from .. import _platform
-from .._core.engine import EPOCH_SHIFT, Seating, packed_seating
+from .._core.engine import EPOCH_SHIFT, GateModel, packed_gate_model
 from .._core.link import HEADER, Kind
 from .._errors import InputError
 from ..learn import _state
-from ..learn.model._spatial_model import Lesson
+from ..learn.model._spatial_model import SavedState
 from ._hindsight import Hindsight
 from ._keywords import AllKeywords, with_defaults
 from ._learner import Controls, Learner
 from ._settings import Settings
 
 Message = tuple[Kind, int, bytes]
-HEARTBEAT_SECONDS, KEEPSAKE_SECONDS = 0.5, 1
+HEARTBEAT_SECONDS, SAVABLE_SECONDS = 0.5, 1
 
 
 class _Host:
@@ -45,8 +45,8 @@ class _Host:
             filters[: self._taps].tobytes().ljust(self._taps * filters[0].nbytes, b"\0"),
         )
 
-    def set_seating(self, seating: Seating | None, epoch: int) -> None:
-        self.send(Kind.SEATING, epoch, packed_seating(seating))
+    def set_gate_model(self, gate_model: GateModel | None, epoch: int) -> None:
+        self.send(Kind.GATE_MODEL, epoch, packed_gate_model(gate_model))
 
     def set_stereo(self, model: bytes, epoch: int) -> None:
         self.send(Kind.STEREO, epoch, model)
@@ -77,24 +77,24 @@ class _Helper:
         self._settings.stereo &= bool(asked.get("stereo"))
         self._host = _Host(stream, asked["taps"])
         self._controls = Controls(list(range(1, self._settings.channels + 1)))
-        self._loaded, self._kept_at = self._lesson(loaded[2]), 0.0
+        self._loaded, self._kept_at = self._saved_state(loaded[2]), 0.0
         self._control(controls[2])
         epoch, block = divmod(hello[1], 1 << EPOCH_SHIFT)
-        resumed = self._lesson(state[2]) if state[1] == epoch else None
+        resumed = self._saved_state(state[2]) if state[1] == epoch else None
         self._learner = self._new_learner(resumed or self._loaded, epoch)
         self._learner.join_at(block * self._settings.block)
         if asked.get("turns") and (turns := inbox.get())[1] == epoch:
             self._learner.turns.resume(json.loads(turns[2] or b"[]"))
 
-    def _lesson(self, content: bytes) -> Lesson | None:
+    def _saved_state(self, content: bytes) -> SavedState | None:
         """A plugin's state may be of other settings, and learning then starts afresh."""
         with contextlib.suppress(InputError):
-            return _state.parse(content, "the state").lesson_for(self._settings)
+            return _state.parse(content, "the state").checked_for(self._settings)
         return None
 
-    def _new_learner(self, lesson: Lesson | None, epoch: int) -> Learner:
+    def _new_learner(self, saved_state: SavedState | None, epoch: int) -> Learner:
         self._kept_at, self._kept_position = 0, 0
-        return Learner(self._settings, self._host, self._controls, lesson, epoch, Hindsight())
+        return Learner(self._settings, self._host, self._controls, saved_state, epoch, Hindsight())
 
     def _control(self, content: bytes) -> None:
         asked = json.loads(content or b"{}")
@@ -112,11 +112,13 @@ class _Helper:
         learner, host = self._learner, self._host
         # Offline, much is learned within a second. The first seconds are the dearest to lose.
         grown = learner.history.end > 2 * self._kept_position + self._settings.rate
-        if grown or time.monotonic() > self._kept_at + KEEPSAKE_SECONDS:
+        if grown or time.monotonic() > self._kept_at + SAVABLE_SECONDS:
             self._kept_position = learner.history.end
-            self._kept_at, lesson = time.monotonic(), learner.published.lesson
+            self._kept_at, saved_state = time.monotonic(), learner.published.saved_state
             host.send(
-                Kind.STATE, learner.epoch, _state.encode(lesson, self._settings) if lesson else b""
+                Kind.STATE,
+                learner.epoch,
+                _state.encode(saved_state, self._settings) if saved_state else b"",
             )
             host.send(Kind.TURNS, learner.epoch, json.dumps(learner.turns.turns()).encode())
         host.send(Kind.REPORT, 0, json.dumps(asdict(learner.report())).encode())

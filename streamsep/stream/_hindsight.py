@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bss._stft import analyze
-from ..learn._first_pass import Scout
+from ..learn._first_pass import FirstPass
 from ..learn.blind._counter import SECONDS
-from ..learn.diarize._diarization import Script
-from ..learn.frontend._roles import Wiring
-from ..learn.model._spatial_model import Lesson
+from ..learn.diarize._diarization import Diarization
+from ..learn.frontend._roles import ChannelRoles
+from ..learn.model._spatial_model import SavedState
 from ._health import Health
 from ._history import History, sanitized
 from ._settings import Settings
@@ -31,37 +31,45 @@ def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterato
 
 class Hindsight(NamedTuple):
     # For the microphones in use at the first words. While one has failed, the rest is a stream.
-    scripts: Mapping[tuple[int, ...], Script] = {}
-    routes: tuple[int, ...] = ()  # see `Wiring`
-    aliens: tuple[int, ...] = ()  # channels that are not the array's microphones
+    diarizations: Mapping[tuple[int, ...], Diarization] = {}
+    routes: tuple[int, ...] = ()  # see `ChannelRoles`
+    foreign_channels: tuple[int, ...] = ()  # channels that are not the array's microphones
 
 
 def preview(
     blocks: Callable[[], Iterable[np.ndarray]],
     settings: Settings,
-    loaded: Lesson | None,
-    aliens: tuple[int, ...] = (),
+    loaded: SavedState | None,
+    foreign_channels: tuple[int, ...] = (),
 ) -> Hindsight:
     """It starts over if it finds that it has been listening to a channel that is no microphone."""
     hop, step = settings.hop, settings.samples(STEP_SECONDS) // settings.hop * settings.hop
     history = History(settings.samples(SECONDS) + 2 * step + settings.size, settings.channels)
-    health = Health(settings, lambda _: None, range(settings.channels), (), aliens)
-    scouts: dict[tuple[int, ...], Scout] = {}
+    health = Health(settings, lambda _: None, range(settings.channels), (), foreign_channels)
+    first_passes: dict[tuple[int, ...], FirstPass] = {}
     for piece in _evenly(blocks(), step, settings.channels):
         start = history.end
         history.append(start, piece)
         raw = history.read(start + hop - settings.size, history.end)
         spectra = analyze(audio := sanitized(raw), settings.size)
         fit, _ = health.inspect(raw, spectra)
-        if set(health.aliens) - set(aliens) and start < settings.samples(STARTING_OVER_SECONDS):
-            return preview(blocks, settings, loaded, tuple({*aliens, *health.aliens}))
+        if set(health.foreign_channels) - set(foreign_channels) and start < settings.samples(
+            STARTING_OVER_SECONDS
+        ):
+            return preview(
+                blocks, settings, loaded, tuple({*foreign_channels, *health.foreign_channels})
+            )
         if len(usable := health.usable) < 2:
             continue
-        if usable not in scouts:
-            read = Wiring(usable).for_array(history.clean, settings.channels)
-            scouts[usable] = Scout(settings, usable, read, loaded)
+        if usable not in first_passes:
+            read = ChannelRoles(usable).for_array(history.clean, settings.channels)
+            first_passes[usable] = FirstPass(settings, usable, read, loaded)
         positions = np.arange(start + hop, history.end + 1, hop)
-        scouts[usable].hear(audio, spectra[:, usable[:1]], positions, fit)
-    scripts = {microphones: scout.close() for microphones, scout in scouts.items()}
-    found = [pair for pair in scripts.items() if pair[1].people or not pair[1].is_conversation]
-    return Hindsight(dict(found[:1]), health.routes, aliens)
+        first_passes[usable].update(audio, spectra[:, usable[:1]], positions, fit)
+    diarizations = {
+        microphones: first_pass.close() for microphones, first_pass in first_passes.items()
+    }
+    found = [
+        pair for pair in diarizations.items() if pair[1].speakers or not pair[1].is_conversation
+    ]
+    return Hindsight(dict(found[:1]), health.routes, foreign_channels)

@@ -12,14 +12,14 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze
-from ..learn._pipeline import Room
+from ..learn._pipeline import Pipeline
 from ..learn.blind._counter import SECONDS
 from ..learn.diarize._turns import TurnList
-from ..learn.frontend._framing import RECENT, moment_length
-from ..learn.frontend._roles import Wiring
-from ..learn.model._spatial_model import Learned, Lesson
+from ..learn.frontend._framing import RECENT, short_frame_length
+from ..learn.frontend._roles import ChannelRoles
+from ..learn.model._spatial_model import SavedState, SpatialModel
 from ._blocks import BlockRenderer
-from ._guest_delay import Loudspeaker
+from ._guest_delay import GuestDelayEstimator
 from ._health import LASTING_SECONDS, Health
 from ._hindsight import Hindsight
 from ._history import History, sanitized
@@ -64,23 +64,27 @@ class Learner:
         settings: Settings,
         engine: Player,
         controls: Controls,
-        loaded: Lesson | None,
+        loaded: SavedState | None,
         epoch: int,
         hindsight: Hindsight,
     ) -> None:
         self._settings, self._engine, self._controls = settings, engine, controls
-        self.epoch, self._scripts = epoch, hindsight.scripts
+        self.epoch, self._diarizations = epoch, hindsight.diarizations
         self.closing = controls.closing
         reach = max(settings.latency, settings.samples(SECONDS))
-        reach += 2 * (settings.backlog + settings.size) + settings.echo_length
+        reach += 2 * (settings.backlog + settings.size) + settings.wpe_length
         self.history = History(reach, settings.channels)
         self._health = Health(
-            settings, controls.warn, controls.channel_names, hindsight.routes, hindsight.aliens
+            settings,
+            controls.warn,
+            controls.channel_names,
+            hindsight.routes,
+            hindsight.foreign_channels,
         )
-        self._loudspeaker = Loudspeaker(settings.rate, self.history.clean)
-        self._rooms: dict[Wiring, Room] = {}
-        self._room: Room | None = None
-        self.turns = TurnList(moment_length(settings.rate) / settings.rate)
+        self._guest_delay = GuestDelayEstimator(settings.rate, self.history.clean)
+        self._pipelines: dict[ChannelRoles, Pipeline] = {}
+        self._pipeline: Pipeline | None = None
+        self.turns = TurnList(short_frame_length(settings.rate) / settings.rate)
         self.speaking: tuple[int, ...] = ()
         self.talkers = 0
         self.published = Publisher(settings, engine, epoch)
@@ -90,7 +94,9 @@ class Learner:
         self.updates = self.skipped = 0
         self.load = 0.0
         self.due = self._whole_blocks(settings.hop)
-        self._use(Wiring(loaded.learned.microphones) if loaded else self._found_wiring(), loaded)
+        self._use(
+            ChannelRoles(loaded.learned.microphones) if loaded else self._found_roles(), loaded
+        )
 
     def join_at(self, position: int) -> None:
         """For a stream that began without this learner."""
@@ -98,7 +104,7 @@ class Learner:
         self.due = self._whole_blocks(position + settings.hop)
         position -= position % math.lcm(settings.hop, settings.block)
         self._analyzed = position
-        self.turns.final = position // moment_length(settings.rate)
+        self.turns.final = position // short_frame_length(settings.rate)
         if self._renderer and position:
             self._renderer.position = position + settings.size - settings.hop
             self._sent_blocks = position // settings.block
@@ -106,10 +112,10 @@ class Learner:
     def report(self) -> Report:
         settings, warnings = self._settings, tuple(self._controls.warnings)
         speaking = None if settings.mode == "live" and self.published.gated else self.speaking
-        doubt, wiring = self._room.doubt if self._room else None, self._wiring
-        counts, microphones = (self.updates, self.skipped, self.talkers), wiring.microphones
+        doubt, roles = self._pipeline.doubt if self._pipeline else None, self._roles
+        counts, microphones = (self.updates, self.skipped, self.talkers), roles.microphones
         return Report(
-            self.load, *counts, speaking, warnings, doubt, () if wiring.routes else microphones
+            self.load, *counts, speaking, warnings, doubt, () if roles.routes else microphones
         )
 
     def _whole_blocks(self, position: int) -> int:
@@ -122,10 +128,10 @@ class Learner:
         self._analyzed = max(self._analyzed, now - settings.backlog // settings.hop * settings.hop)
         while self._analyzed < now:
             self._listen(min(now, self._analyzed + FRAMES_AT_ONCE * settings.hop))
-        room = self._room
+        pipeline = self._pipeline
         tick = settings.tick
-        if room:
-            tick, missed = room.work(now, max(0, now - self.due), self._controls.frozen)
+        if pipeline:
+            tick, missed = pipeline.work(now, max(0, now - self.due), self._controls.frozen)
             self.skipped += missed
         self.due = self._whole_blocks(now + tick)
         if settings.background:
@@ -136,8 +142,8 @@ class Learner:
             if self._renderer and self._renderer.position < needed:
                 self.render_until(min(now, needed + -needed % settings.hop + settings.render_ahead))
         self._send()
-        self._note_turns(room, now)
-        if room and room.outnumbered:
+        self._note_turns(pipeline, now)
+        if pipeline and pipeline.outnumbered:
             self._controls.warn(settings.too_few_outputs)
         seconds = max(now - before, settings.hop) / settings.rate
         self.load += min(1, seconds / 3) * ((time.perf_counter() - began) / seconds - self.load)
@@ -150,99 +156,107 @@ class Learner:
         spectra = analyze(audio := sanitized(raw), settings.size)
         fit, onsets = self._health.inspect(raw, spectra)
         if settings.close and settings.mode != "live":
-            self._loudspeaker.hear(end, self._health.usable)
-        frozen, wiring = self._controls.frozen, self._found_wiring()
-        free = self._health.settled or not self.published.lesson
-        if wiring != self._wiring and free and not frozen:
+            self._guest_delay.update(end, self._health.usable)
+        frozen, roles = self._controls.frozen, self._found_roles()
+        free = self._health.settled or not self.published.saved_state
+        if roles != self._roles and free and not frozen:
             # A failure dates from when it was noticed, but what the tracks are was always so.
             since = int(positions[0]) - max(settings.latency, settings.samples(SECONDS))
-            if not (settings.close or wiring.routes):
+            if not (settings.close or roles.routes):
                 since = end - settings.samples(LASTING_SECONDS)
-                self._leave_room(since)
-            self._use(wiring)
-            if self._room:
-                self._catch_up(self._room, max(since, self._room.end + 1), int(positions[0]))
-        if room := self._room:
-            room.hear(
+                self._leave_pipeline(since)
+            self._use(roles)
+            if self._pipeline:
+                self._catch_up(
+                    self._pipeline, max(since, self._pipeline.end + 1), int(positions[0])
+                )
+        if pipeline := self._pipeline:
+            pipeline.update(
                 audio, spectra, positions, fit & (not frozen), positions[onsets & (not frozen)]
             )
 
-    def _found_wiring(self) -> Wiring:
+    def _found_roles(self) -> ChannelRoles:
         if routes := self._health.routes:
-            return Wiring(tuple(sorted(routes)), (), routes)
-        return Wiring(self._health.usable, self._loudspeaker.delays)
+            return ChannelRoles(tuple(sorted(routes)), (), routes)
+        return ChannelRoles(self._health.usable, self._guest_delay.delays)
 
-    def _leave_room(self, position: int) -> None:
+    def _leave_pipeline(self, position: int) -> None:
         """Only it knows the audio and the turns that still wait from before that position."""
         self.render_until(position)
-        if room := self._room:
-            first, end = self.turns.final, position // moment_length(self._settings.rate)
-            self.turns.update(room.speaking(first, max(first, end)), end, room.mergers)
+        if pipeline := self._pipeline:
+            first, end = self.turns.final, position // short_frame_length(self._settings.rate)
+            self.turns.update(pipeline.speaking(first, max(first, end)), end, pipeline.mergers)
             self.turns.keep_mergers()
 
-    def _catch_up(self, room: Room, since: int, before: int) -> None:
+    def _catch_up(self, pipeline: Pipeline, since: int, before: int) -> None:
         """Gives it the frames that end from one position up to the other."""
         settings, hop = self._settings, self._settings.hop
         reach = (before - since) // hop
         for first in range(-reach, 0, FRAMES_AT_ONCE):
             positions = before + hop * np.arange(first, min(0, first + FRAMES_AT_ONCE))
             audio = self.history.clean(positions[0] - settings.size, positions[-1])
-            room.hear(audio, analyze(audio, settings.size), positions, positions > 0, positions[:0])
+            pipeline.update(
+                audio, analyze(audio, settings.size), positions, positions > 0, positions[:0]
+            )
 
-    def _use(self, wiring: Wiring, loaded: Lesson | None = None) -> None:
+    def _use(self, roles: ChannelRoles, loaded: SavedState | None = None) -> None:
         """What all the microphones had taught is kept for when a failed one comes back."""
-        settings, microphones = self._settings, wiring.microphones
-        keep = (wiring, Wiring(tuple(range(settings.channels))))
-        self._rooms = {key: value for key, value in self._rooms.items() if key in keep}
-        if (len(microphones) > 1 or settings.close) and wiring not in self._rooms:
-            if (known := self.published.keepsake) and (fewer := known.heard_by(microphones)):
-                loaded = Lesson(fewer)
-            script = self._scripts.get(microphones)
+        settings, microphones = self._settings, roles.microphones
+        keep = (roles, ChannelRoles(tuple(range(settings.channels))))
+        self._pipelines = {key: value for key, value in self._pipelines.items() if key in keep}
+        if (len(microphones) > 1 or settings.close) and roles not in self._pipelines:
+            if (known := self.published.savable) and (fewer := known.restricted_to(microphones)):
+                loaded = SavedState(fewer)
+            diarization = self._diarizations.get(microphones)
             # A cycle of references would keep the memory until the garbage collector runs.
             stage = weakref.proxy(self)
-            self._rooms[wiring] = Room(settings, wiring, self.history.clean, stage, loaded, script)
-        self._wiring = wiring
-        self._room = room = self._rooms.get(wiring)
-        echo, taught = room.echo_filters if room else None, room and room.learned
-        self.published.switch(room.microphones if room else microphones, echo, not taught)
-        if room:
+            self._pipelines[roles] = Pipeline(
+                settings, roles, self.history.clean, stage, loaded, diarization
+            )
+        self._roles = roles
+        self._pipeline = pipeline = self._pipelines.get(roles)
+        wpe, taught = pipeline.wpe_filters if pipeline else None, pipeline and pipeline.learned
+        self.published.switch(pipeline.microphones if pipeline else microphones, wpe, not taught)
+        if pipeline:
             updates = self.updates
-            room.publish()
+            pipeline.publish()
             self.updates = updates
 
-    def publish(self, learned: Learned, keepsake: Learned | None, inertia: float = 0) -> None:
-        self.updates += self.published.offer(learned, keepsake, inertia) and bool(keepsake)
+    def publish(
+        self, learned: SpatialModel, savable: SpatialModel | None, inertia: float = 0
+    ) -> None:
+        self.updates += self.published.offer(learned, savable, inertia) and bool(savable)
 
-    def publish_echo(self, filters: np.ndarray | None) -> None:
-        self.published.echo(filters)
+    def publish_wpe(self, filters: np.ndarray | None) -> None:
+        self.published.wpe(filters)
 
-    def _note_turns(self, room: Room | None, now: int) -> None:
+    def _note_turns(self, pipeline: Pipeline | None, now: int) -> None:
         settings, first = self._settings, self.turns.final
-        played = (now - settings.latency) // moment_length(settings.rate)
-        if not room:
+        played = (now - settings.latency) // short_frame_length(settings.rate)
+        if not pipeline:
             self.speaking = self.turns.talkers_at(played) if played < first else ()
             return
-        heard = room.moments
+        heard = pipeline.short_frames
         played = min(played, heard - 1)
-        speaking = room.speaking(first, max(first, min(heard, played + RECENT)))
-        self.turns.update(speaking, min(heard - RECENT, played), room.mergers)
+        speaking = pipeline.speaking(first, max(first, min(heard, played + RECENT)))
+        self.turns.update(speaking, min(heard - RECENT, played), pipeline.mergers)
         if 0 <= played - first < len(speaking):
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
         elif played < first:
             self.speaking = self.turns.talkers_at(played)
-        self.talkers = room.count
+        self.talkers = pipeline.count
 
     def render_until(self, end: int) -> None:
         settings = self._settings
         if not self._renderer or self._renderer.position + settings.hop > end:
             return
-        if self._room and not self._controls.frozen:
-            self._room.polish()
+        if self._pipeline and not self._controls.frozen:
+            self._pipeline.polish()
         while self._renderer.position + settings.hop <= end:
             # Audio that has already been played need not be separated.
             late = self._renderer.position + settings.backlog < end - settings.latency
             rendered = self._renderer.render(
-                self.history, None if late else self._room, self._wiring.microphones, end
+                self.history, None if late else self._pipeline, self._roles.microphones, end
             )
             self._unsent = np.concatenate([self._unsent, rendered])
             self._send()

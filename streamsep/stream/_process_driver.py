@@ -9,7 +9,7 @@ from .._errors import StreamsepError
 from .._platform import helper_command
 from ..learn import _state
 from ..learn.diarize._turns import Turn
-from ..learn.model._spatial_model import Lesson
+from ..learn.model._spatial_model import SavedState
 from ._driver import Driver
 from ._learner import Report
 from ._settings import Settings
@@ -18,7 +18,7 @@ GOODBYE_SECONDS, HOPELESS_FAILURES = 2, 4
 
 
 class ProcessDriver(Driver):
-    def __init__(self, settings: Settings, loaded: Lesson | None) -> None:
+    def __init__(self, settings: Settings, loaded: SavedState | None) -> None:
         super().__init__(settings)
         self._link, self._complained = Link(self.engine, helper_command()), False
         hello = settings.arguments() | {
@@ -59,9 +59,9 @@ class ProcessDriver(Driver):
     def turns(self) -> list[Turn]:
         return [Turn(*turn) for turn in json.loads(self._link.get(Kind.TURNS) or b"[]")]
 
-    def lesson(self) -> Lesson | None:
+    def saved_state(self) -> SavedState | None:
         content = self._link.get(Kind.STATE)
-        return _state.parse(content, "the state").lesson_for(self.settings) if content else None
+        return _state.parse(content, "the state").checked_for(self.settings) if content else None
 
     def filters(self) -> np.ndarray | None:
         taps = np.frombuffer(self._link.get(Kind.FILTERS), np.float32)

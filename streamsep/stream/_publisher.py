@@ -4,9 +4,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._core.engine import UNGUARDED, Seating
-from ..learn.model._spatial_model import Learned, Lesson
-from ..render._filters import fit_filters, with_echo
+from .._core.engine import UNGUARDED, GateModel
+from ..learn.model._spatial_model import SavedState, SpatialModel
+from ..render._filters import fit_filters, with_wpe
 from ..render._outputs import sharers_of
 from ._settings import Settings
 
@@ -16,55 +16,55 @@ class Player(Protocol):
 
     def play(self, first_stamp: int, samples: np.ndarray) -> None: ...
     def set_filters(self, filters: np.ndarray, epoch: int) -> None: ...
-    def set_seating(self, seating: Seating | None, epoch: int) -> None: ...
+    def set_gate_model(self, gate_model: GateModel | None, epoch: int) -> None: ...
     def set_stereo(self, model: bytes, epoch: int) -> None: ...
     def set_leaks(self, leaks: np.ndarray, floors: np.ndarray) -> None: ...
     def set_sharers(self, count: int) -> None: ...
 
 
 class Publisher:
-    """Any thread may read `lesson` and `filters`. If `gated`, the engine hears who speaks."""
+    """Any thread may read `saved_state` and `filters`. If `gated`, the engine hears who speaks."""
 
     def __init__(self, settings: Settings, engine: Player, epoch: int) -> None:
         self._settings, self._engine, self._epoch = settings, engine, epoch
-        self.keepsake: Learned | None = None
+        self.savable: SpatialModel | None = None
         self.filters: np.ndarray | None = None
         self.gated = self._seated = False
         self._microphones: tuple[int, ...] = ()
-        self._echo: np.ndarray | None = None
+        self._wpe: np.ndarray | None = None
         self._separating: np.ndarray | None = None  # the filters, but for the echo
-        self._fitted: Learned | None = None  # what those were made for
+        self._fitted: SpatialModel | None = None  # what those were made for
 
     @property
-    def lesson(self) -> Lesson | None:
-        keepsake = self.keepsake
-        return Lesson(keepsake, self._echo) if keepsake else None
+    def saved_state(self) -> SavedState | None:
+        savable = self.savable
+        return SavedState(savable, self._wpe) if savable else None
 
-    def switch(self, microphones: tuple[int, ...], echo: np.ndarray | None, untaught: bool) -> None:
+    def switch(self, microphones: tuple[int, ...], wpe: np.ndarray | None, untaught: bool) -> None:
         """To another set of microphones. If those are `untaught`, no offer will follow for now."""
-        self._microphones, self._echo = microphones, echo
+        self._microphones, self._wpe = microphones, wpe
         if untaught and self._fitted:
             self._fit(None, 0)
             self._seat(None)
         elif untaught and self._settings.auto:
             self._engine.set_sharers(1)
-        self._fitted = self.keepsake = None
+        self._fitted = self.savable = None
 
-    def offer(self, learned: Learned, keepsake: Learned | None, inertia: float) -> bool:
+    def offer(self, learned: SpatialModel, savable: SpatialModel | None, inertia: float) -> bool:
         """The seating is cheap, and the filters dear. Returns whether those were fitted."""
-        if outdated := learned.outgrows(self._fitted, self._settings):
+        if outdated := learned.needs_refit(self._fitted, self._settings):
             self._fit(learned, inertia)
-        self.keepsake = keepsake
-        self._seat(learned.seating())
+        self.savable = savable
+        self._seat(learned.gate_model())
         return outdated
 
-    def _seat(self, seating: Seating | None) -> None:
+    def _seat(self, gate_model: GateModel | None) -> None:
         # The engine may still have the seating of an earlier learner.
-        if self._settings.uses_filters and (seating or self.gated or not self._seated):
-            self._engine.set_seating(seating, self._epoch)
-            self.gated, self._seated = seating is not None, True
+        if self._settings.uses_filters and (gate_model or self.gated or not self._seated):
+            self._engine.set_gate_model(gate_model, self._epoch)
+            self.gated, self._seated = gate_model is not None, True
 
-    def _fit(self, learned: Learned | None, inertia: float) -> None:
+    def _fit(self, learned: SpatialModel | None, inertia: float) -> None:
         settings, self._fitted = self._settings, learned
         if settings.uses_filters:
             filters = fit_filters(learned, settings, self._microphones)
@@ -78,10 +78,10 @@ class Publisher:
         unguarded = UNGUARDED * bool(learned and learned.routes)
         count = len(sharers_of(learned, settings)) if settings.auto else settings.sources
         self._engine.set_sharers(count + unguarded)
-        self.echo(self._echo)
+        self.wpe(self._wpe)
 
-    def echo(self, filters: np.ndarray | None) -> None:
-        self._echo = filters
+    def wpe(self, filters: np.ndarray | None) -> None:
+        self._wpe = filters
         if self._separating is not None:
-            self.filters = with_echo(self._separating, filters, self._microphones, self._settings)
+            self.filters = with_wpe(self._separating, filters, self._microphones, self._settings)
             self._engine.set_filters(self.filters, self._epoch)

@@ -14,8 +14,8 @@ from .._core.engine import Engine
 from .._errors import InputError, NothingLearned, StreamsepError
 from ..learn import _state
 from ..learn.diarize._turns import Turn
-from ..learn.model._spatial_model import Lesson
-from ..render._filters import export_filters, fit_filters, with_echo
+from ..learn.model._spatial_model import SavedState
+from ..render._filters import export_filters, fit_filters, with_wpe
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
 from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
@@ -85,7 +85,7 @@ class Separator:
         self._settings = settings = Settings(
             sample_rate, channels, sources, mode, background, reference, given
         )
-        self._loaded = loaded = saved.lesson_for(settings) if saved else None
+        self._loaded = loaded = saved.checked_for(settings) if saved else None
         local = ThreadDriver if background else InlineDriver
         self._driver: Driver = (ProcessDriver if background == "process" else local)(
             settings, loaded
@@ -196,17 +196,17 @@ class Separator:
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
         """Writes what has been learned, atomically. The file holds no audio."""
-        write_atomically(path, _state.encode(self._lesson(), self._settings))
+        write_atomically(path, _state.encode(self._saved_state(), self._settings))
 
     def export_filters(self, path: str | os.PathLike[str]) -> None:
         """Writes the FIR filters as a float WAV file, with their scale and delay.
 
         Channel `source * channels + microphone` leads from that microphone to that source.
         """
-        (learned, echo), filters = self._lesson(), self._driver.filters()
+        (learned, wpe), filters = self._saved_state(), self._driver.filters()
         if filters is None:
             filters = fit_filters(learned, self._settings)
-            filters = with_echo(filters, echo, learned.microphones, self._settings)
+            filters = with_wpe(filters, wpe, learned.microphones, self._settings)
         export_filters(path, filters, self._settings)
 
     def close(self) -> None:
@@ -225,13 +225,13 @@ class Separator:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _lesson(self) -> Lesson:
-        if not (lesson := self._driver.lesson()):
+    def _saved_state(self) -> SavedState:
+        if not (saved_state := self._driver.saved_state()):
             raise NothingLearned(
                 "nothing has been learned yet; first process a few seconds of sound from two or"
                 " more working microphones"
             )
-        return lesson
+        return saved_state
 
     def _raise_learner_error(self) -> None:
         if error := self._driver.error:
@@ -271,7 +271,7 @@ class HostedSeparator(Separator):
         """Hears all of the input before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
         hindsight = preview(blocks, self._settings, self._loaded)
-        if any(script.is_conversation for script in hindsight.scripts.values()):
+        if any(diarization.is_conversation for diarization in hindsight.diarizations.values()):
             self._settings.suit_conversation()
         self._driver.start_over(hindsight)
 

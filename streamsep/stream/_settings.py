@@ -10,7 +10,7 @@ from .._core.kernels import ALIGN
 from .._errors import InputError
 from ..bss._stft import OVERLAP
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
-from ..learn.frontend._wpe import echo_layout
+from ..learn.frontend._wpe import wpe_layout
 from ._keywords import AllKeywords
 
 MAX_BYTES = 4 << 30
@@ -112,7 +112,7 @@ class Settings(Sizes):
         # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
         self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
         self.lookahead = self.samples(MODES["live"].latency) - self.block
-        self.echo_length = echo_layout(self.rate, self.channels)[2] * self.dereverberate
+        self.wpe_length = wpe_layout(self.rate, self.channels)[2] * self.dereverberate
         self.latency = self.samples(defaults.latency)
         if mode != "live":
             self.latency -= self.latency % self.block
@@ -147,17 +147,17 @@ class Settings(Sizes):
         self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
         self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
         self.core_bins = CORE_HZ * self.size // self.rate
-        self.voice_bins = (
+        self.bank_bins = (
             (self.bins if self.close else min(self.bins, self.core_bins)) // ALIGN * ALIGN
         )
         self.capacity = round(self._seconds["memory"] * self.rate / self.hop)
         self.taps = self.lookahead + int(0.4 * self.size)
-        self.all_taps = self.taps + self.echo_length
+        self.all_taps = self.taps + self.wpe_length
         # The learner looks at the input at least this often. In block mode the wait, the window
         # and, in the background, the learner's own work must all fit in the latency.
         self.tick = max(2, self.samples(0.26 if self.background else 0.52) // self.hop) * self.hop
         keen, calm = MODES[self.mode].ticks
-        self.keen_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
+        self.alert_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
         self.calm_tick = min(self.tick, max(1, self.samples(calm) // self.hop) * self.hop)
         self.render_ahead = 24 * self.hop if self.mode == "file" else 0
 

@@ -7,13 +7,20 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
 from streamsep._core import envelopes, kernels, rows
-from streamsep._core.diarize import FRAMES, LATER, VOICE_SIZE, Floor, OnsetFinder, judge
+from streamsep._core.diarize import (
+    EMBEDDING_SIZE,
+    LATER_FRAMES,
+    STEP_FRAMES,
+    NoiseFloor,
+    OnsetDetector,
+    decide,
+)
 from streamsep._core.faults import KINDS, find_faults
 from streamsep._core.fourier import Fourier
 from streamsep.bss._stft import analyze, synthesize
-from streamsep.learn.diarize._scoring import Kinship
-from streamsep.learn.diarize._tracklets import Stint
-from streamsep.learn.features._tdoa import Compass
+from streamsep.learn.diarize._scoring import SpeakerScorer
+from streamsep.learn.diarize._tracklets import Tracklet
+from streamsep.learn.features._tdoa import TdoaEstimator
 
 
 @pytest.fixture(params=kernels.LEVELS, autouse=True)
@@ -110,22 +117,22 @@ def test_the_cues_of_alignment():
 
 def test_the_floor_falls_at_once_rises_slowly_and_outlasts_silence():
     levels = np.repeat([100, 1, 0, 100], 31)[:, None] * np.ones(13)
-    floors = Floor(13).follow(levels)[:, 0]
+    floors = NoiseFloor(13).follow(levels)[:, 0]
     assert floors[61] == pytest.approx(1, rel=1e-3)
     assert 10 * np.log10(floors[-1]) == pytest.approx(4, abs=0.1)
 
 
 def test_an_onset_has_the_phases_and_levels_of_its_sound():
-    spectra = 1e-3 * noise(8 * FRAMES + LATER, 3, 50, kind=np.complex64)
-    spectra[5 * FRAMES] = np.array([1, 10j, 0.1])[:, None]
-    spectra[6 * FRAMES : 7 * FRAMES, :, :30] = 0.03
-    finder = OnsetFinder(3, 50, slice(5, 45), np.array([[1, 2], [0, 0]]))
-    found = finder.hear(spectra)
+    spectra = 1e-3 * noise(8 * STEP_FRAMES + LATER_FRAMES, 3, 50, kind=np.complex64)
+    spectra[5 * STEP_FRAMES] = np.array([1, 10j, 0.1])[:, None]
+    spectra[6 * STEP_FRAMES : 7 * STEP_FRAMES, :, :30] = 0.03
+    finder = OnsetDetector(3, 50, slice(5, 45), np.array([[1, 2], [0, 0]]))
+    found = finder.update(spectra)
     assert found.onsets.sum(axis=1).round().tolist() == [50 * (j == 20) for j in range(32)]
     assert_allclose(found.cross[5], np.outer([1j, 1], np.ones(40)), atol=1e-3)
     assert_allclose(found.decibels[5], [0, 20, -20], atol=1e-3)
     assert found.lasting[5] < 1e-3
-    assert finder.tails.tolist() == [FRAMES] * 25 + [0] * 15
+    assert finder.tails.tolist() == [STEP_FRAMES] * 25 + [0] * 15
     assert_allclose(finder.coherence, [finder.tails] * 2, atol=1e-4)
 
 
@@ -156,20 +163,20 @@ def test_a_turn_goes_on_through_a_short_gap_and_needs_its_share():
     support[[*range(5, 12), *range(15, 22), *range(40, 47)], 0] = 20
     support[5:12, 1] = support[30:35, 1] = 1
     support[55, 1] = 1  # too brief
-    verdicts = judge((2, 0.5, 0.1, 3, 1, 2), support)
+    verdicts = decide((2, 0.5, 0.1, 3, 1, 2), support)
     assert np.flatnonzero(verdicts[:, 0]).tolist() == [*range(4, 24), *range(39, 49)]
     assert np.flatnonzero(verdicts[:, 1]).tolist() == list(range(29, 37))
 
 
 def test_stints_are_joined_by_their_seats_unless_kept_apart():
-    seats, echoes = np.tile([0, 1, 2], 5), noise(3, 500)
-    kinship, stints = Kinship(Compass(2), doubt=6), []
+    seats, reverbs = np.tile([0, 1, 2], 5), noise(3, 500)
+    scorer, tracklets = SpeakerScorer(TdoaEstimator(2), doubt=6), []
     for n, seat in enumerate(seats):
-        bearing = np.array([3e-4 * (seat - 1), 0, 0])
-        parts = bearing, np.zeros(VOICE_SIZE), echoes[seat], np.zeros(1), np.zeros(1)
-        stints.append(Stint(40 * n, 40 * n + 20, *parts, weight=8, speech=8))
-        found = kinship.join(stints, range(len(stints)), [])
+        tdoa = np.array([3e-4 * (seat - 1), 0, 0])
+        parts = tdoa, np.zeros(EMBEDDING_SIZE), reverbs[seat], np.zeros(1), np.zeros(1)
+        tracklets.append(Tracklet(40 * n, 40 * n + 20, *parts, weight=8, speech=8))
+        found = scorer.join(tracklets, range(len(tracklets)), [])
     assert found.members.tolist() == seats.tolist()
     assert (found.evidence < 0).all() and (found.moved.round() == 1 - np.eye(3)).all()
-    members = kinship.join(stints, range(len(stints)), [(0, 12)]).members
+    members = scorer.join(tracklets, range(len(tracklets)), [(0, 12)]).members
     assert members[0] != members[12]

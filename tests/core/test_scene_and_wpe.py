@@ -5,10 +5,10 @@ import pytest
 from scipy import ndimage
 
 from streamsep._core import kernels, scene
-from streamsep._core.wpe import Predictor
+from streamsep._core.wpe import WpePredictor
 from streamsep.bss._frames import Frames
 from streamsep.bss._model import Model, near_one_hot
-from streamsep.learn.features._extractor import Lookout
+from streamsep.learn.features._extractor import FeatureExtractor
 
 BINS = 32
 
@@ -80,7 +80,7 @@ def test_cluster(channels, sources, loud):
 @pytest.mark.parametrize(("channels", "taps"), [(2, 5), (3, 4)])
 def test_prediction(channels, taps):
     rng, delay = np.random.default_rng(0), 2
-    predictor, noise = Predictor(BINS, channels, delay, taps, threads=2), np.full(BINS, 0.1, "f")
+    predictor, noise = WpePredictor(BINS, channels, delay, taps, threads=2), np.full(BINS, 0.1, "f")
     x, weights = normal(rng, predictor.reach + 75, channels, BINS), rng.random(75)
     now = x[predictor.reach :]
     past = np.concatenate([x[taps - 1 - k :][:75] for k in range(taps)], axis=1)
@@ -106,8 +106,8 @@ def test_prediction(channels, taps):
 def test_an_onset_has_the_delay_of_its_sound(rate):
     audio = np.random.default_rng(0).normal(0, 1e-5, (2 * rate, 2)).astype(np.float32)
     audio[rate, 0] = audio[rate + 3, 1] = 1
-    seen = Lookout(rate, 2).hear(
+    seen = FeatureExtractor(rate, 2).update(
         lambda start, end: audio.take(range(start, end), 0, mode="wrap"), 25
     )
     assert np.flatnonzero(seen.strengths > 30).tolist() == [15]
-    assert seen.bearings[15, 0, 0] * rate == pytest.approx(3, abs=0.05)
+    assert seen.tdoas[15, 0, 0] * rate == pytest.approx(3, abs=0.05)

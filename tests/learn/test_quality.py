@@ -6,8 +6,8 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from support import RATE, decibels, gain, mixed, needs_corpus, order, recorded, scene, span, talker
 
 from streamsep import separate
-from streamsep.learn.blind._ilrma_fastmnmf import Chain
-from streamsep.learn.blind._window_fit import Tracker
+from streamsep.learn.blind._ilrma_fastmnmf import IlrmaFastMnmf
+from streamsep.learn.blind._window_fit import WindowFit
 
 STREAMING = pytest.mark.parametrize("mode", ["live", "block"])
 
@@ -86,15 +86,15 @@ def test_a_change_of_seat(mode):
 def test_the_talker_who_stayed_keeps_the_output_whoever_is_thought_to_have_moved(
     blamed, monkeypatch
 ):
-    follow, changes = Tracker.follow, []
+    follow, changes = WindowFit.follow, []
 
-    def follow_blaming(tracker, change):
+    def follow_blaming(window_fit, change):
         if not changes:
             change.source = blamed
         changes.append(change)
-        follow(tracker, change)
+        follow(window_fit, change)
 
-    monkeypatch.setattr(Tracker, "follow", follow_blaming)
+    monkeypatch.setattr(WindowFit, "follow", follow_blaming)
     mix, sources = (audio[9 * 16000 : 24 * 16000] for audio in recorded("moved2-office"))
     output = separate(mix, 16000, mode="block")
     before, after = slice(2 * 16000, 6 * 16000), slice(10 * 16000, None)
@@ -140,8 +140,8 @@ def test_a_model_that_parts_nothing_gives_way_to_the_mixture(mode, monkeypatch):
         model.t[:], model.v[:] = model.t.mean(axis=0), model.v.mean(axis=0)
         return model
 
-    mix, run = scene(6)[0], Chain.run
-    monkeypatch.setattr(Chain, "run", stuck)
+    mix, run = scene(6)[0], IlrmaFastMnmf.run
+    monkeypatch.setattr(IlrmaFastMnmf, "run", stuck)
     output, late = separate(mix, RATE, mode=mode), span(3)
     assert decibels(mix[late, 0], output[late, 0] - output[late, 1]) > 30
 

@@ -11,7 +11,7 @@ import pytest
 from support import RATE, gain, helpers, linux_only, scene, span, turn_taking, wait_until
 
 from streamsep import Separator
-from streamsep._core.engine import packed_seating
+from streamsep._core.engine import packed_gate_model
 from streamsep._core.link import HEADER, Kind
 from streamsep.stream import _process_driver
 
@@ -72,8 +72,8 @@ def test_it_needs_nothing_of_this_interpreter():
 
 @linux_only
 def test_a_script_needs_no_guard_and_its_death_ends_the_helper(tmp_path):
-    script = "import streamsep, time\ns = streamsep.Separator(8000, 2, background='process')\n"
-    (tmp_path / "script.py").write_text(script + "print('once', flush=True)\ntime.sleep(60)\n")
+    diarization = "import streamsep, time\ns = streamsep.Separator(8000, 2, background='process')\n"
+    (tmp_path / "script.py").write_text(diarization + "print('once', flush=True)\ntime.sleep(60)\n")
     with subprocess.Popen([sys.executable, tmp_path / "script.py"], stdout=subprocess.PIPE) as host:
         wait_until(lambda: helpers(host.pid))
         (helper,) = helpers(host.pid)
@@ -87,7 +87,7 @@ def test_a_script_needs_no_guard_and_its_death_ends_the_helper(tmp_path):
 def test_nothing_that_a_helper_sends_harms_the_audio(seed, monkeypatch, tmp_path):
     rng, mix = np.random.default_rng(seed), scene(2)[0]
     sizes = {
-        Kind.SEATING: len(packed_seating(None)),
+        Kind.GATE_MODEL: len(packed_gate_model(None)),
         Kind.STEREO: 40,
         Kind.LEAKS: 24,
         Kind.SHARERS: 0,

@@ -45,4 +45,4 @@ static void shares_tile(const ss_task *task, int index, void *scratch, float *to
 
 const ss_kernels TABLE = {LANES,           update_tile,     wiener_tile, shares_tile,
                           cluster_tile,    first_variances, unmix_tile,  pool_variances,
-                          add_covariances, add_echo,        solve_echo};
+                          add_covariances, add_wpe,         solve_wpe};

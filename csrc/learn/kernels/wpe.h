@@ -1,7 +1,7 @@
-/* Weighted linear prediction across frames; see ss_echo. A tile's sums are the rows of the lower
+/* Weighted linear prediction across frames; see ss_wpe. A tile's sums are the rows of the lower
  * triangle of sum z z^H / variance, where z holds the past frames and then the present one. */
 
-enum { MOST_TERMS = SS_MAX_ORDER + MAX_M, ECHO_RUN = SS_ECHO_RUN };
+enum { MOST_TERMS = SS_MAX_ORDER + MAX_M, WPE_RUN = SS_WPE_RUN };
 
 INLINE cvec *triangle_row(cvec *triangle, int row) { return triangle + row * (row + 1) / 2; }
 
@@ -15,7 +15,7 @@ INLINE void add_correlation(cvec *sum, cvec a, cvec b) {
 static void add_outer_run(cvec *sums, int size, const cvec *const *terms, int stride,
                           const vec *weight, int count) {
     for (int a = 0; a < size; a++) {
-        cvec weighted[ECHO_RUN], *row = triangle_row(sums, a);
+        cvec weighted[WPE_RUN], *row = triangle_row(sums, a);
         for (int j = 0; j < count; j++)
             weighted[j] =
                 (cvec){weight[j] * terms[a][j * stride].re, weight[j] * terms[a][j * stride].im};
@@ -31,21 +31,21 @@ static void add_outer_run(cvec *sums, int size, const cvec *const *terms, int st
     }
 }
 
-static void add_echo(const ss_task *task, int index, void *scratch, float *totals) {
+static void add_wpe(const ss_task *task, int index, void *scratch, float *totals) {
     (void)totals;
-    const ss_echo *echo = task->echo;
-    const int M = echo->channels, K = echo->taps * M, reach = echo->delay + echo->taps - 1;
-    const size_t entries = ss_echo_entries(echo), bins = echo->bins;
-    cvec *sums = (cvec *)echo->sums + index * entries, *filters = scratch, *x = filters + K * M;
+    const ss_wpe *wpe = task->wpe;
+    const int M = wpe->channels, K = wpe->taps * M, reach = wpe->delay + wpe->taps - 1;
+    const size_t entries = ss_wpe_entries(wpe), bins = wpe->bins;
+    cvec *sums = (cvec *)wpe->sums + index * entries, *filters = scratch, *x = filters + K * M;
     const cvec *terms[MOST_TERMS];
     for (int k = 0; k < K + M; k++)
-        terms[k] = x + (k < K ? reach - echo->delay - k / M : reach) * M + k % M;
+        terms[k] = x + (k < K ? reach - wpe->delay - k / M : reach) * M + k % M;
     for (int e = 0; e < K * M; e++)
-        filters[e] = gather(echo->filters + 2 * (e * bins + index * LANES), 1);
+        filters[e] = gather(wpe->filters + 2 * (e * bins + index * LANES), 1);
     for (size_t e = 0; e < entries; e++) sums[e].re *= task->kept, sums[e].im *= task->kept;
-    for (int first = 0; first < task->count; first += ECHO_RUN) {
-        const int count = task->count - first < ECHO_RUN ? task->count - first : ECHO_RUN;
-        vec weight[ECHO_RUN];
+    for (int first = 0; first < task->count; first += WPE_RUN) {
+        const int count = task->count - first < WPE_RUN ? task->count - first : WPE_RUN;
+        vec weight[WPE_RUN];
         for (int e = 0; e < (reach + count) * M; e++)
             x[e] = gather(task->x + 2 * ((first * M + e) * bins + index * LANES), 1);
         for (int j = 0; j < count; j++) {
@@ -59,7 +59,7 @@ static void add_echo(const ss_task *task, int index, void *scratch, float *total
                 after += squared_magnitude((cvec){now.re - late.re, now.im - late.im});
             }
             /* The past's share keeps a sudden silence from outweighing all else. */
-            vec variance = after + task->least * before + 1e-3f / (float)echo->taps * past + 1e-30f;
+            vec variance = after + task->least * before + 1e-3f / (float)wpe->taps * past + 1e-30f;
             variance += (float)M * *row_of(task->noise, 0, bins, index);
             weight[j] = task->weights[first + j] / variance;
             *row_of(task->powers, 0, bins, index) += task->weights[first + j] * before;
@@ -71,12 +71,12 @@ static void add_echo(const ss_task *task, int index, void *scratch, float *total
 }
 
 /* Cholesky's rows for the present frame hold the first half of the solution already. */
-static void solve_echo(const ss_task *task, int index, void *scratch, float *totals) {
+static void solve_wpe(const ss_task *task, int index, void *scratch, float *totals) {
     (void)totals;
-    const ss_echo *echo = task->echo;
-    const int M = echo->channels, K = echo->taps * M;
-    const size_t entries = ss_echo_entries(echo);
-    cvec *L = memcpy(scratch, (cvec *)echo->sums + index * entries, sizeof(cvec) * entries);
+    const ss_wpe *wpe = task->wpe;
+    const int M = wpe->channels, K = wpe->taps * M;
+    const size_t entries = ss_wpe_entries(wpe);
+    cvec *L = memcpy(scratch, (cvec *)wpe->sums + index * entries, sizeof(cvec) * entries);
     vec inverse[SS_MAX_ORDER];
     for (int a = 0; a < K + M; a++) {
         cvec *row = triangle_row(L, a);
@@ -97,7 +97,7 @@ static void solve_echo(const ss_task *task, int index, void *scratch, float *tot
             cvec known = {0};
             for (int c = k + 1; c < K; c++) add_product(&known, g[c], triangle_row(L, c)[k]);
             g[k] = (cvec){(g[k].re - known.re) * inverse[k], (g[k].im - known.im) * inverse[k]};
-            scatter(echo->filters + 2 * ((size_t)(k * M + m) * echo->bins + index * LANES), g[k]);
+            scatter(wpe->filters + 2 * ((size_t)(k * M + m) * wpe->bins + index * LANES), g[k]);
         }
     }
 }

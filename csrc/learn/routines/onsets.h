@@ -37,7 +37,7 @@ INLINE float logarithm(float value) {
 }
 
 /* Marks the onsets, and the points of a tail: above the noise, but far below the last frames. */
-static void weigh_frame(const ss_lookout *self, const float *levels, const float *floors,
+static void weigh_frame(const ss_onset_detector *self, const float *levels, const float *floors,
                         float *restrict onsets, float *restrict fading) {
     float *restrict older = self->recent, *restrict newer = self->recent + self->bins;
     for (int i = 0; i < self->bins; i++) {
@@ -67,19 +67,19 @@ static void add_pair(const float *a, const float *b, int count, const float *say
     }
 }
 
-static void hear_glimpse(const ss_lookout *self, const float *spectra, const float *levels, int g,
-                         const ss_glimpses *out, float *room) {
+static void observe_step(const ss_onset_detector *self, const float *spectra, const float *levels,
+                         int g, const ss_observed_onsets *out, float *room) {
     const int M = self->channels, bins = self->bins, first = self->first, width = self->width;
     float *mean = room, *fading = mean + bins, *spare = fading + bins, *units = spare + bins;
     float *floors = out->floors + g * bins, *cross = out->cross + 2 * g * self->pairs * width;
     float *decibels = out->decibels + g * M, mass = 1e-9f, left = 0;
     memset(mean, 0, sizeof(float) * bins), memset(decibels, 0, sizeof(float) * M);
     memset(cross, 0, sizeof(float) * 2 * self->pairs * width);
-    for (int j = 0; j < SS_GLIMPSE_FRAMES; j++)
-        for (int i = 0; i < bins; i++) mean[i] += levels[j * bins + i] / SS_GLIMPSE_FRAMES;
+    for (int j = 0; j < SS_STEP_FRAMES; j++)
+        for (int i = 0; i < bins; i++) mean[i] += levels[j * bins + i] / SS_STEP_FRAMES;
     follow_floor(self->floor, mean, 1, bins, floors);
-    for (int j = 0; j < SS_GLIMPSE_FRAMES; j++, levels += bins) {
-        float *onsets = out->onsets + (g * SS_GLIMPSE_FRAMES + j) * bins;
+    for (int j = 0; j < SS_STEP_FRAMES; j++, levels += bins) {
+        float *onsets = out->onsets + (g * SS_STEP_FRAMES + j) * bins;
         const float *say = onsets + first, *now = levels + first;
         weigh_frame(self, levels, floors, onsets, fading);
         for (int m = 0; m < M; m++, spectra += 2 * bins) {
@@ -101,17 +101,17 @@ static void hear_glimpse(const ss_lookout *self, const float *spectra, const flo
     out->lasting[g] = left / mass;
 }
 
-static ss_result find_onsets(const ss_lookout *self, const float *spectra, int count,
-                             const ss_glimpses *out) {
-    const int M = self->channels, bins = self->bins, own = count * SS_GLIMPSE_FRAMES * bins;
-    const int frames = count * SS_GLIMPSE_FRAMES + SS_LATER_FRAMES;
+static ss_result find_onsets(const ss_onset_detector *self, const float *spectra, int count,
+                             const ss_observed_onsets *out) {
+    const int M = self->channels, bins = self->bins, own = count * SS_STEP_FRAMES * bins;
+    const int frames = count * SS_STEP_FRAMES + SS_LATER_FRAMES;
     float *levels = ss_aligned(sizeof(float) * (frames + 3 + 2 * M) * bins);
     if (!levels) return SS_NO_MEMORY;
     mean_power(spectra, frames, M, bins, bins, levels);
     for (int e = 0; e < frames * bins; e++) levels[e] += 1e-30f;
     memcpy(out->levels, levels, sizeof(float) * own);
-    for (int g = 0, at = 0; g < count; g++, at += SS_GLIMPSE_FRAMES * bins)
-        hear_glimpse(self, spectra + 2 * at * M, levels + at, g, out, levels + frames * bins);
+    for (int g = 0, at = 0; g < count; g++, at += SS_STEP_FRAMES * bins)
+        observe_step(self, spectra + 2 * at * M, levels + at, g, out, levels + frames * bins);
     ss_free(levels);
     return SS_OK;
 }

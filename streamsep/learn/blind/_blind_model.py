@@ -10,7 +10,7 @@ from ...bss._frames import Frames
 from ...bss._model import Model
 from ...bss._stft import analyze
 from .._sizes import Sizes
-from ..model._spatial_model import Learned, Statistics, broadly
+from ..model._spatial_model import SpatialModel, Statistics, smoothed_spectrum
 from ..model._wiener import for_frames_of, loaded, unmix_all, unmix_briefly
 from ._window import NOISE_FLOOR, bin_weights, frame_levels
 
@@ -32,7 +32,7 @@ def fit_activations(
 
 
 @dataclass(frozen=True)
-class Snapshot(Learned):
+class BlindModel(SpatialModel):
     """`model.v` has one column: each basis's mean activation. Nothing here varies over time."""
 
     microphones: tuple[int, ...]
@@ -40,7 +40,7 @@ class Snapshot(Learned):
     bin_power: np.ndarray
     maturity: float = 1  # a young model suits the frames that it has heard, but not yet the next
     trust: float = 1
-    free: np.ndarray | None = None  # see `Clusters`; states of version 1 have none
+    free: np.ndarray | None = None  # see `Cacgmm`; states of version 1 have none
     seats: tuple[int, ...] | None = None  # the sources' outputs, if not all
 
     @property
@@ -69,7 +69,7 @@ class Snapshot(Learned):
         model = self.model
         sigma = (model.t * model.v).reshape(model.sources, -1, len(model.q)).sum(axis=1)
         covariances = self.covariances(bins)
-        covariances *= (sigma + SPREAD * broadly(sigma))[:, None, None, :bins]
+        covariances *= (sigma + SPREAD * smoothed_spectrum(sigma))[:, None, None, :bins]
         return covariances
 
     def statistics(self, rows: list[int], sizes: Sizes) -> Statistics:
@@ -114,7 +114,7 @@ class Snapshot(Learned):
         for source, column in enumerate(self._columns(sizes)):
             out[:, column, images, : separated.shape[3]] = self.trust * separated[:, source]
 
-    def reordered(self, order: np.ndarray) -> "Snapshot":
+    def reordered(self, order: np.ndarray) -> "BlindModel":
         """With source `order[n]` as source n, and its row of Q as row n if it has one."""
         model = self.model
         if (order == np.arange(len(order))).all():

@@ -15,7 +15,7 @@ from ..._core.scene import packed, unpacked
 from ...bss._align import FAR_SHARE, NEAR_BANDS, Cues
 from ...bss._model import Model
 from ..model._wiener import loaded
-from ._blind_model import Snapshot
+from ._blind_model import BlindModel
 from ._window import Window
 
 # Each round aligns the bins, with or without a search, and then takes some steps.
@@ -58,7 +58,7 @@ def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.nda
     return kernels.assign(likeness)
 
 
-class Clusters:
+class Cacgmm:
     """Carries the covariances from one of the chain's models to the next."""
 
     def __init__(self, window: Window, bins: int, thorough: bool) -> None:
@@ -71,7 +71,7 @@ class Clusters:
         """The chain has searched for a better order, so the next fit starts from its model."""
         self._stale = True
 
-    def added_to(self, learned: Snapshot, model: Model) -> Snapshot:
+    def added_to(self, learned: BlindModel, model: Model) -> BlindModel:
         """`model` is the chain's own, of which `learned` is the copy."""
         window, free, bins = self._window, self._free, min(self._bins, len(model.q))
         modelled = loaded(packed(model.covariances(bins)))

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..._checks import MAX_SOURCES
 from .._sizes import Sizes
-from ..diarize._clustering import Census
-from ..diarize._diarization import Episode
-from ..diarize._directions import Crowd
-from ..frontend._framing import Reader, Transform
-from ..model._spatial_model import Learned
-from ._blind_model import Snapshot
+from ..diarize._clustering import SpeakerClustering
+from ..diarize._diarization import Segment
+from ..diarize._directions import Directions
+from ..frontend._framing import BandStft, Reader
+from ..model._spatial_model import SpatialModel
+from ._blind_model import BlindModel
 from ._trial import FRAME_SECONDS, HERTZ, STRETCH, Trial, trial
 
 SECONDS = 8  # that are tried
@@ -36,7 +36,7 @@ PATIENCE = 10  # the most seconds of lone sound that dense sound outlasts: half,
 
 
 @dataclass
-class Throng:
+class Counter:
     """`count` sources have sounded at once `since` a position. If that is none, the people's own
     model serves. It is only assumed, from a count that was given, until it is `proven`."""
 
@@ -46,53 +46,57 @@ class Throng:
     edge: int = 0  # the sound before this position is of the kind before
     outnumbered: bool = False  # whether more sources have sounded at once than there are outputs
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
+    def update(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
         """The frames that end at `positions` may be `fit`, and `music`."""
 
-    def crowd(self) -> Crowd | None:
+    def directions(self) -> Directions | None:
         return None
 
 
-class Foretold(Throng):
+class StoredCounter(Counter):
     """As an earlier hearing found it."""
 
-    def __init__(self, episodes: list[Episode]) -> None:
-        self._episodes = episodes[::-1]
-        self._crowd: Crowd | None = None
+    def __init__(self, segments: list[Segment]) -> None:
+        self._segments = segments[::-1]
+        self._directions: Directions | None = None
         self._reach(0)
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
+    def update(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
         self._reach(int(positions[-1]))
 
     def _reach(self, position: int) -> None:
-        if self._episodes and self._episodes[-1].edge <= position:
-            episode = self._episodes.pop()
-            self.count, self.since, self.proven, self.edge, self._crowd, self.outnumbered = episode
+        if self._segments and self._segments[-1].edge <= position:
+            segment = self._segments.pop()
+            self.count, self.since, self.proven, self.edge, self._directions, self.outnumbered = (
+                segment
+            )
 
-    def crowd(self) -> Crowd | None:
-        return self._crowd
+    def directions(self) -> Directions | None:
+        return self._directions
 
 
-class Watched(Throng):
-    """`episodes` holds each kind of sound so far, with the count as it stood at its end."""
+class SourceCounter(Counter):
+    """`segments` holds each kind of sound so far, with the count as it stood at its end."""
 
-    def __init__(self, sizes: Sizes, census: Census, loaded: Learned | None) -> None:
-        self._sizes, self._census = sizes, census
+    def __init__(
+        self, sizes: Sizes, clustering: SpeakerClustering, loaded: SpatialModel | None
+    ) -> None:
+        self._sizes, self._clustering = sizes, clustering
         # With a count, the chain need not wait for proof, since its first second is worth little.
-        assumed, proven = not (sizes.auto or loaded), isinstance(loaded, Snapshot)
+        assumed, proven = not (sizes.auto or loaded), isinstance(loaded, BlindModel)
         self.count, self.proven = sizes.sources * (assumed or proven), proven
-        census.thronged = proven
-        self._rivals = RIVALS_ABOVE if census.hindsight else RIVALS_IN_STREAM
+        clustering.dense = proven
+        self._rivals = RIVALS_ABOVE if clustering.hindsight else RIVALS_IN_STREAM
         self._size = 2 * round(FRAME_SECONDS * sizes.rate / 2)
-        self._transform = Transform(sizes.rate, self._size, HERTZ)
+        self._transform = BandStft(sizes.rate, self._size, HERTZ)
         # One source more than there are outputs is looked for, so that the user can be told.
         self._further, self._weight = np.zeros(min(sizes.sources + 1, MAX_SOURCES) - 2), 0.0
         self._due = self._tried = self._sound_end = self._sound_start = 0
         self._age = self._lone = 0.0
         self._lasted = float(PATIENCE * proven)
-        self.episodes = [Episode(self.count, 0, proven, 0)]
+        self.segments = [Segment(self.count, 0, proven, 0)]
 
-    def hear(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
+    def update(self, read: Reader, positions: np.ndarray, fit: np.ndarray, music: bool) -> None:
         sizes, end = self._sizes, int(positions[-1])
         if fit.any():
             # Nothing before a fault or a digital silence is tried with what follows.
@@ -106,19 +110,19 @@ class Watched(Throng):
         if self.count and end < self._due and fit.any():
             return
         # The people's own model parts those whom it knows, however long they overlap.
-        needed = music or len(self._census.established(start)) < 2
+        needed = music or len(self._clustering.established(start)) < 2
         if not (needed or self.count):
             self._tried = self._sound_end
             return
-        crowd = self._census.crowd(start)
-        if not (self.count or sizes.auto or crowd.rivalry > RIVALS_ABOVE):
+        directions = self._clustering.directions(start)
+        if not (self.count or sizes.auto or directions.rivalry > RIVALS_ABOVE):
             # One who is awaited may have just joined in.
             lately = max(start, self._sound_end - round(JOINING_SECONDS * sizes.rate))
-            if (fresh := self._census.crowd(lately)).rivalry > RIVALS_ABOVE:
-                start, crowd, self._due = lately, fresh, 0
+            if (fresh := self._clustering.directions(lately)).rivalry > RIVALS_ABOVE:
+                start, directions, self._due = lately, fresh, 0
         if end < self._due and fit.any():
             return
-        if sizes.auto and not (self.count or music or crowd.rivalry > RIVALS_ABOVE):
+        if sizes.auto and not (self.count or music or directions.rivalry > RIVALS_ABOVE):
             self._due = end + int(WAITS[0] * sizes.rate)
             return
         rows, hop = np.ascontiguousarray(read(start, self._sound_end).T), self._size // 2
@@ -128,26 +132,26 @@ class Watched(Throng):
         ):
             news = min(news, result.frames * FRAME_SECONDS / 2)
             self._age += news
-            if not (needed and self._holds(result, crowd, start, music)):
+            if not (needed and self._holds(result, directions, start, music)):
                 self._lone += news
                 if self._lone > min(self._lasted, PATIENCE) * (0.5 if sizes.auto else 2):
                     self.count, self.proven = 0, False
             elif self.count:
                 self._lone, self._lasted = 0, self._lasted + news * self.proven
-                self._recount(result, crowd)
+                self._recount(result, directions)
             self._note(bool(before) != bool(self.count), end)
         # Once it is proven, with the count given, all that is left to find is where it ends.
         least = SURE_WAIT if self.proven and not (sizes.auto or self._lone) else WAITS[0]
         self._due = end + int(np.clip(WAIT_SHARE * self._age, least, WAITS[1]) * sizes.rate)
 
-    def crowd(self) -> Crowd:
-        return self._census.crowd(self.since)
+    def directions(self) -> Directions:
+        return self._clustering.directions(self.since)
 
-    def _holds(self, result: Trial, crowd: Crowd, start: int, music: bool) -> bool:
+    def _holds(self, result: Trial, directions: Directions, start: int, music: bool) -> bool:
         """Whether the sound may be dense. It becomes so here."""
         density, told = result.density, not self._sizes.auto
         sure = density / (1 + HASTE / (result.frames * FRAME_SECONDS / 2))
-        rivals = crowd.rivalry > self._rivals and sure * crowd.rivalry > BOTH_ABOVE
+        rivals = directions.rivalry > self._rivals and sure * directions.rivalry > BOTH_ABOVE
         proof = rivals or (music and sure > MUSIC_ABOVE)
         if not self.proven and (proof or (told and density > ASSUMED_ABOVE and not self.count)):
             self.since, self._lasted, self._lone, self._weight = start, 0, 0, 0
@@ -155,13 +159,13 @@ class Watched(Throng):
         if music:
             return told or density > LONE_BELOW
         if told:
-            return crowd.rivalry > RIVALS_ABOVE or density > LONE_BELOW
-        return density > LONE_BELOW and crowd.rivalry > 0.8 * RIVALS_ABOVE
+            return directions.rivalry > RIVALS_ABOVE or density > LONE_BELOW
+        return density > LONE_BELOW and directions.rivalry > 0.8 * RIVALS_ABOVE
 
-    def _recount(self, result: Trial, crowd: Crowd) -> None:
+    def _recount(self, result: Trial, directions: Directions) -> None:
         further, rows = self._further, result.further[: len(self._further)]
         now = np.append(rows, [NO_ROW] * (len(further) - len(rows)))
-        now += SHARE_WORTH * crowd.shares[2:][: len(now)]
+        now += SHARE_WORTH * directions.shares[2:][: len(now)]
         self._weight = 0.9 * self._weight + result.frames**2
         further += (now - further) * result.frames**2 / self._weight
         # An output that is open stays so on a little less.
@@ -174,10 +178,12 @@ class Watched(Throng):
         if changed:
             self.edge = max(self.edge, end - NOTICE_SECONDS * self._sizes.rate)
         else:
-            self.episodes.pop()
-        self.episodes.append(
-            Episode(self.count, self.since, self.proven, self.edge, self.crowd(), self.outnumbered)
+            self.segments.pop()
+        self.segments.append(
+            Segment(
+                self.count, self.since, self.proven, self.edge, self.directions(), self.outnumbered
+            )
         )
-        self._census.thronged = self.proven
+        self._clustering.dense = self.proven
         if self.proven:
-            self._census.disregard(self.since)
+            self._clustering.disregard(self.since)

@@ -31,7 +31,7 @@ class Plan:
         return max(1, round(self.effort * count))
 
 
-class Chain:
+class IlrmaFastMnmf:
     """`models` holds ILRMA and FastMNMF, once a pass has run. The first must be a restart."""
 
     def __init__(self, window: Window, talkers: int, most_bases: int) -> None:

@@ -113,8 +113,8 @@ class Window(Frames):
         counts[0] *= QUIET_PENALTY
         if spare and (owner != QUIET or counts[0] <= max(*counts[1:], LEAST_QUIET)):
             return int(used.argmin())
-        crowded = np.flatnonzero(self.owner == counts.index(max(counts)) + QUIET)
-        return int(crowded[self.position[crowded].argmin()])
+        overlapped = np.flatnonzero(self.owner == counts.index(max(counts)) + QUIET)
+        return int(overlapped[self.position[overlapped].argmin()])
 
     def _weigh_bins(self) -> None:
         bin_power = floats(self.used / self.used.sum()) @ self._power + 1e-9

@@ -10,11 +10,11 @@ import numpy as np
 from ..._core.kernels import ALIGN
 from ...bss._model import Model, power
 from .._sizes import Sizes
-from ._blind_model import Snapshot, fit_activations
-from ._cacgmm import Clusters
+from ._blind_model import BlindModel, fit_activations
+from ._cacgmm import Cacgmm
 from ._change import Change, ChangeDetector
 from ._confidence import trust
-from ._ilrma_fastmnmf import Chain, Plan
+from ._ilrma_fastmnmf import IlrmaFastMnmf, Plan
 from ._pace import BRISK, THOROUGH, Pace
 from ._window import QUIET, STRIDE, Window, frame_levels
 
@@ -50,18 +50,22 @@ def _drift(before: np.ndarray, after: np.ndarray, weights: np.ndarray, rows: int
     return float(np.average(1 - kept, weights=weights**2))
 
 
-class Tracker:
+class WindowFit:
     """Learns from one set of microphones. `learned` is its latest result."""
 
     def __init__(
-        self, sizes: Sizes, microphones: tuple[int, ...], loaded: Snapshot | None, sighted: Sighted
+        self,
+        sizes: Sizes,
+        microphones: tuple[int, ...],
+        loaded: BlindModel | None,
+        observed: Sighted,
     ) -> None:
-        self._sighted = sighted
+        self._observed = observed
         self.sizes, self.microphones, self.learned = sizes, microphones, loaded
         self.channels = len(microphones)
         self.window = Window(sizes, self.channels, len(loaded.bin_power) if loaded else 0)
-        self._chain = Chain(self.window, sizes.sources, sizes.bases)
-        self._clusters = Clusters(self.window, sizes.voice_bins, thorough=sizes.mode == "file")
+        self._chain = IlrmaFastMnmf(self.window, sizes.sources, sizes.bases)
+        self._clusters = Cacgmm(self.window, sizes.bank_bins, thorough=sizes.mode == "file")
         self._frame_seconds = sizes.hop / sizes.rate
         self._levels: deque[float] = deque(maxlen=round(LEVEL_MEMORY_SECONDS / self._frame_seconds))
         self._earlier: deque[tuple[float, np.ndarray]] = deque(maxlen=32)  # (age, Q)
@@ -188,7 +192,7 @@ class Tracker:
         # With rows to spare, a blind start can lose a source among the noise, and never find it.
         guided = restart and self.channels > self.sizes.sources
         guided &= anew or (self._cold and self.age < GUIDED_UNTIL)
-        slopes = self._sighted(self.sizes.sources) if guided else None
+        slopes = self._observed(self.sizes.sources) if guided else None
         plan = Plan(self.pace, effort, restart, search, previous, warm, anchor, slopes)
         if not (model := self._chain.run(plan, closing)):
             return False
@@ -232,7 +236,7 @@ class Tracker:
         mean = (model.v[:, slots] * loudness).sum(axis=1, keepdims=True) / loudness.sum()
         copy = replace(model, q=model.q.copy(), t=model.t.copy(), v=mean, g=model.g.copy())
         maturity = min(1, self.age / CONFIDENT_FROM) if self._cold else 1
-        self.learned = Snapshot(self.microphones, copy, window.bin_power, maturity)
+        self.learned = BlindModel(self.microphones, copy, window.bin_power, maturity)
         self._earlier.append((self.age, copy.q))
         while len(self._earlier) > 1 and self._earlier[1][0] < self.age - 1.5:
             self._earlier.popleft()

@@ -9,7 +9,7 @@ from ..._core import diarize
 CONTEXT = 40  # moments on either side that a verdict may rest on
 
 
-class Standard(NamedTuple):
+class ActivityRule(NamedTuple):
     """What it takes for a moment to count as somebody's. Lengths are in moments."""
 
     reach: int  # evidence is averaged over this many on either side
@@ -19,12 +19,12 @@ class Standard(NamedTuple):
     lead: int  # and is lengthened by these
     tail: int
 
-    def judge(self, support: np.ndarray) -> np.ndarray:
+    def decide(self, support: np.ndarray) -> np.ndarray:
         """Of (moments, people), with CONTEXT more moments on either side than the result."""
-        return diarize.judge(self, support)[CONTEXT:-CONTEXT]
+        return diarize.decide(self, support)[CONTEXT:-CONTEXT]
 
 
-class Timeline:
+class ActivityBuffer:
     """The evidence for each output, in the last `length` of `count` moments."""
 
     def __init__(self, length: int, outputs: int) -> None:

@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._directions import Crowd
-from ._tracklets import Stint
+from ._directions import Directions
+from ._tracklets import Tracklet
 
 OWNER, WEIGHT, SURE, VOCAL = range(4)
 
 
 @dataclass(frozen=True, eq=False)
-class Portrait:
+class SpeakerProfile:
     signature: np.ndarray  # the mean of the features of the last seconds
     heard: np.ndarray  # the weight behind each of its bins
-    timbre: np.ndarray
+    embedding: np.ndarray
     established: bool  # by speaking alone for a while
 
 
@@ -24,35 +24,35 @@ class Merger(NamedTuple):
 
     output: int
     into: int
-    glimpse: int
+    obs_step: int
 
 
-class Episode(NamedTuple):
-    """See `Throng`."""
+class Segment(NamedTuple):
+    """See `Counter`."""
 
     sources: int
     since: int
     proven: bool
     edge: int
-    crowd: Crowd | None = None
+    directions: Directions | None = None
     outnumbered: bool = False
 
 
-class Script:
-    """`count` glimpses are written. `people` are by output."""
+class Diarization:
+    """`count` glimpses are written. `speakers` are by output."""
 
     def __init__(self, whitening: np.ndarray) -> None:
         self.whitening = whitening
-        self.people: dict[int, Portrait] = {}
+        self.speakers: dict[int, SpeakerProfile] = {}
         self.mergers: list[Merger] = []
-        self.episodes: list[Episode] = []  # of dense sound and of turns, with hindsight
+        self.segments: list[Segment] = []  # of dense sound and of turns, with hindsight
         self.outnumbered = False  # whether somebody has had to share an output
         self.count = self._first = 0
         self._rows = np.zeros((0, 4), np.float16)
 
     @property
     def is_conversation(self) -> bool:
-        return not any(episode.sources for episode in self.episodes)
+        return not any(segment.sources for segment in self.segments)
 
     def extend(self, first: int, vocal: np.ndarray, keep: int | None) -> None:
         """Of the earlier glimpses it needs to `keep` only so many."""
@@ -68,24 +68,24 @@ class Script:
         rows[max(0, self._first - first) :][: len(known)] = known
         return rows
 
-    def write(self, stint: Stint) -> None:
-        for glimpse, weight in stint.sightings:
-            if glimpse >= self._first:
-                self._rows[glimpse - self._first, :VOCAL] = stint.owner, weight, stint.sure
+    def write(self, tracklet: Tracklet) -> None:
+        for obs_step, weight in tracklet.observations:
+            if obs_step >= self._first:
+                self._rows[obs_step - self._first, :VOCAL] = tracklet.owner, weight, tracklet.sure
 
     def merge(self, output: int, into: int) -> None:
         self.mergers.append(Merger(output, into, self.count))
         self._rows[self._rows[:, OWNER] == output, OWNER] = into
-        del self.people[output]
+        del self.speakers[output]
 
     def close(self, pinned: set[int]) -> None:
         """Numbers the people by their first words, but for those whose outputs are `pinned`."""
         owners = self._rows[self._rows[:, SURE] > 0, OWNER]
-        loose = sorted(self.people.keys() - pinned, key=lambda n: (owners == n).argmax())
-        numbers = np.arange(max(self.people, default=0) + 1)
+        loose = sorted(self.speakers.keys() - pinned, key=lambda n: (owners == n).argmax())
+        numbers = np.arange(max(self.speakers, default=0) + 1)
         numbers[loose] = [n for n in range(len(numbers)) if n not in pinned][: len(loose)]
         self._rows[:, OWNER] = numbers.take(self._rows[:, OWNER].astype(int), mode="clip")
-        self.people = {int(numbers[n]): person for n, person in self.people.items()}
+        self.speakers = {int(numbers[n]): person for n, person in self.speakers.items()}
         self.mergers = []
 
     def read(self, first: int, end: int, outputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

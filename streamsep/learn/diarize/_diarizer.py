@@ -7,36 +7,36 @@ from dataclasses import replace
 import numpy as np
 
 from .._sizes import Sizes
-from ..features._music import Sustain
-from ..frontend._framing import RECENT, Reader, moment_length
-from ..model._array_model import Speakers
-from ..model._bank import Noise, Voices
-from ._activity import CONTEXT, Standard, Timeline
+from ..features._music import MusicDetector
+from ..frontend._framing import RECENT, Reader, short_frame_length
+from ..model._array_model import BankModel
+from ..model._bank import NoiseCovariance, SourceBank
+from ._activity import CONTEXT, ActivityBuffer, ActivityRule
 from ._diarization import Merger
 
 LEARN_EVERY_SECONDS, NOISE_EVERY_SECONDS = 1, 4
 SETTLING_SECONDS = 1.2  # after which it is certain enough who spoke in a frame
 
 
-class Follower:
+class Diarizer:
     """Learns from one set of microphones. `talkers` is its latest result.
 
     A subclass fills the timeline, and gives each output a voice.
     """
 
-    talkers: Speakers
+    talkers: BankModel
     # To take somebody for audible costs the others little, and to miss a word costs much.
-    AUDIBLE: Standard
-    SPEAKING: Standard
+    AUDIBLE: ActivityRule
+    SPEAKING: ActivityRule
 
-    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: Speakers | None) -> None:
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], known: BankModel | None) -> None:
         self._sizes, self._microphones = sizes, microphones
-        self.step = moment_length(sizes.rate)
+        self.step = short_frame_length(sizes.rate)
         waiting = (sizes.latency + sizes.backlog) // self.step
-        self._timeline = Timeline(waiting + 2 * (RECENT + CONTEXT), sizes.sources)
-        self._voices = Voices(sizes, len(microphones))
+        self._activity = ActivityBuffer(waiting + 2 * (RECENT + CONTEXT), sizes.sources)
+        self._voices = SourceBank(sizes, len(microphones))
         if known:
-            self._voices.noise = Noise(known.noise)
+            self._voices.noise = NoiseCovariance(known.noise)
             for owner, voice in zip(known.owners, known.voices, strict=True):
                 self._voices.add(owner, voice)
         self._revises = sizes.latency > RECENT * self.step
@@ -51,17 +51,17 @@ class Follower:
         raise NotImplementedError
 
     @property
-    def moments(self) -> int:
+    def short_frames(self) -> int:
         """That have been heard."""
-        return self._timeline.count
+        return self._activity.count
 
     @property
     def mergers(self) -> Sequence[Merger]:
         return ()
 
-    def _new_moments(self, positions: np.ndarray) -> tuple[int, int]:
+    def _new_short_frames(self, positions: np.ndarray) -> tuple[int, int]:
         """The first and the end of those that the frames ending at `positions` complete."""
-        first = max(self.moments, (int(positions[0]) - self._sizes.size) // self.step)
+        first = max(self.short_frames, (int(positions[0]) - self._sizes.size) // self.step)
         return first, int(positions[-1]) // self.step - 1
 
     def _listen(
@@ -74,12 +74,12 @@ class Follower:
     ) -> None:
         raise NotImplementedError
 
-    def _snapshot(self) -> Speakers:
+    def _snapshot(self) -> BankModel:
         raise NotImplementedError
 
     def _support(self, first: int, end: int) -> np.ndarray:
         """(moments, outputs) of evidence."""
-        return self._timeline.read(first, end)
+        return self._activity.read(first, end)
 
     def _evidence(self, first: int, end: int) -> np.ndarray:
         """The support with its context. A stretch is worked out once, until more is heard."""
@@ -96,14 +96,14 @@ class Follower:
         """(frames, outputs): who, if audible, may be learned from the frames that end there."""
         return np.ones((len(positions), self._sizes.sources), bool)
 
-    def hear(
+    def update(
         self,
         read: Reader,
         positions: np.ndarray,
         spectra: np.ndarray,
         fit: np.ndarray,
         instructive: np.ndarray,
-        sustain: Sustain,
+        music_detector: MusicDetector,
     ) -> None:
         """Takes the next frames, which end at `positions`, and listens to those that are `fit`.
 
@@ -111,9 +111,9 @@ class Follower:
         """
         sizes, end, teaching = self._sizes, int(positions[-1]), fit & instructive
         self._voices.admit(
-            positions[teaching], spectra[teaching, :, : sizes.voice_bins], not sustain.held
+            positions[teaching], spectra[teaching, :, : sizes.bank_bins], not music_detector.held
         )
-        self._listen(read, positions, spectra, fit, sustain.music)
+        self._listen(read, positions, spectra, fit, music_detector.music)
         self._weighed = None
         overdue = end - self._learned_at >= LEARN_EVERY_SECONDS * sizes.rate
         if len(waiting := self._voices.positions) and (overdue or self.expectant):
@@ -129,7 +129,7 @@ class Follower:
         """A fault began there, though it showed only later."""
         self._voices.distrust(since)
 
-    def recall(self, start: int, end: int) -> Speakers:
+    def recall(self, start: int, end: int) -> BankModel:
         """As they were heard around those positions, which are about to be rendered."""
         talkers = self.talkers
         if not self._revises:
@@ -145,14 +145,14 @@ class Follower:
 
     def speaking(self, first: int, end: int) -> np.ndarray:
         """(moments, outputs)."""
-        return self.SPEAKING.judge(self._evidence(first, end))
+        return self.SPEAKING.decide(self._evidence(first, end))
 
     def audible(self, positions: np.ndarray) -> np.ndarray:
         """(frames, outputs): who sounds in the middle half of the frames that end there."""
-        hop, last = self._sizes.hop, max(0, self.moments - 1)
+        hop, last = self._sizes.hop, max(0, self.short_frames - 1)
         starts = np.minimum((positions - 3 * hop) // self.step, last)
         ends = np.minimum((positions - hop) // self.step, last) + 1
         first = int(starts[0])
-        moments = self.AUDIBLE.judge(self._evidence(first, int(ends[-1])))
-        counts = np.concatenate([np.zeros_like(moments[:1], int), moments.cumsum(axis=0)])
+        short_frames = self.AUDIBLE.decide(self._evidence(first, int(ends[-1])))
+        counts = np.concatenate([np.zeros_like(short_frames[:1], int), short_frames.cumsum(axis=0)])
         return counts[ends - first] > counts[starts - first]

@@ -6,15 +6,15 @@ import numpy as np
 
 from .._sizes import Sizes
 from ..frontend._framing import Reader
-from ..model._array_model import Speakers
+from ..model._array_model import BankModel
 from ..model._spatial_model import Statistics
-from ._close_mic import Desk
-from ._close_mic_vad import Mouths
-from ._diarizer import Follower
+from ._close_mic import CloseMicDiarizer
+from ._close_mic_vad import CloseMicVad
+from ._diarizer import Diarizer
 
 
 @dataclass(frozen=True)
-class Lines(Speakers):
+class FeedModel(BankModel):
     routes: tuple[int, ...] = ()
 
     def separate(
@@ -31,12 +31,12 @@ class Lines(Speakers):
         return None
 
 
-class Callers(Follower):
-    AUDIBLE, SPEAKING = Desk.AUDIBLE, Desk.SPEAKING._replace(share=0)
+class FeedDiarizer(Diarizer):
+    AUDIBLE, SPEAKING = CloseMicDiarizer.AUDIBLE, CloseMicDiarizer.SPEAKING._replace(share=0)
 
     def __init__(self, sizes: Sizes, routes: tuple[int, ...]) -> None:
         super().__init__(sizes, tuple(sorted(routes)), None)
-        self._mouths, self._routes = Mouths(sizes.rate, len(routes), shared=False), routes
+        self._vad, self._routes = CloseMicVad(sizes.rate, len(routes), shared=False), routes
         self._revises = False
         self._spoken: set[int] = set()
         self.talkers = self._snapshot()
@@ -49,10 +49,10 @@ class Callers(Follower):
         fit: np.ndarray,
         music: bool,
     ) -> None:
-        first, end = self._new_moments(positions)
+        first, end = self._new_short_frames(positions)
         if end > first:
-            support = self._mouths.hear(read, first, end, False)[:, self._routes]
-            self._timeline.write(
+            support = self._vad.update(read, first, end, False)[:, self._routes]
+            self._activity.write(
                 first, np.pad(support, ((0, 0), (0, self._sizes.sources - len(self._routes))))
             )
             self._spoken.update(np.flatnonzero(self.speaking(first, end).any(axis=0)).tolist())
@@ -61,6 +61,6 @@ class Callers(Follower):
     def expectant(self) -> bool:
         return False
 
-    def _snapshot(self) -> Lines:
+    def _snapshot(self) -> FeedModel:
         noise = self._voices.noise.covariance
-        return Lines(self._microphones, tuple(sorted(self._spoken)), (), noise, self._routes)
+        return FeedModel(self._microphones, tuple(sorted(self._spoken)), (), noise, self._routes)

@@ -24,11 +24,11 @@ WINNING = 0.4  # the share from which a point begins to count
 ITERATIONS = 3
 
 
-class Presence:
+class OverlapDetector:
     def __init__(self, sizes: Sizes, channels: int) -> None:
         spacing = sizes.rate / sizes.size
         stride = max(1, round(SPACING_HZ / spacing))
-        count = min(max(ALIGN, int(HIGHEST_HZ / spacing) // stride), sizes.voice_bins // stride)
+        count = min(max(ALIGN, int(HIGHEST_HZ / spacing) // stride), sizes.bank_bins // stride)
         count -= count % ALIGN
         self._band, self._spacing = slice(0, count * stride, stride), spacing * stride
         self._sums = np.zeros((channels, channels, count), np.float32)
@@ -48,13 +48,13 @@ class Presence:
         return low, 1 - stale / np.maximum(levels, stale)
 
     def weigh(
-        self, low: np.ndarray, fresh: np.ndarray, people: Sequence[np.ndarray], noise: np.ndarray
+        self, low: np.ndarray, fresh: np.ndarray, speakers: Sequence[np.ndarray], noise: np.ndarray
     ) -> np.ndarray:
         """(frames, people): the new sound that each has won, in points of a moment's spectrum."""
         width = round(DIFFUSE_HZ / self._spacing) | 1
         diffuse = unit(box(self._sums, width) * self._real + 1e-4 * self._eye)
         diffuse += 1e-3 * self._eye
-        known = [covariance[:, :, self._band] + OWN_DIFFUSE * diffuse for covariance in people]
+        known = [covariance[:, :, self._band] + OWN_DIFFUSE * diffuse for covariance in speakers]
         scenery = np.stack([*known, diffuse, noise[:, :, self._band]])
         variances = scene.unmix(low, scenery, np.ones((len(low), len(known) + 1)), ITERATIONS)
         shares = variances[:, :-1] / (variances.sum(axis=1, keepdims=True) + 1e-30)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..frontend._framing import GLIMPSE
+from ..frontend._framing import STEP
 from ._diarization import Merger
 
 
@@ -20,8 +20,8 @@ class Turn(NamedTuple):
 class TurnList:
     """`turns` may be called from any thread."""
 
-    def __init__(self, seconds_a_moment: float) -> None:
-        self._seconds = seconds_a_moment
+    def __init__(self, seconds_a_short_frame: float) -> None:
+        self._seconds = seconds_a_short_frame
         self._ended: list[tuple[int, int, int]] = []
         self._starts: dict[int, int] = {}
         self._view: tuple[int, list[tuple[int, int, int]], tuple[Merger, ...]] = 0, [], ()
@@ -43,18 +43,18 @@ class TurnList:
         starts = dict(self._starts)
         open_turns = _follow(starts, speaking[settled:], self.final)
         open_turns += [(start, first + len(speaking), talker) for talker, start in starts.items()]
-        mergers = sorted(dict.fromkeys((*self._kept_mergers, *mergers)), key=lambda m: m.glimpse)
+        mergers = sorted(dict.fromkeys((*self._kept_mergers, *mergers)), key=lambda m: m.obs_step)
         self._view = len(self._ended), open_turns, tuple(mergers)
 
     def keep_mergers(self) -> None:
         """The next updates are of other microphones, and will not bring these again."""
         self._kept_mergers = self._view[2]
 
-    def talkers_at(self, moment: int) -> tuple[int, ...]:
+    def talkers_at(self, short_frame: int) -> tuple[int, ...]:
         """Of a moment that is final."""
         count, open_turns, _ = self._view
         turns = self._ended[:count] + open_turns
-        return tuple(sorted({talker for start, end, talker in turns if start <= moment < end}))
+        return tuple(sorted({talker for start, end, talker in turns if start <= short_frame < end}))
 
     def turns(self) -> list[Turn]:
         count, open_turns, mergers = self._view
@@ -62,7 +62,7 @@ class TurnList:
         latest: dict[int, list[int]] = {}
         for start, end, talker in sorted(self._ended[:count] + open_turns):
             for merger in mergers:
-                if talker == merger.output and start < GLIMPSE * merger.glimpse:
+                if talker == merger.output and start < STEP * merger.obs_step:
                     talker = merger.into
             if talker in latest and start <= latest[talker][1]:
                 latest[talker][1] = max(latest[talker][1], end)
@@ -81,9 +81,9 @@ def _follow(starts: dict[int, int], speaking: np.ndarray, first: int) -> list[tu
     changes[1:] ^= speaking[:-1]
     for talker in starts:
         changes[:1, talker] ^= True
-    for moment, talker in zip(*(axis.tolist() for axis in changes.nonzero()), strict=True):
+    for short_frame, talker in zip(*(axis.tolist() for axis in changes.nonzero()), strict=True):
         if talker in starts:
-            ended.append((starts.pop(talker), first + moment, talker))
+            ended.append((starts.pop(talker), first + short_frame, talker))
         else:
-            starts[talker] = first + moment
+            starts[talker] = first + short_frame
     return ended

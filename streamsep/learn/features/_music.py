@@ -10,7 +10,7 @@ PARTIAL_HZ, HIGHEST_HZ = 60, 3000
 MUSIC = 0.31  # speech stays under 0.28, and an ensemble above 0.35
 
 
-class Sustain:
+class MusicDetector:
     """`held` says whether the last seconds were held notes, and `music` the same of more.
 
     A pause with a humming fan passes for the first, but speech around it outweighs that.
@@ -26,7 +26,7 @@ class Sustain:
         self._sums: np.ndarray = np.zeros((0, 3))
         self.held = self.music = False
 
-    def hear(self, spectra: np.ndarray) -> None:
+    def update(self, spectra: np.ndarray) -> None:
         levels = np.sqrt(np.sqrt(mean_power(spectra[:, :1, self._band])))
         partials = levels - box(levels, self._width)
         partials = np.concatenate([self._partials, partials])

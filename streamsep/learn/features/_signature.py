@@ -9,11 +9,11 @@ import numpy as np
 from scipy import ndimage
 
 from ..._core import onsets
-from ..._core.diarize import Floor
+from ..._core.diarize import NoiseFloor
 from ..._core.rows import mean_power
 from ..._core.scene import packed, unpacked
 from ...bss._model import power
-from ..frontend._framing import GLIMPSE, Transform
+from ..frontend._framing import STEP, BandStft
 
 ECHO_HERTZ = np.arange(16, 140) * 7.8125
 HERTZ = np.concatenate([onsets.HERTZ, ECHO_HERTZ])
@@ -25,13 +25,13 @@ ECHO_CHANNELS = 4  # more would cost memory, and tell no more
 SHRINKAGE = 0.7  # in the weights of one bin
 
 
-class Patterns:
+class SignatureExtractor:
     """Turns glimpses into features, whose products say how alike two places sound."""
 
     def __init__(self, rate: int, step: int, channels: int, hertz: np.ndarray) -> None:
         """`hertz` are the bins of the short frames."""
-        self._step, self._floor = step, Floor(len(ECHO_HERTZ))
-        self._transform = Transform(rate, 2 * GLIMPSE * step, ECHO_HERTZ)
+        self._step, self._floor = step, NoiseFloor(len(ECHO_HERTZ))
+        self._transform = BandStft(rate, 2 * STEP * step, ECHO_HERTZ)
         heard = onsets.HERTZ[hertz[-1] + 16 > onsets.HERTZ]
         self._onset_bins = np.abs(heard[:, None] - hertz).argmin(axis=1)
         self._earlier = np.zeros((1, len(ECHO_HERTZ)), np.float32)
@@ -72,7 +72,7 @@ class Patterns:
         self, rows: np.ndarray, start: int, spectra: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each glimpse's spectrum (BINS, channels) and weights, given its short frames' onsets."""
-        count, channels, glimpse = len(weights), len(rows), GLIMPSE * self._step
+        count, channels, obs_step = len(weights), len(rows), STEP * self._step
         points = np.zeros((count, BINS, channels), np.complex64)
         say, bins = np.zeros((count, BINS), np.float32), self._onset_bins
         at, best = np.arange(count)[:, None], weights[:, :, bins].argmax(axis=1)
@@ -80,11 +80,11 @@ class Patterns:
             spectra[at, best, :, bins],
             weights[at, best, bins],
         )
-        echoes = self._transform(rows, start - glimpse // 2, glimpse, count)
-        levels = mean_power(echoes)
+        reverbs = self._transform(rows, start - obs_step // 2, obs_step, count)
+        levels = mean_power(reverbs)
         before, self._earlier = np.concatenate([self._earlier, levels[:-1]]), levels[-1:]
         stale = 0.5 * before + 6 * self._floor.follow(levels)
-        points[:, onsets.BINS :] = echoes.swapaxes(1, 2)
+        points[:, onsets.BINS :] = reverbs.swapaxes(1, 2)
         say[:, onsets.BINS :] = 1 - stale / np.maximum(levels, stale + 1e-30)
         return points, say
 
@@ -92,11 +92,11 @@ class Patterns:
         """(glimpses, BINS, channels²), and the echo pattern alone: (glimpses, size)."""
         low, some = slice(onsets.BINS, None), slice(ECHO_CHANNELS)
         parts = points[:, low, some], weights[:, low], self.whitening[low, some, some]
-        echoes = onsets.features(*map(np.ascontiguousarray, parts))
-        return onsets.features(points, weights, self.whitening), echoes.reshape(len(points), -1)
+        reverbs = onsets.features(*map(np.ascontiguousarray, parts))
+        return onsets.features(points, weights, self.whitening), reverbs.reshape(len(points), -1)
 
 
-def echoes_of(signature: np.ndarray, heard: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+def reverbs_of(signature: np.ndarray, heard: np.ndarray, whitening: np.ndarray) -> np.ndarray:
     """As the sum of the echo patterns over the glimpses that made a signature."""
     low, some = slice(onsets.BINS, None), slice(ECHO_CHANNELS)
     covariances = covariances_of(signature[low], whitening[low])[:, some, some]

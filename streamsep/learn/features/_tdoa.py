@@ -38,7 +38,7 @@ def _search(hertz: np.ndarray) -> tuple[Fourier, float]:
     return Fourier(LAGS, np.ones(1), slice(first, first + len(hertz))), 1 / (LAGS * spacing)
 
 
-class Compass:
+class TdoaEstimator:
     """Measures between bearings: a delay for each pair, then a level for each microphone.
 
     Nobody says how far apart the microphones are. But the tail of a sound comes from all sides,
@@ -68,7 +68,7 @@ class Compass:
         self.steps[: self.count] = APERTURE_SHARE * apertures + LEAST_SECONDS
         self.steps[self.count :] = np.interp(apertures.mean(), LEVEL_APERTURES, DECIBELS)
 
-    def hear(self, coherence: np.ndarray, tails: np.ndarray) -> None:
+    def update(self, coherence: np.ndarray, tails: np.ndarray) -> None:
         """Sums over points of tails: of their phases' cosines (pairs, bins), and their count."""
         self._coherence += coherence
         self._tails += tails
@@ -79,7 +79,7 @@ class Compass:
             fit -= self._diffuse**2 @ (self._tails * weights)
             self._measure(APERTURES[fit.argmax(axis=1)])
 
-    def bearing_of(self, covariance: np.ndarray, spacing: float, direct: np.ndarray) -> np.ndarray:
+    def tdoa_of(self, covariance: np.ndarray, spacing: float, direct: np.ndarray) -> np.ndarray:
         """From a complex (channels, channels, bins), `spacing` Hz apart, and the `direct` sound's
         powers (bins, channels)."""
         hertz = self._hertz[self._hertz < spacing * (covariance.shape[2] - 1)]
@@ -98,28 +98,26 @@ class Compass:
         lags, heights = self._fourier.peaks(cross, LAGS // 2, PEAKS, self._gains)
         return lags * self._lag, heights
 
-    def delays(self, bearing: np.ndarray) -> np.ndarray:
+    def delays(self, tdoa: np.ndarray) -> np.ndarray:
         """At each microphone, against the first, as best fits the pairs."""
-        return np.append(0, self._from_pairs @ bearing[: self.count])
+        return np.append(0, self._from_pairs @ tdoa[: self.count])
 
-    def between(self, bearings: np.ndarray) -> np.ndarray:
+    def between(self, tdoas: np.ndarray) -> np.ndarray:
         """The squared distance of each two, in steps."""
-        return distances(bearings / self.steps, self.shares, FARTHEST**2)
+        return distances(tdoas / self.steps, self.shares, FARTHEST**2)
 
     def readings(
-        self, bearings: np.ndarray, peaks: np.ndarray, ranks: np.ndarray
+        self, tdoas: np.ndarray, peaks: np.ndarray, ranks: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """A sighting as it best fits each of `bearings`, and the distances.
+        """A sighting as it best fits each of `tdoas`, and the distances.
 
         An echo may outdo the direct sound, so it has several `peaks` (size, PEAKS), with heights
         that are `ranks` of the highest.
         """
-        costs = ((peaks - bearings[..., None]) / self.steps[:, None]) ** 2 + LESSER_PEAK * (
-            1 - ranks
-        )
+        costs = ((peaks - tdoas[..., None]) / self.steps[:, None]) ** 2 + LESSER_PEAK * (1 - ranks)
         chosen = peaks[np.arange(len(peaks)), costs.argmin(axis=-1)]
         return chosen, np.minimum(costs.min(axis=-1), FARTHEST**2) @ self.shares
 
-    def towards(self, bearing: np.ndarray, other: np.ndarray) -> np.ndarray:
+    def towards(self, tdoa: np.ndarray, other: np.ndarray) -> np.ndarray:
         """The difference, but no more than a step in anything."""
-        return np.asarray(np.minimum(np.maximum(other - bearing, -self.steps), self.steps))
+        return np.asarray(np.minimum(np.maximum(other - tdoa, -self.steps), self.steps))

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ..._core.diarize import CEPSTRA, Floor
+from ..._core.diarize import CEPSTRA, NoiseFloor
 from ..._core.rows import box, mean_power
-from ..frontend._framing import GLIMPSE, Transform
+from ..frontend._framing import STEP, BandStft
 
 PITCHES = np.geomspace(70, 400, 120)
 HARMONIC_HERTZ = np.arange(4, 128) * 15.625
@@ -16,12 +16,12 @@ SPREADS = 4.8 * np.arange(1, CEPSTRA + 1) ** -0.58
 VOICED = 0.08, 0.14  # clatter and rustle stay under the first
 
 
-class Harmonics:
+class VoicingDetector:
     """Finds a comb of partials that lasts for two moments."""
 
     def __init__(self, rate: int, step: int) -> None:
-        self._step, self._floor = step, Floor(len(HARMONIC_HERTZ))
-        self._transform = Transform(rate, 2 * step, HARMONIC_HERTZ)
+        self._step, self._floor = step, NoiseFloor(len(HARMONIC_HERTZ))
+        self._transform = BandStft(rate, 2 * step, HARMONIC_HERTZ)
         hertz = self._transform.hertz
         self._say = np.interp(hertz, (50, 100, 700, 2000), (0, 1, 1, 0)).astype(np.float32)
         self._combs = (self._say * np.cos(2 * np.pi * hertz / PITCHES[:, None])).T.astype(
@@ -29,12 +29,12 @@ class Harmonics:
         )
         self._last = np.zeros((1, len(PITCHES)), np.float32)
 
-    def hear(self, rows: np.ndarray, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def update(self, rows: np.ndarray, start: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """For each glimpse: how surely it is voiced, from 0 to 1, and its pitch's logarithm."""
         step = self._step
-        levels = mean_power(self._transform(rows[:1], start - step // 2, step, GLIMPSE * count))
-        floors = self._floor.follow(levels.reshape(count, GLIMPSE, -1).mean(axis=1))
-        lasting = self.match(levels, floors.repeat(GLIMPSE, axis=0)).reshape(count, -1)
+        levels = mean_power(self._transform(rows[:1], start - step // 2, step, STEP * count))
+        floors = self._floor.follow(levels.reshape(count, STEP, -1).mean(axis=1))
+        lasting = self.match(levels, floors.repeat(STEP, axis=0)).reshape(count, -1)
         pitches = PITCHES[lasting.argmax(axis=1) % len(PITCHES)]
         return np.interp(lasting.max(axis=1), VOICED, (0, 1)), np.log(pitches)
 
@@ -47,7 +47,7 @@ class Harmonics:
         return np.asarray(match + ndimage.maximum_filter1d(before, GLIDE)) / 2
 
 
-class Cepstra:
+class MelCepstrum:
     def __init__(self, hertz: np.ndarray) -> None:
         lowest, highest = np.log(700 + np.minimum(MEL_HERTZ, hertz[-1]))
         centres, width = np.linspace(lowest, highest, MEL_BANDS + 2, retstep=True)

@@ -12,16 +12,16 @@ from ...bss._stft import hann
 Reader = Callable[[int, int], np.ndarray]  # the samples from one position to another
 
 PER_SECOND = 31.25  # moments
-GLIMPSE = 2  # moments
-GLIMPSE_SECONDS = GLIMPSE / PER_SECOND
+STEP = 2  # moments
+OBS_STEP_SECONDS = STEP / PER_SECOND
 RECENT = 80  # moments that stay open to review
 
 
-def moment_length(rate: int) -> int:
+def short_frame_length(rate: int) -> int:
     return 4 * onsets.hop(rate)
 
 
-class Transform:
+class BandStft:
     """Spectra at nearly the given evenly spaced frequencies, and of one scale, at any rate."""
 
     def __init__(self, rate: int, size: int, hertz: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ._framing import Reader
 
 
-class Wiring(NamedTuple):
+class ChannelRoles(NamedTuple):
     microphones: tuple[int, ...]  # the channels that are working ones
     # A remote guest's track, and the samples until a loudspeaker brings it into the room.
     delays: tuple[tuple[int, int], ...] = ()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from ..._core.kernels import ALIGN
-from ..._core.wpe import Predictor
+from ..._core.wpe import WpePredictor
 from ...bss._stft import OVERLAP, analyze, hann
 from .._sizes import Sizes
 from ._framing import Reader
@@ -24,21 +24,21 @@ DRY_SHARES = (0.004, 0.015)
 HELD_SHARES = (0.45, 0.7)
 
 
-def echo_layout(rate: int, channels: int) -> tuple[int, int, int]:
+def wpe_layout(rate: int, channels: int) -> tuple[int, int, int]:
     """The hop, the frames that predict, and the length of the filters in samples."""
     hop, taps = fft.next_fast_len(round(HOP_SECONDS * rate), True), ORDER // channels
     taps = int(np.clip(taps, *TAPS))
     return hop, taps, (DELAY + taps + 1) * hop
 
 
-class Echo:
+class Wpe:
     """`filters`, (to, from, samples), turn the microphones into their late reverberation."""
 
     def __init__(self, sizes: Sizes, channels: int, known: np.ndarray | None) -> None:
-        self._hop, taps, self._length = echo_layout(sizes.rate, channels)
+        self._hop, taps, self._length = wpe_layout(sizes.rate, channels)
         self._size, self._seconds = OVERLAP * self._hop, self._hop / sizes.rate
         bins = min(self._size // 2, HIGHEST_HZ * self._size // sizes.rate) // ALIGN * ALIGN
-        self._predictor = Predictor(bins, channels, DELAY, taps, sizes.threads)
+        self._predictor = WpePredictor(bins, channels, DELAY, taps, sizes.threads)
         self._before: np.ndarray = np.zeros((self._predictor.reach, channels, bins), np.complex64)
         self._young: list[tuple[np.ndarray, np.ndarray]] = []
         self._powers = np.zeros((3, bins))
@@ -48,7 +48,9 @@ class Echo:
         self.filters = known
         self._transformed: tuple[np.ndarray, np.ndarray] | None = None
 
-    def hear(self, read: Reader, start: int, end: int, held_notes: bool, noise: np.ndarray) -> bool:
+    def update(
+        self, read: Reader, start: int, end: int, held_notes: bool, noise: np.ndarray
+    ) -> bool:
         """`noise` is its power in frames of any length. Returns whether the filters changed."""
         hop, predictor, reach = self._hop, self._predictor, self._predictor.reach
         start, end = start - start % hop, end - end % hop

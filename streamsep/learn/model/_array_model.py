@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._core import onsets, scene
-from ..._core.engine import Seating
+from ..._core.engine import GateModel
 from ..._core.rows import floats, mean_power
 from ...bss._stft import analyze
 from .._sizes import Sizes
 from ..features._signature import covariances_of, signatures_of
-from ._bank import Voice, trace
-from ._spatial_model import Learned, Statistics, broadly
+from ._bank import SpatialCovariance, trace
+from ._spatial_model import SpatialModel, Statistics, smoothed_spectrum
 
 ITERATIONS = 3
 MOST_RUMBLE = 3  # against the power above it. More is a thump or a hum, and nobody's voice.
@@ -40,12 +40,12 @@ def _shares_above(sources: np.ndarray, mixture: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Speakers(Learned):
+class BankModel(SpatialModel):
     """One entry a person. In a state of version 2, one who had changed seat has several."""
 
     microphones: tuple[int, ...]
     owners: tuple[int, ...]
-    voices: tuple[Voice, ...]
+    voices: tuple[SpatialCovariance, ...]
     noise: np.ndarray
 
     @property
@@ -55,8 +55,8 @@ class Speakers(Learned):
     def outputs(self, sizes: Sizes) -> list[int]:
         return sorted(set(self.owners))
 
-    def outgrows(self, fitted: Learned | None, sizes: Sizes) -> bool:
-        if not isinstance(fitted, Speakers) or fitted.owners != self.owners:
+    def needs_refit(self, fitted: SpatialModel | None, sizes: Sizes) -> bool:
+        if not isinstance(fitted, BankModel) or fitted.owners != self.owners:
             return True
         longer = REFIT_SECONDS * sizes.rate / sizes.hop
         return any(
@@ -66,7 +66,10 @@ class Speakers(Learned):
 
     def _spectra(self) -> list[np.ndarray]:
         noise = trace(self.noise)
-        return [broadly(np.maximum(v.spectrum - noise, 0.05 * v.spectrum)) for v in self.voices]
+        return [
+            smoothed_spectrum(np.maximum(v.spectrum - noise, 0.05 * v.spectrum))
+            for v in self.voices
+        ]
 
     def _parts(self) -> np.ndarray:
         """The packed covariance of each owner, as if all spoke at once, and last the noise's."""
@@ -79,17 +82,17 @@ class Speakers(Learned):
 
 
 @dataclass(frozen=True)
-class Talkers(Speakers):
+class ArrayModel(BankModel):
     """Those whom all the microphones hear."""
 
     whitening: np.ndarray
     signatures: np.ndarray
     heard: np.ndarray  # the weight behind each bin of a signature
-    timbres: np.ndarray | None  # see VOICE_SIZE; states before version 3 have none
+    embeddings: np.ndarray | None  # see VOICE_SIZE; states before version 3 have none
 
-    def seating(self) -> Seating:
+    def gate_model(self) -> GateModel:
         short = slice(onsets.BINS)
-        return Seating(
+        return GateModel(
             self.owners, self.microphones, self.whitening[short], self.signatures[:, short]
         )
 
@@ -111,7 +114,7 @@ class Talkers(Speakers):
         spectra, audible = analyze(audio, sizes.size), audible[:, list(self.owners)]
         images, rows = self.locate(channels)
         at_images = slice(None) if len(images) == len(channels) else images
-        rest, bins = spectra[:, rows], sizes.voice_bins
+        rest, bins = spectra[:, rows], sizes.bank_bins
         if len(heard := np.flatnonzero(audible.any(axis=0))):
             known = np.stack([*(self.voices[n].covariance for n in heard), self.noise])
             at = np.tile(rows, (len(heard), 1))
@@ -133,7 +136,7 @@ class Talkers(Speakers):
         if sizes.keeps_noise:
             out[:, -1, at_images] = rest
 
-    def heard_by(self, microphones: tuple[int, ...]) -> "Talkers | None":
+    def restricted_to(self, microphones: tuple[int, ...]) -> "ArrayModel | None":
         if not {*microphones} < {*self.microphones}:
             return None
         kept = [self.microphones.index(m) for m in microphones]

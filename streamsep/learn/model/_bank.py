@@ -45,7 +45,7 @@ def unit(packed: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Tally:
+class CovarianceSums:
     """Sums over frames."""
 
     covariance: np.ndarray | float = 0.0
@@ -54,11 +54,11 @@ class Tally:
     alone: float = 0
     heard: float = 0
 
-    def then(self, later: "Tally", memory: float) -> "Tally":
+    def then(self, later: "CovarianceSums", memory: float) -> "CovarianceSums":
         if not later.heard:
             return self
         kept = 1 / (1 + later.frames / memory)
-        return Tally(
+        return CovarianceSums(
             kept * self.covariance + later.covariance,
             kept * self.power + later.power,
             kept * self.frames + later.frames,
@@ -68,16 +68,16 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Voice:
+class SpatialCovariance:
     covariance: np.ndarray  # packed, with a mean of one on the diagonal
     spectrum: np.ndarray  # the mean power while it sounds
     frames: float = 0  # that are remembered
     alone: float = 0  # frames ever in which nobody else was heard
     heard: float = 0  # frames ever
 
-    def tally(self) -> Tally:
+    def stats(self) -> CovarianceSums:
         level = self.frames * np.sqrt(self.spectrum)
-        return Tally(
+        return CovarianceSums(
             self.covariance * level,
             self.frames * self.spectrum,
             self.frames,
@@ -86,7 +86,7 @@ class Voice:
         )
 
 
-class Noise:
+class NoiseCovariance:
     """The covariance of the points that lie near the lowest level of the last seconds."""
 
     def __init__(self, covariance: np.ndarray) -> None:
@@ -94,7 +94,7 @@ class Noise:
         self._count = np.where(trace(covariance) > 0, np.float32(NOISE_FRAMES / 4), np.float32(0))
         self._lows: deque[np.ndarray] = deque(maxlen=FLOOR_UPDATES)
 
-    def hear(self, spectra: np.ndarray, levels: np.ndarray) -> None:
+    def update(self, spectra: np.ndarray, levels: np.ndarray) -> None:
         levels = box(levels, NOISE_BINS)
         self._lows.append(levels.min(axis=0))
         ceiling = NOISE_OVER_FLOOR * np.min(self._lows, axis=0)
@@ -108,14 +108,14 @@ class Noise:
         self.covariance = sums / (self._count + 1e-10)
 
 
-class Voices:
+class SourceBank:
     """By output. Frames wait here until it is certain who spoke; `voices` already count them."""
 
     def __init__(self, sizes: Sizes, channels: int) -> None:
         self._sizes = sizes
-        self.voices: dict[int, Voice] = {}
-        self.noise = Noise(np.zeros((channels, channels, sizes.voice_bins), np.float32))
-        self._settled: dict[int, Tally] = {}
+        self.voices: dict[int, SpatialCovariance] = {}
+        self.noise = NoiseCovariance(np.zeros((channels, channels, sizes.bank_bins), np.float32))
+        self._settled: dict[int, CovarianceSums] = {}
         self._guesses: dict[int, np.ndarray] = {}
         self._postures: dict[int, deque[tuple[int, np.ndarray]]] = {}  # position, and sum
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
@@ -130,14 +130,14 @@ class Voices:
     def positions(self) -> np.ndarray:
         return np.concatenate([np.zeros(0, int), *(batch[0] for batch in self._waiting)])
 
-    def add(self, output: int, voice: Voice) -> None:
+    def add(self, output: int, voice: SpatialCovariance) -> None:
         """Its covariance serves as a guess until it has frames of its own."""
         if output in self.voices:
-            self._settled[output] = self._settled[output].then(voice.tally(), np.inf)
+            self._settled[output] = self._settled[output].then(voice.stats(), np.inf)
             self.voices[output] = self._voice(output, self._settled[output], 0)
             return
         self.voices[output], self._guesses[output] = voice, unit(voice.covariance)
-        self._settled[output], self._postures[output] = voice.tally(), deque()
+        self._settled[output], self._postures[output] = voice.stats(), deque()
 
     def adopt(self, output: int, covariance: np.ndarray) -> None:
         """Takes what the chain found for somebody who was only heard with others."""
@@ -145,7 +145,10 @@ class Voices:
             self.remove(output)
         frames = 2 * YOUNG_FRAMES
         self.add(
-            output, Voice(unit(covariance) + self._loading, trace(covariance), frames, 0, frames)
+            output,
+            SpatialCovariance(
+                unit(covariance) + self._loading, trace(covariance), frames, 0, frames
+            ),
         )
 
     def remove(self, output: int) -> None:
@@ -166,7 +169,7 @@ class Voices:
         self._waiting = [(a, b, c) for a, b, c in batches if len(a)]
         self._unheard = 0
 
-    def around(self, output: int, position: int) -> Voice | None:
+    def around(self, output: int, position: int) -> SpatialCovariance | None:
         """As it was heard near that position, if it was."""
         reach = POSTURE_REACH * self._sizes.rate
         if not any(abs(at - position) < reach for at, _ in self._postures.get(output, ())):
@@ -180,7 +183,7 @@ class Voices:
         """Who is `audible`, and may be `taught`: (frames, outputs), at `positions`."""
         positions, spectra, levels = map(np.concatenate, zip(*self._waiting, strict=True))
         if unheard := sum(len(batch[0]) for batch in self._waiting[::-1][: self._unheard]):
-            self.noise.hear(spectra[-unheard:], levels[-unheard:])
+            self.noise.update(spectra[-unheard:], levels[-unheard:])
         old, self._unheard = int(np.searchsorted(positions, settled_before)), 0
         self._waiting = [(positions[old:], spectra[old:], levels[old:])][: len(positions) - old]
         if not (heard := [output for output in self.voices if taught[:, output].any()]):
@@ -218,7 +221,7 @@ class Voices:
                         weights[among] *= own[frames[among], output]
                 split = int(np.searchsorted(frames, old))
                 ripe, fresh = (
-                    self._tally(spectra, levels, say, frames[cut], weights[cut], ~among[cut])
+                    self._stats(spectra, levels, say, frames[cut], weights[cut], ~among[cut])
                     for cut in (slice(split), slice(split, None))
                 )
                 self._renew(output, ripe, fresh, positions, old, for_good=not remaining)
@@ -266,7 +269,7 @@ class Voices:
         squares = np.square(variances.transpose(1, 0, 2) / total)
         return dict(zip(outputs, squares * squares * squares, strict=True))
 
-    def _tally(
+    def _stats(
         self,
         spectra: np.ndarray,
         levels: np.ndarray,
@@ -274,22 +277,22 @@ class Voices:
         frames: np.ndarray,
         weights: np.ndarray,
         alone: np.ndarray,
-    ) -> Tally:
+    ) -> CovarianceSums:
         """`weights` and `alone` are of those `frames`."""
         if not (total := float(weights.sum())):
-            return Tally()
+            return CovarianceSums()
         first, end = frames[0], frames[-1] + 1
         sums, spread = np.zeros_like(self.noise.covariance), np.zeros_like(say[first:end])
         spread[frames - first] = weights
         powers = np.einsum("ti,ti->i", spread, levels[first:end])
         scene.add_covariances(spectra[first:end], spread * say[first:end], sums)
-        return Tally(sums, powers, total / say.shape[1], float(alone.sum()), len(frames))
+        return CovarianceSums(sums, powers, total / say.shape[1], float(alone.sum()), len(frames))
 
     def _renew(
         self,
         output: int,
-        ripe: Tally,
-        fresh: Tally,
+        ripe: CovarianceSums,
+        fresh: CovarianceSums,
         positions: np.ndarray,
         old: int,
         for_good: bool,
@@ -308,22 +311,22 @@ class Voices:
         )
 
     def _voice(
-        self, output: int, tally: Tally, position: int, fresh: np.ndarray | float = 0
-    ) -> Voice:
-        if not tally.frames or not isinstance(tally.covariance, np.ndarray):
+        self, output: int, stats: CovarianceSums, position: int, fresh: np.ndarray | float = 0
+    ) -> SpatialCovariance:
+        if not stats.frames or not isinstance(stats.covariance, np.ndarray):
             return self.voices[output]
-        sums = PAST * tally.covariance + fresh
+        sums = PAST * stats.covariance + fresh
         for at, posture in self._postures[output]:
             if (seconds := abs(at - position) / self._sizes.rate) < POSTURE_REACH:
                 sums += math.exp(-seconds / POSTURE_SECONDS) * posture
-        doubt = math.exp(-tally.frames / FIRST_GUESS_FRAMES) / (1 + tally.frames)
+        doubt = math.exp(-stats.frames / FIRST_GUESS_FRAMES) / (1 + stats.frames)
         covariance = sums * ((1 - doubt) / (trace(sums) + 1e-30)) + self._loading
         if doubt > LOADING / 10:
             covariance += doubt * self._guesses[output]
-        return Voice(
+        return SpatialCovariance(
             covariance,
-            np.asarray(tally.power / tally.frames),
-            tally.frames,
-            tally.alone,
-            tally.heard,
+            np.asarray(stats.power / stats.frames),
+            stats.frames,
+            stats.alone,
+            stats.heard,
         )

@@ -9,9 +9,9 @@ from ..._core.kernels import padded
 from ...bss._model import power
 from ...bss._stft import analyze, hann
 from .._sizes import Sizes
-from ._array_model import ITERATIONS, Speakers
+from ._array_model import ITERATIONS, BankModel
 from ._bank import shut_tracks
-from ._spatial_model import Learned, Statistics
+from ._spatial_model import SpatialModel, Statistics
 
 LEAST_FRAMES, KNOWN_FRAMES = 4, 16
 # A word that was taken for bleed still gets through, if the others cannot explain it.
@@ -22,7 +22,7 @@ LEFT_BY_FILTERS, OVER_NOISE = 0.6, 3
 
 
 @dataclass(frozen=True)
-class Tracks(Speakers):
+class CloseMicModel(BankModel):
     """What it separates, and what its filters give, is what each track is to lose."""
 
     bled: np.ndarray  # the tracks that hear other talkers
@@ -32,9 +32,9 @@ class Tracks(Speakers):
     def count(self) -> int:
         return sum(voice.frames > LEAST_FRAMES for voice in self.voices)
 
-    def outgrows(self, fitted: Learned | None, sizes: Sizes) -> bool:
-        same = isinstance(fitted, Tracks) and np.array_equal(self.bled, fitted.bled)
-        return not same or super().outgrows(fitted, sizes)
+    def needs_refit(self, fitted: SpatialModel | None, sizes: Sizes) -> bool:
+        same = isinstance(fitted, CloseMicModel) and np.array_equal(self.bled, fitted.bled)
+        return not same or super().needs_refit(fitted, sizes)
 
     def separate(
         self,
@@ -44,7 +44,7 @@ class Tracks(Speakers):
         sizes: Sizes,
         out: np.ndarray,
     ) -> None:
-        bins, tracks = sizes.voice_bins, np.flatnonzero(self.bled)
+        bins, tracks = sizes.bank_bins, np.flatnonzero(self.bled)
         if not len(tracks):
             return
         spectra = analyze(audio, sizes.size)
@@ -55,7 +55,7 @@ class Tracks(Speakers):
         for pattern in np.unique(shut, axis=0):
             # A track that is shut is taken to hear nobody, and its talker to be unheard.
             frames, passing = (shut == pattern).all(axis=1), ~pattern
-            heard_by = (
+            restricted_to = (
                 known
                 * (np.outer(passing, passing) + np.diag(1e-4 * pattern)).astype(np.float32)[
                     :, :, None
@@ -63,14 +63,14 @@ class Tracks(Speakers):
             )
             low = spectra[frames, :, :bins]
             own[frames] = scene.unmix(
-                low, heard_by, activity[frames] * passing, ITERATIONS, at, sizes.threads
+                low, restricted_to, activity[frames] * passing, ITERATIONS, at, sizes.threads
             )
         # Nobody is followed in the rumble, so there anybody may be heard.
         lowest, rumble = slice(sizes.lowest_bin), slice(padded(sizes.lowest_bin))
-        everybody, heard_by = np.ones(activity.shape), np.ascontiguousarray(known[..., rumble])
-        own[..., lowest] = scene.unmix(spectra[..., rumble], heard_by, everybody, ITERATIONS, at)[
-            ..., lowest
-        ]
+        everybody, restricted_to = np.ones(activity.shape), np.ascontiguousarray(known[..., rumble])
+        own[..., lowest] = scene.unmix(
+            spectra[..., rumble], restricted_to, everybody, ITERATIONS, at
+        )[..., lowest]
         own[shut, 0] = spectra[shut, :bins]
         own, heard = own[:, tracks, 0], spectra[:, tracks]
         out[:, tracks, 0, :bins] = heard[:, :, :bins] - own

@@ -19,7 +19,7 @@ CLEAR_LEAD = 4
 SHUT = 40  # a track this far under the loudest is muted or gated, and says nothing
 
 
-class Balance:
+class GainTracker:
     """`gains` and `bleed`, [from, to] after those, are in dB."""
 
     def __init__(self, tracks: int, spacing: float) -> None:
@@ -29,7 +29,7 @@ class Balance:
         self._cross: np.ndarray | float = 0.0
         self._seconds = fft.fftfreq(LAGS, spacing)
 
-    def hear(self, units: np.ndarray, levels: np.ndarray, above: np.ndarray) -> None:
+    def update(self, units: np.ndarray, levels: np.ndarray, above: np.ndarray) -> None:
         """A moment's phases (tracks, bins), and its levels, as they are and above the noise."""
         leader = int((levels - self.gains).argmax())
         kept, self._leader = KEPT * (leader == self._leader), leader

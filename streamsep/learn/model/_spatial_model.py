@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..._core.engine import Seating
+from ..._core.engine import GateModel
 from .._sizes import Sizes
 
 SPREAD_BINS = 64
@@ -21,7 +21,7 @@ class Statistics(NamedTuple):
     scale: np.ndarray | float  # for the fitted filters: (outputs, images, channels, taps)
 
 
-class Learned(ABC):
+class SpatialModel(ABC):
     microphones: tuple[int, ...]  # the channels that it covers
     routes: tuple[int, ...] = ()  # each output's channel, if those need no separating
 
@@ -45,15 +45,15 @@ class Learned(ABC):
     def statistics(self, rows: list[int], sizes: Sizes) -> Statistics | None:
         """For the images at those of its own microphones."""
 
-    def outgrows(self, fitted: "Learned | None", sizes: Sizes) -> bool:
+    def needs_refit(self, fitted: "SpatialModel | None", sizes: Sizes) -> bool:
         """Whether filters that were fitted to an earlier one are worth fitting again."""
         return fitted is not self
 
-    def heard_by(self, microphones: tuple[int, ...]) -> "Learned | None":
+    def restricted_to(self, microphones: tuple[int, ...]) -> "SpatialModel | None":
         """The same through some of its microphones, for when the others have failed."""
         return None
 
-    def seating(self) -> Seating | None:
+    def gate_model(self) -> GateModel | None:
         """For the audio thread's gate."""
         return None
 
@@ -71,12 +71,12 @@ class Learned(ABC):
         return covered, [self.microphones.index(channels[place]) for place in covered]
 
 
-class Lesson(NamedTuple):
+class SavedState(NamedTuple):
     """All that a saved state holds."""
 
-    learned: Learned
-    echo: np.ndarray | None = None  # see `Echo.filters`
+    learned: SpatialModel
+    echo: np.ndarray | None = None  # see `Wpe.filters`
 
 
-def broadly(spectrum: np.ndarray) -> np.ndarray:
+def smoothed_spectrum(spectrum: np.ndarray) -> np.ndarray:
     return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)
