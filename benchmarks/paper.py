@@ -9,14 +9,16 @@ import argparse
 import time
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from unittest import mock
 
 from common import CORPUS, load, scorer, through_stft
 
 import numpy as np
 
 from streamsep import bss, separate
-from streamsep.learn.blind import _ilrma_fastmnmf as _chain
+from streamsep.learn._config import PRESETS
 
 ITERATIONS = 300
 SECONDS = 8  # the first half of each song, which halves the time that the 480 runs take
@@ -87,9 +89,13 @@ def stream() -> None:
 
     defaults = gains("paper", "file")
     print(f"defaults: {np.mean(defaults):.1f} dB, sd of songs {np.std(defaults, ddof=1):.1f}")
-    for weights in ((1e-12, 1e-12), _chain.PRIOR_WEIGHTS, (100, 10)):
-        _chain.PRIOR_WEIGHTS = weights
-        print(f"block mode, λ {weights}: {np.mean(gains('scenes', 'block', '*2-[or]*')):.1f} dB")
+    preset = PRESETS["block"]
+    for weights in ((1e-12, 1e-12), preset.blind.prior_weights, (100, 10)):
+        config = replace(preset, blind=replace(preset.blind, prior_weights=weights))
+        with mock.patch.dict(PRESETS, block=config):
+            print(
+                f"block mode, λ {weights}: {np.mean(gains('scenes', 'block', '*2-[or]*')):.1f} dB"
+            )
 
 
 if __name__ == "__main__":

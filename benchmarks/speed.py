@@ -26,7 +26,7 @@ from streamsep import bss, separate
 from streamsep._core.kernels import LEVELS, chosen_level
 from streamsep.bss._frames import Frames
 from streamsep.bss._model import Model, near_one_hot
-from streamsep.stream._settings import MODES
+from streamsep.learn._config import PRESETS
 
 BINS, FRAMES, BASES = 513, 512, 8
 ROUNDS = 3
@@ -131,9 +131,9 @@ def scenes() -> None:
     """The peer gets the bases of live and block mode. File mode has more, to the peer's benefit."""
     mix, _, rate = load(CORPUS / "scenes" / "talk2-office")
     cpu = partial(seconds, clock=time.process_time)
-    peer = partial(offline_peer, mix, rate, 2, MODES["block"].bases)
+    peer = partial(offline_peer, mix, rate, 2, PRESETS["block"].mode.bases)
     theirs = min(cpu(partial(peer, dtype)) for dtype in (np.complex64, np.complex128))
-    for mode in MODES:
+    for mode in PRESETS:
         ours = cpu(partial(separate, mix, rate, mode=mode))
         speed = len(mix) / rate / ours
         print(f"{mode}: {ours / theirs:.2f} of the peer's time, {speed:.1f}x real time")

@@ -308,26 +308,21 @@ static void run_routines(ss_level level, int M, int size) {
     float *lags = filled(3 * M, 0, 0), *heights = filled(3 * M, 0, 0);
     REQUIRE(!routines->find_peaks(&plan, spectra, M, size / 2, NULL, 1, 3, lags, heights));
 
-    const ss_onset_detector detector = {M,
-                                        bins,
-                                        3,
-                                        WIDTH,
-                                        1,
-                                        (int32_t[]){1, 0},
-                                        filled(2 * bins + 1, 0, 0),
-                                        filled(2 * bins, 0, 0),
-                                        filled(WIDTH, 0, 0),
-                                        filled(WIDTH, 0, 0)};
+    float *floor = filled(2 * bins + 1, 0, 0), *recent = filled(2 * bins, 0, 0);
+    const ss_onset_detector detector = {M,     bins,  3, WIDTH, 1, 2, 5, 1.03f, (int32_t[]){1, 0},
+                                        floor, recent};
     const int points = STEPS * SS_STEP_FRAMES * bins;
     const ss_observed_onsets seen = {filled(points, 0, 0),       filled(points, 0, 0),
                                      filled(STEPS * bins, 0, 0), filled(2 * STEPS * WIDTH, 0, 0),
-                                     filled(STEPS * M, 0, 0),    filled(STEPS, 0, 0)};
+                                     filled(STEPS * M, 0, 0),    filled(STEPS, 0, 0),
+                                     filled(WIDTH, 0, 0),        filled(WIDTH, 0, 0)};
     REQUIRE(!routines->find_onsets(&detector, spectra, STEPS, &seen));
     float *means = filled(points, 0, 0), *energies = filled(COUNT * M, 0, 0);
     routines->box(seen.levels, points / bins, bins, 9, means);
     uint8_t *faults = (uint8_t *)filled((COUNT * SS_FAULTS * M + 3) / 4, 0, 0);
-    REQUIRE(!routines->find_faults(&(ss_inspection){M, hop, bins, 3, bins, {1, 2}, 2}, samples,
-                                   spectra, COUNT, faults, filled(COUNT, 0, 0), energies));
+    const ss_fault_limits limits = {1e-5, 0.02, 1e-4, 0.2, 0.1, 20, 4e-3f, 3};
+    REQUIRE(!routines->find_faults(&(ss_inspection){M, hop, bins, 3, bins, {1, 2}, 2, limits},
+                                   samples, spectra, COUNT, faults, filled(COUNT, 0, 0), energies));
     if (prints(level))
         printf("%g %g %g %g %g\n", norm(spectra, 2 * COUNT * M * bins), norm(again, M * length),
                norm(heights, 3 * M), norm(means, points), norm(energies, COUNT * M));

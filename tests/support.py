@@ -23,7 +23,11 @@ from streamsep._simulation import (
     seat_images,
     voice,
 )
+from streamsep.bss._stft import analyze
 from streamsep.files._reading import Recording
+from streamsep.learn.frontend._framing import Batch
+from streamsep.stream._keywords import AllKeywords, with_defaults
+from streamsep.stream._settings import checked_settings
 
 RATE = 8000
 ROOT = Path(__file__).resolve().parents[1]
@@ -173,3 +177,28 @@ def wait_until(condition, seconds=30):
     while not condition():
         assert time.monotonic() < deadline, "it did not happen"
         time.sleep(0.005)
+
+
+def sizes_for(channels, sources="auto", mode="block", rate=RATE, **keywords):
+    """The settings that the learner's stages are made with."""
+    given = with_defaults(keywords, AllKeywords, "Separator")
+    return checked_settings(rate, channels, sources, mode, False, 0, given)
+
+
+def reader(audio):
+    """Reads between any two positions, with silence outside the audio."""
+
+    def read(start, end):
+        index = np.arange(start, end)
+        inside = (index >= 0) & (index < len(audio))
+        return (audio.take(index, axis=0, mode="clip") * inside[:, None]).astype(np.float32)
+
+    return read
+
+
+def batches(audio, sizes, frames=8):
+    """The audio as the stages get it."""
+    read, ends = reader(audio), np.arange(sizes.hop, len(audio) + 1, sizes.hop)
+    for positions in np.split(ends, range(frames, len(ends), frames)):
+        part = read(positions[0] - sizes.size, positions[-1])
+        yield Batch(part, analyze(part, sizes.size), positions, positions > 0, positions[:0])

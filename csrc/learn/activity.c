@@ -1,4 +1,4 @@
-/* Who speaks in each moment, from the evidence in the moments around it. */
+/* Who speaks in each short frame, from the evidence in the frames around it. */
 #include <stdlib.h>
 #include <string.h>
 
@@ -22,22 +22,23 @@ static int stands_out(const float *row, int width, int column, float least, floa
     return row[column] > share * total;
 }
 
-ss_result ss_decide_activity(const ss_activity_rule *rule, const float *support, int count,
-                             int width, uint8_t *verdicts) {
+ss_result ss_decide_activity(const ss_activity_rule *rule, const float *evidence, int count,
+                             int width, uint8_t *active) {
     float *nearby = malloc(sizeof(float) * count * width + 1);
     if (!nearby) return SS_NO_MEMORY;
-    ss_summed(support, count, width, rule->reach, rule->reach, nearby);
-    memset(verdicts, 0, (size_t)count * width);
-    const float enough = rule->enough * (float)(2 * rule->reach + 1);
+    ss_summed(evidence, count, width, rule->reach, rule->reach, nearby);
+    memset(active, 0, (size_t)count * width);
+    const float enough = rule->threshold * (float)(2 * rule->reach + 1);
     for (int n = 0; n < width; n++)
         for (int j = 0, last = -1, marked = 0; j < count; j++) {
-            if (!stands_out(support + j * width, width, n, 0.7f * rule->enough, rule->share) ||
+            if (!stands_out(evidence + j * width, width, n, rule->instant_share * rule->threshold,
+                            rule->share) ||
                 !stands_out(nearby + j * width, width, n, enough, rule->share))
                 continue;
             const int goes_on = last >= 0 && j - last - 1 <= rule->gap;
             if (!goes_on && marked < j - rule->lead) marked = j - rule->lead;
             for (last = j; marked <= j + rule->tail && marked < count; marked++)
-                verdicts[marked * width + n] = 1;
+                active[marked * width + n] = 1;
         }
     free(nearby);
     return SS_OK;

@@ -25,31 +25,43 @@ typedef struct {
 
 enum { SS_STEP_FRAMES = 4, SS_LATER_FRAMES = 3 };
 
-/* Short frames, of `bins` bins. Directions are taken from `width` of them, from `first` on. */
+/* For onset frames of `bins` bins. TDOAs are taken from `width` of them, from `first` on. */
 typedef struct {
     int channels, bins, first, width, pairs;
-    const int32_t *ends;      /* [2][pairs]: their channels */
-    float *floor;             /* as for `follow_floor` */
-    float *recent;            /* [2][bins]: fading means of the last frames */
-    float *coherence, *tails; /* [pairs][width] and [width]: sums over the points that fade */
+    float over_recent, over_floor; /* an onset exceeds these multiples of `recent` and `floor` */
+    float floor_rise;
+    const int32_t *ends; /* [2][pairs]: their channels */
+    float *floor;        /* the state of `follow_floor` */
+    float *recent;       /* [2][bins]: fading means of the last frames */
 } ss_onset_detector;
 
 typedef struct {
     float *levels, *onsets; /* [frames][bins]: the mean power, and the share of it that is new */
-    float *floors;          /* [glimpses][bins] */
-    float *cross;           /* complex [glimpses][pairs][width]: sums of the onsets' phases */
-    float *decibels;        /* [glimpses][channels]: the onsets' levels, against their mean */
-    float *lasting;         /* [glimpses]: the share of the onsets that SS_LATER_FRAMES leave */
+    float *floors;          /* [steps][bins] */
+    float *cross;    /* complex [steps][pairs][width]: the onsets' summed PHAT cross-spectra */
+    float *decibels; /* [steps][channels]: the onsets' levels, against their mean */
+    float *lasting;  /* [steps]: the share of the onsets that is left SS_LATER_FRAMES later */
+    /* [pairs][width] and [width]. The points of reverberant tails add their phases' cosines, and
+     * ones. */
+    float *coherence, *tails;
 } ss_observed_onsets;
 
 /* The kinds that one frame can show. */
 enum { SS_DEAD, SS_COPIED, SS_CLIPPED, SS_CORRUPT, SS_OFFSET, SS_HUM, SS_WEAK, SS_FAULTS };
 
+/* `FaultConfig` in learn/_config.py gives the units and reasons. */
+typedef struct {
+    double dead_share, weak_share, copy_residue_share, offset_share, hum_share, hum_over_rumble;
+    float least_clipping;
+    int flat_pairs;
+} ss_fault_limits;
+
 typedef struct {
     int channels, hop, bins; /* a frame is four hops */
     int lowest, highest;     /* the bins that count, and the first above them */
     int mains[2];            /* those of 50 and 60 Hz */
-    float ceiling;
+    float ceiling;           /* samples beyond it are corrupt */
+    ss_fault_limits limits;
 } ss_inspection;
 
 /* From ss_shares or ss_cluster. */
@@ -91,9 +103,10 @@ typedef struct {
     void (*distances)(const float *columns, const float *shares, int size, int count, float most,
                       float *out);
 
-    /* The lowest level that each bin of levels[count][bins] has lately had, with a row a glimpse.
-     * state[2 * bins + 1] starts as zeros. */
-    void (*follow_floor)(float *state, const float *levels, int count, int bins, float *floors);
+    /* The lowest level that each bin of levels[count][bins] has lately had, with a row a step.
+     * It may `rise` by that factor a step. state[2 * bins + 1] starts as zeros. */
+    void (*follow_floor)(float *state, float rise, const float *levels, int count, int bins,
+                         float *floors);
     /* Of the complex spectra[count * SS_STEP_FRAMES + SS_LATER_FRAMES][channels][bins]. */
     ss_result (*find_onsets)(const ss_onset_detector *, const float *spectra, int count,
                              const ss_observed_onsets *out);
@@ -122,47 +135,62 @@ typedef struct {
 /* NULL for a level that this processor lacks. */
 const ss_routines *ss_routines_for(ss_level level);
 
-/* ---- Timeline: who speaks in each moment ---- */
+/* ---- Activity: who speaks in each short frame ---- */
 
 /* Sums of values[count][width] over the rows from `before` earlier to `after` later. */
 void ss_summed(const float *values, int count, int width, int before, int after, float *sums);
 
-/* See `Standard` in the Python package. */
+/* See `ActivityRule` in learn/_config.py. */
 typedef struct {
     int reach;
-    float enough, share;
+    float threshold, share;
     int gap, lead, tail;
+    float instant_share;
 } ss_activity_rule;
 
-/* support[count][width] to verdicts of the same shape. */
-ss_result ss_decide_activity(const ss_activity_rule *rule, const float *support, int count,
-                             int width, uint8_t *verdicts);
+/* evidence[count][width] to booleans of the same shape. */
+ss_result ss_decide_activity(const ss_activity_rule *rule, const float *evidence, int count,
+                             int width, uint8_t *active);
 
-/* ---- Kinship: which stints are one person's ---- */
+/* ---- Speaker clustering: which tracklets are one speaker's ---- */
 
-/* A voice is the sums of the cepstra and their count, then the same for the logarithm of the pitch.
- */
+/* An embedding is the sums of the cepstra and their weight, then the same for the log pitch. */
 enum { SS_CEPSTRA = 26, SS_EMBEDDING_SIZE = SS_CEPSTRA + 3 };
 
-/* In the order of their starts. Bearings have `size` values, in steps. */
+/* See `SpeakerModel` in learn/_config.py. */
+typedef struct {
+    double prior_nats;
+    double steady_variance, lean_variance, observation_variance, lean_seconds, seats;
+    double jump_chance, two_places_chance, leading_share, fleeting_observations, same_seat_nats;
+    double other_seat_ramp[2], unbroken_seconds[2], walked_ramp[2], turn_nats;
+    double cepstrum_variances[3], pitch_variances[3], pitch_nats, same_place_ramp[2];
+    double reverb_slope_nats, reverb_kept_cosine, reverb_change_chance, reverb_rest_chance;
+    double reverb_most_nats, reverb_worth_nats, reverb_even_cosine, reverb_observations;
+} ss_speaker_model;
+
+/* In the order of their starts. TDOA vectors have `size` entries, in the metric's units. */
 typedef struct {
     int count, size;
-    const double *numbers;    /* [count][4]: first and last glimpse, weight, and chance */
-    const double *embeddings; /* [count][SS_EMBEDDING_SIZE] */
-    const float *reverbs;     /* [count][count]: the products of their echo patterns */
-    const float *tips;        /* [count][2][size]: the bearings at the start and at the end */
-    const float *shares;      /* [size], and `most`, as for `distances` */
-    float most, *distances;   /* [count][count]; those of a walker's stints are shortened */
+    /* [count][4]: the first and last step, the observations, and the sum of each reverberation
+     * feature's product with itself. */
+    const double *numbers;
+    const double *embeddings;     /* [count][SS_EMBEDDING_SIZE] */
+    const float *reverb_products; /* [count][count]: of their reverberation signatures */
+    const float *ends;            /* [count][2][size]: the TDOAs at the start and at the end */
+    const float *weights;         /* [size], and `most_distance`, as for `distances` */
+    float most_distance;
+    float *distances; /* [count][count]; those along somebody's walk are shortened in place */
     double step_seconds;
-    double doubt; /* what it takes to believe that somebody has changed seat */
+    double move_nats; /* the cost of believing that somebody has changed seat */
 } ss_tracklets;
 
-/* Joins groups[count], which are numbered with no gaps, while that pays, but never those of the
- * stints apart[pairs][2]. leads[count] get each stint's share of what was sighted in its time. For
- * each two of the groups that are left, `evidence` gets how much likelier they are one person, as a
- * logarithm, and `moved` how surely they sit in different places. */
-ss_result ss_cluster_speakers(const ss_tracklets *tracklets, int32_t *groups, const int32_t *apart,
-                              int pairs, double *leads, double *evidence, double *moved);
+/* Merges clusters[count], which are numbered with no gaps, while any score is positive, but never
+ * those of the tracklets apart[pairs][2]. dominance[count] gets each tracklet's share of the
+ * observations in its time. For each two of the clusters that are left, `scores` gets the log
+ * likelihood ratio that they are one speaker, and `moved` how surely they sit apart. */
+ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets *tracklets,
+                              int32_t *clusters, const int32_t *apart, int pairs, double *dominance,
+                              double *scores, double *moved);
 
 /* cffi: end */
 

@@ -1,67 +1,43 @@
-/* Weighs whether groups of stints are one person, and joins those that are.
+/* Agglomerative clustering of tracklets into speakers.
  *
- * Three witnesses each give the logarithm of a likelihood ratio. The path: a head drifts, seldom
- * jumps, and is never in two places. The voice. And the room's echoes. */
+ * The score of two clusters is the log likelihood ratio that they are one speaker. It sums three
+ * cues: the path of their TDOAs (a head drifts, seldom jumps, and is never in two places), their
+ * speaker embeddings, and their reverberation signatures. learn/_config.py holds the values. */
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
 
 #include "routines.h"
 
-static const double ONE_FEWER = 1.8; /* what it is worth to need one person less */
-
-/* The path. Variances are in squared steps of a bearing: at once, added after a long rest, and
- * added for one sighting. */
-static const double STEADY = 1, LEANING = 2.5, BLUR = 1.5, LEANING_SECONDS = 6;
-/* How much likelier the same spot is for the same person than for anybody. */
-static const double SEATS = 5;
-/* The chances of any bearing: after a pause, and without one. */
-static const double JUMP = 0.005, TWO_PLACES = 0.0005;
-static const double LEADING = 0.9, FLEETING = 2;
-/* The most that a path can prove, since two may sit in one direction. */
-static const double SAME_SEAT = 2.5;
-/* The distance of two groups, against the spread within them. */
-static const double OTHER_SEAT[] = {0.6, 1.6};
-/* One who walks leaves a stint where the next begins: the seconds between the two, and the distance
- * of their ends against that of their middles. */
-static const double UNBROKEN[] = {-0.5, 0.8}, WALKED[] = {0.3, 0.6};
-static const double ONE_LABEL = 0.7; /* saved wherever the two would take turns */
-
-/* The voice. Variances: between people; within one, from place and mood; and of one glimpse. */
-static const double TIMBRE[] = {0.11, 0.035, 2.7}, PITCH[] = {0.04, 0.006, 0.1};
-
-/* The echoes. Their likeness is a cosine. */
-static const double REVERB_SLOPE = 8, REVERB_KEPT = 0.6, REVERB_CHANGE = 0.4, REVERB_MOST = 8;
-static const double REVERB_WORTH = 4, REVERB_EVEN = 0.65, REVERB_SIGHTINGS = 5;
-/* Laughing or shouting changes a voice, so it parts two groups only as far as their places differ.
- */
-static const double SAME_PLACE[] = {0.65, 0.85};
-
+/* A row of ss_tracklets.numbers. */
 typedef struct {
-    double start, end, weight, chance;
+    double start, end, weight, self_products;
 } tracklet;
 
 typedef struct {
-    double embedding[SS_EMBEDDING_SIZE], weight, chance;
-    int latest;        /* stint */
-    int best, renamed; /* groups: the one that is most like it, and its own next number */
-} group;
+    double embedding[SS_EMBEDDING_SIZE], weight, self_products;
+    int latest;           /* tracklet */
+    int best, renumbered; /* clusters: the one that scores highest with it, and its next number */
+} cluster;
 
-/* Sums over the stints of one group, and those of another. */
+/* Sums over the tracklets of one cluster and those of another. */
 typedef struct {
-    double reverbs, distance, handovers, walks, tdoa_gain, reverb_gain;
-} couple;
+    double reverb_products, distance;
+    double handovers, walks;       /* where one tracklet begins as the other ends */
+    double tdoa_nats, reverb_nats; /* what the transitions gain if the clusters are merged */
+} cluster_pair;
 
 typedef struct {
+    const ss_speaker_model *model;
     const ss_tracklets *given;
     const tracklet *tracklets;
-    int count, group_count;
-    int32_t *members; /* each stint's group */
-    double *say, *sizes;
-    float *walked; /* [count][count]; negative unless one stint begins as the other ends */
-    group *groups;
-    couple *couples;
-} scorer;
+    int count, cluster_count;
+    int32_t *members;            /* each tracklet's cluster */
+    double *reliability, *norms; /* of each tracklet, and of its reverberation signature */
+    float *walked; /* [count][count]; negative unless one tracklet begins as the other ends */
+    cluster *clusters;
+    cluster_pair *pairs;
+} clustering;
 
 static double clamped(double value, double least, double most) {
     return value > least ? (value < most ? value : most) : least;
@@ -71,106 +47,118 @@ static double ramp(double value, const double ends[2]) {
     return clamped((value - ends[0]) / (ends[1] - ends[0]), 0, 1);
 }
 
-/* The length of an echo pattern, without the part that any glimpses would have. */
-static double reverb_size(double square, double chance) {
-    return sqrt(fmax(square - chance, chance / 2) + 1e-9);
+/* The norm of a sum of features, without the products of each with itself, which noise has too. */
+static double reverb_norm(double square, double self_products) {
+    return sqrt(fmax(square - self_products, self_products / 2) + 1e-9);
 }
 
-/* Shortens the distance from a stint to the next, as far as somebody walked between them. */
-static float walk(const ss_tracklets *given, int earlier, int later) {
-    const float *from = given->tips + (2 * earlier + 1) * given->size;
-    const float *to = given->tips + 2 * later * given->size;
+/* Returns how surely somebody walked from one tracklet to the next, and shortens their distance by
+ * as much. */
+static float walk(const clustering *self, int earlier, int later) {
+    const ss_tracklets *given = self->given;
+    const float *from = given->ends + (2 * earlier + 1) * given->size;
+    const float *to = given->ends + 2 * later * given->size;
     float *distance = given->distances + earlier * given->count + later, gap = 0;
     for (int d = 0; d < given->size; d++)
-        gap += given->shares[d] * fminf((from[d] - to[d]) * (from[d] - to[d]), given->most);
-    const float walked = 1 - (float)ramp(gap / (*distance + 1e-9), WALKED);
+        gap +=
+            given->weights[d] * fminf((from[d] - to[d]) * (from[d] - to[d]), given->most_distance);
+    const float walked = 1 - (float)ramp(gap / (*distance + 1e-9), self->model->walked_ramp);
     *distance -= walked * (*distance - gap);
     return walked;
 }
 
-static void meet(scorer *self, double *leads) {
+/* Works out all that does not depend on the clusters. */
+static void prepare_tracklets(clustering *self, double *dominance) {
+    const ss_speaker_model *model = self->model;
     const int count = self->count;
     for (int a = 0; a < count; a++) {
         const tracklet *one = self->tracklets + a;
-        double sighted = 0;
+        double observed = 0;
         for (int b = 0; b < count; b++) {
             const tracklet *other = self->tracklets + b;
             const double rest = (other->start - one->end - 1) * self->given->step_seconds;
-            const int follows = b > a && rest > UNBROKEN[0] && rest < UNBROKEN[1];
-            self->walked[a * count + b] = follows ? walk(self->given, a, b) : -1;
+            const int follows =
+                b > a && rest > model->unbroken_seconds[0] && rest < model->unbroken_seconds[1];
+            self->walked[a * count + b] = follows ? walk(self, a, b) : -1;
             if (other->start > one->end || one->start > other->end) continue;
             const double common = fmin(one->end, other->end) + 1 - fmax(one->start, other->start);
-            sighted += common * other->weight / (other->end + 1 - other->start);
+            observed += common * other->weight / (other->end + 1 - other->start);
         }
-        leads[a] = one->weight / sighted; /* an echo never has much */
-        const double lead = fmin(1, leads[a] / LEADING);
-        self->say[a] = lead * lead * one->weight / (one->weight + FLEETING);
-        self->sizes[a] = reverb_size(self->given->reverbs[a * count + a], one->chance);
+        dominance[a] = one->weight / observed;
+        const double lead = fmin(1, dominance[a] / model->leading_share);
+        self->reliability[a] =
+            lead * lead * one->weight / (one->weight + model->fleeting_observations);
+        self->norms[a] =
+            reverb_norm(self->given->reverb_products[a * count + a], one->self_products);
     }
 }
 
 typedef struct {
-    double tdoa, reverbs;
-} step;
+    double tdoa_nats, reverb_nats;
+} transition;
 
-/* For one person to be at one stint, and next at another. */
-static step weigh_step(const scorer *self, int earlier, int later) {
+/* The log likelihood ratios for one speaker to be at one tracklet, and next at another. */
+static transition score_transition(const clustering *self, int earlier, int later) {
+    const ss_speaker_model *model = self->model;
     const tracklet *from = self->tracklets + earlier, *to = self->tracklets + later;
     const int at = earlier * self->count + later;
     const double rest = (to->start - from->end) * self->given->step_seconds;
-    const double moved = 1 - exp(-fmax(rest + 1, 0) / LEANING_SECONDS);
-    const double blur = 1 / from->weight + 1 / to->weight;
-    const double variance = STEADY + LEANING * moved + BLUR * blur;
-    /* Student's t with five degrees of freedom: a lean is now and then a large one. */
+    const double moved = 1 - exp(-fmax(rest + 1, 0) / model->lean_seconds);
+    const double noise = 1 / from->weight + 1 / to->weight;
+    const double variance =
+        model->steady_variance + model->lean_variance * moved + model->observation_variance * noise;
+    /* Student's t with five degrees of freedom, since a lean is now and then a large one. */
     const double tail = 1 + self->given->distances[at] / variance / 5;
     const double drift = 1 / (tail * tail * tail * sqrt(tail * variance));
-    const double likeness = self->given->reverbs[at] / (self->sizes[earlier] * self->sizes[later]);
-    const double kept =
-        exp(REVERB_SLOPE * (clamped(likeness, 0, 1) - REVERB_KEPT) / (1 + 2 * blur));
-    const double changed = 0.1 + REVERB_CHANGE * moved;
-    return (step){log(SEATS * drift + (rest < 0 ? TWO_PLACES : JUMP)),
-                  log(changed + (1 - changed) * kept)};
+    const double outlier = rest < 0 ? model->two_places_chance : model->jump_chance;
+    const double cosine =
+        self->given->reverb_products[at] / (self->norms[earlier] * self->norms[later]);
+    const double excess = clamped(cosine, 0, 1) - model->reverb_kept_cosine;
+    const double kept = exp(model->reverb_slope_nats * excess / (1 + 2 * noise));
+    const double changed = model->reverb_change_chance + model->reverb_rest_chance * moved;
+    return (transition){log(model->seats * drift + outlier), log(changed + (1 - changed) * kept)};
 }
 
-/* What the steps gain if a stint follows another group's, where that is the later. */
-static void add_steps(scorer *self, int later) {
-    const int own = self->members[later], before = self->groups[own].latest;
-    const step kept = before < 0 ? (step){0, 0} : weigh_step(self, before, later);
-    for (int other = 0; other < self->group_count; other++) {
-        const int earlier = self->groups[other].latest;
+/* For each other cluster that spoke after this tracklet's own last did: what is gained if the
+ * tracklet follows that cluster's instead. */
+static void add_transitions(clustering *self, int later) {
+    const int own = self->members[later], before = self->clusters[own].latest;
+    const transition kept = before < 0 ? (transition){0, 0} : score_transition(self, before, later);
+    for (int other = 0; other < self->cluster_count; other++) {
+        const int earlier = self->clusters[other].latest;
         if (earlier <= before) continue;
-        const step taken = weigh_step(self, earlier, later);
-        const double say = fmin(self->say[earlier], self->say[later]);
-        couple *both = self->couples + other * self->group_count + own;
-        both->tdoa_gain += say * (taken.tdoa + ONE_LABEL - kept.tdoa);
-        both->reverb_gain += say * (taken.reverbs - kept.reverbs);
+        const transition taken = score_transition(self, earlier, later);
+        const double weight = fmin(self->reliability[earlier], self->reliability[later]);
+        cluster_pair *both = self->pairs + other * self->cluster_count + own;
+        both->tdoa_nats += weight * (taken.tdoa_nats + self->model->turn_nats - kept.tdoa_nats);
+        both->reverb_nats += weight * (taken.reverb_nats - kept.reverb_nats);
     }
-    self->groups[own].latest = later;
+    self->clusters[own].latest = later;
 }
 
-static void sum_groups(scorer *self) {
-    const int count = self->count, groups = self->group_count;
-    memset(self->couples, 0, sizeof(couple) * groups * groups);
-    for (int g = 0; g < groups; g++) self->groups[g] = (group){.latest = -1};
+static void sum_clusters(clustering *self) {
+    const int count = self->count, clusters = self->cluster_count;
+    memset(self->pairs, 0, sizeof(cluster_pair) * clusters * clusters);
+    for (int c = 0; c < clusters; c++) self->clusters[c] = (cluster){.latest = -1};
     for (int a = 0; a < count; a++) {
         const tracklet *one = self->tracklets + a;
-        group *own = self->groups + self->members[a];
-        own->weight += one->weight, own->chance += one->chance;
+        cluster *own = self->clusters + self->members[a];
+        own->weight += one->weight, own->self_products += one->self_products;
         for (int e = 0; e < SS_EMBEDDING_SIZE; e++)
             own->embedding[e] += self->given->embeddings[a * SS_EMBEDDING_SIZE + e];
-        add_steps(self, a);
+        add_transitions(self, a);
         for (int b = 0, at = a * count; b < count; b++, at++) {
-            couple *both = self->couples + self->members[a] * groups + self->members[b];
-            both->reverbs += self->given->reverbs[at];
+            cluster_pair *both = self->pairs + self->members[a] * clusters + self->members[b];
+            both->reverb_products += self->given->reverb_products[at];
             both->distance += one->weight * self->tracklets[b].weight * self->given->distances[at];
             if (self->walked[at] >= 0) both->handovers++, both->walks += self->walked[at];
         }
     }
 }
 
-/* For two means, each of `size` sums and their count: one true value, against two that were drawn
- * apart. Nobody knows the mean of all voices in this room, so only the difference counts. */
-static double alike(const double *a, const double *b, int size, const double variances[3]) {
+/* The two-covariance score of two means, each given as `size` sums and their weight: one true value
+ * against two. The mean of all voices in this room is unknown, so only the difference counts. */
+static double score_means(const double *a, const double *b, int size, const double variances[3]) {
     const double for_a = 1 / (a[size] + 1e-9), for_b = 1 / (b[size] + 1e-9);
     const double same = 2 * variances[1] + variances[2] * (for_a + for_b);
     const double other = same + 2 * variances[0];
@@ -179,96 +167,111 @@ static double alike(const double *a, const double *b, int size, const double var
     return (size * log(other / same) - apart * (1 / same - 1 / other)) / 2;
 }
 
-static const couple *couple_of(const scorer *self, int a, int b) {
-    return self->couples + a * self->group_count + b;
+static double score_embeddings(const ss_speaker_model *model, const double *a, const double *b) {
+    const double pitch =
+        score_means(a + SS_CEPSTRA + 1, b + SS_CEPSTRA + 1, 1, model->pitch_variances);
+    return score_means(a, b, SS_CEPSTRA, model->cepstrum_variances) +
+           fmax(pitch, -model->pitch_nats);
 }
 
-static double mean_distance(const scorer *self, int a, int b) {
-    return couple_of(self, a, b)->distance / (self->groups[a].weight * self->groups[b].weight);
+static const cluster_pair *pair_of(const clustering *self, int a, int b) {
+    return self->pairs + a * self->cluster_count + b;
 }
 
-/* From 0 to 1: how surely two groups sit in different places. A walker sits in none. */
-static double have_moved(const scorer *self, int a, int b) {
-    const couple *forth = couple_of(self, a, b), *back = couple_of(self, b, a);
+static double mean_distance(const clustering *self, int a, int b) {
+    return pair_of(self, a, b)->distance / (self->clusters[a].weight * self->clusters[b].weight);
+}
+
+/* From 0 to 1: how surely two clusters sit in different places. Somebody who walks sits in none. */
+static double have_moved(const clustering *self, int a, int b) {
+    const ss_speaker_model *model = self->model;
+    const cluster_pair *forth = pair_of(self, a, b), *back = pair_of(self, b, a);
     const double within = mean_distance(self, a, a) + mean_distance(self, b, b);
-    const double seats = ramp(mean_distance(self, a, b) / (within + STEADY + LEANING), OTHER_SEAT);
+    const double spread = within + model->steady_variance + model->lean_variance;
+    const double seats = ramp(mean_distance(self, a, b) / spread, model->other_seat_ramp);
     return seats * (1 - (forth->walks + back->walks) / fmax(forth->handovers + back->handovers, 1));
 }
 
-static double weigh_groups(const scorer *self, int a, int b, double moved) {
-    const couple *forth = couple_of(self, a, b), *back = couple_of(self, b, a);
-    const group *one = self->groups + a, *other = self->groups + b;
-    const double sizes = reverb_size(couple_of(self, a, a)->reverbs, one->chance) *
-                         reverb_size(couple_of(self, b, b)->reverbs, other->chance);
-    const double likeness = fmin(forth->reverbs / sizes, 1);
-    const double sure = 1 / (1 + REVERB_SIGHTINGS / fmin(one->weight, other->weight));
-    const double path = fmin(forth->tdoa_gain + back->tdoa_gain, SAME_SEAT) +
-                        clamped(forth->reverb_gain + back->reverb_gain, -REVERB_MOST, SAME_SEAT);
-    double embedding = alike(one->embedding, other->embedding, SS_CEPSTRA, TIMBRE);
-    embedding += fmax(
-        alike(one->embedding + SS_CEPSTRA + 1, other->embedding + SS_CEPSTRA + 1, 1, PITCH), -6);
-    if (embedding < 0) embedding *= 1 - ramp(likeness, SAME_PLACE);
-    return ONE_FEWER + path + embedding +
-           sure * (REVERB_WORTH * fmax(likeness - REVERB_EVEN, 0) - self->given->doubt * moved);
+static double score_clusters(const clustering *self, int a, int b, double moved) {
+    const ss_speaker_model *model = self->model;
+    const cluster_pair *forth = pair_of(self, a, b), *back = pair_of(self, b, a);
+    const cluster *one = self->clusters + a, *other = self->clusters + b;
+    const double norms = reverb_norm(pair_of(self, a, a)->reverb_products, one->self_products) *
+                         reverb_norm(pair_of(self, b, b)->reverb_products, other->self_products);
+    const double cosine = fmin(forth->reverb_products / norms, 1);
+    const double reliability =
+        1 / (1 + model->reverb_observations / fmin(one->weight, other->weight));
+    const double path = fmin(forth->tdoa_nats + back->tdoa_nats, model->same_seat_nats) +
+                        clamped(forth->reverb_nats + back->reverb_nats, -model->reverb_most_nats,
+                                model->same_seat_nats);
+    double voice = score_embeddings(model, one->embedding, other->embedding);
+    if (voice < 0) voice *= 1 - ramp(cosine, model->same_place_ramp);
+    const double place = model->reverb_worth_nats * fmax(cosine - model->reverb_even_cosine, 0);
+    return model->prior_nats + path + voice +
+           reliability * (place - self->given->move_nats * moved);
 }
 
-/* Those that favour each other, but only the clearer half, since each joining changes the rest.
- * Returns whether there were any. */
-static int join_clearest(scorer *self, const double *evidence) {
-    const int count = self->group_count;
+/* Merges the clusters that are each other's best, but only those with over half the top score,
+ * since each merge changes the other scores. Returns whether there were any. */
+static int merge_best(clustering *self, const double *scores) {
+    const int count = self->cluster_count;
     double most = 0;
     for (int a = 0; a < count; a++) {
-        const double *row = evidence + a * count;
+        const double *row = scores + a * count;
         int best = 0;
         for (int b = 1; b < count; b++) best = row[b] > row[best] ? b : best;
-        self->groups[a].best = best, most = fmax(most, row[best]);
+        self->clusters[a].best = best, most = fmax(most, row[best]);
     }
-    self->group_count = 0;
+    self->cluster_count = 0;
     for (int a = 0; a < count; a++) {
-        group *own = self->groups + a, *best = self->groups + own->best;
-        const int joins =
-            own->best < a && best->best == a && evidence[a * count + own->best] > most / 2;
-        own->renamed = joins ? best->renamed : self->group_count++;
+        cluster *own = self->clusters + a, *best = self->clusters + own->best;
+        const int merges =
+            own->best < a && best->best == a && scores[a * count + own->best] > most / 2;
+        own->renumbered = merges ? best->renumbered : self->cluster_count++;
     }
-    for (int s = 0; s < self->count; s++) self->members[s] = self->groups[self->members[s]].renamed;
-    return self->group_count < count;
+    for (int t = 0; t < self->count; t++)
+        self->members[t] = self->clusters[self->members[t]].renumbered;
+    return self->cluster_count < count;
 }
 
-static void settle(scorer *self, const int32_t *apart, int pairs, double *evidence, double *moved) {
+static void agglomerate(clustering *self, const int32_t *apart, int pairs, double *scores,
+                        double *moved) {
     do {
-        const int count = self->group_count;
-        sum_groups(self);
+        const int count = self->cluster_count;
+        sum_clusters(self);
         for (int a = 0, at = 0; a < count; a++)
             for (int b = 0; b < count; b++, at++) {
                 moved[at] = have_moved(self, a, b);
-                evidence[at] = a == b ? -INFINITY : weigh_groups(self, a, b, moved[at]);
+                scores[at] = a == b ? -INFINITY : score_clusters(self, a, b, moved[at]);
             }
         for (int e = 0; e < 2 * pairs; e++)
-            evidence[self->members[apart[e]] * count + self->members[apart[e ^ 1]]] = -1e6;
-    } while (join_clearest(self, evidence));
+            scores[self->members[apart[e]] * count + self->members[apart[e ^ 1]]] = -1e6;
+    } while (merge_best(self, scores));
 }
 
-ss_result ss_cluster_speakers(const ss_tracklets *tracklets, int32_t *groups, const int32_t *apart,
-                              int pairs, double *leads, double *evidence, double *moved) {
+ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets *tracklets,
+                              int32_t *clusters, const int32_t *apart, int pairs, double *dominance,
+                              double *scores, double *moved) {
     const int count = tracklets->count;
-    scorer self = {.given = tracklets, .count = count, .members = groups};
+    clustering self = {.model = model, .given = tracklets, .count = count, .members = clusters};
     self.tracklets = (const tracklet *)tracklets->numbers;
-    for (int s = 0; s < count; s++) {
-        if (groups[s] < 0 || groups[s] >= count) return SS_BAD_ARGUMENT;
-        if (groups[s] >= self.group_count) self.group_count = groups[s] + 1;
+    for (int t = 0; t < count; t++) {
+        if (clusters[t] < 0 || clusters[t] >= count) return SS_BAD_ARGUMENT;
+        if (clusters[t] >= self.cluster_count) self.cluster_count = clusters[t] + 1;
     }
     for (int e = 0; e < 2 * pairs; e++)
         if (apart[e] < 0 || apart[e] >= count) return SS_BAD_ARGUMENT;
     if (!count) return SS_BAD_ARGUMENT;
-    const int whole = (self.say = malloc(sizeof(double) * 2 * count)) &&
+    const int most = self.cluster_count;
+    const int whole = (self.reliability = malloc(sizeof(double) * 2 * count)) &&
                       (self.walked = malloc(sizeof(float) * count * count)) &&
-                      (self.groups = malloc(sizeof(group) * self.group_count)) &&
-                      (self.couples = malloc(sizeof(couple) * self.group_count * self.group_count));
+                      (self.clusters = malloc(sizeof(cluster) * most)) &&
+                      (self.pairs = malloc(sizeof(cluster_pair) * most * most));
     if (whole) {
-        self.sizes = self.say + count;
-        meet(&self, leads);
-        settle(&self, apart, pairs, evidence, moved);
+        self.norms = self.reliability + count;
+        prepare_tracklets(&self, dominance);
+        agglomerate(&self, apart, pairs, scores, moved);
     }
-    free(self.say), free(self.walked), free(self.groups), free(self.couples);
+    free(self.reliability), free(self.walked), free(self.clusters), free(self.pairs);
     return whole ? SS_OK : SS_NO_MEMORY;
 }

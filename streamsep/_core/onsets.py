@@ -1,4 +1,4 @@
-"""The bins of the audio thread's gate, and the features by which it tells people apart."""
+"""The bins of the audio thread's gate, and the features by which it tells speakers apart."""
 
 import numpy as np
 

@@ -75,3 +75,13 @@ def unpacked(packed: np.ndarray) -> np.ndarray:
 def packed(matrices: np.ndarray) -> np.ndarray:
     below = np.tri(matrices.shape[-2], dtype=bool)[:, :, None]
     return np.ascontiguousarray(np.where(below, matrices.real, -matrices.imag), np.float32)
+
+
+def mean_diagonal(matrix: np.ndarray) -> np.ndarray:
+    """Of a (channels, channels, bins), packed or complex: the mean power of the channels."""
+    return matrix.trace() / len(matrix)
+
+
+def normalized(matrix: np.ndarray) -> np.ndarray:
+    """With a mean of one on the diagonal of each bin."""
+    return matrix / (mean_diagonal(matrix) + 1e-30)

@@ -40,3 +40,4 @@ class WpePredictor:
 
     def solve(self, ridge: float) -> None:
         check(lib.ss_wpe_solve(self._wpe, ridge))
+        np.nan_to_num(self.filters, copy=False, posinf=0, neginf=0)

@@ -58,7 +58,7 @@ class _Problem:
         self.frames.x /= level**0.5
         self.bin_power = np.ones(self.frames.bins, np.float32)
         self.bin_power[: self.bins] = bin_power / level + 1e-10
-        self.frames.noise_floor = NOISE_FLOOR * self.bin_power
+        self.frames.weigh_bins(self.frames.bin_weight, NOISE_FLOOR * self.bin_power)
 
     def model(self, sources: int, q: np.ndarray) -> Model:
         model = Model.random(self.frames, sources, self.bases, self.rng, self.bin_power)

@@ -31,6 +31,10 @@ class Frames(kernels.Data):
         self.frame_weight[slots] = 1
         self.frames = max(self.frames, int(slots.max(initial=-1)) + 1)
 
+    def weigh_bins(self, weights: np.ndarray, noise_floor: np.ndarray) -> None:
+        """Each bin's weight in the likelihood, and the power that is added to its covariance."""
+        self.bin_weight, self.noise_floor = weights, noise_floor
+
     def get(self, slots: np.ndarray) -> np.ndarray:
         """The spectra (frames, channels, bins) in `slots`."""
         tiles, _, channels, _, lanes = self.x.shape

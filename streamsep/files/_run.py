@@ -11,6 +11,7 @@ import numpy as np
 from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._errors import InputError, cannot_write
 from ..stream._separator import HostedSeparator
+from ..stream._settings import Settings
 from ._advice import Advisor
 from ._options import RunOptions
 from ._reading import Recording
@@ -60,7 +61,6 @@ class Run:
         except BaseException:
             self.recording.close()
             raise
-        self.settings = self.separator.settings
         repeats = options.hindsight and self.recording.can_repeat
         self.passes = 1 + (repeats and self.separator.gains_by_hindsight)
         self.names = output_names(self.settings.sources, self.settings.residual)
@@ -77,6 +77,10 @@ class Run:
     def __exit__(self, *exception: object) -> None:
         self.recording.close()
         self.separator.close()
+
+    @property
+    def settings(self) -> Settings:
+        return self.separator.settings
 
     @property
     def warnings(self) -> list[str]:

@@ -1,1 +1,1 @@
-"""What is learned from a stream: the window, the chain of algorithms, the saved state."""
+"""The learner: from frames of audio to a spatial model. `_pipeline.py` gives the order."""

@@ -1,58 +1,70 @@
-"""Hears a recording ahead of the room, only to find out who is who."""
+"""Diarization of a whole recording, before any of it is separated."""
 
 import itertools
-
-import numpy as np
+from dataclasses import replace
+from typing import NamedTuple
 
 from ..bss._stft import whole_frames
+from ._config import for_first_pass
 from ._sizes import Sizes
-from .blind._counter import SourceCounter
+from .blind._counter import Segment, SourceCounter
 from .diarize._clustering import SpeakerClustering
-from .diarize._diarization import Diarization, Segment
+from .diarize._diarization import Diarization
+from .features._extractor import FeatureExtractor
 from .features._music import MusicDetector
-from .frontend._framing import Reader
+from .frontend._framing import Batch, Reader
 from .model._array_model import ArrayModel
 from .model._spatial_model import SavedState
 
-BRIEF_SECONDS = 25
+
+class FirstPassResult(NamedTuple):
+    diarization: Diarization
+    segments: tuple[Segment, ...]
+
+    @property
+    def is_conversation(self) -> bool:
+        """Whether no sound was dense."""
+        return not any(segment.sources for segment in self.segments)
 
 
 class FirstPass:
     def __init__(
-        self,
-        sizes: Sizes,
-        microphones: tuple[int, ...],
-        read: Reader,
-        saved_state: SavedState | None,
+        self, sizes: Sizes, microphones: tuple[int, ...], read: Reader, saved: SavedState | None
     ) -> None:
-        known = (
-            saved_state.learned
-            if saved_state and saved_state.learned.microphones == microphones
-            else None
+        """`read` gives only those microphones."""
+        self._sizes = sizes = replace(sizes, config=for_first_pass(sizes.config))
+        known = saved.model if saved and saved.model.microphones == microphones else None
+        speakers = known if isinstance(known, ArrayModel) else None
+        whitening = speakers.whitening if speakers else None
+        self._features = FeatureExtractor(
+            sizes.config, sizes.rate, len(microphones), read, whitening
         )
-        talkers = known if isinstance(known, ArrayModel) else None
-        self._clustering = SpeakerClustering(sizes, len(microphones), talkers, hindsight=True)
-        self._sizes, self._read, self._end = sizes, read, 0
-        self._music_detector = MusicDetector(sizes)
-        self._counter = SourceCounter(sizes, self._clustering, known)
+        self._clustering = SpeakerClustering(
+            sizes, self._features.metric, self._features.whitening, speakers, first_pass=True
+        )
+        self._counter = SourceCounter(sizes, read, self._clustering, known)
+        self._music_detector, self._end = MusicDetector(sizes), 0
 
-    def update(
-        self, audio: np.ndarray, spectra: np.ndarray, positions: np.ndarray, fit: np.ndarray
-    ) -> None:
-        """As `Pipeline.update`. The spectra of one microphone are enough."""
-        size, self._end = self._sizes.size, int(positions[-1])
-        self._music_detector.update(spectra)
-        self._clustering.update(self._read, int(positions[0]) - size, positions, fit)
-        whole = fit & whole_frames(audio, size)
-        self._counter.update(self._read, positions, whole, self._music_detector.music)
+    def update(self, batch: Batch) -> None:
+        """The spectra of one microphone are enough."""
+        size, positions, self._end = self._sizes.size, batch.positions, batch.end
+        music = self._music_detector.update(batch.spectra).music
+        self._clustering.update(
+            self._features.update(int(positions[0]) - size, positions, batch.healthy)
+        )
+        judged = self._counter.update(
+            positions, batch.healthy & whole_frames(batch.audio, size), music
+        )
+        if judged and self._counter.segment.proven:
+            self._clustering.mark_overlapped(self._counter.segment.since)
 
-    def close(self) -> Diarization:
-        """People who were found later serve what was dense only briefly, or only assumed to be."""
-        segments, rate = self._counter.segments, self._sizes.rate
+    def finish(self) -> FirstPassResult:
+        """Sound that was only assumed to be dense, or was so briefly, is left to the speakers."""
+        segments, sizes = self._counter.segments, self._sizes
         found = len(self._clustering.established(self._end)) > 1
         for n, (segment, later) in enumerate(itertools.pairwise(segments[:])):
-            brief = later.edge - segment.edge < BRIEF_SECONDS * rate
+            brief = later.edge - segment.edge < sizes.config.counter.brief_seconds * sizes.rate
             if not segment.proven or (found and brief):
-                segments[n] = Segment(0, 0, False, segment.edge)
-        self._clustering.diarization.segments = segments
-        return self._clustering.close()
+                segments[n] = Segment(edge=segment.edge)
+        conversation = not any(segment.sources for segment in segments)
+        return FirstPassResult(self._clustering.finish(conversation), tuple(segments))

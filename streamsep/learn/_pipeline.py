@@ -1,138 +1,157 @@
-"""All that is learned from one set of microphones.
+"""The order of the stages, for one set of microphones. It is the source bank's only writer.
 
-People are learned from the moments in which they speak alone. Where sources sound at once that
-were never heard alone, ILRMA and FastMNMF find them in the window, and they then count as people.
+Speakers are learned from the frames in which they are alone. In dense sound, where sources sound at
+once that were never heard alone, blind separation takes over, and its sources join the bank.
 """
 
-import weakref
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Sequence, Set
 from threading import Event
-from typing import Any, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from .._core import kernels
+from .._core.scene import mean_diagonal
 from ..bss._stft import FRAMES_AT_ONCE, analyze, whole_frames
+from ._first_pass import FirstPassResult
 from ._sizes import Sizes
 from .blind._blind_model import BlindModel
-from .blind._counter import SECONDS, Counter, SourceCounter, StoredCounter
-from .blind._estimator import BlindEstimator
+from .blind._counter import SourceCounter, StoredCounter
+from .blind._estimator import BlindEstimator, Estimate
+from .blind._matching import OutputMatcher
 from .diarize._array import ArrayDiarizer
 from .diarize._close_mic import CloseMicDiarizer
-from .diarize._clustering import SpeakerClustering
-from .diarize._diarization import Diarization, Merger
+from .diarize._diarization import Merger
 from .diarize._diarizer import Diarizer
 from .diarize._feeds import FeedDiarizer
-from .features._music import MusicDetector
-from .features._signature import signatures_from
-from .frontend._framing import Reader
+from .features._music import MusicDetector, Tonality
+from .frontend._framing import Batch, Reader, short_frame_length
 from .frontend._roles import ChannelRoles
 from .frontend._wpe import Wpe
 from .model._array_model import ArrayModel
-from .model._bank import trace
+from .model._bank import SourceBank
+from .model._bank_model import BankModel, FeedModel
 from .model._close_mic_model import CloseMicModel
+from .model._crosstalk import CrosstalkDetector
 from .model._spatial_model import SavedState, SpatialModel
 
-UNSETTLED_SECONDS = 6  # a chain that has started afresh may change its order for this long
-TEACH_EVERY_SECONDS = 2
-STARTING_TICKS = 10  # a wait is no longer than the stream so far, divided by this
-DOUBTED_TRUST = 0.5
-OBSERVED_SHARE = 0.05  # of the speech; a direction with less may be an echo
+
+class Update(NamedTuple):
+    """What the renderers should use from now on."""
+
+    model: SpatialModel
+    savable: SpatialModel | None  # what a saved state should hold, if anything has been learned
+    inertia: float = 0  # the share of the old FIR filters that should stay
 
 
-class Stage(Protocol):
-    """The stream, as a room sees it."""
+class RenderPlan(NamedTuple):
+    """All that it takes to render some frames."""
 
-    closing: Event
-
-    def render_until(self, position: int) -> None: ...
-    def publish(
-        self, learned: SpatialModel, savable: SpatialModel | None, inertia: float = 0
-    ) -> None: ...
-    def publish_wpe(self, filters: np.ndarray | None) -> None: ...
+    model: SpatialModel | None
+    audio: np.ndarray  # (samples, microphones): the model's input
+    audible: np.ndarray | None  # (frames, outputs); None if there is nothing to separate
+    # The channels that have lost their late reverberation, each with its column of `audio`.
+    dereverberated: dict[int, int]
 
 
 class Pipeline:
-    """`read` gives all the channels."""
+    """No stage calls back. Where the model is about to be replaced, a method returns the position
+    up to which the old one should first be rendered. So the caller's order is:
+
+    - for each batch, `update` and then `switch_estimator`;
+    - now and then, `detect_change` and then `learn`;
+    - before it renders, `refine`, and `prepare` for each few frames.
+    """
 
     def __init__(
         self,
         sizes: Sizes,
         roles: ChannelRoles,
         read: Reader,
-        stage: Stage,
-        saved_state: SavedState | None,
-        diarization: Diarization | None,
+        closing: Event,
+        saved: SavedState | None = None,
+        first_pass: FirstPassResult | None = None,
     ) -> None:
-        known, wpe = saved_state or (None, None)
-        self.roles, microphones = roles, roles.microphones
-        if sizes.close:
-            microphones, read = tuple(range(sizes.channels)), roles.for_tracks(read)
-        else:
-            read = roles.for_array(read, sizes.channels)
-        self._sizes, self.microphones, self._read, self._stage = sizes, microphones, read, stage
-        self._wpe = Wpe(sizes, len(microphones), wpe) if sizes.dereverberate else None
-        self._music_detector = MusicDetector(sizes)
+        """`read` gives all the channels. Long work is given up once `closing` is set."""
+        self._sizes, self._roles, self._closing = sizes, roles, closing
+        self.microphones = tuple(range(sizes.channels)) if sizes.close else roles.microphones
+        self._read = (
+            roles.for_tracks(read) if sizes.close else roles.for_array(read, sizes.channels)
+        )
+        known, wpe = saved if saved and not roles.routes else (None, None)
+        speakers, channels = known if isinstance(known, BankModel) else None, len(self.microphones)
+        self._music_detector, self._tonality = MusicDetector(sizes), Tonality()
+        self._wpe = (
+            Wpe(sizes, channels, self._read, wpe)
+            if sizes.dereverberate and not roles.routes
+            else None
+        )
+        # With a long latency, the bank has learned more by the time that a frame is rendered.
+        revisable = sizes.config.activity.revisable_short_frames * short_frame_length(sizes.rate)
+        self._revises = sizes.latency > revisable and not roles.routes
+        self.end = self._faulty_until = self._bank_updated_at = self._enrol_at = 0  # positions
+        self._was_dense = False
+
         self._diarizer: Diarizer
-        self._array_diarizer: ArrayDiarizer | None = None
-        self._counter = Counter()
+        self._array: ArrayDiarizer | None = None
+        self._counter: SourceCounter | StoredCounter = StoredCounter(
+            first_pass.segments if first_pass else ()
+        )
         if sizes.close:
-            self._diarizer = CloseMicDiarizer(
-                sizes, roles, known if isinstance(known, CloseMicModel) else None
-            )
+            self._diarizer = CloseMicDiarizer(sizes, roles, self._read)
+            found = known.has_crosstalk if isinstance(known, CloseMicModel) else None
+            self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found)
         elif roles.routes:
-            self._diarizer, self._wpe = FeedDiarizer(sizes, roles.routes), None
-        else:
-            talkers = known if isinstance(known, ArrayModel) else None
-            author: Diarization | SpeakerClustering
-            if diarization:
-                author, self._counter = diarization, StoredCounter(diarization.segments)
-            else:
-                author = SpeakerClustering(sizes, len(microphones), talkers)
-                self._counter = SourceCounter(sizes, author, known)
-            self._diarizer = self._array_diarizer = ArrayDiarizer(
-                sizes, microphones, talkers, author
+            self._diarizer, self._counter = (
+                FeedDiarizer(sizes, roles.routes, self._read),
+                StoredCounter(),
             )
-        self._model = known if isinstance(known, BlindModel) else None
+        else:
+            self._diarizer = self._array = ArrayDiarizer(
+                sizes,
+                channels,
+                self._read,
+                known if isinstance(known, ArrayModel) else None,
+                first_pass.diarization if first_pass else None,
+                self._revises,
+            )
+            if self._array.online:
+                self._counter = SourceCounter(sizes, self._read, self._array.online, known)
+
+        self._bank = SourceBank(sizes, channels, speakers.noise if speakers else None)
+        for owner, covariance in (
+            zip(speakers.owners, speakers.covariances, strict=True) if speakers else ()
+        ):
+            self._bank.add(owner, covariance)
+        self._match_bank(self._diarizer.outputs)
+        self._bank_model = known if isinstance(known, ArrayModel) else self._model_of_bank()
+
+        self._blind_model = known if isinstance(known, BlindModel) else None
         self._estimator: BlindEstimator | None = None
-        self._anchors: ArrayModel | None = None  # the people as they were when the chain set out
-        self._seats: list[int] = list(range(sizes.sources))  # the output of each of its sources
-        self._taught_at = self._end = self._faulty_until = 0
-        self._parted = False
-        if self._counter.count:
-            self._estimator = self._new_estimator(self._counter.count)
-            if (
-                diarization
-                and self._array_diarizer
-                and self._array_diarizer.known(0)
-                and not self._model
-            ):
-                self._anchors = self._array_diarizer.talkers
+        if self._array and self._counter.segment.sources:
+            self._start_estimator(
+                bool(first_pass and self._array.established(0) and not self._blind_model)
+            )
+
+    # ---- What it knows
 
     @property
-    def learned(self) -> SpatialModel | None:
-        return self._model if self._estimator else self._diarizer.talkers
+    def model(self) -> SpatialModel | None:
+        return self._blind_model if self._estimator else self._bank_model
 
     @property
     def wpe_filters(self) -> np.ndarray | None:
         return self._wpe.filters if self._wpe else None
 
     @property
-    def count(self) -> int:
-        return self._diarizer.talkers.count
-
-    @property
-    def end(self) -> int:
-        """The position up to which it has heard."""
-        return self._end
+    def speaker_count(self) -> int:
+        return self._bank_model.speaker_count(self._sizes)
 
     @property
     def outnumbered(self) -> bool:
-        """Whether there are more talkers than outputs."""
-        if self._counter.proven:
-            return self._counter.outnumbered
-        return bool(self._array_diarizer and self._array_diarizer.outnumbered)
+        """Whether there are more speakers than outputs."""
+        if self._counter.segment.proven:
+            return self._counter.segment.outnumbered
+        return bool(self._array and self._array.diarization.outnumbered)
 
     @property
     def short_frames(self) -> int:
@@ -143,14 +162,18 @@ class Pipeline:
         return self._diarizer.mergers
 
     def speaking(self, first: int, end: int) -> np.ndarray:
-        """(moments, outputs)."""
+        """(short frames, outputs) of bool: who has a turn."""
         return self._diarizer.speaking(first, end)
 
     @property
     def doubt(self) -> str | None:
         """What the user should know, if the recording ends here."""
-        sizes = self._sizes
-        if self._estimator and self._model and self._model.trust < DOUBTED_TRUST:
+        sizes, model, count = self._sizes, self._blind_model, self.speaker_count
+        if (
+            self._estimator
+            and model
+            and model.confidence < sizes.config.confidence.warning_confidence
+        ):
             return (
                 "the sources could hardly be separated; they may be in one direction, fewer than"
                 " told, or far away in a live room, so move the microphones nearer to them"
@@ -159,190 +182,233 @@ class Pipeline:
             sizes.auto
             or sizes.close
             or self._estimator
-            or self._parted
-            or self.count >= sizes.sources
+            or self._was_dense
+            or count >= sizes.sources
         ):
             return None
         return (
-            f"only {self.count} of {sizes.sources} sources were found; the others may be silent,"
+            f"only {count} of {sizes.sources} sources were found; the others may be silent,"
             " faint, or in the direction of one of those, so check the count, or use 'auto'"
         )
 
-    def update(
-        self,
-        audio: np.ndarray,
-        spectra: np.ndarray,
-        positions: np.ndarray,
-        fit: np.ndarray,
-        faults: np.ndarray,
-    ) -> None:
-        """The `spectra` of `audio` end at `positions`. Faults first showed at some of those."""
-        sizes, diarizer = self._sizes, self._diarizer
-        self._end = int(positions[-1])
-        if sizes.close and len(self.roles.plain) < sizes.channels:
-            spectra = analyze(audio := self._read(self._end - len(audio), self._end), sizes.size)
-        elif len(self.microphones) < sizes.channels:
-            audio, spectra = audio[:, self.microphones], spectra[:, self.microphones]
-        whole = whole_frames(audio, sizes.size)
-        self._faulty_until = int(positions[~fit].max(initial=self._faulty_until))
-        self._music_detector.update(spectra)
-        held = self._music_detector.held
-        if self._wpe:
-            start, noise = int(positions[0]) - sizes.hop, trace(diarizer.talkers.noise)
-            if fit.all() and self._wpe.update(self._read, start, self._end, held, noise):
-                self._stage.publish_wpe(self._wpe.filters)
-            spectra = analyze(self._dry(self._end - len(audio), self._end), sizes.size)
-        if self._estimator:
-            self._estimator.admit(spectra[fit], positions[fit], faults, self._music_detector.music)
-        diarizer.update(
-            self._read,
-            positions,
-            spectra,
-            fit,
-            whole & (not self._counter.proven),
-            self._music_detector,
-        )
-        for position in faults:
-            diarizer.distrust(position - sizes.size - sizes.hop)
-        if self._array_diarizer:
-            self._counter.update(self._read, positions, fit & whole, self._music_detector.music)
-            self._follow_counter(self._array_diarizer)
-
-    def _dry(self, start: int, end: int) -> np.ndarray:
-        return self._wpe.dry(self._read, start, end) if self._wpe else self._read(start, end)
-
-    def _follow_counter(self, array_diarizer: ArrayDiarizer) -> None:
-        counter, estimator, count = self._counter, self._estimator, self._counter.count
-        if count != (estimator.count if estimator else 0):
-            # What still waits from before the change needs the model of then.
-            if not count and self._parted:
-                self._stage.render_until(counter.edge)
-                self._teach(array_diarizer)
-            elif count and not estimator and array_diarizer.known(counter.since):
-                self._stage.render_until(counter.edge)
-            self._model, self._estimator = None, None
-            if count:
-                self._anchors = array_diarizer.talkers
-                self._estimator = self._new_estimator(count)
-                self._catch_up(self._estimator, counter.since)
-        if counter.proven:
-            array_diarizer.disregard(counter.since)
-            self._parted = True
-
-    def _new_estimator(self, count: int) -> BlindEstimator:
-        self._seats, self._taught_at = list(range(count)), 0
-        # Weak, so that its memory is freed as soon as it is dropped.
-        observed: Any = weakref.WeakMethod(self._observed)
-        take: Any = weakref.WeakMethod(self._take)
-        return BlindEstimator(
-            self._sizes,
-            self.microphones,
-            count,
-            self._model,
-            lambda count: observed()(count),
-            lambda model, inertia: take()(model, inertia),
-            self._stage.closing,
-        )
-
-    def _observed(self, count: int) -> np.ndarray | None:
-        directions, sizes = self._counter.directions(), self._sizes
-        if not directions or directions.shares[count - 1] < OBSERVED_SHARE:
+    def latest(self, inertia: float = 0) -> Update | None:
+        if not (model := self.model):
             return None
-        return directions.delays[:count] * (2 * np.pi * sizes.rate / sizes.size)
+        # A blind model has a fixed count, so with "auto" its sources are saved as speakers.
+        savable = self._bank_model if self._sizes.auto or not self._estimator else model
+        learned = savable is self._blind_model or (self.speaker_count and not model.routes)
+        return Update(model, savable if learned else None, inertia)
 
-    def _catch_up(self, estimator: BlindEstimator, since: int) -> None:
+    def wait(self, now: int, frozen: bool) -> int:
+        """The samples until it wants its next input."""
         sizes = self._sizes
-        reach = max(sizes.latency, SECONDS * sizes.rate)
-        start = max(since + sizes.hop, self._end - reach, self._faulty_until + sizes.hop)
-        ends = np.arange(self._end, start, -sizes.hop)[::-1]
+        if self._estimator:
+            return (
+                sizes.tick
+                if frozen
+                else min(sizes.tick, max(self._estimator.due - now, 2 * sizes.hop))
+            )
+        if self._diarizer.expects_newcomer(self._bank.sources):
+            return sizes.alert_tick
+        if self._wpe:  # which learns worse from short pieces
+            return sizes.calm_tick
+        opening = now // (sizes.config.stream.opening_ticks * sizes.hop) * sizes.hop
+        return min(sizes.calm_tick, max(sizes.alert_tick, opening))
+
+    def missed_updates(self, now: int, due: int) -> int:
+        """Those that it was too late for, if it was `due` at that position."""
+        if self._estimator:
+            return self._estimator.missed_updates(now)
+        return max(0, now - due) // self._sizes.calm_tick
+
+    # ---- For each batch
+
+    def update(self, batch: Batch) -> int | None:
+        """Takes frames of all the channels. Returns a position if dense sound begins or ends."""
+        sizes, self.end = self._sizes, batch.end
+        batch = self._own_channels(batch)
+        whole = batch.healthy & whole_frames(batch.audio, sizes.size)
+        self._faulty_until = int(batch.positions[~batch.healthy].max(initial=self._faulty_until))
+        self._tonality = self._music_detector.update(batch.spectra)
+        batch = self._dereverberated(batch)
+        if self._estimator:
+            healthy = batch.spectra[batch.healthy], batch.positions[batch.healthy]
+            self._estimator.add_frames(*healthy, batch.faults, self._tonality.music)
+        self._diarize(batch, whole & (not self._counter.segment.proven))
+        for position in batch.faults:
+            self._discard_since(position - sizes.size - sizes.hop)
+        if not self._array:
+            return None
+        judged = self._counter.update(batch.positions, whole, self._tonality.music)
+        segment = self._counter.segment
+        if judged and segment.proven:
+            self._array.mark_overlapped(segment.since)
+        if self._estimator:
+            return segment.edge if not segment.sources and self._was_dense else None
+        return segment.edge if segment.sources and self._array.established(segment.since) else None
+
+    def _own_channels(self, batch: Batch) -> Batch:
+        sizes = self._sizes
+        if sizes.close and len(self._roles.undelayed) < sizes.channels:
+            audio = self._read(batch.end - len(batch.audio), batch.end)
+            return batch._replace(audio=audio, spectra=analyze(audio, sizes.size))
+        if len(used := self.microphones) < sizes.channels:
+            return batch._replace(audio=batch.audio[:, used], spectra=batch.spectra[:, used])
+        return batch
+
+    def _dereverberated(self, batch: Batch) -> Batch:
+        if not self._wpe:
+            return batch
+        if batch.healthy.all():
+            start, noise = (
+                int(batch.positions[0]) - self._sizes.hop,
+                mean_diagonal(self._bank_model.noise),
+            )
+            self._wpe.update(start, batch.end, self._tonality.held_notes, noise)
+        audio = self._wpe.dry(batch.end - len(batch.audio), batch.end)
+        return batch._replace(audio=audio, spectra=analyze(audio, self._sizes.size))
+
+    def _diarize(self, batch: Batch, usable: np.ndarray) -> None:
+        """Finds who is active, and updates the bank from the frames that are `usable`."""
+        sizes, bank, diarizer = self._sizes, self._bank, self._diarizer
+        spectra = batch.spectra[usable, :, : sizes.bank_bins]
+        bank.add_frames(batch.positions[usable], spectra, for_noise=not self._tonality.held_notes)
+        self._match_bank(diarizer.update(batch, dense=self._counter.segment.proven))
+        diarizer.detect(batch, bank.sources, self._tonality.music)
+        overdue = self.end - self._bank_updated_at >= sizes.config.bank.update_seconds * sizes.rate
+        if len(waiting := bank.waiting) and (overdue or diarizer.expects_newcomer(bank.sources)):
+            self._bank_updated_at, audible = self.end, diarizer.audible(waiting)
+            bank.update(audible, audible & diarizer.learnable(waiting), self.end, diarizer.gains)
+        if usable.any():
+            self._bank_model = self._model_of_bank()
+
+    def _discard_since(self, position: int) -> None:
+        """A fault began there, though it showed only later."""
+        self._bank.discard_since(position)
+        if self._array and self._array.online:
+            self._match_bank(self._array.discard_since(position))
+            self._bank_model = self._model_of_bank()
+
+    def _match_bank(self, outputs: Set[int]) -> None:
+        """Gives the bank a source for each of these outputs, and no other."""
+        known = self._bank.sources.covariances.keys()
+        for output in known - outputs:
+            self._bank.remove(output)
+        for output in sorted(outputs - known):
+            self._bank.add(output, self._diarizer.first_guess(output))
+
+    def _model_of_bank(self) -> BankModel:
+        diarizer, sources, microphones = self._diarizer, self._bank.sources, self.microphones
+        if isinstance(diarizer, ArrayDiarizer):
+            return ArrayModel.of(microphones, sources, diarizer.diarization)
+        if isinstance(diarizer, FeedDiarizer):
+            return FeedModel(
+                microphones, tuple(sorted(diarizer.spoken)), (), sources.noise, diarizer.routes
+            )
+        covariances, found = tuple(sources.covariances.values()), self._crosstalk.update(sources)
+        return CloseMicModel(
+            microphones, microphones, covariances, sources.noise, found, diarizer.gains
+        )
+
+    # ---- Blind separation
+
+    def switch_estimator(self) -> None:
+        """Starts or stops blind separation, as the source count now has it."""
+        segment = self._counter.segment
+        if segment.sources != (self._estimator.count if self._estimator else 0):
+            if not segment.sources and self._was_dense:
+                self._enrol()
+            self._blind_model = self._estimator = None
+            if segment.sources:
+                self._refill(self._start_estimator(matched=True))
+        if segment.proven:
+            self._bank.discard_since(segment.since)
+            self._was_dense = True
+
+    def _start_estimator(self, matched: bool) -> BlindEstimator:
+        """If `matched`, its sources take the outputs of the speakers who are known by now."""
+        sizes, count = self._sizes, self._counter.segment.sources
+        self._matcher = OutputMatcher(sizes, count, self._speakers() if matched else None)
+        self._estimator = BlindEstimator(
+            sizes, self.microphones, count, self._blind_model, self._closing
+        )
+        self._enrol_at = 0
+        return self._estimator
+
+    def _speakers(self) -> ArrayModel:
+        assert isinstance(self._bank_model, ArrayModel)
+        return self._bank_model
+
+    def _refill(self, estimator: BlindEstimator) -> None:
+        """Gives it the dense sound that has already gone by."""
+        sizes, read = self._sizes, self._wpe.dry if self._wpe else self._read
+        start = max(self._counter.segment.since, self._faulty_until) + sizes.hop
+        ends = np.arange(self.end, max(start, self.end - sizes.reach), -sizes.hop)[::-1]
         for first in range(0, len(ends), FRAMES_AT_ONCE):
             positions = ends[first : first + FRAMES_AT_ONCE]
-            audio = self._dry(positions[0] - sizes.size, positions[-1])
-            estimator.admit(
-                analyze(audio, sizes.size), positions, positions[:0], self._music_detector.music
-            )
+            spectra = analyze(read(positions[0] - sizes.size, positions[-1]), sizes.size)
+            estimator.add_frames(spectra, positions, positions[:0], self._tonality.music)
 
-    def _take(self, model: BlindModel, inertia: float) -> None:
-        """The chain's latest."""
-        assert self._estimator and self._array_diarizer
-        array_diarizer, anchors = self._array_diarizer, self._anchors
-        if not anchors and not self._counter.proven and array_diarizer.talkers.owners:
-            anchors = self._anchors = array_diarizer.talkers
-        if anchors and anchors.owners:
-            seats = self._seats_for(model, anchors)
-            inertia, self._seats = inertia * (seats == self._seats), seats
-            # One who was only heard in the throng is a blend of its sources.
-            if self._estimator.age > UNSETTLED_SECONDS or not array_diarizer.known(
-                self._counter.since
-            ):
-                self._anchors = replace(anchors, owners=())
-        self._model = replace(
-            model.reordered(np.argsort(self._seats)), seats=tuple(sorted(self._seats))
+    def detect_change(self) -> int | None:
+        """Returns a position if a blind source has moved there."""
+        return self._estimator.detect_change() if self._estimator else None
+
+    def learn(self, now: int) -> Update | None:
+        if not self._estimator:
+            return self.latest()
+        return self._accept(self._estimator.update(now, self._counter.directions()))
+
+    def refine(self) -> Update | None:
+        """Gives a model that is about to be rendered a better fit, where there is time for it."""
+        if not self._estimator or not self._estimator.needs_refining:
+            return None
+        return self._accept(self._estimator.refine(self._counter.directions()))
+
+    def _accept(self, estimate: Estimate | None) -> Update | None:
+        if not estimate:
+            return None
+        assert self._estimator and self._array
+        segment, config = self._counter.segment, self._sizes.config.counter
+        # A speaker who was heard only in dense sound is a blend of its sources, and no guide.
+        settled = self._estimator.age > config.unsettled_seconds or not self._array.established(
+            segment.since
         )
-        if self._counter.proven and self._end >= self._taught_at:
-            self._teach(array_diarizer)
-        self.publish(inertia)
+        latest = None if segment.proven else self._speakers()
+        self._blind_model, inertia = self._matcher.match(estimate, latest, settled)
+        if segment.proven and self.end >= self._enrol_at:
+            self._enrol()
+        return self.latest(inertia)
 
-    def _seats_for(self, model: BlindModel, diarizer: ArrayModel) -> list[int]:
-        """The outputs of the people whom the sources resemble, and then free ones."""
-        sizes, count = self._sizes, len(self._seats)
-        sources = signatures_from(
-            model.covariances(sizes.core_bins)[:count], sizes.rate / sizes.size, diarizer.whitening
+    def _enrol(self) -> None:
+        """Makes speakers of the blind sources, so that the bank can go on when dense sound ends."""
+        sizes, model = self._sizes, self._blind_model
+        if not (model and self._array):
+            return
+        self._enrol_at = self.end + sizes.config.counter.enrol_seconds * sizes.rate
+        proposals = dict(
+            zip(model.outputs(sizes), model.parts(sizes.core_bins, sizes), strict=False)
         )
-        likeness = np.zeros((sizes.sources, sizes.sources), np.float32)
-        likeness -= (
-            1e3 + 1e-2 * np.arange(sizes.sources) * (np.arange(sizes.sources) < count)[:, None]
-        )
-        likeness[count:] = -1e3
-        likeness[:count, list(diarizer.owners)] = np.einsum(
-            "nif,pif->np", sources, diarizer.signatures
-        )
-        return list(map(int, kernels.assign(likeness)[:count]))
+        for output in self._array.enrol(
+            proposals, (self.end - self._counter.segment.since) / sizes.rate
+        ):
+            self._bank.adopt(output, proposals[output])
+        self._match_bank(self._array.outputs)
+        self._bank_model = self._model_of_bank()
 
-    def _teach(self, array_diarizer: ArrayDiarizer) -> None:
-        if self._model:
-            self._taught_at = self._end + TEACH_EVERY_SECONDS * self._sizes.rate
-            outputs = self._model.outputs(self._sizes)
-            seconds = (self._end - self._counter.since) / self._sizes.rate
-            array_diarizer.enrol(
-                dict(zip(outputs, self._model.parts(self._sizes.core_bins), strict=False)), seconds
-            )
+    # ---- Rendering
 
-    def publish(self, inertia: float = 0) -> None:
-        if learned := self.learned:
-            # A saved chain has a fixed count, so with "auto" its sources are saved as people.
-            savable = self._diarizer.talkers if self._sizes.auto or not self._estimator else learned
-            taught = savable is self._model or (self.count and not learned.routes)
-            self._stage.publish(learned, savable if taught else None, inertia)
-
-    def work(self, now: int, late: int, frozen: bool) -> tuple[int, int]:
-        """Returns the samples until it wants to work again, and the updates that it has missed."""
-        sizes = self._sizes
-        if self._estimator:
-            missed = 0 if frozen else self._estimator.work(now, self._stage.render_until)
-            wait = sizes.tick if frozen else max(self._estimator.due - now, 2 * sizes.hop)
-            return min(sizes.tick, wait), missed
-        if not frozen:
-            self.publish()
-        calm = sizes.calm_tick
-        # At the start, everybody is about to be new. But the echo is learned worse in short pieces.
-        if not self._wpe:
-            calm = min(calm, max(sizes.alert_tick, now // (STARTING_TICKS * sizes.hop) * sizes.hop))
-        tick = sizes.alert_tick if self._diarizer.expectant else calm
-        return tick, 0 if frozen else late // sizes.calm_tick
-
-    def polish(self) -> None:
-        if self._estimator:
-            self._estimator.polish()
-
-    def separate(
-        self, positions: np.ndarray, channels: list[int], out: np.ndarray
-    ) -> np.ndarray | None:
-        """As `SpatialModel.separate`, for the frames that end at `positions`. Returns the plain channels
-        without the late reverberation, if that is taken out."""
+    def prepare(self, positions: np.ndarray) -> RenderPlan:
+        """For the frames that end at `positions`, with all that has been learned since."""
         start, end = int(positions[0]) - self._sizes.size, int(positions[-1])
-        dry, diarizer = self._dry(start, end), self._diarizer.recall(start, end)
-        if (learned := self._model if self._estimator else diarizer) and dry.any():
-            learned.separate(dry, self._diarizer.audible(positions), channels, self._sizes, out)
-        plain = [self.microphones.index(m) for m in self.roles.plain]
-        return dry[:, plain] if self._wpe else None
+        audio, speakers = (
+            self._wpe.dry(start, end) if self._wpe else self._read(start, end),
+            self._bank_model,
+        )
+        if self._revises:
+            speakers = speakers.with_sources(self._bank.around(start, end, speakers.noise))
+            if self._array:
+                self._array.revise(end, speakers.sources)
+        model = self._blind_model if self._estimator else speakers
+        audible = self._diarizer.audible(positions) if model and audio.any() else None
+        dry = {m: self.microphones.index(m) for m in self._roles.undelayed} if self._wpe else {}
+        return RenderPlan(model, audio, audible, dry)

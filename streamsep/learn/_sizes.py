@@ -1,12 +1,18 @@
 """What the learner and the renderers need to know of a stream."""
 
+from dataclasses import dataclass
+
+from ._config import Config
+
 MIN_RATE, MAX_RATE = 8000, 192000
 MIN_WINDOW, MAX_WINDOW = 0.032, 0.512  # a longer one would not fit in the latency of block mode
 
 
+@dataclass(frozen=True)
 class Sizes:
-    """Lengths are in samples unless noted. The stream's settings fill them in."""
+    """Lengths are in samples unless noted. `stream/_settings.py` works them out."""
 
+    config: Config
     rate: int
     channels: int
     sources: int  # outputs, apart from the residual
@@ -25,12 +31,11 @@ class Sizes:
 
     size: int  # of an STFT frame
     hop: int
-    bins: int  # that are learned
+    bins: int  # that blind separation learns
     lowest_bin: int
     core_bins: int  # in which sources are expected to stand out
-    bank_bins: int  # in which talkers are told apart
-    capacity: int  # frames in the window
-    bases: int  # a source
+    bank_bins: int  # that the source bank learns
+    capacity: int  # frames that a model rests on
 
     block: int  # the FIR renderer's partition, and the rings' packet
     latency: int
@@ -40,16 +45,20 @@ class Sizes:
     all_taps: int  # with those that dereverberate
     filter_steps: int
 
-    bulk: float  # how much dearer than usual the chain is
+    bulk: float  # how much dearer than usual blind separation is
     tick: int  # the longest wait between two looks at the input
-    alert_tick: int  # in a conversation, while somebody new may be starting to speak
-    calm_tick: int
+    alert_tick: int  # the wait while somebody new may be starting to speak
+    calm_tick: int  # the wait in a conversation of known speakers
 
     @property
     def large(self) -> bool:
         """Whether its frames take so much memory that fewer are held at once."""
         return self.bulk > 2
 
-    def update_interval(self, age: float, patience: float) -> int:
-        """For a chain of `age` seconds."""
-        raise NotImplementedError
+    @property
+    def reach(self) -> int:
+        """How far back the learner may read, once it finds that the sound has changed."""
+        return max(self.latency, self.config.counter.window_seconds * self.rate)
+
+    def samples(self, seconds: float) -> int:
+        return int(seconds * self.rate)

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
-from .._core.diarize import EMBEDDING_SIZE
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
+from .._core.speakers import EMBEDDING_SIZE
 from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
@@ -22,15 +22,16 @@ from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from .blind._blind_model import BlindModel
 from .features._signature import BINS
 from .frontend._wpe import wpe_layout
-from .model._array_model import ArrayModel, BankModel
-from .model._bank import SpatialCovariance
+from .model._array_model import ArrayModel
+from .model._bank_model import BankModel
 from .model._close_mic_model import CloseMicModel
+from .model._covariance import SpatialCovariance
 from .model._spatial_model import SavedState, SpatialModel
 
 MAGIC = b"STREAMSEP-STATE\n"
 VERSION = 3
 # Magic, version, rate, channels, sources, window size, microphone mask, bins, and a last count:
-# bases a source for a model, or places for talkers.
+# bases a source for a blind model, or entries for the source bank.
 HEADER = struct.Struct("<16s8I")
 # Flags on the sources. Version 2 adds the first five, and version 3 the last. A state is written
 # in the earliest version that can hold it.
@@ -62,7 +63,7 @@ class StateFile:
     def checked_for(self, sizes: Sizes) -> SavedState:
         learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
         if isinstance(learned, BankModel):
-            # Talkers need only their outputs.
+            # The speakers of a bank need only their outputs.
             needed = max(learned.owners) + 1
             fits = needed <= sizes.sources
             counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
@@ -98,13 +99,19 @@ def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
     arrays: tuple[ArrayLike | None, ...]
     if isinstance(learned, BankModel):
         flags += TALKERS
-        bins, count, voices = learned.noise.shape[2], len(learned.owners), learned.voices
+        bins, count, entries = learned.noise.shape[2], len(learned.owners), learned.covariances
         cues: tuple[ArrayLike, ...] = (), (), ()
         if isinstance(learned, ArrayModel):
-            cues = learned.whitening, learned.signatures, learned.heard
-        arrays = (*cues[:2], learned.noise, [v.covariance for v in voices], cues[2])
-        arrays += ([v.spectrum for v in voices], [(v.frames, v.alone, v.heard) for v in voices])
-        arrays += (learned.owners, learned.bled if isinstance(learned, CloseMicModel) else ())
+            cues = learned.whitening, learned.signatures, learned.signature_weights
+        arrays = (*cues[:2], learned.noise, [e.matrix for e in entries], cues[2])
+        arrays += (
+            [e.spectrum for e in entries],
+            [(e.frames, e.lone_frames, e.all_frames) for e in entries],
+        )
+        arrays += (
+            learned.owners,
+            learned.has_crosstalk if isinstance(learned, CloseMicModel) else (),
+        )
         if isinstance(learned, ArrayModel) and learned.embeddings is not None:
             flags += EMBEDDINGS
             arrays += (learned.embeddings,)
@@ -177,9 +184,9 @@ def parse(content: bytes, name: str) -> StateFile:
         body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
         if not (arrays := _arrays(tail, [shape], 1)) or np.abs(wpe := arrays[0]).max() > 1e3:
             raise _damaged(name)
-    read = partial(_read_model, has_free=bool(flags & FREE))
+    read = partial(_read_blind_model, has_free=bool(flags & FREE))
     if flags & TALKERS:
-        read = partial(_read_talkers, close=close, has_embeddings=bool(flags & EMBEDDINGS))
+        read = partial(_read_bank, close=close, has_embeddings=bool(flags & EMBEDDINGS))
     if not (learned := read(body, microphones, sources, bins, count)):
         raise _damaged(name)
     return StateFile(name, rate, channels, sources, bool(flags & AUTO), size, learned, wpe)
@@ -196,7 +203,7 @@ def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.
     return list(map(np.reshape, np.split(values, ends[:-1]), shapes))
 
 
-def _read_model(
+def _read_blind_model(
     body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int, has_free: bool
 ) -> SpatialModel | None:
     used = len(microphones)
@@ -227,42 +234,44 @@ def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.n
     return free if sound else None
 
 
-def _read_talkers(
+def _read_bank(
     body: bytes,
     microphones: tuple[int, ...],
     sources: int,
     bins: int,
-    places: int,
+    count: int,
     close: bool,
     has_embeddings: bool,
 ) -> SpatialModel | None:
     embeddings = None
     if has_embeddings:
-        body, tail = body[: -4 * places * EMBEDDING_SIZE], body[-4 * places * EMBEDDING_SIZE :]
-        if not (found := _arrays(tail, [(places, EMBEDDING_SIZE)], 1)):
+        body, tail = body[: -4 * count * EMBEDDING_SIZE], body[-4 * count * EMBEDDING_SIZE :]
+        if not (found := _arrays(tail, [(count, EMBEDDING_SIZE)], 1)):
             return None
         if np.abs(embeddings := found[0]).max() > 1e9 or embeddings[:, [-3, -1]].min() < 0:
             return None
     square, cues = (len(microphones), len(microphones)), 0 if close else BINS
-    shapes: list[tuple[int, ...]] = [(cues, *square), (places, cues, math.prod(square))]
-    shapes += [(*square, bins), (places, *square, bins), (places, cues), (places, bins)]
-    shapes += [(places, 3), (places,), (places * close,)]
-    if (places >= MAX_PLACES and not close) or not (arrays := _arrays(body, shapes, 4)):
+    shapes: list[tuple[int, ...]] = [(cues, *square), (count, cues, math.prod(square))]
+    shapes += [(*square, bins), (count, *square, bins), (count, cues), (count, bins)]
+    shapes += [(count, 3), (count,), (count * close,)]
+    if (count >= MAX_PLACES and not close) or not (arrays := _arrays(body, shapes, 4)):
         return None
-    whitening, signatures, noise, covariances, heard, spectra, counts, owners, bled = arrays
+    whitening, signatures, noise, covariances, weights, spectra, counts, owners, crosstalk = arrays
     limits = (1e8, 2, 1e22, 2 * square[0], 1e6, 1e22, 1e9, sources - 1, 1)
     if any(np.abs(array).max(initial=0) > most for array, most in zip(arrays, limits, strict=True)):
         return None
-    seats = tuple(map(int, owners))
+    outputs = tuple(map(int, owners))
     if (
         np.einsum("mmi->mi", noise).min() < 0
         or np.einsum("pmmi->pmi", covariances).min() <= 0
         or np.triu(whitening, 1).any()
         or np.einsum("imm->im", whitening).min(initial=1) < 0.1
-        or (close and seats != microphones)
+        or (close and outputs != microphones)
     ):
         return None
-    voices = tuple(map(SpatialCovariance, covariances, spectra, *counts.T.tolist()))
+    entries = tuple(map(SpatialCovariance, covariances, spectra, *counts.T.tolist()))
     if close:
-        return CloseMicModel(microphones, seats, voices, noise, bled > 0)
-    return ArrayModel(microphones, seats, voices, noise, whitening, signatures, heard, embeddings)
+        return CloseMicModel(microphones, outputs, entries, noise, crosstalk > 0)
+    return ArrayModel(
+        microphones, outputs, entries, noise, whitening, signatures, weights, embeddings
+    )

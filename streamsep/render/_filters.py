@@ -18,9 +18,9 @@ from ._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 
 
 def _normal_equations(
-    covariance: np.ndarray, cross: np.ndarray, rows: list[int], bins: int
+    covariance: np.ndarray, cross: np.ndarray, rows: list[int], sizes: Sizes
 ) -> tuple[np.ndarray, np.ndarray]:
-    channels, known = covariance.shape[1:]
+    (channels, known), bins = covariance.shape[1:], sizes.size // 2 + 1
     level = np.einsum("mmi->i", covariance).real / channels + 1e-30
     # Loading pulls each source towards an even share where the mixture has little to say.
     loading = 1e-4 * level + 1e-3 * level.mean()
@@ -29,7 +29,7 @@ def _normal_equations(
     if rows:
         cross += loading * eye[rows] / len(cross)
     # Loud bands count for more, though not so much that quiet ones are sacrificed.
-    weight = np.sqrt(smoothed_spectrum(level + loading) / level.mean()) / (level + loading)
+    weight = np.sqrt(smoothed_spectrum(level + loading, sizes) / level.mean()) / (level + loading)
     above = ((0, 0), (0, 0), (0, bins - known))
     covariance = np.pad(covariance * weight, above)
     covariance[:, :, known:] = eye * (loading * weight).min()
@@ -72,26 +72,26 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> n
 
 
 def fit_filters(
-    learned: SpatialModel | None, sizes: Sizes, usable: tuple[int, ...] = ()
+    model: SpatialModel | None, sizes: Sizes, usable: tuple[int, ...] = ()
 ) -> np.ndarray:
     """(taps, outputs × images, channels), delaying by `sizes.lookahead`.
 
     With no model they share out the mixture, as one of the `usable` channels hears it.
     """
-    if learned and learned.routes:
-        return routed(_unfiltered(sizes), learned.routes, sizes).reshape(
+    if model and model.routes:
+        return routed(_unfiltered(sizes), model.routes, sizes).reshape(
             sizes.taps, -1, sizes.channels
         )
     if sizes.close:
-        return _for_tracks(learned, sizes)
-    channels = heard_at(learned.microphones if learned else usable, sizes)
+        return _for_tracks(model, sizes)
+    channels = heard_at(model.microphones if model else usable, sizes)
     mixture = np.zeros((sizes.taps, len(channels), sizes.channels), np.float32)
     mixture[sizes.lookahead, range(len(channels)), channels] = 1
     sources = np.zeros((sizes.taps, sizes.sources + 1, *mixture.shape[1:]), np.float32)
-    sharers = sharers_of(learned, sizes)
-    images, rows = learned.locate(channels) if learned else ([], [])
-    if learned and (statistics := learned.statistics(rows, sizes)):
-        paths = np.ix_(statistics.outputs, images, learned.microphones)
+    sharers = sharers_of(model, sizes)
+    images, rows = model.locate(channels) if model else ([], [])
+    if model and (statistics := model.statistics(rows, sizes)):
+        paths = np.ix_(statistics.outputs, images, model.microphones)
         np.moveaxis(sources, 0, -1)[paths] = _solved(statistics, rows, sizes)
     outputs = complete(sources, mixture, sharers or [0], sizes)
     return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
@@ -103,10 +103,10 @@ def _unfiltered(sizes: Sizes) -> np.ndarray:
     return filters
 
 
-def _for_tracks(learned: SpatialModel | None, sizes: Sizes) -> np.ndarray:
+def _for_tracks(model: SpatialModel | None, sizes: Sizes) -> np.ndarray:
     """Each filter starts as its own track, and learns what to take away from that."""
     heard, kept = _unfiltered(sizes), _unfiltered(sizes)
-    if learned and (statistics := learned.statistics([], sizes)):
+    if model and (statistics := model.statistics([], sizes)):
         kept[:, statistics.outputs] -= np.moveaxis(_solved(statistics, [], sizes)[:, 0], 2, 0)
     return complete_tracks(kept, heard, sizes)
 
@@ -114,7 +114,7 @@ def _for_tracks(learned: SpatialModel | None, sizes: Sizes) -> np.ndarray:
 def _solved(statistics: Statistics, rows: list[int], sizes: Sizes) -> np.ndarray:
     """(sources, images, channels, taps)."""
     bins = sizes.size // 2 + 1
-    covariance, cross = _normal_equations(statistics.covariance, statistics.cross, rows, bins)
+    covariance, cross = _normal_equations(statistics.covariance, statistics.cross, rows, sizes)
     cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
     filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
     return statistics.scale * np.nan_to_num(

@@ -17,9 +17,9 @@ def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
     return [sizes.reference]
 
 
-def sharers_of(learned: SpatialModel | None, sizes: Sizes) -> list[int]:
+def sharers_of(model: SpatialModel | None, sizes: Sizes) -> list[int]:
     """The outputs that are in use."""
-    return learned.outputs(sizes) if learned else list(range(1 if sizes.auto else sizes.sources))
+    return model.outputs(sizes) if model else list(range(1 if sizes.auto else sizes.sources))
 
 
 def complete(

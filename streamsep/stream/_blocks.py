@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, overlapped
-from ..learn._pipeline import Pipeline
+from ..learn._pipeline import RenderPlan
 from ..render._outputs import complete, complete_tracks, heard_at, routed, sharers_of
 from ._history import History, sanitized
 from ._settings import Settings
@@ -12,28 +12,37 @@ from ._settings import Settings
 class BlockRenderer:
     """`position` is the end of the last frame rendered. The samples trail it by three hops."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, start: int = 0) -> None:
+        """It may take over a stream at the `start` position."""
         self._settings = settings
-        self.position = 0
+        self.position = start + settings.size - settings.hop if start else 0
         # Room for the noise source, whether or not the model of the moment has one.
         self._shape = (settings.sources + 1, settings.images, settings.size // 2 + 1)
         self._tail = np.zeros((*self._shape[:2], (OVERLAP - 1) * settings.hop), np.float32)
 
+    def next_positions(self, end: int) -> np.ndarray:
+        """Where the next few frames end, but not after `end`."""
+        hop, most = self._settings.hop, FRAMES_AT_ONCE // (2 if self._settings.large else 1)
+        return self.position + hop * np.arange(1, min(most, (end - self.position) // hop) + 1)
+
     def render(
-        self, history: History, pipeline: Pipeline | None, usable: tuple[int, ...], end: int
+        self,
+        positions: np.ndarray,
+        history: History,
+        plan: RenderPlan | None,
+        usable: tuple[int, ...],
     ) -> np.ndarray:
-        """(samples, outputs × images) for the next few frames, none of which ends after `end`."""
-        settings, hop = self._settings, self._settings.hop
-        count = min(FRAMES_AT_ONCE // (2 if settings.large else 1), (end - self.position) // hop)
-        positions = self.position + hop * np.arange(1, count + 1)
+        """(samples, outputs × images) for the `next_positions`. No plan shares out the mix."""
+        settings, hop, count = self._settings, self._settings.hop, len(positions)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
-        audio = sanitized(history.read(start, self.position))
-        channels, learned = heard_at(usable, settings), pipeline.learned if pipeline else None
+        dry = audio = sanitized(history.read(start, self.position))
+        channels, model = heard_at(usable, settings), plan.model if plan else None
         spectra = np.zeros((count, *self._shape), np.complex64)
-        dry = audio
-        if pipeline and (dried := pipeline.separate(positions, channels, spectra)) is not None:
+        if plan and model and plan.audible is not None:
+            model.render(plan.audio, plan.audible, channels, settings, spectra)
+        if plan and plan.dereverberated:
             dry = audio.copy()
-            dry[:, pipeline.roles.plain] = dried
+            dry[:, list(plan.dereverberated)] = plan.audio[:, list(plan.dereverberated.values())]
         rows = overlapped(spectra.reshape(count, -1, self._shape[2]), settings.size)
         rows = rows.reshape(*self._shape[:2], -1)
         rows[:, :, : self._tail.shape[2]] += self._tail
@@ -41,13 +50,13 @@ class BlockRenderer:
             rows[:, :, : count * hop].transpose(2, 0, 1),
             rows[:, :, count * hop :],
         )
-        echoing, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
-        if learned and learned.routes:
-            outputs = routed(audio, learned.routes, settings)
+        dereverberated, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
+        if model and model.routes:
+            outputs = routed(audio, model.routes, settings)
         elif settings.close:
             outputs = complete_tracks(dry - sources[:, :-1, 0], audio, settings)
         else:
-            if echoing:
+            if dereverberated:
                 sources[:, -1] += (audio - dry)[:, channels]
-            outputs = complete(sources, audio[:, channels], sharers_of(learned, settings), settings)
+            outputs = complete(sources, audio[:, channels], sharers_of(model, settings), settings)
         return outputs.reshape(count * hop, -1)[max(0, -start) :]

@@ -5,14 +5,6 @@ import numpy as np
 from ..bss._model import power
 from ._settings import Settings
 
-MEMORY_SECONDS, ATTENTIVE_SECONDS, LOOK_EVERY_SECONDS = 60, 12, (1, 3)
-POINTS, HIGHEST_HZ, LOW_HZ = 96, 4000, (100, 400)
-MIX_RESIDUE = 5e-4  # of a channel, that no sum of the others explains; any microphone leaves more
-# In the low band, an array's microphones leave little of one another unexplained.
-KIN, FOREIGN, UNRELATED, SWING_DB = 0.35, 0.3, 0.9, 4
-# A party of a call is this far above the other channels, for so long, and is coherent with none.
-LEAD, LEAD_SECONDS, COHERENCE = 100, 0.25, 0.02
-
 
 def _correlations(gram: np.ndarray) -> np.ndarray:
     scale = np.sqrt(gram.diagonal() + 1e-30)
@@ -25,13 +17,15 @@ class ChannelAnalyzer:
     def __init__(
         self, settings: Settings, routes: tuple[int, ...], foreign_channels: tuple[int, ...]
     ) -> None:
-        """The last two are known from an earlier hearing."""
-        self._known = foreign_channels
-        self._settings, self.routes, self._foretold = settings, routes, bool(routes)
+        """The last two are known from a first pass."""
+        self._config, self._known = settings.config.channels, foreign_channels
+        self._settings, self.routes, self._routes_known = settings, routes, bool(routes)
         count, bins = settings.channels, settings.size / settings.rate
-        top = min(round(HIGHEST_HZ * bins), settings.bins)
-        self._band = slice(settings.lowest_bin, top, max(1, top // POINTS))
-        self._low = slice(round(LOW_HZ[0] * bins), round(LOW_HZ[1] * bins) + 1)
+        top = min(round(self._config.highest_hz * bins), settings.bins)
+        self._band = slice(settings.lowest_bin, top, max(1, top // self._config.points))
+        self._low = slice(
+            round(self._config.low_hz[0] * bins), round(self._config.low_hz[1] * bins) + 1
+        )
         self._grams, self._swings = np.zeros((2, count, count)), np.zeros((3, count))
         self._cross: np.ndarray | float = 0.0
         self._leads: dict[int, float] = {}
@@ -43,17 +37,19 @@ class ChannelAnalyzer:
         settings, seconds = self._settings, len(spectra) * self._settings.hop / self._settings.rate
         self._heard += seconds
         ranked = np.sort(energy, axis=1)
-        for leader in energy.argmax(axis=1)[ranked[:, -1] > LEAD * ranked[:, -2]].tolist():
+        for leader in energy.argmax(axis=1)[
+            ranked[:, -1] > self._config.feed_over_others * ranked[:, -2]
+        ].tolist():
             self._leads[leader] = self._leads.get(leader, 0) + settings.hop / settings.rate
-        if self._heard < ATTENTIVE_SECONDS or self._heard >= self._due:
+        if self._heard < self._config.attentive_seconds or self._heard >= self._due:
             # Later a sample will do.
-            some = slice(None, None, 1 if self._heard < ATTENTIVE_SECONDS else 4)
+            some = slice(None, None, 1 if self._heard < self._config.attentive_seconds else 4)
             self._gather(spectra[some], scale[some], energy[some])
-        if not (settings.close or self._foretold) and settings.sources >= settings.channels:
+        if not (settings.close or self._routes_known) and settings.sources >= settings.channels:
             self._find_routes()
         if self._heard >= self._due:
             self._due = self._heard + min(
-                self._heard / 2, float(np.clip(self._heard / 30, *LOOK_EVERY_SECONDS))
+                self._heard / 2, float(np.clip(self._heard / 30, *self._config.check_seconds))
             )
             self._find_sums()
             self._find_foreign_channels()
@@ -65,7 +61,7 @@ class ChannelAnalyzer:
         levels = power(points)
         white = points / np.sqrt(levels.mean(axis=1, keepdims=True) + 1e-4 * levels.mean() + 1e-20)
         low = spectra[:, :, self._low] / (scale * np.sqrt(typical[:, :, None]).astype(np.float32))
-        self._grams *= 1 - seconds / MEMORY_SECONDS
+        self._grams *= 1 - seconds / self._config.memory_seconds
         for gram, part in zip(self._grams, (white, low), strict=True):
             rows = part.view(np.float32).swapaxes(0, 1).reshape(settings.channels, -1).astype(float)
             gram += rows @ rows.T
@@ -83,9 +79,9 @@ class ChannelAnalyzer:
         while len(left) > 1:
             alike = _correlations(gram[np.ix_(left, left)])
             inverse = np.linalg.inv(alike + 1e-7 * np.eye(len(left)))
-            if not (bound := inverse.diagonal() > 1 / MIX_RESIDUE).any():
+            if not (bound := inverse.diagonal() > 1 / self._config.mix_residue_share).any():
                 return
-            copied = (alike**2 > 1 - MIX_RESIDUE).sum(axis=1) > 1
+            copied = (alike**2 > 1 - self._config.mix_residue_share).sum(axis=1) > 1
             if copied.any():
                 loudness = np.round(np.log(gram.diagonal()[left])) - 1e-3 * left
                 self.copies[left[worst := np.where(copied, loudness, np.inf).argmin()]] = True
@@ -105,21 +101,27 @@ class ChannelAnalyzer:
         np.fill_diagonal(alike, 0)
         apart, (count, first, second) = 1 - alike.max(axis=1), self._swings
         swing = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
-        kin = (apart < KIN) & ~self.copies & ~self.mixes
-        self.foreign_channels &= apart > FOREIGN
-        if not self._settings.close and kin.sum() >= max(3, len(kin) / 2):
-            odd = (apart > max(FOREIGN, 2 * np.median(apart[kin]))) & (swing > SWING_DB)
-            self.foreign_channels |= odd | (apart > UNRELATED)
+        in_array = (apart < self._config.array_share) & ~self.copies & ~self.mixes
+        self.foreign_channels &= apart > self._config.foreign_share
+        if not self._settings.close and in_array.sum() >= max(3, len(in_array) / 2):
+            odd = (apart > max(self._config.foreign_share, 2 * np.median(apart[in_array]))) & (
+                swing > self._config.swing_db
+            )
+            self.foreign_channels |= odd | (apart > self._config.unrelated_share)
         self.foreign_channels[list(self._known)] = True
 
     def _find_routes(self) -> None:
         settings = self._settings
-        parties = [channel for channel, seconds in self._leads.items() if seconds > LEAD_SECONDS]
+        parties = [
+            channel
+            for channel, seconds in self._leads.items()
+            if seconds > self._config.feed_seconds
+        ]
         if len(parties) < 2:
             return
         # Frames overlap, so only about half of them count against chance.
         coherence = power(np.asarray(self._cross) / self._frames).mean(axis=0) - 2.5 / self._frames
-        if np.tril(coherence, -1).max() > COHERENCE * (1 + bool(self.routes)):
+        if np.tril(coherence, -1).max() > self._config.feed_coherence * (1 + bool(self.routes)):
             self.routes = ()
         elif not self.routes:
             # Whoever spoke first has already been played on the first output.

@@ -70,8 +70,7 @@ class Driver(ABC):
         self.engine.reset()
 
     def control(self, frozen: bool, channel_names: list[int] | None = None) -> None:
-        self.controls.frozen = frozen
-        self.controls.channel_names[:] = channel_names or self.controls.channel_names
+        self.controls.set(frozen, channel_names)
         self.engine.set_linear(frozen)
 
     def bypass(self, enabled: bool) -> None:
@@ -82,6 +81,12 @@ class Driver(ABC):
 
     def close(self) -> None:
         self.controls.closing.set()
+
+    def take_error(self) -> Exception | None:
+        """Each is given only once."""
+        if error := self.error:
+            self.error = None
+        return error
 
     @abstractmethod
     def report(self) -> Report: ...
@@ -113,7 +118,7 @@ class ClosedDriver(Driver):
         """It would take effect with the next input, and none will come."""
 
     def control(self, frozen: bool, channel_names: list[int] | None = None) -> None:
-        self.controls.frozen = frozen
+        self.controls.set(frozen)
 
     def bypass(self, enabled: bool) -> None:
         """Nothing is played any more."""
@@ -177,8 +182,10 @@ class InlineDriver(_LocalDriver):
         self._reset_wanted = False
 
     def start_over(self, hindsight: Hindsight) -> None:
-        """Before any input."""
+        """Before any input. The engine does not depend on the window, so it stays."""
         self._hindsight = hindsight
+        if any(result.is_conversation for result in hindsight.results.values()):
+            self.settings = self.settings.for_conversation()
         self.learner = self._new_learner(self.learner.epoch)
 
     def reset(self) -> None:

@@ -1,6 +1,7 @@
-"""Watches the channels for faults, so that the learner is not taught by a broken microphone."""
+"""Watches the channels for faults, so that nothing is learned from a broken microphone."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import asdict
 
 import numpy as np
 
@@ -13,7 +14,7 @@ MESSAGES = {
     "dead": "is silent, so it is left out; check its cable and gain",
     "copied": "is a copy of another channel, so it is left out; use separate microphones",
     "mixed": "is a mix of other channels, so it is left out",
-    "alien": "does not sound like one of the array's microphones, so it is left out; it may be a"
+    "foreign": "does not sound like one of the array's microphones, so it is left out; it may be a"
     " processed or a playback channel",
     "clipped": "is clipping, which spoils the separation; lower its gain",
     "corrupt": "has NaN, infinite or huge samples, which are taken as zero; check its source",
@@ -25,9 +26,6 @@ DEAD, COPIED, MIXED, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(ME
 LEFT_OUT = slice(DEAD, FOREIGN + 1)
 HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
 IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
-
-LASTING_SECONDS = 1.5
-SILENCE_WARNING_SECONDS = 60
 
 
 class Health:
@@ -42,18 +40,14 @@ class Health:
         foreign_channels: tuple[int, ...] = (),
     ) -> None:
         self._settings, self._warn, self._names = settings, warn, names
+        self._config, self._limits = settings.config.channels, asdict(settings.config.faults)
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
         self._channels = ChannelAnalyzer(settings, routes, foreign_channels)
         self._lasting = np.zeros(self._evidence.shape, bool)
         self._frames_since_fault = OVERLAP
         self._heard_seconds = self._silent_seconds = 0.0
-        (
-            self._evidence[FOREIGN, list(foreign_channels)],
-            self._lasting[FOREIGN, list(foreign_channels)],
-        ) = (
-            LASTING_SECONDS,
-            True,
-        )
+        self._evidence[FOREIGN, list(foreign_channels)] = self._config.lasting_seconds
+        self._lasting[FOREIGN, list(foreign_channels)] = True
         self.usable = tuple(m for m in range(settings.channels) if m not in foreign_channels)
 
     @property
@@ -68,24 +62,24 @@ class Health:
     @property
     def settled(self) -> bool:
         """Whether enough has been heard to overrule the channels of a loaded model."""
-        return self._heard_seconds >= LASTING_SECONDS
+        return self._heard_seconds >= self._config.lasting_seconds
 
     def inspect(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Takes the next frames, and the samples that they cover.
 
-        Returns which frames are fit to learn from, and in which a fault first shows.
+        Returns which frames are healthy, and in which a fault first shows.
         """
         faults, sounding = self._find_faults(raw, spectra)
         step = self._settings.hop / self._settings.rate
-        fit, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
+        healthy, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
         if (
             sounding.all()
             and not (faults.any() or self._evidence.any())
             and self._frames_since_fault >= OVERLAP
         ):
-            self._heard_seconds, self._silent_seconds = self._heard_seconds + step * len(fit), 0
-            self._frames_since_fault += len(fit)
-            return fit, onsets
+            self._heard_seconds, self._silent_seconds = self._heard_seconds + step * len(healthy), 0
+            self._frames_since_fault += len(healthy)
+            return healthy, onsets
         for j, (found, sounds) in enumerate(zip(faults, sounding, strict=True)):
             self._silent_seconds = 0 if sounds else self._silent_seconds + step
             if not sounds:
@@ -97,10 +91,10 @@ class Health:
             self._frames_since_fault += 1
             if passing[[DEAD, COPIED]].any():
                 onsets[j], self._frames_since_fault = self._frames_since_fault > OVERLAP, 0
-            fit[j] = self._frames_since_fault >= OVERLAP and not passing[HARMFUL].any()
+            healthy[j] = self._frames_since_fault >= OVERLAP and not passing[HARMFUL].any()
         self.usable = tuple(map(int, np.flatnonzero(~self._lasting[LEFT_OUT].any(axis=0))))
         self._report()
-        return fit, onsets
+        return healthy, onsets
 
     def _find_faults(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(frames, kinds, channels), and which frames are not digitally silent."""
@@ -108,7 +102,9 @@ class Health:
         band = slice(settings.lowest_bin, settings.core_bins)
         mains = [round(hz * settings.size / settings.rate) for hz in (50, 60)]
         faults = np.zeros((len(spectra), *self._evidence.shape), bool)
-        faults[:, IN_A_FRAME], scale, energy = find_faults(raw, spectra, band, mains, CEILING)
+        faults[:, IN_A_FRAME], scale, energy = find_faults(
+            self._limits, raw, spectra, band, mains, CEILING
+        )
         if (some := energy.any(axis=1)).any():
             heard = slice(None) if some.all() else some
             channels.update(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
@@ -127,9 +123,12 @@ class Health:
         # Clipping and bad samples come and go, so the time between them counts for less.
         change[[CLIPPED, CORRUPT]] = np.where(found, step, -step / 4)[[CLIPPED, CORRUPT]]
         change[OFFSET:] /= 2
-        self._evidence = np.clip(self._evidence + change, 0, LASTING_SECONDS)
+        self._evidence = np.clip(self._evidence + change, 0, self._config.lasting_seconds)
         # A fault that is there from the start need not be waited out.
-        needed = min(LASTING_SECONDS, max(0.4, 0.8 * self._heard_seconds))
+        needed = min(
+            self._config.lasting_seconds,
+            max(self._config.opening_seconds, 0.8 * self._heard_seconds),
+        )
         self._lasting = (self._evidence >= needed) | (self._lasting & (self._evidence > 0))
 
     def _report(self) -> None:
@@ -145,5 +144,5 @@ class Health:
             elif kind == DEAD and len(self.usable) == 1:
                 message += " (one microphone gives no separation and no turns)"
             self._warn(message)
-        if self._silent_seconds > SILENCE_WARNING_SECONDS:
+        if self._silent_seconds > self._config.silence_warning_seconds:
             self._warn("every channel has been digitally silent for a minute; check for a mute")

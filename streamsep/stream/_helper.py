@@ -5,7 +5,7 @@ import json
 import queue
 import threading
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import BinaryIO
 
 import numpy as np
@@ -18,8 +18,8 @@ from ..learn import _state
 from ..learn.model._spatial_model import SavedState
 from ._hindsight import Hindsight
 from ._keywords import AllKeywords, with_defaults
-from ._learner import Controls, Learner
-from ._settings import Settings
+from ._learner import Controls, Learner, Takeover
+from ._settings import checked_settings
 
 Message = tuple[Kind, int, bytes]
 HEARTBEAT_SECONDS, SAVABLE_SECONDS = 0.5, 1
@@ -64,7 +64,7 @@ class _Helper:
         hello, loaded, controls, state = (inbox.get() for _ in range(4))
         asked = json.loads(hello[2])
         keywords = with_defaults(asked["keywords"], AllKeywords, "Separator")
-        self._settings = Settings(
+        settings = checked_settings(
             asked["rate"],
             asked["channels"],
             asked["sources"],
@@ -73,18 +73,20 @@ class _Helper:
             asked["reference"],
             keywords,
         )
-        assert self._settings.block == asked["block"]
-        self._settings.stereo &= bool(asked.get("stereo"))
+        assert settings.block == asked["block"]
+        # A host of an earlier release has no Wiener filter of its own, and does not ask for one.
+        self._settings = replace(settings, stereo=settings.stereo and bool(asked.get("stereo")))
         self._host = _Host(stream, asked["taps"])
         self._controls = Controls(list(range(1, self._settings.channels + 1)))
         self._loaded, self._kept_at = self._saved_state(loaded[2]), 0.0
         self._control(controls[2])
         epoch, block = divmod(hello[1], 1 << EPOCH_SHIFT)
         resumed = self._saved_state(state[2]) if state[1] == epoch else None
-        self._learner = self._new_learner(resumed or self._loaded, epoch)
-        self._learner.join_at(block * self._settings.block)
-        if asked.get("turns") and (turns := inbox.get())[1] == epoch:
-            self._learner.turns.resume(json.loads(turns[2] or b"[]"))
+        has_turns = asked.get("turns") and (turns := inbox.get())[1] == epoch
+        takeover = Takeover(
+            block * settings.block, json.loads(turns[2] or b"[]") if has_turns else ()
+        )
+        self._learner = self._new_learner(resumed or self._loaded, epoch, takeover)
 
     def _saved_state(self, content: bytes) -> SavedState | None:
         """A plugin's state may be of other settings, and learning then starts afresh."""
@@ -92,23 +94,27 @@ class _Helper:
             return _state.parse(content, "the state").checked_for(self._settings)
         return None
 
-    def _new_learner(self, saved_state: SavedState | None, epoch: int) -> Learner:
+    def _new_learner(
+        self, saved_state: SavedState | None, epoch: int, takeover: Takeover | None = None
+    ) -> Learner:
         self._kept_at, self._kept_position = 0, 0
-        return Learner(self._settings, self._host, self._controls, saved_state, epoch, Hindsight())
+        return Learner(
+            self._settings, self._host, self._controls, saved_state, epoch, Hindsight(), takeover
+        )
 
     def _control(self, content: bytes) -> None:
         asked = json.loads(content or b"{}")
-        self._controls.frozen, self._kept_at = asked.get("frozen", False), 0
-        self._controls.channel_names[:] = asked.get("names", self._controls.channel_names)
+        self._controls.set(asked.get("frozen", False), asked.get("names"))
+        self._kept_at = 0
 
-    def _hear(self, stamp: int, content: bytes) -> None:
+    def _take_audio(self, stamp: int, content: bytes) -> None:
         epoch, block = divmod(stamp, 1 << EPOCH_SHIFT)
         if epoch > self._learner.epoch:
             self._learner = self._new_learner(self._loaded, epoch)
         audio = np.frombuffer(content, np.float32).reshape(-1, self._settings.channels)
         self._learner.history.append(block * self._settings.block, audio)
 
-    def _tell(self) -> None:
+    def _send_status(self) -> None:
         learner, host = self._learner, self._host
         # Offline, much is learned within a second. The first seconds are the dearest to lose.
         grown = learner.history.end > 2 * self._kept_position + self._settings.rate
@@ -126,23 +132,23 @@ class _Helper:
         host.send(Kind.DUE, (learner.epoch << EPOCH_SHIFT) + learner.due // self._settings.block)
 
     def serve(self) -> None:
-        kind, told_at = Kind.HELLO, -np.inf
+        kind, sent_at = Kind.HELLO, -np.inf
         while kind != Kind.BYE:
-            if time.monotonic() > told_at + HEARTBEAT_SECONDS:
-                self._tell()
-                told_at = time.monotonic()
+            if time.monotonic() > sent_at + HEARTBEAT_SECONDS:
+                self._send_status()
+                sent_at = time.monotonic()
             with contextlib.suppress(queue.Empty):
                 kind, stamp, content = self._inbox.get(timeout=HEARTBEAT_SECONDS)
                 if kind == Kind.AUDIO:
-                    self._hear(stamp, content)
+                    self._take_audio(stamp, content)
                 elif kind == Kind.CONTROLS:
                     self._control(content)
-                    told_at = -np.inf
+                    sent_at = -np.inf
             if self._inbox.empty() and self._learner.history.end >= self._learner.due:
                 self._learner.step()
-                told_at = -np.inf
+                sent_at = -np.inf
         self._kept_at = 0
-        self._tell()
+        self._send_status()
 
 
 def main() -> None:

@@ -7,16 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bss._stft import analyze
-from ..learn._first_pass import FirstPass
-from ..learn.blind._counter import SECONDS
-from ..learn.diarize._diarization import Diarization
+from ..learn._first_pass import FirstPass, FirstPassResult
+from ..learn.frontend._framing import Batch
 from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState
 from ._health import Health
 from ._history import History, sanitized
 from ._settings import Settings
-
-STEP_SECONDS, STARTING_OVER_SECONDS = 2, 120
 
 
 def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterator[np.ndarray]:
@@ -31,7 +28,7 @@ def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterato
 
 class Hindsight(NamedTuple):
     # For the microphones in use at the first words. While one has failed, the rest is a stream.
-    diarizations: Mapping[tuple[int, ...], Diarization] = {}
+    results: Mapping[tuple[int, ...], FirstPassResult] = {}
     routes: tuple[int, ...] = ()  # see `ChannelRoles`
     foreign_channels: tuple[int, ...] = ()  # channels that are not the array's microphones
 
@@ -42,9 +39,13 @@ def preview(
     loaded: SavedState | None,
     foreign_channels: tuple[int, ...] = (),
 ) -> Hindsight:
-    """It starts over if it finds that it has been listening to a channel that is no microphone."""
-    hop, step = settings.hop, settings.samples(STEP_SECONDS) // settings.hop * settings.hop
-    history = History(settings.samples(SECONDS) + 2 * step + settings.size, settings.channels)
+    """It starts over if it finds that it has been using a channel that is no microphone."""
+    config, hop = settings.config, settings.hop
+    step = settings.samples(config.stream.first_pass_seconds) // hop * hop
+    history = History(
+        settings.samples(config.counter.window_seconds) + 2 * step + settings.size,
+        settings.channels,
+    )
     health = Health(settings, lambda _: None, range(settings.channels), (), foreign_channels)
     first_passes: dict[tuple[int, ...], FirstPass] = {}
     for piece in _evenly(blocks(), step, settings.channels):
@@ -52,10 +53,9 @@ def preview(
         history.append(start, piece)
         raw = history.read(start + hop - settings.size, history.end)
         spectra = analyze(audio := sanitized(raw), settings.size)
-        fit, _ = health.inspect(raw, spectra)
-        if set(health.foreign_channels) - set(foreign_channels) and start < settings.samples(
-            STARTING_OVER_SECONDS
-        ):
+        healthy, faults = health.inspect(raw, spectra)
+        early = start < settings.samples(config.stream.restart_seconds)
+        if early and set(health.foreign_channels) - set(foreign_channels):
             return preview(
                 blocks, settings, loaded, tuple({*foreign_channels, *health.foreign_channels})
             )
@@ -65,11 +65,9 @@ def preview(
             read = ChannelRoles(usable).for_array(history.clean, settings.channels)
             first_passes[usable] = FirstPass(settings, usable, read, loaded)
         positions = np.arange(start + hop, history.end + 1, hop)
-        first_passes[usable].update(audio, spectra[:, usable[:1]], positions, fit)
-    diarizations = {
-        microphones: first_pass.close() for microphones, first_pass in first_passes.items()
-    }
-    found = [
-        pair for pair in diarizations.items() if pair[1].speakers or not pair[1].is_conversation
-    ]
+        first_passes[usable].update(
+            Batch(audio, spectra[:, usable[:1]], positions, healthy, positions[faults])
+        )
+    results = {microphones: first_pass.finish() for microphones, first_pass in first_passes.items()}
+    found = [(m, r) for m, r in results.items() if r.diarization.profiles or not r.is_conversation]
     return Hindsight(dict(found[:1]), health.routes, foreign_channels)

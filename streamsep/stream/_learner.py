@@ -4,23 +4,22 @@ import logging
 import math
 import threading
 import time
-import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze
-from ..learn._pipeline import Pipeline
-from ..learn.blind._counter import SECONDS
+from ..learn._pipeline import Pipeline, Update
 from ..learn.diarize._turns import TurnList
-from ..learn.frontend._framing import RECENT, short_frame_length
+from ..learn.frontend._framing import Batch, short_frame_length
 from ..learn.frontend._roles import ChannelRoles
-from ..learn.model._spatial_model import SavedState, SpatialModel
+from ..learn.model._spatial_model import SavedState
 from ._blocks import BlockRenderer
 from ._guest_delay import GuestDelayEstimator
-from ._health import LASTING_SECONDS, Health
+from ._health import Health
 from ._hindsight import Hindsight
 from ._history import History, sanitized
 from ._publisher import Player, Publisher
@@ -29,7 +28,7 @@ from ._settings import Settings
 logger = logging.getLogger("streamsep")
 
 
-@dataclass
+@dataclass(frozen=True)
 class Report:
     load: float = 0
     updates: int = 0
@@ -50,10 +49,21 @@ class Controls:
     closing: threading.Event = field(default_factory=threading.Event)
     warnings: list[str] = field(default_factory=list)
 
+    def set(self, frozen: bool, channel_names: list[int] | None = None) -> None:
+        self.frozen = frozen
+        self.channel_names[:] = channel_names or self.channel_names
+
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
             logger.warning(message)
+
+
+class Takeover(NamedTuple):
+    """A stream that began without this learner."""
+
+    position: int
+    turns: Sequence[Sequence[float]]
 
 
 class Learner:
@@ -67,47 +77,35 @@ class Learner:
         loaded: SavedState | None,
         epoch: int,
         hindsight: Hindsight,
+        takeover: Takeover | None = None,
     ) -> None:
         self._settings, self._engine, self._controls = settings, engine, controls
-        self.epoch, self._diarizations = epoch, hindsight.diarizations
-        self.closing = controls.closing
-        reach = max(settings.latency, settings.samples(SECONDS))
-        reach += 2 * (settings.backlog + settings.size) + settings.wpe_length
-        self.history = History(reach, settings.channels)
-        self._health = Health(
-            settings,
-            controls.warn,
-            controls.channel_names,
-            hindsight.routes,
-            hindsight.foreign_channels,
+        self.epoch, self._first_pass_results = epoch, hindsight.results
+        margin = 2 * (settings.backlog + settings.size) + settings.wpe_length
+        self.history = History(settings.reach + margin, settings.channels)
+        known = hindsight.routes, hindsight.foreign_channels
+        self._health = Health(settings, controls.warn, controls.channel_names, *known)
+        self._guest_delay = GuestDelayEstimator(
+            settings.config.guest, settings.rate, self.history.clean
         )
-        self._guest_delay = GuestDelayEstimator(settings.rate, self.history.clean)
         self._pipelines: dict[ChannelRoles, Pipeline] = {}
         self._pipeline: Pipeline | None = None
-        self.turns = TurnList(short_frame_length(settings.rate) / settings.rate)
-        self.speaking: tuple[int, ...] = ()
-        self.talkers = 0
         self.published = Publisher(settings, engine, epoch)
-        self._renderer = None if settings.mode == "live" else BlockRenderer(settings)
-        self._unsent = np.zeros((0, settings.outputs * settings.images), np.float32)
-        self._sent_blocks = self._analyzed = 0
-        self.updates = self.skipped = 0
-        self.load = 0.0
-        self.due = self._whole_blocks(settings.hop)
-        self._use(
-            ChannelRoles(loaded.learned.microphones) if loaded else self._found_roles(), loaded
-        )
 
-    def join_at(self, position: int) -> None:
-        """For a stream that began without this learner."""
-        settings = self._settings
+        position, turns = takeover or (0, ())
         self.due = self._whole_blocks(position + settings.hop)
-        position -= position % math.lcm(settings.hop, settings.block)
-        self._analyzed = position
-        self.turns.final = position // short_frame_length(settings.rate)
-        if self._renderer and position:
-            self._renderer.position = position + settings.size - settings.hop
-            self._sent_blocks = position // settings.block
+        self._analyzed = position = position - position % math.lcm(settings.hop, settings.block)
+        self._short_frame = short_frame_length(settings.rate)
+        self.turns = TurnList(
+            self._short_frame / settings.rate, position // self._short_frame, turns
+        )
+        self._renderer = None if settings.mode == "live" else BlockRenderer(settings, position)
+        self._unsent = np.zeros((0, settings.outputs * settings.images), np.float32)
+        self._sent_blocks = position // settings.block
+        self.speaking: tuple[int, ...] = ()
+        self.talkers = self.updates = self.skipped = 0
+        self.load = 0.0
+        self._use(ChannelRoles(loaded.model.microphones) if loaded else self._found_roles(), loaded)
 
     def report(self) -> Report:
         settings, warnings = self._settings, tuple(self._controls.warnings)
@@ -127,20 +125,22 @@ class Learner:
         now = self.history.end - self.history.end % settings.hop
         self._analyzed = max(self._analyzed, now - settings.backlog // settings.hop * settings.hop)
         while self._analyzed < now:
-            self._listen(min(now, self._analyzed + FRAMES_AT_ONCE * settings.hop))
-        pipeline = self._pipeline
-        tick = settings.tick
-        if pipeline:
-            tick, missed = pipeline.work(now, max(0, now - self.due), self._controls.frozen)
-            self.skipped += missed
-        self.due = self._whole_blocks(now + tick)
+            self._analyze(min(now, self._analyzed + FRAMES_AT_ONCE * settings.hop))
+        pipeline, frozen = self._pipeline, self._controls.frozen
+        if pipeline and not frozen:
+            self._learn(pipeline, now)
+        self.due = self._whole_blocks(
+            now + (pipeline.wait(now, frozen) if pipeline else settings.tick)
+        )
         if settings.background:
-            self.render_until(now)
+            self._render_until(now)
         else:
             # As late as can be, so that the model has heard as much as possible of what follows.
             needed = self.due - settings.latency + settings.block + settings.size - settings.hop
             if self._renderer and self._renderer.position < needed:
-                self.render_until(min(now, needed + -needed % settings.hop + settings.render_ahead))
+                self._render_until(
+                    min(now, needed + -needed % settings.hop + settings.render_ahead)
+                )
         self._send()
         self._note_turns(pipeline, now)
         if pipeline and pipeline.outnumbered:
@@ -148,32 +148,55 @@ class Learner:
         seconds = max(now - before, settings.hop) / settings.rate
         self.load += min(1, seconds / 3) * ((time.perf_counter() - began) / seconds - self.load)
 
-    def _listen(self, end: int) -> None:
+    def _analyze(self, end: int) -> None:
+        """Takes the frames up to that position through the checks and the pipeline."""
         settings = self._settings
         raw = self.history.read(self._analyzed + settings.hop - settings.size, end)
         positions = np.arange(self._analyzed + settings.hop, end + 1, settings.hop)
         self._analyzed = end
         spectra = analyze(audio := sanitized(raw), settings.size)
-        fit, onsets = self._health.inspect(raw, spectra)
+        healthy, faults = self._health.inspect(raw, spectra)
         if settings.close and settings.mode != "live":
             self._guest_delay.update(end, self._health.usable)
-        frozen, roles = self._controls.frozen, self._found_roles()
-        free = self._health.settled or not self.published.saved_state
-        if roles != self._roles and free and not frozen:
-            # A failure dates from when it was noticed, but what the tracks are was always so.
-            since = int(positions[0]) - max(settings.latency, settings.samples(SECONDS))
-            if not (settings.close or roles.routes):
-                since = end - settings.samples(LASTING_SECONDS)
-                self._leave_pipeline(since)
-            self._use(roles)
-            if self._pipeline:
-                self._catch_up(
-                    self._pipeline, max(since, self._pipeline.end + 1), int(positions[0])
-                )
-        if pipeline := self._pipeline:
-            pipeline.update(
-                audio, spectra, positions, fit & (not frozen), positions[onsets & (not frozen)]
+        learning, roles = not self._controls.frozen, self._found_roles()
+        if (
+            roles != self._roles
+            and learning
+            and (self._health.settled or not self.published.saved_state)
+        ):
+            self._change_roles(roles, int(positions[0]), end)
+        if self._pipeline:
+            batch = Batch(
+                audio, spectra, positions, healthy & learning, positions[faults & learning]
             )
+            self._feed(self._pipeline, batch)
+
+    def _feed(self, pipeline: Pipeline, batch: Batch) -> None:
+        boundary = pipeline.update(batch)
+        self.published.offer_wpe(pipeline.wpe_filters)
+        self._render_until(boundary)
+        pipeline.switch_estimator()
+
+    def _learn(self, pipeline: Pipeline, now: int) -> None:
+        self._render_until(pipeline.detect_change())
+        self.skipped += pipeline.missed_updates(now, self.due)
+        self._publish(pipeline.learn(now))
+
+    def _publish(self, update: Update | None) -> None:
+        if update:
+            self.updates += self.published.offer(update) and bool(update.savable)
+
+    def _change_roles(self, roles: ChannelRoles, first: int, end: int) -> None:
+        """They were found in the frames that end from one position to the other."""
+        settings = self._settings
+        # A failure dates from when it was noticed, but what the tracks are was always so.
+        since = first - settings.reach
+        if not (settings.close or roles.routes):
+            since = end - settings.samples(settings.config.channels.lasting_seconds)
+            self._leave_pipeline(since)
+        self._use(roles)
+        if self._pipeline:
+            self._catch_up(self._pipeline, max(since, self._pipeline.end + 1), first)
 
     def _found_roles(self) -> ChannelRoles:
         if routes := self._health.routes:
@@ -181,10 +204,10 @@ class Learner:
         return ChannelRoles(self._health.usable, self._guest_delay.delays)
 
     def _leave_pipeline(self, position: int) -> None:
-        """Only it knows the audio and the turns that still wait from before that position."""
-        self.render_until(position)
+        """Renders the audio and settles the turns before that position, which only it can do."""
+        self._render_until(position)
         if pipeline := self._pipeline:
-            first, end = self.turns.final, position // short_frame_length(self._settings.rate)
+            first, end = self.turns.final, position // self._short_frame
             self.turns.update(pipeline.speaking(first, max(first, end)), end, pipeline.mergers)
             self.turns.keep_mergers()
 
@@ -195,69 +218,55 @@ class Learner:
         for first in range(-reach, 0, FRAMES_AT_ONCE):
             positions = before + hop * np.arange(first, min(0, first + FRAMES_AT_ONCE))
             audio = self.history.clean(positions[0] - settings.size, positions[-1])
-            pipeline.update(
-                audio, analyze(audio, settings.size), positions, positions > 0, positions[:0]
-            )
+            spectra = analyze(audio, settings.size)
+            self._feed(pipeline, Batch(audio, spectra, positions, positions > 0, positions[:0]))
 
     def _use(self, roles: ChannelRoles, loaded: SavedState | None = None) -> None:
-        """What all the microphones had taught is kept for when a failed one comes back."""
+        """The pipeline of all the microphones is kept, for when a failed one comes back."""
         settings, microphones = self._settings, roles.microphones
         keep = (roles, ChannelRoles(tuple(range(settings.channels))))
         self._pipelines = {key: value for key, value in self._pipelines.items() if key in keep}
         if (len(microphones) > 1 or settings.close) and roles not in self._pipelines:
             if (known := self.published.savable) and (fewer := known.restricted_to(microphones)):
                 loaded = SavedState(fewer)
-            diarization = self._diarizations.get(microphones)
-            # A cycle of references would keep the memory until the garbage collector runs.
-            stage = weakref.proxy(self)
+            result, read = self._first_pass_results.get(microphones), self.history.clean
             self._pipelines[roles] = Pipeline(
-                settings, roles, self.history.clean, stage, loaded, diarization
+                settings, roles, read, self._controls.closing, loaded, result
             )
-        self._roles = roles
-        self._pipeline = pipeline = self._pipelines.get(roles)
-        wpe, taught = pipeline.wpe_filters if pipeline else None, pipeline and pipeline.learned
-        self.published.switch(pipeline.microphones if pipeline else microphones, wpe, not taught)
-        if pipeline:
-            updates = self.updates
-            pipeline.publish()
-            self.updates = updates
-
-    def publish(
-        self, learned: SpatialModel, savable: SpatialModel | None, inertia: float = 0
-    ) -> None:
-        self.updates += self.published.offer(learned, savable, inertia) and bool(savable)
-
-    def publish_wpe(self, filters: np.ndarray | None) -> None:
-        self.published.wpe(filters)
+        self._roles, self._pipeline = roles, self._pipelines.get(roles)
+        if pipeline := self._pipeline:
+            self.published.switch(pipeline.microphones, pipeline.wpe_filters, pipeline.latest())
+        else:
+            self.published.switch(microphones, None, None)
 
     def _note_turns(self, pipeline: Pipeline | None, now: int) -> None:
         settings, first = self._settings, self.turns.final
-        played = (now - settings.latency) // short_frame_length(settings.rate)
+        played = (now - settings.latency) // self._short_frame
         if not pipeline:
             self.speaking = self.turns.talkers_at(played) if played < first else ()
             return
-        heard = pipeline.short_frames
+        heard, revisable = pipeline.short_frames, settings.config.activity.revisable_short_frames
         played = min(played, heard - 1)
-        speaking = pipeline.speaking(first, max(first, min(heard, played + RECENT)))
-        self.turns.update(speaking, min(heard - RECENT, played), pipeline.mergers)
+        speaking = pipeline.speaking(first, max(first, min(heard, played + revisable)))
+        self.turns.update(speaking, min(heard - revisable, played), pipeline.mergers)
         if 0 <= played - first < len(speaking):
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
         elif played < first:
             self.speaking = self.turns.talkers_at(played)
-        self.talkers = pipeline.count
+        self.talkers = pipeline.speaker_count
 
-    def render_until(self, end: int) -> None:
-        settings = self._settings
-        if not self._renderer or self._renderer.position + settings.hop > end:
+    def _render_until(self, end: int | None) -> None:
+        """Renders the frames that end by that position, after the model has been refined."""
+        settings, renderer, pipeline = self._settings, self._renderer, self._pipeline
+        if end is None or not renderer or renderer.position + settings.hop > end:
             return
-        if self._pipeline and not self._controls.frozen:
-            self._pipeline.polish()
-        while self._renderer.position + settings.hop <= end:
+        if pipeline and not self._controls.frozen:
+            self._publish(pipeline.refine())
+        while len(positions := renderer.next_positions(end)):
             # Audio that has already been played need not be separated.
-            late = self._renderer.position + settings.backlog < end - settings.latency
-            rendered = self._renderer.render(
-                self.history, None if late else self._pipeline, self._roles.microphones, end
-            )
+            late = renderer.position + settings.backlog < end - settings.latency
+            plan = pipeline.prepare(positions) if pipeline and not late else None
+            rendered = renderer.render(positions, self.history, plan, self._roles.microphones)
             self._unsent = np.concatenate([self._unsent, rendered])
             self._send()
 

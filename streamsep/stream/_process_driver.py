@@ -1,6 +1,7 @@
 """Runs the learner in a helper process. No Python thread stands between it and the engine."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 
@@ -53,8 +54,7 @@ class ProcessDriver(Driver):
         if self._link.status().failures > HOPELESS_FAILURES and not self._complained:
             self._complained = True
             self.error = StreamsepError("its process keeps ending; see its standard error")
-        report.warnings = tuple(self.controls.warnings)
-        return report
+        return replace(report, warnings=tuple(self.controls.warnings))
 
     def turns(self) -> list[Turn]:
         return [Turn(*turn) for turn in json.loads(self._link.get(Kind.TURNS) or b"[]")]

@@ -21,7 +21,7 @@ from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
-from ._settings import Settings
+from ._settings import Settings, checked_settings
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
@@ -82,7 +82,7 @@ class Separator:
             given["close_microphones"] = keywords.get("close_microphones") or saved.close
             sources = ("auto" if saved.auto else saved.sources) if sources is None else sources
             given["window"] = saved.window if given["window"] is None else given["window"]
-        self._settings = settings = Settings(
+        settings = checked_settings(
             sample_rate, channels, sources, mode, background, reference, given
         )
         self._loaded = loaded = saved.checked_for(settings) if saved else None
@@ -95,6 +95,10 @@ class Separator:
             self._frame_shape += (settings.channels,)
         self._converted = np.empty((4096, settings.channels), np.float32)
         self._bypassed = self._busy = self._closed = False
+
+    @property
+    def _settings(self) -> Settings:
+        return self._driver.settings
 
     @property
     def sample_rate(self) -> int:
@@ -203,10 +207,10 @@ class Separator:
 
         Channel `source * channels + microphone` leads from that microphone to that source.
         """
-        (learned, wpe), filters = self._saved_state(), self._driver.filters()
+        (model, wpe), filters = self._saved_state(), self._driver.filters()
         if filters is None:
-            filters = fit_filters(learned, self._settings)
-            filters = with_wpe(filters, wpe, learned.microphones, self._settings)
+            filters = fit_filters(model, self._settings)
+            filters = with_wpe(filters, wpe, model.microphones, self._settings)
         export_filters(path, filters, self._settings)
 
     def close(self) -> None:
@@ -234,8 +238,7 @@ class Separator:
         return saved_state
 
     def _raise_learner_error(self) -> None:
-        if error := self._driver.error:
-            self._driver.error = None
+        if error := self._driver.take_error():
             raise StreamsepError(
                 f"the learner stopped ({error!r}); the last filters stay in use, and a new"
                 " separator will learn again"
@@ -268,12 +271,9 @@ class HostedSeparator(Separator):
         return self._driver.report().microphones
 
     def preview(self, blocks: Callable[[], Iterable[np.ndarray]]) -> None:
-        """Hears all of the input before any is processed, to settle who is who."""
+        """A first pass over all of the input, before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
-        hindsight = preview(blocks, self._settings, self._loaded)
-        if any(diarization.is_conversation for diarization in hindsight.diarizations.values()):
-            self._settings.suit_conversation()
-        self._driver.start_over(hindsight)
+        self._driver.start_over(preview(blocks, self._settings, self._loaded))
 
     def conclude(self) -> None:
         """For hosts that flush by themselves."""
@@ -321,7 +321,7 @@ def separate(
 ) -> np.ndarray:
     """Separates (frames, channels) into (frames, sources), of the same length and time-aligned.
 
-    hindsight: in file mode, first hear it whole, to settle who is who.
+    hindsight: in file mode, first read it whole, to settle who is who.
 
     The other settings are those of `Separator`.
     """

@@ -1,6 +1,6 @@
 """A separator's settings: checked, given their defaults, and turned into sizes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from scipy import fft
@@ -9,206 +9,67 @@ from .. import _checks as check
 from .._core.kernels import ALIGN
 from .._errors import InputError
 from ..bss._stft import OVERLAP
+from ..learn._config import PRESETS, Config
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ..learn.frontend._wpe import wpe_layout
 from ._keywords import AllKeywords
 
 MAX_BYTES = 4 << 30
-LOWEST_HZ, MAX_LEARNED_HZ = 65, 24000  # below lie DC and mains hum
-CORE_HZ = 8000  # above lie most of the bins at a high rate, and in them mostly noise
 # Samples beyond this are taken for corruption. It leaves room for floats on a 16-bit scale.
 CEILING = 2.0**19
-CONVERSATION_WINDOW = 0.256
+FRAMES_AHEAD = 24  # that file mode renders early, since a few cost nearly as much as many
 
 
 @dataclass(frozen=True)
-class Mode:
-    """Defaults in seconds."""
-
-    latency: float
-    window: float
-    memory: float
-    shortest_interval: float  # between updates, while the model is young
-    longest_interval: float
-    bases: int  # a source
-    ticks: tuple[float, float]
-
-
-MODES = {
-    "live": Mode(
-        latency=0.016,
-        window=0.256,
-        memory=15,
-        shortest_interval=0.128,
-        longest_interval=1,
-        bases=12,
-        ticks=(0.13, 0.33),
-    ),
-    "block": Mode(
-        latency=1,
-        window=0.256,
-        memory=15,
-        shortest_interval=0.256,
-        longest_interval=0.5,
-        bases=12,
-        ticks=(0.13, 0.52),
-    ),
-    "file": Mode(
-        latency=30,
-        window=0.384,
-        memory=30,
-        shortest_interval=0.75,
-        longest_interval=2,
-        bases=20,
-        ticks=(0.52, 0.52),
-    ),
-}
-
-
 class Settings(Sizes):
-    def __init__(
-        self,
-        sample_rate: float,
-        channels: int,
-        sources: int | str | None,
-        mode: str,
-        background: bool | str,
-        reference: int,
-        given: AllKeywords,
-    ) -> None:
-        self.rate = check.whole_number("the sample rate", sample_rate, MIN_RATE, MAX_RATE, " Hz")
-        if isinstance(channels, int) and channels == 1:
-            raise InputError("the audio is mono; separation needs two or more microphones")
-        self.close, self.dereverberate = (
-            bool(given["close_microphones"]),
-            bool(given["dereverberate"]),
+    """`checked_settings` makes them."""
+
+    window: float  # in seconds, before it is rounded to a fast size
+    memory: float
+    window_given: bool
+    wpe_length: int
+
+    @property
+    def outputs(self) -> int:
+        return self.sources + self.residual
+
+    @property
+    def uses_filters(self) -> bool:
+        return self.mode == "live" or self.background
+
+    @property
+    def lead(self) -> int:
+        """The rendered audio that the engine holds. In file mode, the learner keeps any more."""
+        return min(self.latency + self.backlog, 3 * self.backlog)
+
+    @property
+    def render_ahead(self) -> int:
+        return FRAMES_AHEAD * self.hop if self.mode == "file" else 0
+
+    def for_conversation(self) -> "Settings":
+        """For a recording in which a first pass has found that people take turns."""
+        window = (
+            self.window if self.window_given else self.config.stream.conversation_window_seconds
         )
-        most = check.MAX_TRACKS if self.close else check.MAX_CHANNELS
-        self.channels = check.whole_number("channels", channels, 2, most)
-        self.sources, self.auto = self._count(sources, given)
-        self.keeps_noise = (
-            self.auto or self.dereverberate or self.close or self.sources < self.channels
-        )
-        self.mode = check.choice("mode", mode, MODES)
-        if background and mode == "file":
-            raise InputError("file mode has no background learner; use mode 'block' or 'live'")
-        if isinstance(background, str):
-            check.choice("background", background, ("thread", "process"))
-        self.background = bool(background)
-        self.reference = check.whole_number("reference", reference, 0, self.channels - 1)
-        self.all_microphones, self.residual = (
-            bool(given["all_microphones"]),
-            bool(given["residual"]),
-        )
-        self.threads = check.whole_number("threads", given["threads"], 1, check.MAX_THREADS)
-
-        defaults = MODES[mode]
-        window = defaults.window if given["window"] is None else given["window"]
-        memory = defaults.memory if given["memory"] is None else given["memory"]
-        window = check.number("window", window, MIN_WINDOW, MAX_WINDOW, " seconds")
-        memory = check.number("memory", memory, 4, 120, " seconds")
-        self._seconds = {"window": window, "memory": memory}
-
-        # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
-        self.block = 1 << (int(0.003 * self.rate).bit_length() - 1)
-        self.lookahead = self.samples(MODES["live"].latency) - self.block
-        self.wpe_length = wpe_layout(self.rate, self.channels)[2] * self.dereverberate
-        self.latency = self.samples(defaults.latency)
-        if mode != "live":
-            self.latency -= self.latency % self.block
-
-        self.uses_filters = mode == "live" or self.background
-        # The engine's filter of two microphones hears them with all their echo.
-        self.stereo = (
-            mode == "live" and self.channels == 2 and not (self.dereverberate or self.close)
-        )
-        self.backlog = self.samples(4 if background else 1)
-        # The rendered audio that the engine holds. In file mode, the learner keeps any more.
-        self.lead = min(self.latency + self.backlog, 3 * self.backlog)
-        self._window_given = given["window"] is not None
-        self._use_window(window)
-        self.bases = defaults.bases
-        # Large problems learn less often and fit their filters more roughly, to keep up on a core.
-        self.bulk = max(1, self.channels * min(self.rate, 48000) / 64000) ** 0.6
-        self.filter_steps = max(3, round(8 / self.bulk**2))
-
-        self.outputs = self.sources + self.residual
-        self.images = self.channels if self.all_microphones else 1
-        if (needed := self._bytes_needed()) > MAX_BYTES:
-            raise InputError(
-                f"these settings need about {needed / 2**30:.1f} GiB, and the limit is"
-                f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
-            )
-
-    def _use_window(self, window: float) -> None:
-        self._seconds["window"] = window
-        self.hop = fft.next_fast_len(round(window * self.rate / OVERLAP), real=True)
-        self.size = self.hop * OVERLAP
-        self.bins = min(self.size // 2, MAX_LEARNED_HZ * self.size // self.rate)
-        self.lowest_bin = LOWEST_HZ * self.size // self.rate + 1
-        self.core_bins = CORE_HZ * self.size // self.rate
-        self.bank_bins = (
-            (self.bins if self.close else min(self.bins, self.core_bins)) // ALIGN * ALIGN
-        )
-        self.capacity = round(self._seconds["memory"] * self.rate / self.hop)
-        self.taps = self.lookahead + int(0.4 * self.size)
-        self.all_taps = self.taps + self.wpe_length
-        # The learner looks at the input at least this often. In block mode the wait, the window
-        # and, in the background, the learner's own work must all fit in the latency.
-        self.tick = max(2, self.samples(0.26 if self.background else 0.52) // self.hop) * self.hop
-        keen, calm = MODES[self.mode].ticks
-        self.alert_tick = min(self.tick, max(1, self.samples(keen) // self.hop) * self.hop)
-        self.calm_tick = min(self.tick, max(1, self.samples(calm) // self.hop) * self.hop)
-        self.render_ahead = 24 * self.hop if self.mode == "file" else 0
-
-    def suit_conversation(self) -> None:
-        """Before any input, once it is known that people take turns. A long window is for the
-        echoes of sources that stay put, and only blurs those who move."""
-        if not self._window_given:
-            self._use_window(CONVERSATION_WINDOW)
+        given = self.config, self.rate, window, self.memory, self.close, self.background
+        sizes = _frame_sizes(*given, self.lookahead, self.wpe_length)
         # Nobody new can turn up, so the learner may look as seldom as its backlog allows.
-        self.calm_tick = max(
-            self.calm_tick, (self.backlog - self.block) // self.hop * self.hop - self.hop
-        )
-
-    def _count(self, sources: int | str | None, given: AllKeywords) -> tuple[int, bool]:
-        """The talkers' outputs, and whether to find how many are needed."""
-        most = check.whole_number("max_sources", given["max_sources"], 1, check.MAX_SOURCES)
-        if isinstance(sources, str) and sources != "auto":
-            raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
-        if not self.close:
-            count = most if sources == "auto" else self.channels if sources is None else sources
-            return check.whole_number("sources", count, 1, check.MAX_SOURCES), sources == "auto"
-        if sources not in (None, "auto", self.channels):
-            raise InputError(
-                f"close microphones give {self.channels} outputs, one each; leave sources out"
-            )
-        if given["all_microphones"]:
-            raise InputError("close microphones each give one track; leave all_microphones out")
-        if self.dereverberate and self.channels > check.MAX_CHANNELS:
-            raise InputError(
-                f"dereverberation takes up to {check.MAX_CHANNELS} channels; choose some, or"
-                " leave it out"
-            )
-        return self.channels, False
+        longest = ((self.backlog - self.block) // sizes["hop"] - 1) * sizes["hop"]
+        return replace(self, **sizes | {"calm_tick": max(sizes["calm_tick"], longest)})
 
     def arguments(self) -> dict[str, Any]:
         """Plain values, from which another process makes the same settings."""
-        keywords = {"close_microphones": self.close, "dereverberate": self.dereverberate}
-        return {
-            **{
-                name: getattr(self, name)
-                for name in ("rate", "channels", "mode", "background", "reference")
-            },
-            "sources": "auto" if self.auto else self.sources,
-            "keywords": {
-                **{
-                    name: getattr(self, name) for name in ("all_microphones", "residual", "threads")
-                },
-                **keywords,
-                **self._seconds,
-                "max_sources": min(self.sources, check.MAX_SOURCES),
-            },
+        arguments = ("rate", "channels", "mode", "background", "reference")
+        names = ("all_microphones", "residual", "threads", "dereverberate", "window", "memory")
+        keywords = {name: getattr(self, name) for name in names}
+        keywords |= {
+            "close_microphones": self.close,
+            "max_sources": min(self.sources, check.MAX_SOURCES),
+        }
+        sources = "auto" if self.auto else self.sources
+        return {name: getattr(self, name) for name in arguments} | {
+            "sources": sources,
+            "keywords": keywords,
         }
 
     @property
@@ -224,17 +85,144 @@ class Settings(Sizes):
             f" share one; {remedy}"
         )
 
-    def samples(self, seconds: float) -> int:
-        return int(seconds * self.rate)
 
-    def update_interval(self, age: float, patience: float) -> int:
-        mode = MODES[self.mode]
-        seconds = self.bulk * max(
-            patience * min(age / 6, mode.longest_interval), mode.shortest_interval
+def checked_settings(
+    sample_rate: float,
+    channels: int,
+    sources: int | str | None,
+    mode: str,
+    background: bool | str,
+    reference: int,
+    given: AllKeywords,
+) -> Settings:
+    rate = check.whole_number("the sample rate", sample_rate, MIN_RATE, MAX_RATE, " Hz")
+    if isinstance(channels, int) and channels == 1:
+        raise InputError("the audio is mono; separation needs two or more microphones")
+    close, dereverberate = bool(given["close_microphones"]), bool(given["dereverberate"])
+    channels = check.whole_number(
+        "channels", channels, 2, check.MAX_TRACKS if close else check.MAX_CHANNELS
+    )
+    count, auto = _source_count(sources, channels, given)
+    config = PRESETS[check.choice("mode", mode, PRESETS)]
+    if background and mode == "file":
+        raise InputError("file mode has no background learner; use mode 'block' or 'live'")
+    if isinstance(background, str):
+        check.choice("background", background, ("thread", "process"))
+    reference = check.whole_number("reference", reference, 0, channels - 1)
+    threads = check.whole_number("threads", given["threads"], 1, check.MAX_THREADS)
+    window = config.mode.window_seconds if given["window"] is None else given["window"]
+    memory = config.mode.memory_seconds if given["memory"] is None else given["memory"]
+    window = check.number("window", window, MIN_WINDOW, MAX_WINDOW, " seconds")
+    memory = check.number("memory", memory, 4, 120, " seconds")
+
+    # The largest power of two within 3 ms: the FIR renderer's partition and the rings' packet.
+    block = 1 << (int(0.003 * rate).bit_length() - 1)
+    latency = int(config.mode.latency_seconds * rate)
+    lookahead = int(PRESETS["live"].mode.latency_seconds * rate) - block
+    wpe_length = wpe_layout(rate, channels)[2] * dereverberate
+    # Large problems learn less often and fit their filters more roughly, to keep up on a core.
+    bulk = max(1, channels * min(rate, 48000) / 64000) ** 0.6
+    fewest, most = config.stream.filter_iterations
+    settings = Settings(
+        config=config,
+        rate=rate,
+        channels=channels,
+        sources=count,
+        auto=auto,
+        keeps_noise=auto or dereverberate or close or count < channels,
+        dereverberate=dereverberate,
+        # The engine's Wiener filter of two microphones would get them with their reverberation.
+        stereo=mode == "live" and channels == 2 and not (dereverberate or close),
+        close=close,
+        mode=mode,
+        background=bool(background),
+        reference=reference,
+        all_microphones=bool(given["all_microphones"]),
+        images=channels if given["all_microphones"] else 1,
+        residual=bool(given["residual"]),
+        threads=threads,
+        block=block,
+        latency=latency if mode == "live" else latency - latency % block,
+        backlog=rate * (4 if background else 1),
+        lookahead=lookahead,
+        filter_steps=max(fewest, round(most / bulk**2)),
+        bulk=bulk,
+        memory=memory,
+        window_given=given["window"] is not None,
+        wpe_length=wpe_length,
+        **_frame_sizes(
+            config, rate, window, memory, close, bool(background), lookahead, wpe_length
+        ),
+    )
+    if (needed := _bytes_needed(settings)) > MAX_BYTES:
+        raise InputError(
+            f"these settings need about {needed / 2**30:.1f} GiB, and the limit is"
+            f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
         )
-        return max(1, round(seconds * self.rate / self.hop)) * self.hop
+    return settings
 
-    def _bytes_needed(self) -> int:
-        window = self.capacity * self.bins * (20 * self.channels + 8)
-        delay_lines = 4 * self.latency * (3 * self.channels + 2 * self.outputs * self.images)
-        return window + delay_lines
+
+def _source_count(sources: int | str | None, channels: int, given: AllKeywords) -> tuple[int, bool]:
+    """The talkers' outputs, and whether to find how many are needed."""
+    most = check.whole_number("max_sources", given["max_sources"], 1, check.MAX_SOURCES)
+    if isinstance(sources, str) and sources != "auto":
+        raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
+    if not given["close_microphones"]:
+        count = most if sources == "auto" else channels if sources is None else sources
+        return check.whole_number("sources", count, 1, check.MAX_SOURCES), sources == "auto"
+    if sources not in (None, "auto", channels):
+        raise InputError(f"close microphones give {channels} outputs, one each; leave sources out")
+    if given["all_microphones"]:
+        raise InputError("close microphones each give one track; leave all_microphones out")
+    if given["dereverberate"] and channels > check.MAX_CHANNELS:
+        raise InputError(
+            f"dereverberation takes up to {check.MAX_CHANNELS} channels; choose some, or"
+            " leave it out"
+        )
+    return channels, False
+
+
+def _frame_sizes(
+    config: Config,
+    rate: int,
+    window: float,
+    memory: float,
+    close: bool,
+    background: bool,
+    lookahead: int,
+    wpe_length: int,
+) -> dict[str, Any]:
+    """The fields of `Settings` that depend on the window."""
+    stream, hop = config.stream, fft.next_fast_len(round(window * rate / OVERLAP), real=True)
+    size = hop * OVERLAP
+    bins, core_bins = (
+        min(size // 2, stream.highest_hz * size // rate),
+        stream.core_hz * size // rate,
+    )
+    taps = lookahead + int(stream.filter_share * size)
+
+    def in_hops(seconds: float, least: int) -> int:
+        return max(least, int(seconds * rate) // hop) * hop
+
+    tick = in_hops(stream.background_tick_seconds if background else stream.tick_seconds, 2)
+    return {
+        "window": window,
+        "size": size,
+        "hop": hop,
+        "bins": bins,
+        "lowest_bin": stream.lowest_hz * size // rate + 1,
+        "core_bins": core_bins,
+        "bank_bins": (bins if close else min(bins, core_bins)) // ALIGN * ALIGN,
+        "capacity": round(memory * rate / hop),
+        "taps": taps,
+        "all_taps": taps + wpe_length,
+        "tick": tick,
+        "alert_tick": min(tick, in_hops(config.mode.alert_tick_seconds, 1)),
+        "calm_tick": min(tick, in_hops(config.mode.calm_tick_seconds, 1)),
+    }
+
+
+def _bytes_needed(settings: Settings) -> int:
+    window = settings.capacity * settings.bins * (20 * settings.channels + 8)
+    widths = 3 * settings.channels + 2 * settings.outputs * settings.images
+    return window + 4 * settings.latency * widths

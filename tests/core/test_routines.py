@@ -1,5 +1,7 @@
 """The learner's short loops, at each instruction set, against NumPy and SciPy."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
@@ -7,20 +9,12 @@ from numpy.testing import assert_allclose
 from scipy import fft, ndimage
 
 from streamsep._core import envelopes, kernels, rows
-from streamsep._core.diarize import (
-    EMBEDDING_SIZE,
-    LATER_FRAMES,
-    STEP_FRAMES,
-    NoiseFloor,
-    OnsetDetector,
-    decide,
-)
 from streamsep._core.faults import KINDS, find_faults
 from streamsep._core.fourier import Fourier
+from streamsep._core.observations import LATER_FRAMES, STEP_FRAMES, NoiseFloor, OnsetDetector
+from streamsep._core.speakers import decide_activity
 from streamsep.bss._stft import analyze, synthesize
-from streamsep.learn.diarize._scoring import SpeakerScorer
-from streamsep.learn.diarize._tracklets import Tracklet
-from streamsep.learn.features._tdoa import TdoaEstimator
+from streamsep.learn._config import FaultConfig
 
 
 @pytest.fixture(params=kernels.LEVELS, autouse=True)
@@ -104,9 +98,9 @@ def test_the_cues_of_alignment():
     expected = np.einsum("btrk,bnt->nrbk", shares, templates).reshape(2, 3, 80)
     assert_allclose(envelopes.correlations(shares, templates), expected, atol=1e-4)
 
-    say = noise(32) ** 2
-    expected = (shares - np.average(shares, 1, say)[:, None]) * np.sqrt(say)[:, None, None]
-    envelopes.standardize(shares, say)
+    weight = noise(32) ** 2
+    expected = (shares - np.average(shares, 1, weight)[:, None]) * np.sqrt(weight)[:, None, None]
+    envelopes.standardize(shares, weight)
     assert_allclose(shares, expected / np.linalg.norm(expected, axis=1)[:, None], atol=1e-5)
 
     phases, slopes = noise(3, 4, 4096, kind=np.complex64), noise(2, 4) / 4
@@ -117,7 +111,7 @@ def test_the_cues_of_alignment():
 
 def test_the_floor_falls_at_once_rises_slowly_and_outlasts_silence():
     levels = np.repeat([100, 1, 0, 100], 31)[:, None] * np.ones(13)
-    floors = NoiseFloor(13).follow(levels)[:, 0]
+    floors = NoiseFloor(13, rise=1.03).update(levels)[:, 0]
     assert floors[61] == pytest.approx(1, rel=1e-3)
     assert 10 * np.log10(floors[-1]) == pytest.approx(4, abs=0.1)
 
@@ -126,14 +120,14 @@ def test_an_onset_has_the_phases_and_levels_of_its_sound():
     spectra = 1e-3 * noise(8 * STEP_FRAMES + LATER_FRAMES, 3, 50, kind=np.complex64)
     spectra[5 * STEP_FRAMES] = np.array([1, 10j, 0.1])[:, None]
     spectra[6 * STEP_FRAMES : 7 * STEP_FRAMES, :, :30] = 0.03
-    finder = OnsetDetector(3, 50, slice(5, 45), np.array([[1, 2], [0, 0]]))
-    found = finder.update(spectra)
+    detector = OnsetDetector(3, 50, slice(5, 45), np.array([[1, 2], [0, 0]]), 2, 5, 1.03)
+    found = detector.update(spectra)
     assert found.onsets.sum(axis=1).round().tolist() == [50 * (j == 20) for j in range(32)]
     assert_allclose(found.cross[5], np.outer([1j, 1], np.ones(40)), atol=1e-3)
     assert_allclose(found.decibels[5], [0, 20, -20], atol=1e-3)
     assert found.lasting[5] < 1e-3
-    assert finder.tails.tolist() == [STEP_FRAMES] * 25 + [0] * 15
-    assert_allclose(finder.coherence, [finder.tails] * 2, atol=1e-4)
+    assert found.tails.tolist() == [STEP_FRAMES] * 25 + [0] * 15
+    assert_allclose(found.coherence, [found.tails] * 2, atol=1e-4)
 
 
 def test_each_fault_shows_on_its_own_channel():
@@ -142,9 +136,11 @@ def test_each_fault_shows_on_its_own_channel():
     audio[:, 5] += 0.3
     audio[:, 6] += 0.3 * np.sin(2 * np.pi * 50 * time)
     audio[:, 7] /= 20
-    raw = audio.copy()
+    raw, limits = audio.copy(), asdict(FaultConfig())
     raw[-1, 4] = np.nan
-    faults, scales, _ = find_faults(raw, analyze(audio, 4096), slice(17, 2048), [13, 15], 1e5)
+    faults, scales, _ = find_faults(
+        limits, raw, analyze(audio, 4096), slice(17, 2048), [13, 15], 1e5
+    )
     found = {
         kind: np.flatnonzero(mask).tolist() for kind, mask in zip(KINDS, faults[1], strict=True)
     }
@@ -153,30 +149,17 @@ def test_each_fault_shows_on_its_own_channel():
     )
     assert not faults[0, KINDS.index("corrupt")].any() and scales.all()
     faults, scales, _ = find_faults(
-        0 * audio, analyze(0 * audio, 4096), slice(17, 2048), [13, 15], 1
+        limits, 0 * audio, analyze(0 * audio, 4096), slice(17, 2048), [13, 15], 1
     )
     assert not faults.any() and not scales.any()
 
 
 def test_a_turn_goes_on_through_a_short_gap_and_needs_its_share():
-    support = np.zeros((60, 2))
-    support[[*range(5, 12), *range(15, 22), *range(40, 47)], 0] = 20
-    support[5:12, 1] = support[30:35, 1] = 1
-    support[55, 1] = 1  # too brief
-    verdicts = decide((2, 0.5, 0.1, 3, 1, 2), support)
+    evidence = np.zeros((60, 2))
+    evidence[[*range(5, 12), *range(15, 22), *range(40, 47)], 0] = 20
+    evidence[5:12, 1] = evidence[30:35, 1] = 1
+    evidence[55, 1] = 1  # too brief
+    rule = dict(reach=2, threshold=0.5, share=0.1, gap=3, lead=1, tail=2, instant_share=0.7)
+    verdicts = decide_activity(rule, evidence)
     assert np.flatnonzero(verdicts[:, 0]).tolist() == [*range(4, 24), *range(39, 49)]
     assert np.flatnonzero(verdicts[:, 1]).tolist() == list(range(29, 37))
-
-
-def test_stints_are_joined_by_their_seats_unless_kept_apart():
-    seats, reverbs = np.tile([0, 1, 2], 5), noise(3, 500)
-    scorer, tracklets = SpeakerScorer(TdoaEstimator(2), doubt=6), []
-    for n, seat in enumerate(seats):
-        tdoa = np.array([3e-4 * (seat - 1), 0, 0])
-        parts = tdoa, np.zeros(EMBEDDING_SIZE), reverbs[seat], np.zeros(1), np.zeros(1)
-        tracklets.append(Tracklet(40 * n, 40 * n + 20, *parts, weight=8, speech=8))
-        found = scorer.join(tracklets, range(len(tracklets)), [])
-    assert found.members.tolist() == seats.tolist()
-    assert (found.evidence < 0).all() and (found.moved.round() == 1 - np.eye(3)).all()
-    members = scorer.join(tracklets, range(len(tracklets)), [(0, 12)]).members
-    assert members[0] != members[12]

@@ -8,7 +8,6 @@ from streamsep._core import kernels, scene
 from streamsep._core.wpe import WpePredictor
 from streamsep.bss._frames import Frames
 from streamsep.bss._model import Model, near_one_hot
-from streamsep.learn.features._extractor import FeatureExtractor
 
 BINS = 32
 
@@ -38,11 +37,13 @@ def test_unmix(channels):
         inverse = np.linalg.inv(np.einsum("jni,nabi->jiab", sigma, R[:2]) + R[2].transpose(2, 0, 1))
         u = np.einsum("jiab,jbi->jai", inverse, x)
         images = np.einsum("jni,nabi,jbi->jnai", sigma, R[:2], u)
-        heard = sigma * np.einsum("jai,jnai->jni", u.conj(), images).real
-        say = sigma * np.einsum("jiab,nbai->jni", inverse, R[:2]).real
+        explained = sigma * np.einsum("jai,jnai->jni", u.conj(), images).real
+        modelled = sigma * np.einsum("jiab,nbai->jni", inverse, R[:2]).real
         pool = np.outer([0.5, 1, 0.5], [0.5, 1, 0.5])[:, None]
-        heard, say = (ndimage.convolve(a, pool, mode="constant") for a in (heard, say))
-        sigma = heard / (say + 1e-20) * activity[:, :, None] if step < 2 else sigma
+        explained, modelled = (
+            ndimage.convolve(a, pool, mode="constant") for a in (explained, modelled)
+        )
+        sigma = explained / (modelled + 1e-20) * activity[:, :, None] if step < 2 else sigma
     at = np.array([[1], [0]])
     found = scene.unmix(x, scene.packed(R), activity, 2, at, threads=2)
     np.testing.assert_allclose(found[:, :, 0], images[:, [0, 1], [1, 0]], atol=3e-3)
@@ -71,8 +72,8 @@ def test_cluster(channels, sources, loud):
     priors = rng.uniform(0.1, 1, (BINS // kernels.ALIGN, 16, sources))
     share = likelihood * np.repeat(priors.transpose(1, 2, 0), kernels.ALIGN, axis=2)
     share /= share.sum(axis=1, keepdims=True)
-    say = share**2 / np.sqrt(level) if loud else share / distance / (level + 1)
-    expected = np.einsum("j,jni,jai,jbi->nabi", weight, say, x, x.conj())
+    emphasis = share**2 / np.sqrt(level) if loud else share / distance / (level + 1)
+    expected = np.einsum("j,jni,jai,jbi->nabi", weight, emphasis, x, x.conj())
     found = scene.unpacked(kernels.cluster(frames, model, known, priors, loud))
     np.testing.assert_allclose(found, expected, atol=1e-3 * abs(expected).max())
 
@@ -100,14 +101,3 @@ def test_prediction(channels, taps):
         np.testing.assert_allclose(
             predictor.filters.reshape(-1, channels, BINS), G.transpose(1, 2, 0), atol=1e-3
         )
-
-
-@pytest.mark.parametrize("rate", [8000, 16000, 44100])
-def test_an_onset_has_the_delay_of_its_sound(rate):
-    audio = np.random.default_rng(0).normal(0, 1e-5, (2 * rate, 2)).astype(np.float32)
-    audio[rate, 0] = audio[rate + 3, 1] = 1
-    seen = FeatureExtractor(rate, 2).update(
-        lambda start, end: audio.take(range(start, end), 0, mode="wrap"), 25
-    )
-    assert np.flatnonzero(seen.strengths > 30).tolist() == [15]
-    assert seen.tdoas[15, 0, 0] * rate == pytest.approx(3, abs=0.05)

@@ -21,8 +21,6 @@ from support import (
 
 from streamsep import InputError, Separator, separate
 from streamsep._simulation import meeting, seat_images, voice
-from streamsep.learn.diarize._diarization import Merger
-from streamsep.learn.diarize._turns import TurnList
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 
@@ -247,13 +245,6 @@ def test_two_wireless_microphones_whose_delay_jumps_give_two_talkers():
     mix, sources = mixed(*images, noise=0.02)
     output = separate(mix, RATE, "auto")
     assert output.shape[1] == 2 and gain(sources, output, mix) > 12
-
-
-def test_turns_are_corrected_when_two_outputs_prove_to_be_one_person():
-    turns, speaking = TurnList(0.1), np.zeros((100, 3), bool)
-    speaking[0:20, 0] = speaking[20:40, 2] = speaking[70:80, 2] = True
-    turns.update(speaking, 90, [Merger(2, 0, 25)])
-    assert turns.turns() == [(0, 4, 0), (7, 8, 2)]
 
 
 def test_fewer_sources_than_told_are_warned_of(caplog):

@@ -1,5 +1,7 @@
 """Quality floors, in simulated rooms and on real recordings."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
@@ -89,10 +91,8 @@ def test_the_talker_who_stayed_keeps_the_output_whoever_is_thought_to_have_moved
     follow, changes = WindowFit.follow, []
 
     def follow_blaming(window_fit, change):
-        if not changes:
-            change.source = blamed
-        changes.append(change)
-        follow(window_fit, change)
+        changes.append(change if changes else replace(change, source=blamed))
+        follow(window_fit, changes[-1])
 
     monkeypatch.setattr(WindowFit, "follow", follow_blaming)
     mix, sources = (audio[9 * 16000 : 24 * 16000] for audio in recorded("moved2-office"))
@@ -131,10 +131,10 @@ def test_three_talkers_on_two_microphones(mode, least):
 
 
 @pytest.mark.parametrize("mode", ["live", "block", "file"])
-def test_a_model_that_parts_nothing_gives_way_to_the_mixture(mode, monkeypatch):
-    def stuck(chain, plan, closing):
+def test_a_model_that_separates_nothing_gives_way_to_the_mixture(mode, monkeypatch):
+    def stuck(method, plan, closing):
         """Each output takes a broad beam, which holds much of both talkers."""
-        model = run(chain, plan, closing)
+        model = run(method, plan, closing)
         model.q[:] = np.array([[1, 0.2], [0.2, 1]])
         model.g[:] = np.array([[1, 0.02], [0.02, 1]])[:, :, None]
         model.t[:], model.v[:] = model.t.mean(axis=0), model.v.mean(axis=0)

@@ -1,15 +1,13 @@
 /* The faults of a microphone that show within one frame. */
 
-static const double DEAD_POWER = 1e-5, WEAK_POWER = 0.02; /* against the loudest channel */
-static const double COPY_RESIDUE = 1e-4;
-static const float LEAST_CLIPPING = 4e-3f; /* quieter integer audio has flat tops from its steps */
-enum { FRAME_HOPS = 4, FLAT_PAIRS = 3 };
+enum { FRAME_HOPS = 4 };
 
-static int has_flat_top(const float *samples, int count, float peak) {
+static int has_flat_top(const ss_fault_limits *limits, const float *samples, int count,
+                        float peak) {
     int pairs = 0;
     for (int s = 1; s < count; s++)
         pairs += (__builtin_fabsf(samples[s]) == peak) & (__builtin_fabsf(samples[s - 1]) == peak);
-    return peak > LEAST_CLIPPING && pairs > FLAT_PAIRS && pairs < count - 1;
+    return peak > limits->least_clipping && pairs > limits->flat_pairs && pairs < count - 1;
 }
 
 static void inspect_hops(const ss_inspection *self, const float *samples, int frames,
@@ -19,7 +17,7 @@ static void inspect_hops(const ss_inspection *self, const float *samples, int fr
         for (int m = 0; m < M; m++) {
             const float *row = gathered(samples + m, M, self->hop, room);
             const float peak = peak_of(row, self->hop);
-            const int clipped = has_flat_top(row, self->hop, peak);
+            const int clipped = has_flat_top(&self->limits, row, self->hop, peak);
             for (int j = h < FRAME_HOPS ? 0 : h - FRAME_HOPS + 1; j <= h && j < frames; j++) {
                 faults[(j * SS_FAULTS + SS_CLIPPED) * M + m] |= clipped;
                 faults[(j * SS_FAULTS + SS_CORRUPT) * M + m] |= !(peak <= self->ceiling);
@@ -42,12 +40,13 @@ static int hums(const ss_inspection *self, const float *x, double scale, double 
     }
     const double median = (sum - least - most) / 2;
     return fmax(line_power(x, self->mains[0], scale), line_power(x, self->mains[1], scale)) >
-           fmax(0.1 * energy, 20 * median);
+           fmax(self->limits.hum_share * energy, self->limits.hum_over_rumble * median);
 }
 
 static void inspect_frame(const ss_inspection *self, const float *x, uint8_t *faults, float *scale,
                           float *energies, float *restrict rows) {
     const int M = self->channels, count = 2 * (self->highest - self->lowest);
+    const ss_fault_limits *limits = &self->limits;
     const float *band = x + 2 * self->lowest;
     float loudest = 0;
     for (int m = 0; m < M; m++) *scale = larger(*scale, peak_of(band + 2 * m * self->bins, count));
@@ -57,15 +56,15 @@ static void inspect_frame(const ss_inspection *self, const float *x, uint8_t *fa
         loudest = larger(loudest, energies[m] = dot(rows + m * count, rows + m * count, count));
     }
     for (int m = 0; m < M; m++, x += 2 * self->bins) {
-        if ((faults[SS_DEAD * M + m] = energies[m] < DEAD_POWER * loudest)) continue;
-        faults[SS_WEAK * M + m] = energies[m] < WEAK_POWER * loudest;
-        faults[SS_OFFSET * M + m] = line_power(x, 0, *scale) > 0.2 * energies[m];
+        if ((faults[SS_DEAD * M + m] = energies[m] < limits->dead_share * loudest)) continue;
+        faults[SS_WEAK * M + m] = energies[m] < limits->weak_share * loudest;
+        faults[SS_OFFSET * M + m] = line_power(x, 0, *scale) > limits->offset_share * energies[m];
         faults[SS_HUM * M + m] = (uint8_t)hums(self, x, *scale, energies[m]);
         for (int other = 0; other < m; other++) {
             const double both = dot(rows + m * count, rows + other * count, count);
             faults[SS_COPIED * M + m] |=
                 !faults[SS_DEAD * M + other] &&
-                both * both > (1 - COPY_RESIDUE) * energies[m] * energies[other];
+                both * both > (1 - limits->copy_residue_share) * energies[m] * energies[other];
         }
     }
 }

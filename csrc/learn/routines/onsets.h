@@ -1,12 +1,8 @@
-/* What the new sound in each glimpse says of its direction. */
-
-/* An onset, which is mostly direct sound, exceeds these multiples of the last frames and the floor.
- */
-static const float OVER_RECENT = 2, OVER_FLOOR = 5;
-static const float FLOOR_RISE = 1.03f; /* a glimpse, which is 2 dB a second */
+/* Finds the onsets in each step, which are mostly direct sound, and sums their TDOA cues. */
 
 /* Digital silence says nothing of the noise, and leaves it as it is. */
-static void follow_floor(float *state, const float *levels, int count, int bins, float *floors) {
+static void follow_floor(float *state, float rise, const float *levels, int count, int bins,
+                         float *floors) {
     float *smooth = state, *lowest = state + bins, *started = state + 2 * bins;
     for (int j = 0; j < count; j++, levels += bins, floors += bins) {
         const float mean = total(levels, bins) / (float)bins;
@@ -19,7 +15,7 @@ static void follow_floor(float *state, const float *levels, int count, int bins,
         for (int i = 0; i < bins; i++) {
             smooth[i] = (smooth[i] + levels[i]) / 2;
             /* Far below the loud bins lies only what the window leaks from them. */
-            floors[i] = lowest[i] = smaller(lowest[i] * FLOOR_RISE, smooth[i]) + 1e-7f * mean;
+            floors[i] = lowest[i] = smaller(lowest[i] * rise, smooth[i]) + 1e-7f * mean;
         }
     }
 }
@@ -41,8 +37,8 @@ static void weigh_frame(const ss_onset_detector *self, const float *levels, cons
                         float *restrict onsets, float *restrict fading) {
     float *restrict older = self->recent, *restrict newer = self->recent + self->bins;
     for (int i = 0; i < self->bins; i++) {
-        const float noise = OVER_FLOOR * floors[i];
-        onsets[i] = larger(1 - (OVER_RECENT * older[i] + noise) / levels[i], 0);
+        const float noise = self->over_floor * floors[i];
+        onsets[i] = larger(1 - (self->over_recent * older[i] + noise) / levels[i], 0);
         fading[i] = (float)((levels[i] > noise) & (2 * levels[i] < older[i]));
         older[i] = newer[i], newer[i] = (newer[i] + levels[i]) / 2;
     }
@@ -57,12 +53,12 @@ static void split_points(const float *x, int count, float *restrict re, float *r
 }
 
 /* `a` and `b` are `count` real parts, and as many imaginary ones. */
-static void add_pair(const float *a, const float *b, int count, const float *say,
+static void add_pair(const float *a, const float *b, int count, const float *weights,
                      const float *fading, float *restrict cross, float *restrict coherence) {
     for (int i = 0; i < count; i++) {
         const float re = a[i] * b[i] + a[count + i] * b[count + i];
         const float im = a[count + i] * b[i] - a[i] * b[count + i];
-        cross[2 * i] += say[i] * re, cross[2 * i + 1] += say[i] * im;
+        cross[2 * i] += weights[i] * re, cross[2 * i + 1] += weights[i] * im;
         coherence[i] += fading[i] * re;
     }
 }
@@ -77,24 +73,24 @@ static void observe_step(const ss_onset_detector *self, const float *spectra, co
     memset(cross, 0, sizeof(float) * 2 * self->pairs * width);
     for (int j = 0; j < SS_STEP_FRAMES; j++)
         for (int i = 0; i < bins; i++) mean[i] += levels[j * bins + i] / SS_STEP_FRAMES;
-    follow_floor(self->floor, mean, 1, bins, floors);
+    follow_floor(self->floor, self->floor_rise, mean, 1, bins, floors);
     for (int j = 0; j < SS_STEP_FRAMES; j++, levels += bins) {
         float *onsets = out->onsets + (g * SS_STEP_FRAMES + j) * bins;
-        const float *say = onsets + first, *now = levels + first;
+        const float *weights = onsets + first, *now = levels + first;
         weigh_frame(self, levels, floors, onsets, fading);
         for (int m = 0; m < M; m++, spectra += 2 * bins) {
             float *re = units + 2 * m * width;
             split_points(spectra + 2 * first, width, re, re + width, spare);
-            decibels[m] += 4.3429448f * dot(spare, say, width);
+            decibels[m] += 4.3429448f * dot(spare, weights, width);
         }
         for (int p = 0; p < self->pairs; p++)
             add_pair(units + 2 * self->ends[p] * width,
-                     units + 2 * self->ends[self->pairs + p] * width, width, say, fading + first,
-                     cross + 2 * p * width, self->coherence + p * width);
-        for (int i = 0; i < width; i++) self->tails[i] += fading[first + i];
+                     units + 2 * self->ends[self->pairs + p] * width, width, weights,
+                     fading + first, cross + 2 * p * width, out->coherence + p * width);
+        for (int i = 0; i < width; i++) out->tails[i] += fading[first + i];
         for (int i = 0; i < width; i++)
             spare[i] = smaller(now[SS_LATER_FRAMES * bins + i] / now[i], 1);
-        mass += total(say, width), left += dot(spare, say, width);
+        mass += total(weights, width), left += dot(spare, weights, width);
     }
     const float common = total(decibels, M) / (float)M;
     for (int m = 0; m < M; m++) decibels[m] = (decibels[m] - common) / mass;

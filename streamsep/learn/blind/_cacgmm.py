@@ -1,10 +1,10 @@
-"""Frees the sources' covariances from FastMNMF's joint diagonalization.
+"""A complex angular central Gaussian mixture model (cACGMM), which refines blind covariances.
 
-One Q can cancel only as many sources as it has rows. Here each point of the window is given to
-one source, whose covariance in each bin is free, and neighbouring bins say who is likely.
+FastMNMF's one Q can cancel only as many sources as it has rows. Here each point of the window is
+given to one source, whose covariance in each bin is unconstrained. The priors come from
+neighbouring bins.
 """
 
-import copy
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,16 +14,14 @@ from ..._core import envelopes, kernels
 from ..._core.scene import packed, unpacked
 from ...bss._align import FAR_SHARE, NEAR_BANDS, Cues
 from ...bss._model import Model
+from .._config import CacgmmConfig
+from .._sizes import Sizes
 from ..model._wiener import loaded
 from ._blind_model import BlindModel
 from ._window import Window
 
-# Each round aligns the bins, with or without a search, and then takes some steps.
-SEARCHES, STEPS = (True, False), 2
-PLAIN = (False,)
-FAR_WEIGHT, LEAST_PRIOR = 0.3, 1e-3
-ACTIVITY_WEIGHT = 2
-NEW_START_MARGIN = 0.05  # in merit, so that chance does not trade one solution for another
+# Each round aligns the bins, with or without a search for swapped bands, and then takes EM steps.
+SEARCHING, PLAIN = (True, False), (False,)
 
 
 class _Fit(NamedTuple):
@@ -32,22 +30,26 @@ class _Fit(NamedTuple):
     priors: np.ndarray
 
 
-def _priors(shares: np.ndarray, order: np.ndarray, window: Window) -> np.ndarray:
+def _priors(
+    config: CacgmmConfig, shares: np.ndarray, order: np.ndarray, window: Window
+) -> np.ndarray:
     """(bands, frames, sources): the likelihoods in near bins and in a wide band, put in order."""
     sources = np.arange(len(order), dtype=np.int32)
     bands = envelopes.centroids(shares, order[:, None] == sources[:, None]).swapaxes(1, 2)
     reaches = NEAR_BANDS, FAR_SHARE * window.core_bins / kernels.ALIGN
     ones = np.full((len(bands), 1, 1), kernels.ALIGN, np.float32)
     near, far = (envelopes.smoothed(bands, r) / envelopes.smoothed(ones, r) for r in reaches)
-    return (1 - FAR_WEIGHT) * near + FAR_WEIGHT * far + LEAST_PRIOR
+    return (1 - config.wide_band_share) * near + config.wide_band_share * far + config.least_prior
 
 
-def _cues(covariances: np.ndarray, shares: np.ndarray, window: Window) -> Cues:
+def _cues(
+    config: CacgmmConfig, covariances: np.ndarray, shares: np.ndarray, window: Window
+) -> Cues:
     shares = shares.copy()
     envelopes.standardize(shares, np.sqrt(window.loudness)[: shares.shape[1]])
     mixing = np.ascontiguousarray(unpacked(covariances)[:, :, 0])
     alike = np.ones(mixing.shape[::2], np.float32)
-    return Cues(window, mixing, shares, alike, len(mixing), ACTIVITY_WEIGHT)
+    return Cues(window, mixing, shares, alike, len(mixing), config.activity_weight)
 
 
 def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.ndarray:
@@ -59,54 +61,53 @@ def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.nda
 
 
 class Cacgmm:
-    """Carries the covariances from one of the chain's models to the next."""
+    """Carries the covariances from one FastMNMF model to the next."""
 
-    def __init__(self, window: Window, bins: int, thorough: bool) -> None:
-        self._window, self._bins = window, bins
-        self._first_searches = SEARCHES * (2 if thorough else 1)
+    def __init__(self, window: Window, sizes: Sizes) -> None:
+        self._window, self._sizes, self._config = window, sizes, sizes.config.cacgmm
         self._free: np.ndarray | None = None
         self._stale = True
 
-    def doubt(self) -> None:
-        """The chain has searched for a better order, so the next fit starts from its model."""
+    def restart(self) -> None:
+        """FastMNMF's bins may have a new order, so the next fit starts from its covariances."""
         self._stale = True
 
-    def added_to(self, learned: BlindModel, model: Model) -> BlindModel:
-        """`model` is the chain's own, of which `learned` is the copy."""
-        window, free, bins = self._window, self._free, min(self._bins, len(model.q))
-        modelled = loaded(packed(model.covariances(bins)))
+    def added_to(self, estimate: BlindModel, model: Model) -> BlindModel:
+        """`estimate` with its `free` covariances. It is a copy of `model`, less the activations."""
+        window, free, sizes, config = self._window, self._free, self._sizes, self._config
+        modelled = loaded(packed(model.covariances(min(sizes.bank_bins, len(model.q)))), sizes)
         free = free if free is not None and free.shape == modelled.shape else None
         if free is not None and not self._stale:
-            fit = self._refined(model, free, (False,))
+            fit = self._refined(model, free, PLAIN)
         else:
-            # With a row for each source, the chain's own search has put the bins in order.
+            # With a row for each source, ILRMA's own alignment has put the bins in order.
             fit = self._refined(
-                model, modelled, self._first_searches if learned.outnumbered else PLAIN
+                model, modelled, SEARCHING * config.rounds if estimate.underdetermined else PLAIN
             )
             # With too few rows the model is vague: a new start may be worse, or in another order.
-            if free is not None and learned.outnumbered:
+            if free is not None and estimate.underdetermined:
                 order = _order_like(free, fit.free, window)
-                fit = _Fit(fit.merit - NEW_START_MARGIN, fit.free[order], fit.priors[:, :, order])
-                fit = max(self._refined(model, free, SEARCHES), fit, key=lambda f: f.merit)
+                fit = _Fit(
+                    fit.merit - config.new_start_margin, fit.free[order], fit.priors[:, :, order]
+                )
+                fit = max(self._refined(model, free, SEARCHING), fit, key=lambda f: f.merit)
         self._free, self._stale = fit.free, False
-        if learned.outnumbered:
-            learned = learned.reordered(_order_like(fit.free, modelled, window))
+        if estimate.underdetermined:
+            estimate = estimate.reordered(_order_like(fit.free, modelled, window))
         # The frames are stored at unit level, but the loud ones must come out right.
-        heard = copy.copy(window)
-        heard.frame_weight = window.loudness
-        free = loaded(kernels.cluster(heard, model, fit.free, fit.priors, loud=True))
-        return replace(learned, free=free)
+        free = kernels.cluster(window.by_loudness(), model, fit.free, fit.priors, loud=True)
+        return replace(estimate, free=loaded(free, sizes))
 
     def _refined(self, model: Model, free: np.ndarray, searches: tuple[bool, ...]) -> _Fit:
-        window = self._window
+        window, config = self._window, self._config
         for search in searches:
             shares = kernels.likelihoods(window, model, free)
-            cues = _cues(free, shares, window)
+            cues = _cues(config, free, shares, window)
             merit, order = cues.rated_order(search)
             # On the whole, the sources stay where they were.
             order = order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T)]
-            priors = _priors(shares, order.T, window)
+            priors = _priors(config, shares, order.T, window)
             free = np.ascontiguousarray(np.take_along_axis(free, order.T[:, None, None], axis=0))
-            for _ in range(STEPS):
-                free = loaded(kernels.cluster(window, model, free, priors, loud=False))
+            for _ in range(config.em_steps):
+                free = loaded(kernels.cluster(window, model, free, priors, loud=False), self._sizes)
         return _Fit(merit, free, priors)

@@ -1,4 +1,4 @@
-"""Notices that a source has moved or joined, from how it leaks into the other outputs.
+"""Change detection: notices that a source has moved or joined, by its leakage into other outputs.
 
 A model that fits leaves leakage of random phase. One that is stale leaves the same leakage in
 two stretches of time, in bin after bin, and their product stands out from the noise.
@@ -14,16 +14,8 @@ from ...bss._model import power
 from .._sizes import Sizes
 from ._window import Window
 
-STRETCH_SECONDS = 0.7
-HIGHEST_HZ = 4000
-PURE_SHARE = 0.99
-# Steady speech shows a conflict of about 0.001, held notes up to 0.009, a change of seat 0.03.
-USUAL_CONFLICT, ENOUGH_EVIDENCE = 0.003, 0.008
-# File mode updates seldom, so new notes look more like a move, and it has time to make sure.
-PATIENCE = 3
 
-
-@dataclass
+@dataclass(frozen=True)
 class Change:
     position: int  # of the first frame after it
     source: int
@@ -43,7 +35,7 @@ class _Outputs:
         self.share = energy / self.total
         self.dominant = energy >= energy.max(axis=1, keepdims=True)
         level = window.level[slots, None, None] / window.level[slots].max()
-        # Loud moments count for more, but all bins nearly alike, so that no held note decides.
+        # Loud frames count for more, but all bins nearly alike, so that no held note decides.
         self.weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** 0.25
         self.weight /= self.weight.mean(axis=(0, 1), keepdims=True) ** 0.8 + 1e-20
 
@@ -57,43 +49,39 @@ class ChangeDetector:
     """A jump is found at once. A small move is found when the evidence has added up."""
 
     def __init__(self, window: Window, sizes: Sizes) -> None:
-        self._window, self._sizes = window, sizes
+        self._window, self._sizes, self._config = window, sizes, sizes.config.change
         self._sources = range(min(sizes.sources, window.channels))
         self._evidence, self._checked = 0.0, 0
 
-    @property
-    def _stretch(self) -> int:
-        frames = STRETCH_SECONDS * self._sizes.rate / (self._window.stride * self._sizes.hop)
-        return max(4, round(frames))
+    def update(self, q: np.ndarray, earlier_q: np.ndarray, stride: int) -> Change | None:
+        """`earlier_q` is from before the latest frames, so it has not begun to follow a move.
 
-    @property
-    def _gap(self) -> int:
-        """The frames between two stretches, so that they share almost no samples."""
-        return 2 // self._window.stride
-
-    def check(self, q: np.ndarray, earlier_q: np.ndarray) -> Change | None:
-        """`earlier_q` is from before the latest frames, so it has not begun to follow a move."""
-        window, sizes, stretch = self._window, self._sizes, self._stretch
-        slots = window.newest(2 * stretch + self._gap)
-        top = min(len(earlier_q), HIGHEST_HZ * sizes.size // sizes.rate)
-        if len(slots) < 2 * stretch + self._gap or top <= sizes.lowest_bin:
+        The window's latest frames are `stride` hops apart.
+        """
+        window, sizes, config = self._window, self._sizes, self._config
+        stretch = max(4, round(config.stretch_seconds * sizes.rate / (stride * sizes.hop)))
+        gap = 2 // stride  # frames between two stretches, so that they share almost no samples
+        slots = window.newest(2 * stretch + gap, stride)
+        top = min(len(earlier_q), config.highest_hz * sizes.size // sizes.rate)
+        if len(slots) < 2 * stretch + gap or top <= sizes.lowest_bin:
             return None
-        news = float((window.position[slots] > self._checked).sum()) / stretch
-        if news < 0.5:
+        new_share = float((window.position[slots] > self._checked).sum()) / stretch
+        if new_share < 0.5:
             return None
         self._checked = int(window.position[slots[-1]])
         band = slice(sizes.lowest_bin, top)
-        conflict = self._conflict(_Outputs(window, slots, q, band))
-        self._evidence = max(0, self._evidence + min(news, 1) * (conflict - USUAL_CONFLICT))
-        if self._evidence < ENOUGH_EVIDENCE * (PATIENCE if sizes.mode == "file" else 1):
+        excess = self._conflict(_Outputs(window, slots, q, band), stretch) - config.usual_conflict
+        self._evidence = max(0, self._evidence + min(new_share, 1) * excess)
+        if self._evidence < config.threshold:
             return None
         self._evidence = 0
-        slots = window.newest(5 * stretch)
-        first, source = self._locate(_Outputs(window, slots, earlier_q, band))
+        slots = window.newest(config.searched_stretches * stretch, stride)
+        first, source = self._locate(_Outputs(window, slots, earlier_q, band), stretch, gap)
         return Change(int(window.position[slots[first]]), source)
 
-    def _conflict(self, outputs: _Outputs) -> float:
-        early, late = slice(self._stretch), slice(-self._stretch, None)
+    def _conflict(self, outputs: _Outputs, stretch: int) -> float:
+        """How alike the leakage is in the first and in the last `stretch` frames."""
+        early, late = slice(stretch), slice(-stretch, None)
         agreement = sum(
             (leak[early].sum(axis=0) * leak[late].sum(axis=0).conj()).real.sum()
             for leak in map(outputs.leakage, self._sources)
@@ -101,19 +89,21 @@ class ChangeDetector:
         scale = (outputs.weight[early].sum(axis=0) * outputs.weight[late].sum(axis=0)).sum()
         return float(agreement / (scale + 1e-20))
 
-    def _locate(self, outputs: _Outputs) -> tuple[int, int]:
+    def _locate(self, outputs: _Outputs, stretch: int, gap: int) -> tuple[int, int]:
         """The first frame after the change, and the source that it concerns."""
-        stretch, sources = self._stretch, self._sources
+        sources = self._sources
         # Each frame's likeness to the latest leakage steps up where the change happened.
-        likeness = np.zeros(len(outputs.y) - stretch - self._gap)
+        likeness = np.zeros(len(outputs.y) - stretch - gap)
         for leak in map(outputs.leakage, sources):
-            likeness += (
-                leak[: -stretch - self._gap] * leak[-stretch:].sum(axis=0).conj()
-            ).real.sum(axis=(1, 2))
-        likeness = likeness / (outputs.weight[: -stretch - self._gap].sum(axis=(1, 2)) + 1e-20)
+            likeness += (leak[: -stretch - gap] * leak[-stretch:].sum(axis=0).conj()).real.sum(
+                axis=(1, 2)
+            )
+        likeness = likeness / (outputs.weight[: -stretch - gap].sum(axis=(1, 2)) + 1e-20)
         first = int(np.cumsum((likeness - likeness.max() / 3)[::-1])[::-1].argmax())
         # A source that stayed still has points where its output holds nearly everything.
         mass = (outputs.dominant * outputs.weight)[first:, : len(sources)]
-        pure = (mass * (outputs.share[first:, : len(sources)] > PURE_SHARE)).sum(axis=(0, 2))
+        pure = (mass * (outputs.share[first:, : len(sources)] > self._config.pure_share)).sum(
+            axis=(0, 2)
+        )
         suspicion = (mass.sum(axis=(0, 2)) - pure) / (pure + 0.005 * mass.sum() + 1e-20)
         return first, int(suspicion.argmax())

@@ -1,4 +1,4 @@
-"""How far a model can be trusted. Outputs that rise and fall together hold the same sound."""
+"""The confidence in a blind model. Outputs whose envelopes are correlated hold the same sound."""
 
 from dataclasses import replace
 
@@ -8,10 +8,6 @@ from ..._core import kernels
 from ...bss._model import Model, power
 from .._sizes import Sizes
 from ._window import Window
-
-# Separated speech and music stay under the first. Talkers side by side reach the second.
-USUAL_LIKENESS, USELESS_LIKENESS = 0.3, 0.48
-HIGHEST_HZ, STRIDE, LOUDNESS_EXPONENT = 4000, 3, 0.35
 
 
 def _lowest_images(window: Window, model: Model, bins: int) -> np.ndarray:
@@ -29,17 +25,18 @@ def _lowest_images(window: Window, model: Model, bins: int) -> np.ndarray:
     return kernels.images(data, low, low.mixing()[:, 0])
 
 
-def trust(window: Window, model: Model, sizes: Sizes) -> float:
+def confidence(window: Window, model: Model, sizes: Sizes) -> float:
     """From 0, at which the outputs are better left as even shares of the mixture, to 1."""
     if sizes.sources < 2:
         return 1
-    band = slice(sizes.lowest_bin, HIGHEST_HZ * sizes.size // sizes.rate, STRIDE)
+    config = sizes.config.confidence
+    band = slice(sizes.lowest_bin, config.highest_hz * sizes.size // sizes.rate, config.stride_bins)
     slots = np.flatnonzero(window.frame_weight)
     images = _lowest_images(window, model, band.stop)[slots, : sizes.sources, band]
-    swings = (power(images) * window.loudness[slots, None, None] ** 2) ** LOUDNESS_EXPONENT
-    swings -= swings.mean(axis=0)
-    # Against the mean of their variances, so that a lone talker's faint echo counts for little.
-    likeness = ((swings.sum(axis=1) ** 2).sum() / ((swings**2).sum() + 1e-30) - 1) / (
-        sizes.sources - 1
-    )
-    return float(np.interp(likeness, (USUAL_LIKENESS, USELESS_LIKENESS), (1, 0)))
+    envelopes = (
+        power(images) * window.loudness[slots, None, None] ** 2
+    ) ** config.loudness_exponent
+    envelopes -= envelopes.mean(axis=0)
+    # Against the mean of their variances, so that a lone talker's faint leakage counts for little.
+    excess = (envelopes.sum(axis=1) ** 2).sum() / ((envelopes**2).sum() + 1e-30) - 1
+    return float(np.interp(excess / (sizes.sources - 1), config.correlation_ramp, (1, 0)))

@@ -1,27 +1,30 @@
-"""When the chain runs, and how hard."""
+"""The schedule of blind separation: when ILRMA and FastMNMF run, and with how much effort."""
 
-import copy
+import contextlib
 import time
-from collections.abc import Callable
+from dataclasses import replace
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 
 from .._sizes import Sizes
+from ..diarize._directions import Directions
 from ._blind_model import BlindModel
-from ._window_fit import Sighted, WindowFit
+from ._change import Change
+from ._window_fit import WindowFit
 
-# New filters are mixed with the old, which averages out bins that waver between two orders.
-FILTER_INERTIA = 0.4
-# Sources that stay put settle under this drift, and walking ones stay above 0.01. Rests are in
-# seconds, and as a share of the model's age. A move is still looked for meanwhile.
-SETTLED_DRIFT, PATIENCE_GROWTH, REST_SHARE, LONGEST_REST = 0.005, 1.5, 0.2, 10
-MUSIC_SETTLES = 30  # seconds; until then, new notes keep bringing new bins
-LEAST_EFFORT = 0.2
+
+class Estimate(NamedTuple):
+    model: BlindModel
+    inertia: float  # the share of the old FIR filters that should stay
 
 
 class BlindEstimator:
-    """Finds `count` sources in dense sound. Each new model and its inertia go to `publish`."""
+    """Finds `count` sources in dense sound. The next update is `due` at that position.
+
+    The pipeline calls `add_frames` for each batch, and `detect_change` before each `update`.
+    """
 
     def __init__(
         self,
@@ -29,85 +32,105 @@ class BlindEstimator:
         microphones: tuple[int, ...],
         count: int,
         loaded: BlindModel | None,
-        observed: Sighted,
-        publish: Callable[[BlindModel, float], None],
         closing: Event,
     ) -> None:
-        self._sizes = sizes = copy.copy(sizes)
-        sizes.sources = self.count = count
-        self._window_fit, self._publish, self._closing = (
-            WindowFit(sizes, microphones, loaded, observed),
-            publish,
-            closing,
+        """Once `closing` is set it gives up its work, so that a program can end promptly."""
+        self._sizes, self._config = replace(sizes, sources=count), sizes.config.blind
+        self.count, self.due = count, 0
+        self._fit, self._offline = (
+            WindowFit(self._sizes, microphones, loaded, closing),
+            sizes.config.mode.offline,
         )
         # In the background the effort adapts to the machine, but the first updates cannot wait.
-        self._effort = max(LEAST_EFFORT, sizes.bulk**-3) if sizes.background else 1.0
-        self._unlearned, self._polished = 0, False
-        self.due, self._patience = 0, 1.0
+        self._effort = max(self._config.least_effort, sizes.bulk**-3) if sizes.background else 1.0
+        self._new_frames, self._refined, self._rest, self._began = 0, False, 1.0, 0.0
+        self._change: Change | None = None  # that has been detected, and not yet followed
 
     @property
     def age(self) -> float:
-        return self._window_fit.age
+        return self._fit.age
 
-    def admit(
+    @property
+    def needs_refining(self) -> bool:
+        return self._offline and not self._refined
+
+    def add_frames(
         self, spectra: np.ndarray, positions: np.ndarray, faults: np.ndarray, music: bool
     ) -> None:
-        self._window_fit.window.music = music
-        self._unlearned += self._window_fit.admit(spectra, positions)
+        self._new_frames += self._fit.add_frames(spectra, positions, music)
         for position in faults:
-            self._window_fit.forget_lead_up(position)
+            self._fit.discard_before_fault(position)
 
-    def work(self, now: int, render_until: Callable[[int], None]) -> int:
-        """Returns the updates that it was too late for."""
-        sizes, window_fit, began = self._sizes, self._window_fit, time.perf_counter()
-        if not self._unlearned:
+    def detect_change(self) -> int | None:
+        """The position of a move, if the audio before it should be rendered before the update."""
+        self._began = time.perf_counter()
+        self._change = change = self._fit.detect_change() if self._new_frames else None
+        if not change or not self._offline or self._fit.has_joined(change):
+            return None
+        self._refined = False
+        return change.position
+
+    def missed_updates(self, now: int) -> int:
+        """Those that a learner in the background has been too late for."""
+        sizes = self._sizes
+        if self._change or not (sizes.background and self._new_frames and self._fit.model):
+            return 0
+        return max(0, now - self.due - sizes.tick) // self._interval()
+
+    def update(self, now: int, directions: Directions | None) -> Estimate | None:
+        """Fits the window again, if that is due. The sources may start from the `directions`."""
+        sizes, config, fit = self._sizes, self._config, self._fit
+        change, self._change = self._change, None
+        if not self._new_frames:
             self.due = max(self.due, now + sizes.hop)
-            return 0
-        if change := window_fit.find_change():
-            if sizes.mode == "file" and not window_fit.has_joined(change):
-                # What still waits from before the change needs a model of then.
-                with window_fit.window.only_before(change.position):
-                    self._polished = False
-                    render_until(change.position)
-            window_fit.follow(change)
-            self._polished = False
+            return None
+        if change:
+            fit.follow(change)
+            self._refined = False
         elif now < self.due:
-            return 0
-        interval, skipped = sizes.update_interval(window_fit.age, window_fit.pace.patience), 0
-        if sizes.background and window_fit.learned and not change:
-            skipped = max(0, now - self.due - sizes.tick) // interval
-        self._unlearned, self.due = 0, now + interval
-        if window_fit.update(self._effort, False, self._closing):
-            self.due = now + (
-                interval
-                if window_fit.window.music and window_fit.age < MUSIC_SETTLES
-                else self._rest(interval)
-            )
-            self._hand_over(0 if change else FILTER_INERTIA)
-            if sizes.background:
-                share = (time.perf_counter() - began) * sizes.rate / interval
-                self._effort = float(np.clip(self._effort * (0.6 / share) ** 0.5, LEAST_EFFORT, 1))
-        return skipped
+            return None
+        interval = self._interval()
+        self._new_frames, self.due = 0, now + interval
+        if not fit.update(self._effort, False, directions):
+            return None
+        if not fit.music or fit.age >= config.music_age:
+            self.due = now + self._rested(interval)
+        estimate = self._estimate(0 if change else config.filter_inertia)
+        if sizes.background:
+            load = (time.perf_counter() - self._began) * sizes.rate / interval
+            effort = self._effort * (config.load_share / load) ** 0.5
+            self._effort = float(np.clip(effort, config.least_effort, 1))
+        return estimate
 
-    def _rest(self, interval: int) -> int:
-        """Until the next update. A model that the last one hardly changed can wait longer."""
-        window_fit = self._window_fit
-        self._patience *= (
-            PATIENCE_GROWTH if window_fit.drift < SETTLED_DRIFT else PATIENCE_GROWTH**-2
+    def refine(self, directions: Directions | None) -> Estimate | None:
+        """A thorough fit for offline use. After a move, it takes only the frames before that."""
+        self._refined, fit, change = True, self._fit, self._change
+        with fit.window.only_before(change.position) if change else contextlib.nullcontext():
+            effort, restarts = fit.pace.refining_effort, fit.pace.refining_restarts
+            if all(fit.update(effort, restart, directions) for restart in restarts):
+                return self._estimate(0)
+        return None
+
+    def _estimate(self, inertia: float) -> Estimate:
+        if not self.needs_refining:
+            self._fit.finish()
+        assert self._fit.model
+        return Estimate(self._fit.model, inertia)
+
+    def _interval(self) -> int:
+        """The samples from one update to the next, which grow with the model's age."""
+        sizes, fit = self._sizes, self._fit
+        least, most = sizes.config.mode.update_seconds
+        seconds = min(fit.age / self._config.update_age_ratio, most)
+        seconds = sizes.bulk * max(fit.pace.patience * seconds, least)
+        return max(1, round(seconds * sizes.rate / sizes.hop)) * sizes.hop
+
+    def _rested(self, interval: int) -> int:
+        """The interval, lengthened if the last updates have hardly changed the model."""
+        config, fit = self._config, self._fit
+        self._rest *= (
+            config.rest_growth if fit.drift < config.settled_drift else config.rest_growth**-2
         )
-        longest = min(window_fit.age * REST_SHARE, LONGEST_REST) * self._sizes.rate
-        self._patience = max(1, min(self._patience, longest / interval))
-        return round(self._patience * interval)
-
-    def polish(self) -> None:
-        """File mode can afford a thorough fit, once a model is about to be used."""
-        if self._sizes.mode == "file" and not self._polished:
-            self._polished, update, pace = True, self._window_fit.update, self._window_fit.pace
-            if all(update(pace.polish_effort, anew, self._closing) for anew in pace.polish):
-                self._hand_over(0)
-
-    def _hand_over(self, inertia: float) -> None:
-        if self._polished or self._sizes.mode != "file":
-            self._window_fit.finish()
-        assert self._window_fit.learned
-        self._publish(self._window_fit.learned, inertia)
+        longest = min(fit.age * config.rest_share, config.longest_rest_seconds) * self._sizes.rate
+        self._rest = max(1, min(self._rest, longest / interval))
+        return round(self._rest * interval)

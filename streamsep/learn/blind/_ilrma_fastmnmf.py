@@ -9,11 +9,11 @@ from ..._core import kernels
 from ...bss._align import Cues
 from ...bss._delays import steered_g
 from ...bss._model import Model, identity, near_one_hot
-from ._pace import Pace
+from .._config import Pace
+from .._sizes import Sizes
+from ._blind_model import fit_activations
 from ._steering import steered
 from ._window import Window
-
-PRIOR_WEIGHTS = (0.1, 0.001)
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Plan:
     previous: Model | None  # the last pass's result
     warm: bool  # whether a restart may take W from `previous`
     anchor: np.ndarray | None  # the Q whose outputs the sources should stay on
-    slopes: np.ndarray | None  # of the sighted sources, if W is to start from those
+    slopes: np.ndarray | None  # of the sources' directions, if W is to start from those
 
     def iterations(self, count: int) -> int:
         return max(1, round(self.effort * count))
@@ -34,10 +34,11 @@ class Plan:
 class IlrmaFastMnmf:
     """`models` holds ILRMA and FastMNMF, once a pass has run. The first must be a restart."""
 
-    def __init__(self, window: Window, talkers: int, most_bases: int) -> None:
-        self._window, self._talkers, self._most_bases = window, talkers, most_bases
+    def __init__(self, window: Window, sizes: Sizes) -> None:
+        self._window, self._talkers, self._config = window, sizes.sources, sizes.config.blind
+        self._sizes, self._most_bases = sizes, sizes.config.mode.bases
         # With microphones to spare, one more source takes the noise.
-        self._sources = talkers + (talkers < window.channels)
+        self._sources = sizes.sources + (sizes.sources < window.channels)
         self._rng = np.random.default_rng(0)
         self._slopes: np.ndarray | None = None  # of the sources, if they outnumber the channels
         self.models: list[Model] = []
@@ -56,13 +57,25 @@ class IlrmaFastMnmf:
         if closing.is_set():
             return None
         model = self._full_rank(ilrma, plan) if plan.restart else self._carried_over(ilrma, changed)
-        weights = np.geomspace(*PRIOR_WEIGHTS, plan.iterations(plan.pace.fastmnmf[plan.restart]))
+        weights = np.geomspace(
+            *self._config.prior_weights, plan.iterations(plan.pace.fastmnmf[plan.restart])
+        )
         model.iterate_towards(window, ilrma.q, weights)
         model.normalize()
         self.models = [ilrma, model]
         return model
 
-    def keep_plastic(self) -> None:
+    def fit_new_frames(self, new: np.ndarray) -> None:
+        """The activations of those slots, all at once, since a few cost as much as a dozen."""
+        window, iterations = self._window, self._config.admitting_iterations
+        for model in self.models:
+            model.widen(window.bins)
+            for first in range(0, len(new), kernels.ALIGN):
+                slots = new[first : first + kernels.ALIGN]
+                given = window.bin_power, window.get(slots), self._sizes, iterations
+                model.v[:, slots] = fit_activations(model, *given)[1].v[:, : len(slots)]
+
+    def floor_factors(self) -> None:
         """Multiplicative updates cannot lift a factor off zero when new frames call for it."""
         for model in self.models:
             t = model.bases_by_source()
@@ -78,7 +91,7 @@ class IlrmaFastMnmf:
         rank = min(self._sources, window.channels)
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
         if plan.slopes is not None:
-            ilrma.q = steered(window, plan.slopes)
+            ilrma.q = steered(self._config, window, plan.slopes)
         elif plan.previous and plan.warm:
             ilrma.q = self._widened(plan.previous.q)
         else:

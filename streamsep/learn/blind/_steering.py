@@ -1,21 +1,22 @@
-"""A start for W from the directions in which people have been sighted."""
+"""A start for W: an LCMV beamformer towards each direction that speech has come from."""
 
 import numpy as np
 
+from .._config import BlindConfig
 from ._window import Window
 
-LOADING, SLACK = 0.03, 0.01  # on the mixture's covariance, and on the constraints
 
-
-def steered(window: Window, slopes: np.ndarray) -> np.ndarray:
+def steered(config: BlindConfig, window: Window, slopes: np.ndarray) -> np.ndarray:
     """(bins, channels, channels), for plane waves of `slopes` (sources, channels) radians a bin.
 
     Each source's row passes it and cancels the others. The spare rows cancel them all.
     """
     waves = np.exp(-1j * np.arange(window.bins)[:, None, None] * slopes.T)
     x = window.get(np.flatnonzero(window.frame_weight)).T
-    passed = np.linalg.solve(_loaded(x @ _adjoint(x), LOADING), waves)
-    rows = np.linalg.solve(_loaded(_adjoint(waves) @ passed, SLACK), _adjoint(passed))
+    passed = np.linalg.solve(_loaded(x @ _adjoint(x), config.steering_loading), waves)
+    rows = np.linalg.solve(
+        _loaded(_adjoint(waves) @ passed, config.steering_slack), _adjoint(passed)
+    )
     spare = _adjoint(np.linalg.svd(waves)[0][:, :, len(slopes) :])
     q = np.concatenate([rows, spare], axis=1)
     q /= np.linalg.norm(q, axis=2, keepdims=True)

@@ -1,224 +1,177 @@
-"""Follows a conversation: who is there, who speaks when, and how the microphones hear them."""
+"""Diarization for a microphone array: features, speaker clustering, and overlap detection."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence, Set
 
 import numpy as np
 
 from ..._core import onsets
-from ..._core.diarize import EMBEDDING_SIZE
 from ..._core.rows import summed
-from ..._core.scene import packed
+from ..._core.scene import normalized, packed
+from ..._core.speakers import EMBEDDING_SIZE
 from .._sizes import Sizes
+from ..features._extractor import FeatureExtractor
 from ..features._signature import BINS, covariances_of, signatures_from
-from ..frontend._framing import STEP, Reader
-from ..model._array_model import ArrayModel, BankModel
-from ..model._bank import YOUNG_FRAMES, SpatialCovariance, trace, unit
-from ._activity import CONTEXT, ActivityRule
-from ._clustering import SpeakerClustering
+from ..frontend._framing import STEP, Batch, Reader
+from ..model._array_model import ArrayModel
+from ..model._covariance import Sources, SpatialCovariance
+from ._clustering import SpeakerClustering, StoredClustering
 from ._diarization import Diarization, Merger, SpeakerProfile
 from ._diarizer import Diarizer
-from ._overlap import OverlapDetector
-
-# Evidence is counted as `OverlapDetector` counts it.
-OBSERVATION = 1.0  # one of full strength
-VOCAL = 1.0  # what the likeliest person has at least, in a glimpse that is surely a voice
-ENROLLED_WEIGHT = 3  # in each bin of a signature that the chain has found
-# In glimpses.
-VOCAL_REACH = 5  # a sound with no voice this near is a noise
-GHOST_REACH, GHOST_OBS_STEPS = 20, 10
-TEACHING_REACH = 6  # a person is learned only this near to being sighted
+from ._overlap import LowBand, OverlapDetector
 
 
 class ArrayDiarizer(Diarizer):
-    """Who is who comes from the script of an earlier hearing, or a census writes it meanwhile."""
-
-    talkers: ArrayModel
-    AUDIBLE = ActivityRule(reach=6, enough=0.5, share=0.05, gap=8, lead=2, tail=4)
-    SPEAKING = ActivityRule(reach=8, enough=0.5, share=0.06, gap=20, lead=0, tail=2)
+    """`diarization` is the latest. It comes from the `online` clustering, or from a first pass."""
 
     def __init__(
         self,
         sizes: Sizes,
-        microphones: tuple[int, ...],
-        known: ArrayModel | None,
-        author: Diarization | SpeakerClustering,
+        channels: int,
+        read: Reader,
+        saved: ArrayModel | None = None,
+        stored: Diarization | None = None,
+        revises: bool = False,
     ) -> None:
-        super().__init__(sizes, microphones, known)
-        self._clustering = author if isinstance(author, SpeakerClustering) else None
-        self._diarization = author.diarization if isinstance(author, SpeakerClustering) else author
-        self._overlap = OverlapDetector(sizes, len(microphones))
-        # Frames that file mode renders so late that they are worth weighing again by then.
-        self._unrendered: deque[tuple[np.ndarray, np.ndarray, np.ndarray]] = deque()
-        self._seat()
-        self.talkers = known or self._snapshot()
+        """If it `revises`, it keeps each batch's low band until `revise` has used it."""
+        rules = sizes.config.activity
+        super().__init__(sizes, rules.array_audible, rules.array_speaking)
+        self._channels, self._overlaps = channels, OverlapDetector(sizes, channels)
+        self.online: SpeakerClustering | None = None
+        if stored:
+            self._clustering = StoredClustering(stored.whitening, stored)
+        else:
+            whitening = saved.whitening if saved else None
+            self._features = FeatureExtractor(sizes.config, sizes.rate, channels, read, whitening)
+            start = self._features.metric, self._features.whitening
+            self._clustering = self.online = SpeakerClustering(sizes, *start, saved)
+        self._unrevised: deque[tuple[np.ndarray, LowBand]] = deque(maxlen=None if revises else 0)
+        self.diarization = self._clustering.diarization()
 
     @property
-    def expectant(self) -> bool:
-        if not self._clustering:
-            return False
-        young = [n for n, voice in self._voices.voices.items() if voice.heard < YOUNG_FRAMES]
-        if self._clustering.expectant or not young:
-            return self._clustering.expectant
-        lately = self._activity.read(self.short_frames - CONTEXT // 2, self.short_frames)
-        return bool((lately[:, young].mean(axis=0) > VOCAL).any())
+    def outputs(self) -> Set[int]:
+        return self.diarization.profiles.keys()
 
     @property
     def mergers(self) -> Sequence[Merger]:
-        return self._diarization.mergers
+        return self.diarization.mergers
 
-    @property
-    def outnumbered(self) -> bool:
-        return self._diarization.outnumbered
+    def established(self, position: int) -> set[int]:
+        """The outputs of those who had spoken alone for a while by that position."""
+        return self._clustering.established(position)
 
-    def _listen(
-        self,
-        read: Reader,
-        positions: np.ndarray,
-        spectra: np.ndarray,
-        fit: np.ndarray,
-        music: bool,
-    ) -> None:
-        if self._clustering:
-            self._clustering.update(read, int(positions[0]) - self._sizes.size, positions, fit)
-            self._seat()
-        noise = self._voices.noise.covariance
-        frames = positions, *self._overlap.prepare(spectra, noise)
-        self._weigh(*frames, self._voices.voices, noise)
-        if self._revises:
-            self._unrendered.append(frames)
-
-    def _weigh(
-        self,
-        positions: np.ndarray,
-        low: np.ndarray,
-        fresh: np.ndarray,
-        voices: dict[int, SpatialCovariance],
-        noise: np.ndarray,
-    ) -> None:
-        sizes = self._sizes
-        present = np.zeros((len(positions), sizes.sources), np.float32)
-        if voices and fresh.any():
-            present[:, list(voices)] = self._overlap.weigh(
-                low, fresh, [v.covariance for v in voices.values()], noise
-            )
-        # Each moment takes the frame whose middle is nearest.
-        ends = (
-            np.append(positions[0] - sizes.hop, positions)
-            - (sizes.size - sizes.hop) // 2
-            + self.step // 2
-        ) // self.step
-        self._weighed = None
-        self._activity.write(int(ends[0]), present.repeat(np.diff(ends), axis=0))
-
-    def _seat(self) -> None:
-        """Brings the voices into line with the people."""
-        speakers, voices, self._weighed = self._diarization.speakers, self._voices, None
-        for output in voices.voices.keys() - speakers.keys():
-            into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
-            voices.remove(output)
-            self._activity.merge(output, into)
-        for output in sorted(speakers.keys() - voices.voices.keys()):
-            voices.add(output, self._first_guess(speakers[output]))
-
-    def _first_guess(self, person: SpeakerProfile) -> SpatialCovariance:
-        sizes = self._sizes
+    def first_guess(self, output: int) -> SpatialCovariance:
+        """The direct sound's covariance, as the speaker's signature gives it."""
+        sizes, signature = self._sizes, self.diarization.profiles[output].signature
         hertz = np.arange(sizes.bank_bins) * sizes.rate / sizes.size
         nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
-        direct = covariances_of(person.signature, self._diarization.whitening)[nearest]
-        direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(len(self._microphones))
-        return SpatialCovariance(
-            unit(packed(direct.transpose(1, 2, 0))), np.zeros(sizes.bank_bins, np.float32)
+        direct = covariances_of(signature, self.diarization.whitening)[nearest]
+        direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(self._channels)
+        matrix = normalized(packed(direct.transpose(1, 2, 0)))
+        return SpatialCovariance(matrix, np.zeros(sizes.bank_bins, np.float32))
+
+    def expects_newcomer(self, sources: Sources) -> bool:
+        if not self.online:
+            return False
+        if self.online.expects_newcomer:
+            return True
+        least = self._sizes.config.bank.young_frames
+        young = [n for n, source in sources.covariances.items() if source.all_frames < least]
+        if not young:
+            return False
+        return bool(
+            (self._latest_evidence()[:, young].mean(axis=0) > self._config.voiced_evidence).any()
         )
 
-    def _support(self, first: int, end: int) -> np.ndarray:
-        start, stop = first // STEP, -(-end // STEP)
-        observed, _, vocal = self._diarization.read(start, stop, self._sizes.sources)
-        voiced = summed(vocal[:, None], VOCAL_REACH, VOCAL_REACH).clip(0, 1)
-        present = self._activity.read(STEP * start, STEP * stop)
-        present = sum(present[short_frame::STEP] for short_frame in range(STEP)) * (voiced / STEP)
-        # One who seems present for long and is never sighted is a ghost of one who has moved.
-        unseen = summed(observed, GHOST_REACH, GHOST_REACH // 2) == 0
+    def update(self, batch: Batch, dense: bool) -> Set[int]:
+        if self.online:
+            start = int(batch.positions[0]) - self._sizes.size
+            self.online.update(self._features.update(start, batch.positions, batch.healthy), dense)
+            self._take_diarization()
+        return self.outputs
+
+    def discard_since(self, position: int) -> Set[int]:
+        """The sound from that position on came through a failing microphone. Returns `outputs`."""
+        if self.online:
+            self.online.discard_since(position)
+            self._take_diarization()
+        return self.outputs
+
+    def mark_overlapped(self, since: int) -> None:
+        """From that position on, the sound has been dense."""
+        if self.online:
+            self.online.mark_overlapped(since)
+            self.diarization = self.online.diarization()
+
+    def enrol(self, proposals: Mapping[int, np.ndarray], seconds: float) -> list[int]:
+        """Makes speakers of blind sources that have sounded together for so long.
+
+        `proposals` are complex covariances by output. Returns the outputs that were taken: an
+        established speaker keeps theirs. Any other speaker was a blend of the sources, and goes.
+        """
+        sizes, known = self._sizes, self.diarization
+        kept = {n for n, profile in known.profiles.items() if profile.established}
+        taken = [output for output in proposals if output not in kept]
+        for output in taken:
+            signature = signatures_from(proposals[output], sizes.rate / sizes.size, known.whitening)
+            weights = np.full(BINS, self._config.enrolled_weight, np.float32)
+            profile = SpeakerProfile(signature, weights, np.zeros(EMBEDDING_SIZE), False)
+            self._clustering.enrol(output, profile, proposals[output], seconds)
+        for output in sorted(known.profiles.keys() - proposals.keys() - kept):
+            self._clustering.merge(output, min(proposals))
+        self._take_diarization()
+        return taken
+
+    def _take_diarization(self) -> None:
+        """The evidence of a speaker who is gone follows them, or is dropped."""
+        before, self.diarization, self._cached = self.outputs, self._clustering.diarization(), None
+        for output in sorted(before - self.outputs):
+            into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
+            self._activity.merge(output, into)
+
+    def _gather(self, batch: Batch, sources: Sources, music: bool) -> None:
+        low = self._overlaps.update(batch.spectra, sources.noise)
+        self._detect_overlaps(batch.positions, low, sources)
+        self._unrevised.append((batch.positions, low))
+
+    def revise(self, end: int, sources: Sources) -> None:
+        """Detects the overlaps up to that position again, with all that has been learned since."""
+        reach = end + self._context * self._short_frame
+        while self._unrevised and self._unrevised[0][0][0] < reach:
+            self._detect_overlaps(*self._unrevised.popleft(), sources)
+
+    def _detect_overlaps(self, positions: np.ndarray, low: LowBand, sources: Sources) -> None:
+        sizes, evidence = self._sizes, self._overlaps.evidence(low, sources)
+        # Each short frame takes the STFT frame whose middle is nearest.
+        edges = np.append(positions[0] - sizes.hop, positions) - (sizes.size - sizes.hop) // 2
+        edges = (edges + self._short_frame // 2) // self._short_frame
+        self._activity.write(int(edges[0]), evidence.repeat(np.diff(edges), axis=0))
+        self._cached = None
+
+    def _evidence(self, first: int, end: int) -> np.ndarray:
+        """Each speaker's observations, plus what they won in overlaps near voiced sound."""
+        config, start, stop = self._config, first // STEP, -(-end // STEP)
+        observed, _, voicing = self.diarization.read(start, stop, self._sizes.sources)
+        near, far = config.voiced_reach_steps, config.unobserved_reach_steps
+        voiced = summed(voicing[:, None], near, near).clip(0, 1)
+        won = self._activity.read(STEP * start, STEP * stop)
+        won = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
+        # A speaker who keeps winning points and is never observed is not speaking. Their covariance
+        # only happens to fit somebody else who has moved.
+        unobserved = summed(observed, far, far // 2) == 0
         lasting = (
-            summed(present > self.AUDIBLE.enough, GHOST_REACH, GHOST_REACH // 2) > GHOST_OBS_STEPS
+            summed(won > config.array_audible.threshold, far, far // 2) > config.unobserved_steps
         )
-        support = present * ~(unseen & lasting) + OBSERVATION * observed
-        nearby = summed(support, VOCAL_REACH, VOCAL_REACH)
-        likeliest = np.arange(len(support)), nearby.argmax(axis=1)
-        support[likeliest] = np.maximum(support[likeliest], VOCAL * vocal * nearby.any(axis=1))
-        return support.repeat(STEP, axis=0)[first - STEP * start :][: end - first]
+        evidence = won * ~(unobserved & lasting) + observed
+        nearby = summed(evidence, near, near)
+        likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)
+        least = config.voiced_evidence * voicing * nearby.any(axis=1)
+        evidence[likeliest] = np.maximum(evidence[likeliest], least)
+        return evidence.repeat(STEP, axis=0)[first - STEP * start :][: end - first]
 
-    def _taught(self, positions: np.ndarray) -> np.ndarray:
-        middles = (positions - self._sizes.size // 2) // (STEP * self.step)
-        first, reach = int(middles[0]) - TEACHING_REACH, TEACHING_REACH
-        observed, sure, _ = self._diarization.read(
-            first, int(middles[-1]) + reach + 1, self._sizes.sources
-        )
+    def learnable(self, positions: np.ndarray) -> np.ndarray:
+        middles = (positions - self._sizes.size // 2) // (STEP * self._short_frame)
+        reach = self._config.learning_reach_steps
+        first, end = int(middles[0]) - reach, int(middles[-1]) + reach + 1
+        observed, sure, _ = self.diarization.read(first, end, self._sizes.sources)
         return summed(observed * sure[:, None], reach, reach)[middles - first] > 0
-
-    def distrust(self, since: int) -> None:
-        super().distrust(since)
-        if self._clustering:
-            self._clustering.distrust(since)
-            self._seat()
-            self.talkers = self._snapshot()
-
-    def known(self, position: int) -> int:
-        """The people who had spoken alone for a while before that position."""
-        if not self._clustering:
-            return sum(person.established for person in self._diarization.speakers.values())
-        return len(self._clustering.established(position))
-
-    def disregard(self, since: int) -> None:
-        """From that position on, several have sounded at once."""
-        self._voices.distrust(since)
-
-    def enrol(self, sources: dict[int, np.ndarray], seconds: float) -> None:
-        """Complex covariances by output, of sources that have sounded together for so long."""
-        sizes, diarization = self._sizes, self._diarization
-        for output, source in sources.items():
-            if output in diarization.speakers and diarization.speakers[output].established:
-                continue
-            signature = signatures_from(source, sizes.rate / sizes.size, diarization.whitening)
-            heard = np.full(BINS, ENROLLED_WEIGHT, np.float32)
-            diarization.speakers[output] = person = SpeakerProfile(
-                signature, heard, np.zeros(EMBEDDING_SIZE), False
-            )
-            if self._clustering:
-                self._clustering.enrol(output, person, source, seconds)
-            covariance = packed(source[:, :, : sizes.bank_bins])
-            whole = np.repeat(np.eye(len(source), dtype=np.float32)[:, :, None], sizes.bank_bins, 2)
-            whole *= 1e-6 * trace(covariance).mean()
-            whole[:, :, : covariance.shape[2]] += covariance
-            self._voices.adopt(output, whole)
-        for output in diarization.speakers.keys() - sources.keys():
-            if not diarization.speakers[output].established:
-                (self._clustering or diarization).merge(output, min(sources))
-        self._seat()
-        self.talkers = self._snapshot()
-
-    def recall(self, start: int, end: int) -> BankModel:
-        talkers, due = super().recall(start, end), []
-        while self._unrendered and self._unrendered[0][0][0] < end + CONTEXT * self.step:
-            due.append(self._unrendered.popleft())
-        for frames in due:
-            self._weigh(
-                *frames, dict(zip(talkers.owners, talkers.voices, strict=True)), talkers.noise
-            )
-        return talkers
-
-    def _snapshot(self) -> ArrayModel:
-        owners = tuple(sorted(self._diarization.speakers))
-        speakers, count = [self._diarization.speakers[owner] for owner in owners], len(owners)
-        return ArrayModel(
-            self._microphones,
-            owners,
-            tuple(self._voices.voices[owner] for owner in owners),
-            self._voices.noise.covariance,
-            self._diarization.whitening,
-            np.array([p.signature for p in speakers], np.float32).reshape(
-                count, BINS, len(self._microphones) ** 2
-            ),
-            np.array([p.heard for p in speakers], np.float32).reshape(count, BINS),
-            np.array([p.embedding for p in speakers], np.float32).reshape(count, EMBEDDING_SIZE),
-        )

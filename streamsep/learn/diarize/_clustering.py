@@ -1,369 +1,309 @@
-"""Finds the people among the stints, and gives each an output."""
+"""Online speaker clustering: finds the speakers among the tracklets.
+
+The recent tracklets are clustered one by one. Older ones are summed into one summary a speaker, so
+the cost does not grow with the stream.
+"""
 
 from collections import deque
+from collections.abc import Sequence, Set
 from dataclasses import replace
 
 import numpy as np
 
-from ..._core import onsets
-from ..._core.diarize import EMBEDDING_SIZE
 from ..._core.scene import unpacked
+from ..._core.speakers import EMBEDDING_SIZE
 from .._sizes import Sizes
-from ..features._extractor import FeatureExtractor
-from ..features._signature import SHRINKAGE, covariances_of, reverbs_of
-from ..frontend._framing import PER_SECOND, STEP, Reader
+from ..features._extractor import Observations
+from ..features._signature import DIRECT, covariances_of, reverb_of
+from ..features._tdoa import TdoaMetric
+from ..frontend._framing import STEP, STEPS_A_SECOND, short_frame_length
 from ..model._array_model import ArrayModel
-from ._diarization import Diarization, SpeakerProfile
+from ._diarization import Diarization, Merger, SpeakerProfile, StepLabels
 from ._directions import Directions, directions_of
+from ._labels import NOBODY, LabelAssigner, Labels, Member
 from ._scoring import SpeakerScorer
-from ._tracklets import NOBODY, Tracklet, TrackletBuilder
+from ._tracklets import Tracklet, TrackletBuilder, summarized
 
-SECOND = PER_SECOND / STEP  # in glimpses
-AT_ONCE = 32  # glimpses
-
-# A group's size is its vocal sightings, of which a second of speech gives about six.
-PERSON = 10  # a smaller one may be an echo, a laugh or a lean, and goes to the likeliest person
-NEWCOMER, PROBATION = 3, 12 * SECOND  # a stream cannot wait, so it tries one of this size
-# Evidence that it takes to believe in a change of seat, in a stream and with hindsight. A wrong
-# joining that has been played cannot be taken back.
-DOUBT = 10, 6
-CLEAR, CLEAR_MOST = 0.2, 3  # one who is clearly nobody else needs less size, by this for each nat
-SAME_SEAT = 2  # one in a larger group's seat needs this much more, since it may be their laugh
-FOUNDING = 30  # an output stays with the group that has its first sightings, so many of them
-ESTABLISHED = 15  # and one of this size is known well enough to be told from others at once
-ENROLLED_SECONDS = 6  # sources that have sounded together for so long are never joined
-INCUMBENT = 2  # when outputs are short, one who has an output counts for this much more
-FIRST_STAYS = 0.25  # of two outputs that are one person, the first stays if it has this share
-STRANGERS = -10  # evidence under which two people are never joined once their stints are gone
-
-# Stints that are weighed one by one, in a stream and with hindsight. Older ones are digested.
-HORIZON, HINDSIGHT_HORIZON = 120, 240
-REVIEW_GROWTH = 2
-REGROUP_SECONDS = 15  # early joinings rest on little, so all are made anew this often
-PORTRAIT_WEIGHT = 60  # the latest sightings, of which a signature is made
+SPARE_STEPS = 200  # of labels that a stream keeps, beyond what may still be rendered
 
 
-class SpeakerClustering:
-    """Writes the `diarization`. With `hindsight` nobody waits for it, and it holds only once closed."""
+class StoredClustering:
+    """Keeps a `Diarization`, such as a first pass's. Only blind separation can add to it."""
 
-    def __init__(
-        self, sizes: Sizes, channels: int, known: ArrayModel | None, hindsight: bool = False
-    ) -> None:
-        self._outputs, self.hindsight = sizes.sources, hindsight
-        self._spacing = sizes.rate / sizes.size
-        self._extractor = extractor = FeatureExtractor(sizes.rate, channels)
-        self._keep = (
-            None if hindsight else 2 * (sizes.latency + sizes.backlog) // extractor.length + 200
-        )
-        self._chains = TrackletBuilder(extractor.tdoa_estimator)
-        self._scorer = SpeakerScorer(extractor.tdoa_estimator, DOUBT[hindsight])
-        self._tracklets: list[Tracklet] = []
-        self._recent: deque[Tracklet] = deque(maxlen=HORIZON // 2)  # whoever they prove to be
-        self._summaries: list[Tracklet] = []  # each the digest of a person's older stints
-        self._apart: set[tuple[int, int]] = set()  # outputs
-        self._pinned = set(known.owners) if known else set()
-        self._opened = set(self._pinned)
-        self._distinct: set[tuple[int, int]] = set()  # those that the last review would add
-        self._grown: set[Tracklet] = set()
-        self.dense = False  # sources sound at once, so that stints prove nobody
-        self._regrouped, self._review_at = 0, 8.0
-        if known:
-            extractor.patterns.restore(known.whitening)
-        self.diarization = Diarization(extractor.patterns.whitening)
-        if known:
-            self._recall(known)
+    def __init__(self, whitening: np.ndarray, known: Diarization | None = None) -> None:
+        self._whitening, self._labels = whitening, StepLabels(known)
+        self._profiles = dict(known.profiles) if known else {}
+        self._mergers: list[Merger] = []
+        self._outnumbered = bool(known and known.outnumbered)
 
-    def _recall(self, known: ArrayModel) -> None:
-        for place, owner in enumerate(known.owners):
-            embedding = (
-                np.zeros(EMBEDDING_SIZE) if known.embeddings is None else known.embeddings[place]
-            )
-            person = SpeakerProfile(known.signatures[place], known.heard[place], embedding, True)
-            summary = self._summary(owner, person, unpacked(known.voices[place].covariance))
-            summary.start = summary.end = -round(60 * SECOND) - 2 * place
-            self._summaries.append(summary)
-        self._apart = {(a, b) for a in self._pinned for b in self._pinned if a < b}
-        self._update_profiles(self._pinned)
+    def diarization(self) -> Diarization:
+        speakers = self._whitening, dict(self._profiles), tuple(self._mergers)
+        return Diarization(*speakers, *self._labels.snapshot(), self._outnumbered)
 
-    def _summary(self, output: int, person: SpeakerProfile, covariance: np.ndarray) -> Tracklet:
-        """Of somebody who is known by other means."""
-        whitening, short, heard = self.diarization.whitening, slice(onsets.BINS), person.heard
-        direct = np.einsum(
-            "imm->im", covariances_of(person.signature[short], whitening[short])
-        ).real
-        direct = direct[heard[short] >= np.median(heard[short])]
-        tdoa = self._extractor.tdoa_estimator.tdoa_of(covariance, self._spacing, direct)
-        reverbs = reverbs_of(person.signature, heard, whitening).astype(np.float32)
-        pattern, when = person.signature * (heard + SHRINKAGE)[:, None], self._extractor.count
-        summary = Tracklet(
-            when, when, tdoa, person.embedding.astype(float), reverbs, pattern, heard
-        )
-        return replace(
-            summary, weight=PORTRAIT_WEIGHT, speech=PORTRAIT_WEIGHT, owner=output, sure=True
-        )
+    def established(self, position: int) -> set[int]:
+        """The outputs of those who had spoken alone for a while by that position."""
+        return {output for output, profile in self._profiles.items() if profile.established}
 
     def enrol(
-        self, output: int, person: SpeakerProfile, covariance: np.ndarray, seconds: float
+        self, output: int, profile: SpeakerProfile, covariance: np.ndarray, seconds: float
     ) -> None:
-        """One of the sources that have sounded together for so long."""
-        summary = replace(
-            self._summary(output, person, covariance), speech=min(seconds, ESTABLISHED)
-        )
+        """Takes a source, and its complex `covariance`, from so many seconds of dense sound."""
+        self._profiles[output] = profile
+
+    def merge(self, output: int, into: int) -> None:
+        self._record_merger(output, into)
+
+    def _record_merger(self, output: int, into: int) -> None:
+        self._mergers.append(Merger(output, into, self._labels.steps))
+        self._labels.merge(output, into)
+        del self._profiles[output]
+
+
+class SpeakerClustering(StoredClustering):
+    """In a `first_pass` nobody waits for it, so it clusters seldom until `finish` is called."""
+
+    def __init__(
+        self,
+        sizes: Sizes,
+        metric: TdoaMetric,
+        whitening: np.ndarray,
+        saved: ArrayModel | None = None,
+        first_pass: bool = False,
+    ) -> None:
+        """The `metric` and the `whitening` serve until the first observations bring theirs."""
+        super().__init__(whitening)
+        self._sizes, self._config, self._first_pass = sizes, sizes.config.clustering, first_pass
+        self._metric, self._step_length = metric, STEP * short_frame_length(sizes.rate)
+        waiting = 2 * (sizes.latency + sizes.backlog) // self._step_length
+        self._kept_steps = None if first_pass else waiting + SPARE_STEPS
+        self._pinned = set(saved.owners) if saved else set()
+        self._builder = TrackletBuilder(sizes.config.tracklets)
+        self._scorer = SpeakerScorer(self._config)
+        self._assigner = LabelAssigner(sizes.config.labels, sizes.sources, self._pinned, first_pass)
+        self._members: list[Member] = []
+        self._summaries: list[Member] = []
+        self._recent: deque[Member] = deque(maxlen=self._config.recent_tracklets)  # also if dense
+        self._grown: set[Member] = set()  # since they were last clustered
+        self._apart: set[tuple[int, int]] = set()  # outputs that are never merged
+        self._distinct: set[tuple[int, int]] = set()  # those that the last scores would add
+        self._restarted = 0  # the step at which all merges were last made anew
+        self._due_members = float(self._config.first_tracklets)
+        if saved:
+            self._restore(saved)
+
+    @property
+    def expects_newcomer(self) -> bool:
+        """Whether somebody speaks who is not yet known for sure."""
+        return any(not m.sure and m.tracklet in self._builder.open for m in self._recent)
+
+    def established(self, position: int) -> set[int]:
+        voiced, last = np.zeros(self._sizes.sources), position // self._step_length
+        earlier = [member for member in self._members if member.tracklet.end < last]
+        for member in self._summaries + earlier:
+            if member.sure and not member.overlapped:
+                voiced[member.output] += member.tracklet.voiced
+        return set(np.flatnonzero(voiced > self._config.established_observations).tolist())
+
+    def directions(self, since: int) -> Directions:
+        """Of the speech from that position on."""
+        first = since // self._step_length
+        tracklets = [member.tracklet for member in self._recent if member.tracklet.end >= first]
+        return directions_of(self._sizes.config.directions, tracklets, self._metric)
+
+    def update(self, observed: Sequence[Observations], dense: bool = False) -> None:
+        """A stream finds no speakers in `dense` sound. A first pass keeps it, and decides later."""
+        for seen in observed:
+            self._metric, self._whitening = seen.metric, seen.whitening
+            self._labels.extend(seen.first, seen.voicing, self._kept_steps)
+            grown, known = self._builder.update(seen), {m.tracklet for m in self._recent}
+            new = [Member(tracklet) for tracklet in grown if tracklet not in known]
+            self._recent += new
+            if self._first_pass or not dense:
+                self._members += new
+                self._grown.update(m for m in self._members if m.tracklet in grown)
+        if self._is_due():
+            self._cluster()
+            self._summarize(len(self._members) - self._config.horizon_tracklets)
+            self._due_members = self._config.tracklet_growth * len(self._members)
+        elif not self._first_pass:
+            for member in self._grown:
+                self._labels.label(member.tracklet, member.output, member.sure)
+
+    def _is_due(self) -> bool:
+        if self._first_pass:
+            return len(self._members) > self._due_members
+        growth = self._config.rescore_growth
+        return any(not m.sure or m.tracklet.weight > growth * m.scored_weight for m in self._grown)
+
+    def finish(self, conversation: bool) -> Diarization:
+        """Ends a first pass. In a `conversation`, no sound was dense after all."""
+        for member in self._members if conversation else ():
+            member.overlapped = False
+        if self._members:
+            self._cluster()
+        return self.diarization().renumbered(self._pinned)
+
+    def enrol(
+        self, output: int, profile: SpeakerProfile, covariance: np.ndarray, seconds: float
+    ) -> None:
+        super().enrol(output, profile, covariance, seconds)
         self._forget(output)
-        if seconds > ENROLLED_SECONDS:
-            self._apart |= {
-                (min(output, n), max(output, n)) for n in self.diarization.speakers if n != output
-            }
-        self._summaries.append(summary)
-        self._opened.add(output)
+        if seconds > self._config.distinct_seconds:
+            self._apart |= {(min(output, n), max(output, n)) for n in self._profiles if n != output}
+        voiced = min(seconds, self._config.established_observations)
+        self._add_summary(output, profile, covariance, self._labels.steps, voiced)
+        self._assigner.mark_used(output)
 
     def merge(self, output: int, into: int) -> None:
         self._forget(output)
-        self.diarization.merge(output, into)
+        super().merge(output, into)
+
+    def mark_overlapped(self, since: int) -> None:
+        """From that position on, the sound has been dense."""
+        for member in self._members:
+            member.overlapped |= member.tracklet.end * self._step_length >= since
+        known = self.established(since)
+        self._profiles = {n: replace(p, established=n in known) for n, p in self._profiles.items()}
+
+    def discard_since(self, position: int) -> None:
+        """The sound from that position on came through a failing microphone."""
+        first = position // self._step_length
+        self._builder.close_all()
+        self._members = [member for member in self._members if member.tracklet.start < first]
+        self._grown &= set(self._members)
+        self._drop_empty_profiles()
+
+    def _restore(self, saved: ArrayModel) -> None:
+        config = self._config
+        for n, output in enumerate(saved.owners):
+            embedding = (
+                np.zeros(EMBEDDING_SIZE) if saved.embeddings is None else saved.embeddings[n]
+            )
+            profile = SpeakerProfile(
+                saved.signatures[n], saved.signature_weights[n], embedding, True
+            )
+            # Each gets a step of its own, or they would seem to have spoken at once.
+            step = -round(config.saved_age_seconds * STEPS_A_SECOND) - 2 * n
+            covariance = unpacked(saved.covariances[n].matrix)
+            self._add_summary(output, profile, covariance, step, config.profile_observations)
+        self._apart = {(a, b) for a in self._pinned for b in self._pinned if a < b}
+        self._update_profiles(self._pinned)
+
+    def _add_summary(
+        self, output: int, profile: SpeakerProfile, covariance: np.ndarray, step: int, voiced: float
+    ) -> None:
+        """For a speaker who is known by other means than tracklets."""
+        sizes, config, whitening = self._sizes, self._sizes.config.signature, self._whitening
+        signature, weights = profile.signature, profile.signature_weights
+        direct = np.einsum("imm->im", covariances_of(signature[DIRECT], whitening[DIRECT])).real
+        direct = direct[weights[DIRECT] >= np.median(weights[DIRECT])]
+        tracklet = Tracklet(
+            step,
+            step,
+            self._metric.of_covariance(covariance, sizes.rate / sizes.size, direct),
+            profile.embedding.astype(float),
+            reverb_of(config, signature, weights, whitening).astype(np.float32),
+            signature * (weights + config.shrinkage)[:, None],
+            weights,
+            weight=self._config.profile_observations,
+            voiced=voiced,
+        )
+        self._summaries.append(Member(tracklet, output, sure=True))
 
     def _forget(self, output: int) -> None:
-        self._summaries = [summary for summary in self._summaries if summary.owner != output]
-        self._tracklets = [tracklet for tracklet in self._tracklets if tracklet.owner != output]
+        self._summaries = [summary for summary in self._summaries if summary.output != output]
+        self._members = [member for member in self._members if member.output != output]
         self._apart = {pair for pair in self._apart if output not in pair}
 
-    def established(self, position: int) -> set[int]:
-        """The outputs of those who had spoken alone for a while before that position."""
-        sizes, last = np.zeros(self._outputs), position // self._extractor.length
-        for tracklet in self._summaries + self._tracklets:
-            if (
-                tracklet.sure
-                and not tracklet.overlapped
-                and (tracklet.end < last or not tracklet.observations)
-            ):
-                sizes[tracklet.owner] += tracklet.speech
-        return set(np.flatnonzero(sizes > ESTABLISHED).tolist())
-
-    def directions(self, since: int) -> Directions:
-        first = since // self._extractor.length
-        return directions_of(
-            [s for s in self._recent if s.end >= first], self._extractor.tdoa_estimator
-        )
-
-    def disregard(self, since: int) -> None:
-        """From that position on, several have sounded at once."""
-        for tracklet in self._tracklets:
-            tracklet.overlapped |= tracklet.end * self._extractor.length >= since
-        known = self.established(since)
-        for output, person in self.diarization.speakers.items():
-            self.diarization.speakers[output] = replace(person, established=output in known)
-
-    @property
-    def expectant(self) -> bool:
-        """Whether somebody speaks who is not yet known for sure."""
-        return any(tracklet.spoken and not tracklet.sure for tracklet in self._chains.open)
-
-    def update(self, read: Reader, start: int, positions: np.ndarray, fit: np.ndarray) -> None:
-        """The input from `start` on. Up to each of `positions`, it may be `fit`."""
-        extractor = self._extractor
-        extractor.count = max(extractor.count, start // extractor.length - 2)
-        while (count := min(AT_ONCE, extractor.ready(int(positions[-1])))) > 0:
-            ends = (extractor.count + 2 + np.arange(count)) * extractor.length
-            seen = extractor.update(read, count)
-            self.diarization.extend(seen.first, seen.vocal, self._keep)
-            grown = self._chains.extend(seen, fit[np.searchsorted(positions, ends)])
-            new = [
-                tracklet for tracklet in grown if tracklet.spoken and tracklet not in self._recent
-            ]
-            self._recent += new
-            if self.hindsight or not self.dense:
-                self._tracklets += new
-                self._grown.update(
-                    tracklet for tracklet in grown if tracklet in self._tracklets[-HORIZON:]
-                )
-        self.diarization.whitening = extractor.patterns.whitening
-        horizon = HINDSIGHT_HORIZON if self.hindsight else HORIZON
-        if len(self._tracklets) > self._review_at if self.hindsight else self._has_news():
-            self._review()
-            self._digest(len(self._tracklets) - horizon)
-            self._review_at = 1.5 * len(self._tracklets)
-
-    def _has_news(self) -> bool:
-        """A stint that has hardly grown since it was surely somebody's stays theirs."""
-        if any(not s.sure or s.weight > REVIEW_GROWTH * s.reviewed for s in self._grown):
-            return True
-        for tracklet in self._grown:
-            self.diarization.write(tracklet)
-        return False
-
-    def distrust(self, since: int) -> None:
-        """The sound from that position on came through a failing microphone."""
-        first = since // self._extractor.length
-        self._chains.open = []
-        kept = [tracklet for tracklet in self._tracklets if tracklet.start < first]
-        self._tracklets, self._grown = kept, self._grown & set(kept)
-        self._retire()
-
-    def close(self) -> Diarization:
-        for tracklet in self._tracklets if self.diarization.is_conversation else ():
-            tracklet.overlapped = False
-        if self._tracklets:
-            self._review()
-        self.diarization.close(self._pinned)
-        return self.diarization
-
-    def _review(self) -> None:
-        tracklets = sorted(self._summaries + self._tracklets, key=lambda tracklet: tracklet.start)
-        now = self._extractor.count
-        due = min(REGROUP_SECONDS * SECOND, self._regrouped / 3)
-        if afresh := self.hindsight or now - self._regrouped > due:
-            self._regrouped = now
-        first = {summary.owner: tracklets.index(summary) for summary in self._summaries}
-        groups = [
-            -1 - first[s.owner]
-            if s in self._summaries
-            else -1 - j
-            if afresh or s in self._grown
-            else s.group
-            for j, s in enumerate(tracklets)
-        ]
-        if not afresh:
-            # An elder stays with the stints that it was with.
-            with_summary = {
-                summary.group: -1 - first[summary.owner]
-                for summary in self._summaries
-                if summary.group >= 0
-            }
-            groups = [with_summary.get(group, group) for group in groups]
-        apart = [(first[a], first[b]) for a, b in self._apart if a in first and b in first]
-        joined, leads, evidence, moved = self._scorer.join(tracklets, groups, apart)
-        masses = np.array([1e-3 if s.overlapped else s.speech for s in tracklets]) * leads
-        owners, sure = self._seat(tracklets, joined, masses, evidence, moved)
-        changed = set()
-        for tracklet, group in zip(tracklets, joined.tolist(), strict=True):
-            tracklet.group, tracklet.reviewed = group, tracklet.weight
-            if tracklet in self._grown or (tracklet.owner, tracklet.sure) != (
-                owners[group],
-                sure[group],
-            ):
-                changed |= {tracklet.owner, owners[group]}
-                tracklet.owner, tracklet.sure = owners[group], sure[group]
-                self.diarization.write(tracklet)
-            if tracklet.sure and tracklet.home == NOBODY and tracklet not in self._grown:
-                tracklet.home = tracklet.owner
-        self._grown = set()
-        self._update_profiles(changed & set(owners))
+    def _cluster(self) -> None:
+        members = sorted(self._summaries + self._members, key=lambda m: m.tracklet.start)
+        rows = {summary.output: members.index(summary) for summary in self._summaries}
+        apart = [(rows[a], rows[b]) for a, b in self._apart if a in rows and b in rows]
+        tracklets, start = [m.tracklet for m in members], self._starting_clusters(members, rows)
+        clusters = self._scorer.cluster(tracklets, self._metric, start, apart)
+        labels = self._assigner.assign(members, clusters, self._profiles.keys(), self._labels.steps)
+        self._relabel(members, clusters.members.tolist(), labels)
         self._distinct = {
-            (owners[a], owners[b])
-            for a, b in np.argwhere(evidence < STRANGERS).tolist()
-            if sure[a] and sure[b] and owners[a] < owners[b]
+            (labels.outputs[a], labels.outputs[b])
+            for a, b in np.argwhere(clusters.scores < self._config.distinct_nats).tolist()
+            if labels.sure[a] and labels.sure[b] and labels.outputs[a] < labels.outputs[b]
         }
 
-    def _choose(
-        self, sizes: np.ndarray, least: np.ndarray, merits: np.ndarray, evidence: np.ndarray
-    ) -> list[int]:
-        """The groups that get an output. If those are short, the least missed gives way."""
-        speakers = np.flatnonzero(sizes > least).tolist() or [int(merits.argmax())]
-        while len(speakers) > self._outputs:
-            among, worth = evidence[np.ix_(speakers, speakers)], merits[speakers]
-            to_larger = np.where(worth >= worth[:, None], among, -np.inf).max(axis=1)
-            speakers.pop(int(np.minimum(-to_larger, worth).argmin()))
-        return speakers
+    def _starting_clusters(self, members: list[Member], rows: dict[int, int]) -> list[int]:
+        """The last clusters, with each tracklet that has grown on its own. Now and then, all are.
 
-    def _seat(
-        self,
-        tracklets: list[Tracklet],
-        groups: np.ndarray,
-        masses: np.ndarray,
-        evidence: np.ndarray,
-        moved: np.ndarray,
-    ) -> tuple[list[int], list[bool]]:
-        """Each group's output, and whether it is surely theirs."""
-        count, diarization = len(evidence), self.diarization
-        sizes, latest = np.bincount(groups, masses), np.zeros(count)
-        np.maximum.at(latest, groups, [tracklet.end for tracklet in tracklets])
-        # Columns are outputs, and a last one for none.
-        held, homes = np.zeros((2, count, self._outputs + 1))
-        holders = np.array([s.owner if s.sure else NOBODY for s in tracklets])
-        np.add.at(held, (groups, holders), masses)
-        np.add.at(homes, (groups, np.array([tracklet.home for tracklet in tracklets])), masses)
-        heirs = {}
-        for output in sorted(diarization.speakers):
-            own = (holders == output) * masses
-            heirs[output] = int(
-                np.bincount(groups, own * np.exp(-(own.cumsum() - own) / FOUNDING)).argmax()
-            )
-        on_trial = (latest > self._extractor.count - PROBATION) & (not self.hindsight)
-        incumbent = np.bincount(np.array(list(heirs.values()), int), minlength=count) > 0
-        least = np.where(on_trial, NEWCOMER * ~incumbent, PERSON)
-        larger = np.where(sizes > sizes[:, None], evidence, -np.inf).max(axis=1)
-        elsewhere = np.where(sizes > sizes[:, None], moved, 1).min(axis=1)
-        least = (
-            least
-            * (1 + SAME_SEAT * (1 - elsewhere))
-            / (1 + np.clip(-CLEAR * larger, 0, CLEAR_MOST))
-        )
-        speakers = self._choose(sizes, least, sizes * np.where(incumbent, INCUMBENT, 1), evidence)
-        diarization.outnumbered = int((sizes > np.maximum(least, PERSON)).sum()) > self._outputs
-        seats = {}
-        for group in speakers:
-            if own := [output for output, heir in heirs.items() if heir == group]:
-                enough = FIRST_STAYS * held[group, own].max()
-                seats[group] = min(
-                    own, key=lambda n: (n not in self._pinned, held[group, n] < enough)
-                )
-        for group in sorted(set(speakers) - seats.keys(), key=groups.tolist().index):
-            free = set(range(self._outputs)) - set(seats.values())
-            seats[group] = self._open(free, homes[group] / sizes[group])
-        likeliest = np.array(speakers)[evidence[:, speakers].argmax(axis=1)].tolist()
-        owners = [seats.get(group, seats[other]) for group, other in enumerate(likeliest)]
-        for output in heirs.keys() - set(seats.values()):
-            diarization.merge(output, owners[heirs[output]])
+        A new cluster gets a negative number. The summaries of one output, whose `rows` are given,
+        always share one.
+        """
+        now = self._labels.steps
+        wait = min(self._config.restart_seconds * STEPS_A_SECOND, self._restarted / 3)
+        if restart := self._first_pass or now - self._restarted > wait:
+            self._restarted = now
+        own = {summary: -1 - rows[summary.output] for summary in self._summaries}
+        with_summary = {s.cluster: number for s, number in own.items() if s.cluster >= 0}
+        clusters = []
+        for row, member in enumerate(members):
+            alone = restart or member in self._grown
+            kept = with_summary.get(member.cluster, member.cluster)
+            clusters.append(own.get(member, -1 - row if alone else kept))
+        return clusters
+
+    def _relabel(self, members: list[Member], clusters: list[int], labels: Labels) -> None:
+        for output in labels.returned:
+            if undone := [merger for merger in self._mergers if merger.output == output]:
+                self._mergers.remove(undone[-1])
+        for output, into in labels.merged:
+            self._record_merger(output, into)
             self._apart = {pair for pair in self._apart if output not in pair}
-        return owners, [group in seats or bool(sizes[group] > PERSON) for group in range(count)]
+        changed = set()
+        for member, cluster in zip(members, clusters, strict=True):
+            member.cluster, member.scored_weight = cluster, member.tracklet.weight
+            label = labels.outputs[cluster], labels.sure[cluster]
+            if member in self._grown or (member.output, member.sure) != label:
+                changed |= {member.output, label[0]}
+                member.output, member.sure = label
+                self._labels.label(member.tracklet, *label)
+            if member.sure and member.first_output == NOBODY and member not in self._grown:
+                member.first_output = member.output
+        self._grown, self._outnumbered = set(), labels.outnumbered
+        self._update_profiles(changed & set(labels.outputs))
 
-    def _open(self, free: set[int], homes: np.ndarray) -> int:
-        """The output that a group had before it was wrongly joined, or one that nobody has had."""
-        output = min(
-            free, key=lambda n: (homes[n] < 0.5, n in self._opened and not self.hindsight, n)
-        )
-        mergers = self.diarization.mergers
-        if homes[output] >= 0.5 and (undone := [m for m in mergers if m.output == output]):
-            mergers.remove(undone[-1])
-        self._opened.add(output)
-        return output
-
-    def _update_profiles(self, outputs: set[int]) -> None:
+    def _update_profiles(self, outputs: Set[int]) -> None:
+        """The signature is of the latest tracklets, and the embedding of all."""
+        config, shrinkage = self._config, self._sizes.config.signature.shrinkage
         for output in outputs:
-            own = [s for s in self._summaries + self._tracklets if s.owner == output and s.sure]
-            pattern, heard, wanted = 0 * own[0].pattern, 0 * own[0].heard, float(PORTRAIT_WEIGHT)
-            for tracklet in own[::-1]:
+            own = [m for m in self._summaries + self._members if m.output == output and m.sure]
+            tracklets, wanted = [m.tracklet for m in own], float(config.profile_observations)
+            features, weights = 0 * tracklets[0].features, 0 * tracklets[0].feature_weights
+            for tracklet in tracklets[::-1]:
                 if wanted <= 0:
                     break
                 share, wanted = min(1, wanted / tracklet.weight), wanted - tracklet.weight
-                pattern += share * tracklet.pattern
-                heard += share * tracklet.heard
-            embedding = np.array([tracklet.voice for tracklet in own]).sum(axis=0)
-            established = sum(s.speech for s in own if not s.overlapped) > ESTABLISHED
-            signature = pattern / (heard + SHRINKAGE)[:, None]
-            self.diarization.speakers[output] = SpeakerProfile(
-                signature, heard, embedding, established
+                features += share * tracklet.features
+                weights += share * tracklet.feature_weights
+            alone = sum(m.tracklet.voiced for m in own if not m.overlapped)
+            self._profiles[output] = SpeakerProfile(
+                features / (weights + shrinkage)[:, None],
+                weights,
+                np.array([tracklet.embedding for tracklet in tracklets]).sum(axis=0),
+                alone > config.established_observations,
             )
 
-    def _digest(self, count: int) -> None:
-        """The oldest stints leave only their sum, so that old places are retired."""
+    def _summarize(self, count: int) -> None:
+        """Of the oldest tracklets only their sums are kept, so that old places are forgotten."""
         if count <= 0:
             return
         self._apart |= self._distinct
-        for tracklet in (
-            tracklet
-            for tracklet in self._tracklets[:count]
-            if tracklet.sure and not tracklet.overlapped
-        ):
-            if summary := next((e for e in self._summaries if e.owner == tracklet.owner), None):
-                summary.absorb(tracklet)
+        for member in (m for m in self._members[:count] if m.sure and not m.overlapped):
+            if summary := next((s for s in self._summaries if s.output == member.output), None):
+                config = self._sizes.config.tracklets
+                summary.tracklet = summarized(config, summary.tracklet, member.tracklet)
             else:
-                self._summaries.append(replace(tracklet, observations=[]))
-        del self._tracklets[:count]
-        self._retire()
+                tracklet = replace(member.tracklet, observations=[])
+                self._summaries.append(replace(member, tracklet=tracklet))
+        del self._members[:count]
+        self._drop_empty_profiles()
 
-    def _retire(self) -> None:
-        """Those of whom nothing is left."""
-        for output in self.diarization.speakers.keys() - {
-            s.owner for s in self._summaries + self._tracklets if s.sure
-        }:
-            del self.diarization.speakers[output]
+    def _drop_empty_profiles(self) -> None:
+        left = {member.output for member in self._summaries + self._members if member.sure}
+        self._profiles = {n: profile for n, profile in self._profiles.items() if n in left}

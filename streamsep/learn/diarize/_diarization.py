@@ -1,95 +1,107 @@
-"""What is known of who is who: the owner of each glimpse's new sound, and a portrait of each."""
+"""The result of speaker clustering: whose each step's new sound was, and a profile of each speaker.
 
+Speakers are known by their outputs.
+"""
+
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ._directions import Directions
 from ._tracklets import Tracklet
 
-OWNER, WEIGHT, SURE, VOCAL = range(4)
+OUTPUT, WEIGHT, SURE, VOICING = range(4)  # the columns of a step's row
 
 
 @dataclass(frozen=True, eq=False)
 class SpeakerProfile:
-    signature: np.ndarray  # the mean of the features of the last seconds
-    heard: np.ndarray  # the weight behind each of its bins
+    signature: np.ndarray  # (BINS, channels²): the mean spatial features of the last seconds
+    signature_weights: np.ndarray  # (BINS,): the weight behind each
     embedding: np.ndarray
     established: bool  # by speaking alone for a while
 
 
 class Merger(NamedTuple):
-    """What `output` had before that glimpse proved to be of the person at `into`."""
+    """What `output` had before that step proved to be of the speaker at `into`."""
 
     output: int
     into: int
-    obs_step: int
+    step: int
 
 
-class Segment(NamedTuple):
-    """See `Counter`."""
-
-    sources: int
-    since: int
-    proven: bool
-    edge: int
-    directions: Directions | None = None
-    outnumbered: bool = False
+def _window(rows: np.ndarray, offset: int, first: int, end: int) -> np.ndarray:
+    """Of rows that start at step `offset`, a copy of those steps, with zeros for unknown ones."""
+    window = np.zeros((end - first, 4), np.float16)
+    known = rows[max(0, first - offset) : max(0, end - offset)]
+    window[max(0, offset - first) :][: len(known)] = known
+    return window
 
 
+@dataclass(frozen=True, eq=False)
 class Diarization:
-    """`count` glimpses are written. `speakers` are by output."""
-
-    def __init__(self, whitening: np.ndarray) -> None:
-        self.whitening = whitening
-        self.speakers: dict[int, SpeakerProfile] = {}
-        self.mergers: list[Merger] = []
-        self.segments: list[Segment] = []  # of dense sound and of turns, with hindsight
-        self.outnumbered = False  # whether somebody has had to share an output
-        self.count = self._first = 0
-        self._rows = np.zeros((0, 4), np.float16)
-
-    @property
-    def is_conversation(self) -> bool:
-        return not any(segment.sources for segment in self.segments)
-
-    def extend(self, first: int, vocal: np.ndarray, keep: int | None) -> None:
-        """Of the earlier glimpses it needs to `keep` only so many."""
-        self.count = first + len(vocal)
-        if self.count > self._first + len(self._rows):
-            start = self._first if keep is None else max(self._first, first - keep)
-            self._rows, self._first = self._read(start, 2 * self.count - start), start
-        self._rows[first - self._first : self.count - self._first, VOCAL] = vocal
-
-    def _read(self, first: int, end: int) -> np.ndarray:
-        rows = np.zeros((end - first, 4), np.float16)
-        known = self._rows[max(0, first - self._first) : max(0, end - self._first)]
-        rows[max(0, self._first - first) :][: len(known)] = known
-        return rows
-
-    def write(self, tracklet: Tracklet) -> None:
-        for obs_step, weight in tracklet.observations:
-            if obs_step >= self._first:
-                self._rows[obs_step - self._first, :VOCAL] = tracklet.owner, weight, tracklet.sure
-
-    def merge(self, output: int, into: int) -> None:
-        self.mergers.append(Merger(output, into, self.count))
-        self._rows[self._rows[:, OWNER] == output, OWNER] = into
-        del self.speakers[output]
-
-    def close(self, pinned: set[int]) -> None:
-        """Numbers the people by their first words, but for those whose outputs are `pinned`."""
-        owners = self._rows[self._rows[:, SURE] > 0, OWNER]
-        loose = sorted(self.speakers.keys() - pinned, key=lambda n: (owners == n).argmax())
-        numbers = np.arange(max(self.speakers, default=0) + 1)
-        numbers[loose] = [n for n in range(len(numbers)) if n not in pinned][: len(loose)]
-        self._rows[:, OWNER] = numbers.take(self._rows[:, OWNER].astype(int), mode="clip")
-        self.speakers = {int(numbers[n]): person for n, person in self.speakers.items()}
-        self.mergers = []
+    whitening: np.ndarray  # of the profiles' signatures
+    profiles: Mapping[int, SpeakerProfile]
+    mergers: tuple[Merger, ...]
+    steps: int  # that have been observed
+    first: int  # the step of the first row
+    rows: np.ndarray
+    outnumbered: bool = False  # whether there are more speakers than outputs
 
     def read(self, first: int, end: int, outputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The sightings' weights (glimpses, outputs), and of each glimpse: sure, and vocal."""
-        rows = self._read(first, end).astype(np.float32)
-        weights = (rows[:, OWNER, None] == np.arange(outputs)) * rows[:, WEIGHT, None]
-        return weights, rows[:, SURE] > 0, rows[:, VOCAL]
+        """For those steps: the observations' weights (steps, outputs), whether each one's speaker
+        is sure, and each step's voicing."""
+        rows = _window(self.rows, self.first, first, end).astype(np.float32)
+        weights = (rows[:, OUTPUT, None] == np.arange(outputs)) * rows[:, WEIGHT, None]
+        return weights, rows[:, SURE] > 0, rows[:, VOICING]
+
+    def renumbered(self, pinned: Set[int]) -> "Diarization":
+        """With the speakers in the order of their first words, but for the `pinned` outputs."""
+        rows = self.rows.copy()
+        speakers = rows[rows[:, SURE] > 0, OUTPUT]
+        loose = sorted(self.profiles.keys() - pinned, key=lambda n: (speakers == n).argmax())
+        numbers = np.arange(max(self.profiles, default=0) + 1)
+        numbers[loose] = [n for n in range(len(numbers)) if n not in pinned][: len(loose)]
+        rows[:, OUTPUT] = numbers.take(rows[:, OUTPUT].astype(int), mode="clip")
+        profiles = {int(numbers[n]): profile for n, profile in self.profiles.items()}
+        return Diarization(
+            self.whitening, profiles, (), self.steps, self.first, rows, self.outnumbered
+        )
+
+
+class StepLabels:
+    """The rows of a `Diarization` while they are written. `steps` have been observed."""
+
+    def __init__(self, known: Diarization | None = None) -> None:
+        self.steps, self._first = (known.steps, known.first) if known else (0, 0)
+        self._rows = known.rows if known else np.zeros((0, 4), np.float16)
+        self._shared = bool(known)
+
+    def snapshot(self) -> tuple[int, int, np.ndarray]:
+        """The `steps`, `first` and `rows` of a `Diarization`. The next change copies them."""
+        self._shared = True
+        return self.steps, self._first, self._rows
+
+    def _own_rows(self) -> np.ndarray:
+        if self._shared:
+            self._rows, self._shared = self._rows.copy(), False
+        return self._rows
+
+    def extend(self, first: int, voicing: np.ndarray, keep: int | None) -> None:
+        """Adds steps with no speaker yet. Of the earlier ones it needs to `keep` only so many."""
+        self.steps = first + len(voicing)
+        if self.steps > self._first + len(self._rows):
+            start = self._first if keep is None else max(self._first, first - keep)
+            self._rows = _window(self._rows, self._first, start, 2 * self.steps - start)
+            self._first = start
+        self._own_rows()[first - self._first : self.steps - self._first, VOICING] = voicing
+
+    def label(self, tracklet: Tracklet, output: int, sure: bool) -> None:
+        rows = self._own_rows()
+        for step, weight in tracklet.observations:
+            if step >= self._first:
+                rows[step - self._first, :VOICING] = output, weight, sure
+
+    def merge(self, output: int, into: int) -> None:
+        rows = self._own_rows()
+        rows[rows[:, OUTPUT] == output, OUTPUT] = into

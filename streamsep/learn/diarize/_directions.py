@@ -1,4 +1,4 @@
-"""How crowded the last seconds were, by the directions that their onsets came from."""
+"""A histogram of the directions that the last seconds' onsets came from."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,37 +6,41 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._checks import MAX_SOURCES
-from ..features._tdoa import TdoaEstimator
+from .._config import DirectionConfig
+from ..features._tdoa import TdoaMetric
 from ._tracklets import Tracklet
-
-REACH = 5  # glimpses within which two sightings are neighbours
-SAME, OTHER = 3, 5  # squared steps between bearings
 
 
 class Directions(NamedTuple):
-    rivalry: float  # the share of neighbours from another direction: a half, for two at once
+    # The share of neighbouring observations that are from two directions: a half, for two at once.
+    alternation: float
     shares: np.ndarray  # of the speech that each direction has, the largest first
-    delays: np.ndarray  # (directions, microphones): seconds after the first microphone
+    arrivals: np.ndarray  # (directions, microphones): seconds after the first microphone
 
 
-def directions_of(tracklets: Sequence[Tracklet], tdoa_estimator: TdoaEstimator) -> Directions:
-    shares, delays = np.zeros(MAX_SOURCES), np.zeros((MAX_SOURCES, tdoa_estimator.pairs.max() + 1))
+def directions_of(
+    config: DirectionConfig, tracklets: Sequence[Tracklet], metric: TdoaMetric
+) -> Directions:
+    shares, arrivals = np.zeros(MAX_SOURCES), np.zeros((MAX_SOURCES, metric.pairs.max() + 1))
     if not tracklets:
-        return Directions(0, shares, delays)
+        return Directions(0, shares, arrivals)
     tdoas = np.array([tracklet.tdoa for tracklet in tracklets])
-    distances = tdoa_estimator.between(tdoas)
-    first = min(tracklet.start for tracklet in tracklets)
+    distances, first = metric.distances(tdoas), min(tracklet.start for tracklet in tracklets)
     speech = np.zeros((len(tracklets), max(tracklet.end for tracklet in tracklets) + 1 - first))
     for row, tracklet in zip(speech, tracklets, strict=True):
-        for obs_step, weight in tracklet.observations:
-            row[obs_step - first] = weight * tracklet.speech / tracklet.weight
-    pairs = sum(speech[:, lag:] @ speech[:, :-lag].T for lag in range(1, REACH + 1))
-    rivalry = np.sum(pairs * (distances > OTHER)) / (np.sum(pairs) + 0.5)
+        for step, weight in tracklet.observations:
+            row[step - first] = weight * tracklet.voiced / tracklet.weight
+    lags = range(1, config.neighbour_steps + 1)
+    neighbours = sum(speech[:, lag:] @ speech[:, :-lag].T for lag in lags)
+    alternating = np.sum(neighbours * (distances > config.other_distance))
+    # Each direction is the peak of a kernel density of the speech that the earlier ones left.
     left = speech.sum(axis=1) / speech.sum()
     for rank in range(len(shares)):
-        mode = distances[(np.exp(-distances / 2) @ left).argmax()]
-        own, left = left * (mode < SAME), left * (mode > OTHER)
+        peak = distances[(np.exp(-distances / 2) @ left).argmax()]
+        own, left = left * (peak < config.same_distance), left * (peak > config.other_distance)
         shares[rank] = own.sum()
-        delays[rank] = tdoa_estimator.delays(own @ tdoas / (own.sum() + 1e-9))
+        arrivals[rank] = metric.arrivals(own @ tdoas / (own.sum() + 1e-9))
     order = np.argsort(-shares)
-    return Directions(float(rivalry), shares[order], delays[order])
+    return Directions(
+        float(alternating / (np.sum(neighbours) + 0.5)), shares[order], arrivals[order]
+    )

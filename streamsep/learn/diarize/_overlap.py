@@ -1,62 +1,71 @@
-"""Hears known people under one another, by unmixing the low band among all of them.
+"""Overlapped speech detection, by unmixing the low band among all the known speakers.
 
-A sighting names one person at a time, and only at onsets. Long frames resolve the partials of two
-voices, so there each one wins some points.
+An observation names one speaker at a time, and only at onsets. The STFT's long frames resolve the
+partials of two voices, so there each voice wins some points.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core import scene
 from ..._core.kernels import ALIGN
 from ..._core.rows import box, mean_power
+from ..._core.scene import mean_diagonal, normalized
 from .._sizes import Sizes
-from ..frontend._framing import PER_SECOND
-from ..model._bank import trace, unit
+from ..frontend._framing import SHORT_FRAMES_A_SECOND
+from ..model._covariance import Sources
 
-HIGHEST_HZ, SPACING_HZ = 2000, 8
-# One more source, from all sides, takes the reverberation, the noises and strangers.
-DIFFUSE_HZ, DIFFUSE_FRAMES = 250, 1000
-OWN_DIFFUSE = 0.01  # added to each person, whose head will have moved
-OVER_LAST, OVER_NOISE = 0.7, 4  # what of a point is stale
-WINNING = 0.4  # the share from which a point begins to count
-ITERATIONS = 3
+
+class LowBand(NamedTuple):
+    spectra: np.ndarray  # (frames, channels, bins)
+    new_shares: np.ndarray  # (frames, bins): of each point's power, without noise and reverberation
 
 
 class OverlapDetector:
     def __init__(self, sizes: Sizes, channels: int) -> None:
+        self._config, self._outputs = sizes.config.overlap, sizes.sources
         spacing = sizes.rate / sizes.size
-        stride = max(1, round(SPACING_HZ / spacing))
-        count = min(max(ALIGN, int(HIGHEST_HZ / spacing) // stride), sizes.bank_bins // stride)
-        count -= count % ALIGN
+        stride = max(1, round(self._config.spacing_hz / spacing))
+        count = max(ALIGN, int(self._config.highest_hz / spacing) // stride)
+        count = min(count, sizes.bank_bins // stride) // ALIGN * ALIGN
         self._band, self._spacing = slice(0, count * stride, stride), spacing * stride
-        self._sums = np.zeros((channels, channels, count), np.float32)
-        self._last = np.zeros((1, count), np.float32)
+        self._all_sound = np.zeros((channels, channels, count), np.float32)  # a packed covariance
+        self._last_levels = np.zeros((1, count), np.float32)
         self._eye = np.eye(channels, dtype=np.float32)[:, :, None]
-        self._real = np.tri(channels, dtype=np.float32)[:, :, None]
+        self._real_parts = np.tri(channels, dtype=np.float32)[:, :, None]
 
-    def prepare(self, spectra: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The band of the next frames, and the share of each point that is new sound."""
-        low = np.ascontiguousarray(spectra[:, :, self._band])
+    def update(self, spectra: np.ndarray, noise: np.ndarray) -> LowBand:
+        """Takes the next (frames, channels, bins), and the noise's covariance."""
+        config, low = self._config, np.ascontiguousarray(spectra[:, :, self._band])
         levels = mean_power(low) + np.float32(1e-30)
-        floor = OVER_NOISE * trace(noise[:, :, self._band])
-        before, self._last = np.concatenate([self._last, levels[:-1]]), levels[-1:]
-        self._sums *= DIFFUSE_FRAMES / (DIFFUSE_FRAMES + len(low))
-        scene.add_covariances(low, (1 - floor / np.maximum(levels, floor)) / levels, self._sums)
-        stale = OVER_LAST * before + floor
-        return low, 1 - stale / np.maximum(levels, stale)
+        floor = config.over_noise * mean_diagonal(noise[:, :, self._band])
+        before, self._last_levels = np.concatenate([self._last_levels, levels[:-1]]), levels[-1:]
+        self._all_sound *= config.diffuse_frames / (config.diffuse_frames + len(low))
+        scene.add_covariances(
+            low, (1 - floor / np.maximum(levels, floor)) / levels, self._all_sound
+        )
+        old = config.last_share * before + floor
+        return LowBand(low, 1 - old / np.maximum(levels, old))
 
-    def weigh(
-        self, low: np.ndarray, fresh: np.ndarray, speakers: Sequence[np.ndarray], noise: np.ndarray
-    ) -> np.ndarray:
-        """(frames, people): the new sound that each has won, in points of a moment's spectrum."""
-        width = round(DIFFUSE_HZ / self._spacing) | 1
-        diffuse = unit(box(self._sums, width) * self._real + 1e-4 * self._eye)
-        diffuse += 1e-3 * self._eye
-        known = [covariance[:, :, self._band] + OWN_DIFFUSE * diffuse for covariance in speakers]
-        scenery = np.stack([*known, diffuse, noise[:, :, self._band]])
-        variances = scene.unmix(low, scenery, np.ones((len(low), len(known) + 1)), ITERATIONS)
+    def evidence(self, low: LowBand, sources: Sources) -> np.ndarray:
+        """(frames, outputs): the new sound that each has won, in points of a short frame."""
+        config, band, count = self._config, self._band, len(sources.covariances)
+        evidence = np.zeros((len(low.spectra), self._outputs), np.float32)
+        if not (count and low.new_shares.any()):
+            return evidence
+        # The real part of the covariance of all sound, smoothed, is that of a diffuse field.
+        smoothed = box(self._all_sound, round(config.diffuse_hz / self._spacing) | 1)
+        diffuse = normalized(smoothed * self._real_parts + 1e-4 * self._eye) + 1e-3 * self._eye
+        blur = config.own_diffuse_share * diffuse
+        speakers = [
+            covariance.matrix[:, :, band] + blur for covariance in sources.covariances.values()
+        ]
+        known = np.stack([*speakers, diffuse, sources.noise[:, :, band]])
+        everybody = np.ones((len(evidence), count + 1))
+        variances = scene.unmix(low.spectra, known, everybody, config.iterations)
         shares = variances[:, :-1] / (variances.sum(axis=1, keepdims=True) + 1e-30)
-        won = np.maximum(shares - WINNING, 0) / (1 - WINNING)
-        return np.asarray(np.einsum("tnf,tf->tn", won, fresh) * (self._spacing / PER_SECOND))
+        won = np.maximum(shares - config.winning_share, 0) / (1 - config.winning_share)
+        points = np.einsum("tnf,tf->tn", won, low.new_shares)
+        evidence[:, list(sources.covariances)] = points * (self._spacing / SHORT_FRAMES_A_SECOND)
+        return evidence

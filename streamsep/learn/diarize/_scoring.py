@@ -1,61 +1,61 @@
-"""Sorts stints into groups that are each one person's. csrc/learn/kinship.c weighs the evidence."""
+"""Scores tracklets against one another and clusters them. csrc/learn/speakers.c has the model."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 
 import numpy as np
 
-from ..._core.diarize import Clusters, TrackletTable, join
-from ..features._tdoa import FARTHEST, TdoaEstimator
-from ..frontend._framing import OBS_STEP_SECONDS
+from ..._core.speakers import Clusters, TrackletTable, cluster_speakers
+from .._config import ClusteringConfig
+from ..features._tdoa import TdoaMetric
+from ..frontend._framing import STEP_SECONDS
 from ._tracklets import Tracklet
-
-# A pair with longer delays is wireless, and its delay may jump while nobody moves.
-RADIO_SECONDS, RADIO_DOUBT = 0.003, 0.25
 
 
 class SpeakerScorer:
-    def __init__(self, tdoa_estimator: TdoaEstimator, doubt: float) -> None:
-        """`doubt` is what it takes to believe that somebody has changed seat."""
-        self._tdoa_estimator, self._doubt = tdoa_estimator, doubt
-        self._rows: dict[tuple[Tracklet, float], int] = {}  # by stint and weight
-        self._reverbs = np.zeros((1, 1), np.float32)
+    def __init__(self, config: ClusteringConfig) -> None:
+        self._config, self._model = config, asdict(config.model)
+        # The row of the products that each tracklet has, for as long as it keeps its weight.
+        self._rows: dict[tuple[Tracklet, float], int] = {}
+        self._products = np.zeros((1, 1), np.float32)
 
-    def join(
-        self, tracklets: Sequence[Tracklet], groups: Sequence[int], apart: Sequence[tuple[int, int]]
+    def cluster(
+        self,
+        tracklets: Sequence[Tracklet],
+        metric: TdoaMetric,
+        clusters: Sequence[int],
+        apart: Sequence[tuple[int, int]],
     ) -> Clusters:
-        """Of stints in the order of their starts. Joins their groups while that pays, but never
-        those of the stints `apart`."""
-        tdoa_estimator, tdoas = self._tdoa_estimator, np.array([s.tdoa for s in tracklets])
-        numbers = np.array([(s.start, s.end, s.weight, s.chance) for s in tracklets], float)
-        tips = np.array([(s.tdoa, s.tdoa) if s.ends is None else s.ends for s in tracklets])
-        weights, long = numbers[:, 2], np.abs(tdoas[:, 0]) > RADIO_SECONDS
-        radio = tdoa_estimator.count == 1 and weights @ long > 0.25 * weights.sum()
-        known = TrackletTable(
+        """Of tracklets in the order of their starts. Merges their `clusters` while that is likelier
+        than not, but never those of two tracklets that are to stay `apart`."""
+        config, tdoas = self._config, np.array([t.tdoa for t in tracklets])
+        numbers = np.array([(t.start, t.end, t.weight, t.self_products) for t in tracklets], float)
+        ends = np.array([(t.tdoa, t.tdoa) if t.ends is None else t.ends for t in tracklets])
+        weights, delayed = numbers[:, 2], np.abs(tdoas[:, 0]) > config.wireless_seconds
+        wireless = weights @ delayed > config.wireless_speech_share * weights.sum()
+        wireless &= metric.pairs.shape[1] == 1
+        table = TrackletTable(
             numbers,
-            np.array([s.voice for s in tracklets], float),
-            self._products(tracklets),
-            (tips / tdoa_estimator.steps).astype(np.float32),
-            tdoa_estimator.shares,
-            FARTHEST**2,
-            tdoa_estimator.between(tdoas),
-            OBS_STEP_SECONDS,
-            self._doubt * (RADIO_DOUBT if radio else 1),
+            np.array([t.embedding for t in tracklets], float),
+            self._reverb_products(tracklets),
+            (ends / metric.units).astype(np.float32),
+            metric.weights,
+            metric.config.most_distance,
+            metric.distances(tdoas),
+            STEP_SECONDS,
+            config.move_nats * (config.wireless_move_share if wireless else 1),
         )
-        return join(known, np.array(groups), np.array(apart).reshape(-1, 2))
+        pairs = np.array(apart).reshape(-1, 2)
+        return cluster_speakers(self._model, table, np.array(clusters), pairs)
 
-    def _products(self, tracklets: Sequence[Tracklet]) -> np.ndarray:
-        """Of each two echo patterns. Only those of stints that have grown are worked out."""
-        rows = np.array([self._rows.get((s, s.weight), -1) for s in tracklets])
-        products, new = (
-            self._reverbs.take(rows, axis=0).take(rows, axis=1),
-            np.flatnonzero(rows < 0),
-        )
-        if len(new):
-            patterns = np.array([s.reverbs for s in tracklets], np.float32)
-            products[new] = patterns[new] @ patterns.T
+    def _reverb_products(self, tracklets: Sequence[Tracklet]) -> np.ndarray:
+        """(tracklets, tracklets). Only the rows of those that have grown are worked out again."""
+        rows = np.array([self._rows.get((t, t.weight), -1) for t in tracklets])
+        products = self._products.take(rows, axis=0).take(rows, axis=1)
+        if len(new := np.flatnonzero(rows < 0)):
+            signatures = np.array([t.reverb for t in tracklets], np.float32)
+            products[new] = signatures[new] @ signatures.T
             products[:, new] = products[new].T
-        self._rows, self._reverbs = (
-            {(s, s.weight): row for row, s in enumerate(tracklets)},
-            products,
-        )
+        self._rows = {(t, t.weight): row for row, t in enumerate(tracklets)}
+        self._products = products
         return products

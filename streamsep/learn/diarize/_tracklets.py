@@ -1,124 +1,126 @@
-"""Chains sightings into stints: a second or so of sound from one spot, and so of one person."""
+"""Links observations into tracklets: about a second of sound from one place and one speaker."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._config import TrackletConfig
 from ..features._extractor import Observations
-from ..features._tdoa import TdoaEstimator
-
-NOBODY = -1
-LEAST_STRENGTH, FULL_STRENGTH = 4, 15  # of a sighting, in points
-NEAR = 2.5  # squared steps between a sighting of full strength and its stint
-LONGEST_GAP, LONGEST = 10, 24  # glimpses
-LEAST_SPEECH, LEAST_WEIGHT = 0.35, 1.5  # a stint with less is a noise, or an error
-MEMORY, END = 300, 2.5  # sightings
-TRAIL = 3  # glimpses after an onset that are taken for the same voice
+from ..features._tdoa import TdoaMetric
 
 
 @dataclass(eq=False)
 class Tracklet:
+    """Only a `TrackletBuilder` changes one. Its arrays, but for the TDOAs, are sums over steps."""
+
     start: int
-    end: int  # the last glimpse
+    end: int  # the last step
     tdoa: np.ndarray
-    voice: np.ndarray
-    reverbs: np.ndarray
-    pattern: np.ndarray  # the sum of features, and of their weights
-    heard: np.ndarray
-    chance: float = 0  # the part of the echoes' square that any glimpses would have
-    weight: float = 0  # in sightings of full strength
-    speech: float = 0  # the vocal part of that
-    observations: list[tuple[int, float]] = field(default_factory=list)  # glimpse and weight
-    overlapped: bool = False  # by sources that sound at once, so that it proves nobody
-    ends: np.ndarray | None = None  # the bearings of its first sightings, and of its last
-    reviewed: float = 0  # its weight when it was last given an owner
-    group: int = NOBODY
-    owner: int = NOBODY  # the output
-    sure: bool = False  # or the owner is only the likeliest
-    home: int = NOBODY  # the first output that it surely had
+    embedding: np.ndarray
+    reverb: np.ndarray  # these three are of `SignatureFeatures`
+    features: np.ndarray
+    feature_weights: np.ndarray
+    self_products: float = 0  # of each step's `reverb` with itself, which noise would have too
+    weight: float = 0  # in observations of full strength
+    voiced: float = 0  # the part of that which is of a voice
+    observations: list[tuple[int, float]] = field(default_factory=list)  # step and weight
+    ends: np.ndarray | None = None  # the TDOAs of its first observations, and of its last
 
-    @property
-    def spoken(self) -> bool:
-        return self.speech >= LEAST_SPEECH and self.weight >= LEAST_WEIGHT
 
-    def absorb(self, later: "Tracklet") -> None:
-        """Becomes the digest of a person's past."""
-        kept = MEMORY / (MEMORY + later.weight)
-        self.voice, self.reverbs = (
-            kept * self.voice + later.voice,
-            kept * self.reverbs + later.reverbs,
-        )
-        self.pattern, self.heard = (
-            kept * self.pattern + later.pattern,
-            kept * self.heard + later.heard,
-        )
-        self.chance = kept**2 * self.chance + later.chance
-        self.weight, self.speech = kept * self.weight + later.weight, self.speech + later.speech
-        if later.weight > 2 * LEAST_WEIGHT:
-            self.start, self.end, self.tdoa = later.start, later.end, later.tdoa
-            self.ends = later.ends
+def summarized(config: TrackletConfig, summary: Tracklet, later: Tracklet) -> Tracklet:
+    """A summary of a speaker's past with one more tracklet. It lies at their last clear place."""
+    kept = config.summary_observations / (config.summary_observations + later.weight)
+    latest = later if later.weight > 2 * config.least_observations else summary
+    return replace(
+        latest,
+        embedding=kept * summary.embedding + later.embedding,
+        reverb=kept * summary.reverb + later.reverb,
+        features=kept * summary.features + later.features,
+        feature_weights=kept * summary.feature_weights + later.feature_weights,
+        self_products=kept**2 * summary.self_products + later.self_products,
+        weight=kept * summary.weight + later.weight,
+        voiced=summary.voiced + later.voiced,
+        observations=[],
+    )
 
 
 class TrackletBuilder:
-    """`open` may still grow. Those who talk at once have one each."""
+    """Greedy nearest-neighbour tracking. The `open` tracklets may still grow, one for each speaker
+    who is active."""
 
-    def __init__(self, tdoa_estimator: TdoaEstimator) -> None:
-        self._tdoa_estimator = tdoa_estimator
+    def __init__(self, config: TrackletConfig) -> None:
+        self._config = config
         self.open: list[Tracklet] = []
         self._latest: Tracklet | None = None
 
-    def extend(self, seen: Observations, teaching: np.ndarray) -> list[Tracklet]:
-        """Returns the stints that grew."""
-        grown: dict[Tracklet, None] = {}
-        weights = np.minimum(seen.strengths / FULL_STRENGTH, 1)
+    def update(self, seen: Observations) -> list[Tracklet]:
+        """Returns those that grew, and that have enough speech to count."""
+        config, grown = self._config, dict[Tracklet, None]()
+        weights = np.minimum(seen.strengths / config.full_points, 1)
         for j, weight in enumerate(weights.tolist()):
             now = seen.first + j
             self.open = [
-                s for s in self.open if now - s.end <= LONGEST_GAP and now - s.start < LONGEST
+                t
+                for t in self.open
+                if now - t.end <= config.gap_steps and now - t.start < config.longest_steps
             ]
-            if seen.strengths[j] > LEAST_STRENGTH and teaching[j]:
-                tracklet, tdoa = self._nearest(seen, j, weight)
-                self._latest = tracklet
-                tracklet.end, tracklet.weight = now, tracklet.weight + weight
-                tracklet.speech += weight * float(seen.vocal[j])
-                tracklet.tdoa += (
-                    weight / tracklet.weight * self._tdoa_estimator.towards(tracklet.tdoa, tdoa)
+            if not seen.healthy[j]:
+                continue
+            if seen.strengths[j] > config.least_points:
+                self._latest = self._add_observation(seen, j, weight)
+                grown[self._latest] = None
+            if (latest := self._latest) and now - latest.end <= config.trail_steps:
+                others = (t for t in self.open if t is not latest and self._is_speech(t))
+                overlapped = any(now - t.end <= 2 * config.trail_steps for t in others)
+                latest.embedding += seen.embeddings[j] * (
+                    config.overlap_weight if overlapped else 1
                 )
-                self._follow(tracklet, tdoa, weight)
-                tracklet.reverbs += seen.reverbs[j]
-                tracklet.pattern += seen.patterns[j]
-                tracklet.heard += seen.weights[j]
-                tracklet.chance += float(seen.reverbs[j] @ seen.reverbs[j])
-                tracklet.observations.append((now, weight))
-                grown[tracklet] = None
-            if (latest := self._latest) and now - latest.end <= TRAIL and teaching[j]:
-                rivals = sum(
-                    s.speech
-                    for s in self.open
-                    if now - s.end <= 2 * TRAIL and s is not latest and s.spoken
-                )
-                latest.voice += seen.voices[j] * (0.3 if rivals else 1)
-        return list(grown)
+        return list(filter(self._is_speech, grown))
 
-    def _follow(self, tracklet: Tracklet, tdoa: np.ndarray, weight: float) -> None:
-        if tracklet.ends is None or tracklet.weight <= END:
+    def close_all(self) -> None:
+        self.open = []
+
+    def _is_speech(self, tracklet: Tracklet) -> bool:
+        config = self._config
+        enough = tracklet.weight >= config.least_observations
+        return enough and tracklet.voiced >= config.least_voiced_observations
+
+    def _add_observation(self, seen: Observations, j: int, weight: float) -> Tracklet:
+        (tracklet, tdoa), spatial = self._nearest(seen, j, weight), seen.spatial
+        tracklet.end, tracklet.weight = seen.first + j, tracklet.weight + weight
+        tracklet.voiced += weight * float(seen.voicing[j])
+        tracklet.tdoa += weight / tracklet.weight * seen.metric.towards(tracklet.tdoa, tdoa)
+        self._follow_ends(tracklet, tdoa, weight, seen.metric)
+        tracklet.reverb += spatial.reverb[j]
+        tracklet.features += spatial.features[j]
+        tracklet.feature_weights += spatial.weights[j]
+        tracklet.self_products += float(spatial.reverb[j] @ spatial.reverb[j])
+        tracklet.observations.append((tracklet.end, weight))
+        return tracklet
+
+    def _follow_ends(
+        self, tracklet: Tracklet, tdoa: np.ndarray, weight: float, metric: TdoaMetric
+    ) -> None:
+        memory = self._config.end_observations
+        if tracklet.ends is None or tracklet.weight <= memory:
             tracklet.ends = np.stack([tracklet.tdoa, tracklet.tdoa])
         else:
-            tracklet.ends[1] += weight / END * self._tdoa_estimator.towards(tracklet.ends[1], tdoa)
+            tracklet.ends[1] += weight / memory * metric.towards(tracklet.ends[1], tdoa)
 
     def _nearest(self, seen: Observations, j: int, weight: float) -> tuple[Tracklet, np.ndarray]:
+        """The open tracklet that step j continues, or a new one, and the step's TDOA vector."""
         if self.open:
-            tdoas, weights = (
-                np.array(part)
-                for part in zip(*((s.tdoa, s.weight) for s in self.open), strict=True)
-            )
-            readings, misfit = self._tdoa_estimator.readings(tdoas, seen.tdoas[j], seen.ranks[j])
-            misfit /= (1 / weight + 1 / weights) ** 0.5
-            # An established stint goes before a stray sighting that happens to lie nearer.
-            merit = np.where(misfit < NEAR, np.log(weights) - misfit, -np.inf)
-            if merit.max() > -np.inf:
-                return self.open[merit.argmax()], readings[merit.argmax()]
-        now = seen.first + j
-        sums = (0 * part[j] for part in (seen.voices, seen.reverbs, seen.patterns, seen.weights))
-        self.open.append(Tracklet(now, now, seen.tdoas[j, :, 0].copy(), *sums))
-        return self.open[-1], self.open[-1].tdoa
+            tdoas = np.array([tracklet.tdoa for tracklet in self.open])
+            weights = np.array([tracklet.weight for tracklet in self.open])
+            matched, distances = seen.metric.match(tdoas, seen.tdoas[j], seen.heights[j])
+            distances /= (1 / weight + 1 / weights) ** 0.5
+            # A long tracklet goes before a stray observation that happens to lie nearer.
+            within = distances < self._config.gate_distance
+            merits = np.where(within, np.log(weights) - distances, -np.inf)
+            if within.any():
+                return self.open[merits.argmax()], matched[merits.argmax()]
+        now, spatial = seen.first + j, seen.spatial
+        parts = seen.embeddings, spatial.reverb, spatial.features, spatial.weights
+        new = Tracklet(now, now, seen.tdoas[j, :, 0].copy(), *(0 * part[j] for part in parts))
+        self.open.append(new)
+        return new, new.tdoa

@@ -1,4 +1,4 @@
-"""The list of turns."""
+"""The list of turns, which is made from who speaks in each short frame."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +7,8 @@ import numpy as np
 
 from ..frontend._framing import STEP
 from ._diarization import Merger
+
+Span = tuple[int, int, int]  # the first short frame, the end, and the output
 
 
 class Turn(NamedTuple):
@@ -18,32 +20,31 @@ class Turn(NamedTuple):
 
 
 class TurnList:
-    """`turns` may be called from any thread."""
+    """The short frames before `final` are never revised. Any thread may call `turns`."""
 
-    def __init__(self, seconds_a_short_frame: float) -> None:
-        self._seconds = seconds_a_short_frame
-        self._ended: list[tuple[int, int, int]] = []
-        self._starts: dict[int, int] = {}
-        self._view: tuple[int, list[tuple[int, int, int]], tuple[Merger, ...]] = 0, [], ()
-        self._kept_mergers: tuple[Merger, ...] = ()
-        self.final = 0  # the moments before this one will not be revised
-
-    def resume(self, turns: Sequence[Sequence[float]]) -> None:
-        """Those of an earlier learner of the same stream."""
-        self._ended = [
-            (round(a / self._seconds), round(b / self._seconds), int(n)) for a, b, n in turns
+    def __init__(
+        self, short_frame_seconds: float, first: int = 0, earlier: Sequence[Sequence[float]] = ()
+    ) -> None:
+        """It may take over a stream at the `first` short frame, with the `earlier` turns."""
+        self._seconds, self.final = short_frame_seconds, first
+        self._ended: list[Span] = [
+            (round(start / self._seconds), round(end / self._seconds), int(talker))
+            for start, end, talker in earlier
         ]
-        self._view = len(self._ended), [], ()
+        self._starts: dict[int, int] = {}  # of the turns that are open at `final`, by output
+        self._kept_mergers: tuple[Merger, ...] = ()
+        # What other threads read, in one piece: how many have ended, the rest, and the mergers.
+        self._view: tuple[int, list[Span], tuple[Merger, ...]] = len(self._ended), [], ()
 
     def update(self, speaking: np.ndarray, final: int, mergers: Sequence[Merger]) -> None:
-        """`speaking` is (moments, talkers) from the old `final` to the present."""
+        """`speaking` is (short frames, outputs) from the old `final` to the present."""
         settled, first = max(0, final - self.final), self.final
         self._ended += _follow(self._starts, speaking[:settled], first)
         self.final = first + settled
         starts = dict(self._starts)
         open_turns = _follow(starts, speaking[settled:], self.final)
         open_turns += [(start, first + len(speaking), talker) for talker, start in starts.items()]
-        mergers = sorted(dict.fromkeys((*self._kept_mergers, *mergers)), key=lambda m: m.obs_step)
+        mergers = sorted(dict.fromkeys((*self._kept_mergers, *mergers)), key=lambda m: m.step)
         self._view = len(self._ended), open_turns, tuple(mergers)
 
     def keep_mergers(self) -> None:
@@ -51,7 +52,6 @@ class TurnList:
         self._kept_mergers = self._view[2]
 
     def talkers_at(self, short_frame: int) -> tuple[int, ...]:
-        """Of a moment that is final."""
         count, open_turns, _ = self._view
         turns = self._ended[:count] + open_turns
         return tuple(sorted({talker for start, end, talker in turns if start <= short_frame < end}))
@@ -62,7 +62,7 @@ class TurnList:
         latest: dict[int, list[int]] = {}
         for start, end, talker in sorted(self._ended[:count] + open_turns):
             for merger in mergers:
-                if talker == merger.output and start < STEP * merger.obs_step:
+                if talker == merger.output and start < STEP * merger.step:
                     talker = merger.into
             if talker in latest and start <= latest[talker][1]:
                 latest[talker][1] = max(latest[talker][1], end)
@@ -75,15 +75,15 @@ class TurnList:
         ]
 
 
-def _follow(starts: dict[int, int], speaking: np.ndarray, first: int) -> list[tuple[int, int, int]]:
-    """Carries the open turns in `starts` through more moments, and returns those that end."""
+def _follow(starts: dict[int, int], speaking: np.ndarray, first: int) -> list[Span]:
+    """Carries the open turns in `starts` through more short frames, and returns those that end."""
     changes, ended = speaking.copy(), []
     changes[1:] ^= speaking[:-1]
     for talker in starts:
         changes[:1, talker] ^= True
-    for short_frame, talker in zip(*(axis.tolist() for axis in changes.nonzero()), strict=True):
+    for row, talker in zip(*(axis.tolist() for axis in changes.nonzero()), strict=True):
         if talker in starts:
-            ended.append((starts.pop(talker), first + short_frame, talker))
+            ended.append((starts.pop(talker), first + row, talker))
         else:
-            starts[talker] = first + short_frame
+            starts[talker] = first + row
     return ended

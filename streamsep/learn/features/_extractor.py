@@ -1,86 +1,109 @@
-"""Says of each glimpse where its new sound came from, and what that sounded like."""
+"""Makes an observation of each step: where its new sound came from, and what it sounded like.
+
+It works on onset frames of 32 ms, four to a step. Onsets are mostly direct sound, and two speakers
+seldom share one.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.diarize import CEPSTRA, EMBEDDING_SIZE, LATER_FRAMES, STEP_FRAMES, OnsetDetector
+from ..._core.observations import LATER_FRAMES, STEP_FRAMES, OnsetDetector, Onsets, by_step
+from .._config import Config
 from ..frontend._framing import STEP, BandStft, Reader, short_frame_length
-from ._signature import SignatureExtractor
-from ._tdoa import HERTZ, PEAKS, SPACING_HZ, TdoaEstimator
-from ._voicing import MelCepstrum, VoicingDetector
+from ._embedding import Embedder
+from ._signature import SignatureExtractor, SignatureFeatures
+from ._tdoa import HERTZ, SPACING_HZ, TdoaEstimator, TdoaMetric
+from ._voicing import VoicingDetector
 
 ALL_HERTZ = np.arange(3, 226) * SPACING_HZ
-# The share of an onset's power that is still there LATER frames on. A click has gone by then.
-LASTING = 0.15, 0.3
-SPEECH_OVER_FLOOR = 15
+SPEECH_BINS = 100  # the lowest of those, up to 3.2 kHz
+STEPS_AT_ONCE = 32  # bounds the memory
 
 
-@dataclass
+@dataclass(frozen=True)
 class Observations:
-    """A row a glimpse."""
+    """Of consecutive steps, from the `first` on. Each array has a row a step."""
 
     first: int
-    tdoas: np.ndarray  # with their `ranks`; see `TdoaEstimator.readings`
-    ranks: np.ndarray
-    strengths: np.ndarray  # the onsets, in points, that agree on the bearing
-    vocal: np.ndarray  # how surely those are of a voice, from 0 to 1
-    voices: np.ndarray  # see VOICE_SIZE
-    reverbs: np.ndarray
-    patterns: np.ndarray  # see `SignatureExtractor.features`, with their `weights`
-    weights: np.ndarray
+    healthy: np.ndarray  # free of faults
+    tdoas: np.ndarray  # (entries, peaks): the candidates for each entry of a TDOA vector
+    heights: np.ndarray  # of those peaks, as shares of the highest
+    strengths: np.ndarray  # the onset points that agree on the highest peaks
+    voicing: np.ndarray  # how surely the onset is of a voice, from 0 to 1
+    embeddings: np.ndarray
+    spatial: SignatureFeatures
+    metric: TdoaMetric  # as it stood after these steps
+    whitening: np.ndarray  # that the spatial features were made with
 
 
 class FeatureExtractor:
-    """`count` glimpses have been heard, of `length` samples each."""
-
-    def __init__(self, rate: int, channels: int) -> None:
-        step = short_frame_length(rate)
-        self.length, self.count, self._hop = STEP * step, 0, step // 2
-        self._transform = BandStft(rate, step, ALL_HERTZ)
-        hertz = self._transform.hertz
+    def __init__(
+        self,
+        config: Config,
+        rate: int,
+        channels: int,
+        read: Reader,
+        whitening: np.ndarray | None = None,
+    ) -> None:
+        """A saved `whitening` keeps new signatures comparable with saved ones."""
+        short_frame = short_frame_length(rate)
+        self._config, self._read, self._steps = config.onsets, read, 0
+        self._step_length, self._hop = STEP * short_frame, short_frame // 2
+        self._stft = BandStft(rate, short_frame, ALL_HERTZ)
+        hertz = self._stft.hertz
         band = slice(*np.searchsorted(hertz, (HERTZ[0] - 1, HERTZ[-1] + 1)))
-        self.tdoa_estimator = TdoaEstimator(channels, hertz[band])
-        self.patterns = SignatureExtractor(rate, step, channels, hertz)
-        self._finder = OnsetDetector(channels, len(hertz), band, self.tdoa_estimator.pairs)
-        self._harmonics, self._cepstra = VoicingDetector(rate, step), MelCepstrum(hertz)
+        self._tdoa = TdoaEstimator(config.tdoa, channels, hertz[band])
+        self._signature = SignatureExtractor(config, rate, short_frame, channels, hertz, whitening)
+        levels = config.onsets.over_recent, config.onsets.over_floor, config.noise.floor_rise
+        self._onsets = OnsetDetector(channels, len(hertz), band, self.metric.pairs, *levels)
+        self._voicing, self._embed = VoicingDetector(config, rate, short_frame), Embedder(hertz)
 
-    def ready(self, end: int) -> int:
-        """How many more glimpses the input up to `end` allows."""
-        return end // self.length - 1 - self.count
+    @property
+    def metric(self) -> TdoaMetric:
+        return self._tdoa.metric
 
-    def update(self, read: Reader, count: int) -> Observations:
-        first, length, hop, frames = self.count, self.length, self._hop, STEP_FRAMES * count
-        self.count += count
-        rows = np.ascontiguousarray(read((first - 1) * length, (self.count + 1) * length).T)
-        spectra = self._transform(rows, length - hop // 2, hop, frames + LATER_FRAMES)
-        found, spectra = self._finder.update(spectra), spectra[:frames]
-        self.patterns.survey(spectra, found.levels, found.floors)
-        self.tdoa_estimator.update(self._finder.coherence, self._finder.tails)
+    @property
+    def whitening(self) -> np.ndarray:
+        return self._signature.whitening
 
-        delays, heights = self.tdoa_estimator.strongest_delays(found.cross)
-        pairs = self.tdoa_estimator.count
-        tdoas, ranks = np.ones((2, count, pairs + len(rows), PEAKS))
-        tdoas[:, :pairs], tdoas[:, pairs:] = delays, found.decibels[:, :, None]
-        ranks[:, :pairs] = heights / (heights[:, :, :1] + 1e-9)
+    def update(self, start: int, positions: np.ndarray, healthy: np.ndarray) -> list[Observations]:
+        """Observes all the steps that the input up to the last of `positions` allows, skipping any
+        that lie well before `start`. The input up to each position may be `healthy`."""
+        length, found = self._step_length, []
+        self._steps = max(self._steps, start // length - 2)
+        while (count := min(STEPS_AT_ONCE, int(positions[-1]) // length - 1 - self._steps)) > 0:
+            ends = (self._steps + 2 + np.arange(count)) * length
+            found.append(self._observe(healthy[np.searchsorted(positions, ends)]))
+        return found
 
-        voiced, pitches = self._harmonics.update(rows, length, count)
-        levels, floors = _by_obs_step(found.levels), found.floors[:, None]
-        loud = (levels[..., :100] / floors[..., :100]).sum(axis=2) > 100 * SPEECH_OVER_FLOOR
-        say, voices = loud[:, None] / STEP_FRAMES, np.empty((count, EMBEDDING_SIZE))
-        voices[:, :CEPSTRA] = (say @ self._cepstra(levels + 2 * floors))[:, 0]
-        voices[:, CEPSTRA:].T[:] = say.sum(axis=(1, 2)), voiced * pitches, voiced
-
-        points, weights = self.patterns.points(
-            rows, length, _by_obs_step(spectra), _by_obs_step(found.onsets)
-        )
-        patterns, reverbs = self.patterns.features(points, weights)
-        strengths = heights[:, :, 0].sum(axis=1) / pairs
-        vocal = voiced * np.interp(found.lasting, LASTING, (0, 1))
+    def _observe(self, healthy: np.ndarray) -> Observations:
+        first, count, length, hop = self._steps, len(healthy), self._step_length, self._hop
+        self._steps += count
+        rows = np.ascontiguousarray(self._read((first - 1) * length, (self._steps + 1) * length).T)
+        spectra = self._stft(rows, length - hop // 2, hop, STEP_FRAMES * count + LATER_FRAMES)
+        onsets = self._onsets.update(spectra)
+        metric = self._tdoa.update(onsets.coherence, onsets.tails)
+        voicing, log_pitches = self._voicing.update(rows, length, count)
+        levels, floors = by_step(onsets.levels), onsets.floors[:, None]
+        over_floor = (levels[..., :SPEECH_BINS] / floors[..., :SPEECH_BINS]).sum(axis=2)
+        loud = over_floor > SPEECH_BINS * self._config.embedding_over_floor
         return Observations(
-            first, tdoas, ranks, strengths, vocal, voices, reverbs, patterns, weights
+            first,
+            healthy,
+            *self._candidates(onsets),
+            voicing * np.interp(onsets.lasting, self._config.lasting_share_ramp, (0, 1)),
+            self._embed(levels + 2 * floors, loud, voicing, log_pitches),
+            self._signature.update(rows, length, spectra[: STEP_FRAMES * count], onsets),
+            metric,
+            self.whitening,
         )
 
-
-def _by_obs_step(frames: np.ndarray) -> np.ndarray:
-    return frames.reshape(-1, STEP_FRAMES, *frames.shape[1:])
+    def _candidates(self, onsets: Onsets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `tdoas`, `heights` and `strengths` of `Observations`."""
+        delays, peaks = self._tdoa.peaks(onsets.cross)
+        steps, pairs, each = delays.shape
+        tdoas, heights = np.ones((2, steps, pairs + onsets.decibels.shape[1], each))
+        tdoas[:, :pairs], tdoas[:, pairs:] = delays, onsets.decibels[:, :, None]
+        heights[:, :pairs] = peaks / (peaks[:, :, :1] + 1e-9)
+        return tdoas, heights, peaks[:, :, 0].sum(axis=1) / pairs

@@ -1,110 +1,136 @@
-"""The fine cue: how each bin's sound is spread over the microphones.
+"""The spatial signature: a fine cue of how each bin's sound is spread over the microphones.
 
-Two kinds lie side by side along the bins. The onsets of short frames give the direction at once,
-which the audio thread's gate needs. The low bins of long frames give the room's echo pattern,
-which tells apart seats in one direction.
+A point's feature is the traceless part of y yᴴ / |y|², where y is its whitened spectrum, packed
+into channels² real numbers. The product of two features says how alike their places sound, and a
+signature is a mean of features.
+
+Two kinds of bin lie side by side. The onsets of 32 ms frames give the direction at once, which the
+audio thread's gate needs. The low bins of 128 ms frames give the pattern of the room's reflections,
+the reverberation signature, which tells apart seats in one direction.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..._core import onsets
-from ..._core.diarize import NoiseFloor
+from ..._core.observations import NoiseFloor, Onsets, by_step
 from ..._core.rows import mean_power
 from ..._core.scene import packed, unpacked
 from ...bss._model import power
+from .._config import Config, SignatureConfig
 from ..frontend._framing import STEP, BandStft
 
-ECHO_HERTZ = np.arange(16, 140) * 7.8125
-HERTZ = np.concatenate([onsets.HERTZ, ECHO_HERTZ])
+REVERB_HERTZ = np.arange(16, 140) * 7.8125
+HERTZ = np.concatenate([onsets.HERTZ, REVERB_HERTZ])
 BINS = len(HERTZ)
-SMOOTHING_BINS, LOADING = 9, 0.003
-SURVEY_POINTS = 40  # a bin. After so many the whitening stands, as all that it has shaped must.
-OVER_FLOOR = 5
-ECHO_CHANNELS = 4  # more would cost memory, and tell no more
-SHRINKAGE = 0.7  # in the weights of one bin
+DIRECT, REVERB = slice(onsets.BINS), slice(onsets.BINS, None)
+
+
+class SignatureFeatures(NamedTuple):
+    features: np.ndarray  # (steps, BINS, channels²), each with the length of its weight
+    weights: np.ndarray  # (steps, BINS): the share of each point that is new sound
+    reverb: np.ndarray  # (steps, size): the REVERB bins' features at a few channels, flattened
 
 
 class SignatureExtractor:
-    """Turns glimpses into features, whose products say how alike two places sound."""
+    """`whitening` is lower triangular: (BINS, channels, channels). It is never changed in place."""
 
-    def __init__(self, rate: int, step: int, channels: int, hertz: np.ndarray) -> None:
-        """`hertz` are the bins of the short frames."""
-        self._step, self._floor = step, NoiseFloor(len(ECHO_HERTZ))
-        self._transform = BandStft(rate, 2 * STEP * step, ECHO_HERTZ)
-        heard = onsets.HERTZ[hertz[-1] + 16 > onsets.HERTZ]
-        self._onset_bins = np.abs(heard[:, None] - hertz).argmin(axis=1)
-        self._earlier = np.zeros((1, len(ECHO_HERTZ)), np.float32)
-        self._room = np.zeros((onsets.BINS, channels, channels))
-        self._surveyed = 0.0
+    def __init__(
+        self,
+        config: Config,
+        rate: int,
+        short_frame: int,
+        channels: int,
+        hertz: np.ndarray,
+        whitening: np.ndarray | None,
+    ) -> None:
+        """`hertz` are the bins of the onset frames. A `whitening` that is given is kept."""
+        self._config, self._over_floor = config.signature, config.onsets.over_floor
+        self._step_length = STEP * short_frame
+        self._floor = NoiseFloor(len(REVERB_HERTZ), config.noise.floor_rise)
+        self._stft = BandStft(rate, 2 * self._step_length, REVERB_HERTZ)
+        covered = onsets.HERTZ[hertz[-1] + 16 > onsets.HERTZ]
+        self._onset_bins = np.abs(covered[:, None] - hertz).argmin(axis=1)
+        self._last_levels = np.zeros((1, len(REVERB_HERTZ)), np.float32)
+        self._survey = np.zeros((onsets.BINS, channels, channels))
+        self._surveyed_points = 0.0 if whitening is None else np.inf
+        self.whitening = self._whitening() if whitening is None else whitening
+
+    def update(
+        self, rows: np.ndarray, start: int, spectra: np.ndarray, found: Onsets
+    ) -> SignatureFeatures:
+        """For the steps from sample `start` of `rows` (channels, samples) on, whose onset frames
+        are `spectra` (frames, channels, bins)."""
+        if self._surveyed_points < self._config.survey_points * len(self._onset_bins):
+            self._add_to_survey(spectra, found)
+        points, weights = self._points(rows, start, by_step(spectra), by_step(found.onsets))
+        some = slice(self._config.reverb_channels)
+        parts = points[:, REVERB, some], weights[:, REVERB], self.whitening[REVERB, some, some]
+        reverb = onsets.features(*map(np.ascontiguousarray, parts)).reshape(len(points), -1)
+        return SignatureFeatures(onsets.features(points, weights, self.whitening), weights, reverb)
+
+    def _add_to_survey(self, spectra: np.ndarray, found: Onsets) -> None:
+        floors = found.floors.repeat(len(found.levels) // len(found.floors), axis=0)
+        sounding = (found.levels > self._over_floor * floors)[:, self._onset_bins]
+        points = spectra[:, :, self._onset_bins]
+        units = points / np.sqrt(power(points).sum(axis=1, keepdims=True) + 1e-30)
+        units = units.transpose(2, 1, 0)
+        weighted = units * (sounding.T[:, None] + 0.01)
+        self._survey[: len(units)] += (weighted @ units.conj().swapaxes(1, 2)).real
+        self._surveyed_points += sounding.sum()
         self.whitening = self._whitening()
 
-    def restore(self, whitening: np.ndarray) -> None:
-        self.whitening, self._surveyed = whitening, np.inf
-
-    def survey(self, spectra: np.ndarray, levels: np.ndarray, floors: np.ndarray) -> None:
-        """Short frames (frames, channels, bins), their mean powers, and each glimpse's noise."""
-        if self._surveyed < SURVEY_POINTS * len(self._onset_bins) * 4:
-            sounding = levels > OVER_FLOOR * floors.repeat(len(levels) // len(floors), axis=0)
-            points, sounding = spectra[:, :, self._onset_bins], sounding[:, self._onset_bins]
-            units = points / np.sqrt(power(points).sum(axis=1, keepdims=True) + 1e-30)
-            units = units.transpose(2, 1, 0)
-            weighted = units * (sounding.T[:, None] + 0.01)
-            self._room[: len(units)] += (weighted @ units.conj().swapaxes(1, 2)).real
-            self._surveyed += sounding.sum()
-            self.whitening = self._whitening()
-
     def _whitening(self) -> np.ndarray:
-        """Takes out what all talkers share: the gains, and how alike near microphones hear.
+        """Takes out what all speakers share: the gains, and the coherence of near microphones.
 
         The real part of the covariance, smoothed over frequency, says little of any one seat.
         """
-        eye = np.eye(self._room.shape[1])
-        room = (self._room + 1e-9 * eye) / (
-            np.einsum("imm->i", self._room)[:, None, None] + 1e-9 * len(eye)
-        )
-        room = ndimage.uniform_filter1d(room, SMOOTHING_BINS, axis=0)
-        root = np.linalg.cholesky(room + eye * (LOADING * room + 1e-7))
+        config, eye = self._config, np.eye(self._survey.shape[1])
+        traces = np.einsum("imm->i", self._survey)[:, None, None]
+        shared = (self._survey + 1e-9 * eye) / (traces + 1e-9 * len(eye))
+        shared = ndimage.uniform_filter1d(shared, config.smoothing_bins, axis=0)
+        root = np.linalg.cholesky(shared + eye * (config.loading * shared + 1e-7))
         nearest = np.abs(HERTZ[:, None] - onsets.HERTZ).argmin(axis=1)
         return np.tril(np.linalg.inv(root)).astype(np.float32)[nearest]
 
-    def points(
-        self, rows: np.ndarray, start: int, spectra: np.ndarray, weights: np.ndarray
+    def _points(
+        self, rows: np.ndarray, start: int, spectra: np.ndarray, new_shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each glimpse's spectrum (BINS, channels) and weights, given its short frames' onsets."""
-        count, channels, obs_step = len(weights), len(rows), STEP * self._step
-        points = np.zeros((count, BINS, channels), np.complex64)
-        say, bins = np.zeros((count, BINS), np.float32), self._onset_bins
-        at, best = np.arange(count)[:, None], weights[:, :, bins].argmax(axis=1)
-        points[:, : len(bins)], say[:, : len(bins)] = (
-            spectra[at, best, :, bins],
-            weights[at, best, bins],
+        """Each step's spectrum (BINS, channels) and weights. DIRECT bins take the newest frame."""
+        config, steps, length, bins = (
+            self._config,
+            len(spectra),
+            self._step_length,
+            self._onset_bins,
         )
-        reverbs = self._transform(rows, start - obs_step // 2, obs_step, count)
-        levels = mean_power(reverbs)
-        before, self._earlier = np.concatenate([self._earlier, levels[:-1]]), levels[-1:]
-        stale = 0.5 * before + 6 * self._floor.follow(levels)
-        points[:, onsets.BINS :] = reverbs.swapaxes(1, 2)
-        say[:, onsets.BINS :] = 1 - stale / np.maximum(levels, stale + 1e-30)
-        return points, say
-
-    def features(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(glimpses, BINS, channels²), and the echo pattern alone: (glimpses, size)."""
-        low, some = slice(onsets.BINS, None), slice(ECHO_CHANNELS)
-        parts = points[:, low, some], weights[:, low], self.whitening[low, some, some]
-        reverbs = onsets.features(*map(np.ascontiguousarray, parts))
-        return onsets.features(points, weights, self.whitening), reverbs.reshape(len(points), -1)
+        points = np.zeros((steps, BINS, len(rows)), np.complex64)
+        weights = np.zeros((steps, BINS), np.float32)
+        step, best = np.arange(steps)[:, None], new_shares[:, :, bins].argmax(axis=1)
+        points[:, : len(bins)] = spectra[step, best, :, bins]
+        weights[:, : len(bins)] = new_shares[step, best, bins]
+        long_frames = self._stft(rows, start - length // 2, length, steps)
+        levels = mean_power(long_frames)
+        before, self._last_levels = np.concatenate([self._last_levels, levels[:-1]]), levels[-1:]
+        old = config.over_last * before + config.over_floor * self._floor.update(levels)
+        points[:, REVERB] = long_frames.swapaxes(1, 2)
+        weights[:, REVERB] = 1 - old / np.maximum(levels, old + 1e-30)
+        return points, weights
 
 
-def reverbs_of(signature: np.ndarray, heard: np.ndarray, whitening: np.ndarray) -> np.ndarray:
-    """As the sum of the echo patterns over the glimpses that made a signature."""
-    low, some = slice(onsets.BINS, None), slice(ECHO_CHANNELS)
-    covariances = covariances_of(signature[low], whitening[low])[:, some, some]
-    return (signatures_of(covariances, whitening[low, some, some]) * heard[low, None]).ravel()
+def reverb_of(
+    config: SignatureConfig, signature: np.ndarray, weights: np.ndarray, whitening: np.ndarray
+) -> np.ndarray:
+    """The sum of `SignatureFeatures.reverb` over the steps that made a signature."""
+    some = slice(config.reverb_channels)
+    covariances = covariances_of(signature[REVERB], whitening[REVERB])[:, some, some]
+    reduced = signatures_of(covariances, whitening[REVERB, some, some])
+    return (reduced * weights[REVERB, None]).ravel()
 
 
 def covariances_of(signatures: np.ndarray, whitening: np.ndarray) -> np.ndarray:
-    """The complex (..., bins, channels, channels) that have these features."""
+    """The complex spatial covariances (..., bins, channels, channels) behind these signatures."""
     channels = whitening.shape[1]
     eye = np.eye(channels, dtype=np.float32)
     parts = signatures.reshape(*signatures.shape[:-1], channels, channels)
@@ -125,9 +151,8 @@ def signatures_of(covariances: np.ndarray, whitening: np.ndarray) -> np.ndarray:
 
 
 def signatures_from(covariances: np.ndarray, spacing: float, whitening: np.ndarray) -> np.ndarray:
-    """Of complex (..., channels, channels, bins) whose bins are `spacing` Hz apart."""
+    """The same for the STFT's complex (..., channels, channels, bins), `spacing` Hz apart."""
     bins = np.rint(HERTZ / spacing).astype(int)
-    signatures = signatures_of(
-        np.moveaxis(covariances.take(bins, axis=-1, mode="clip"), -1, -3), whitening
-    )
-    return np.asarray(signatures * (bins < covariances.shape[-1])[:, None], np.float32)
+    nearest = np.moveaxis(covariances.take(bins, axis=-1, mode="clip"), -1, -3)
+    covered = (bins < covariances.shape[-1])[:, None]
+    return np.asarray(signatures_of(nearest, whitening) * covered, np.float32)

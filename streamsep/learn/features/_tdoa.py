@@ -1,123 +1,134 @@
-"""The coarse cue: delays and level differences of the direct sound, which a turn of the head
-hardly changes."""
+"""Time differences of arrival (TDOA) by GCC-PHAT: a coarse cue, which a turned head hardly changes.
+
+A TDOA vector holds the delay of each pair of microphones in seconds, and then the level of each
+microphone against their mean in dB. The levels serve coincident pairs, which have no delays.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 
 from ..._core.fourier import Fourier
 from ..._core.rows import distances
+from .._config import TdoaConfig
 
 SPACING_HZ = 31.25
 HERTZ = np.arange(6, 192) * SPACING_HZ
-LAGS, PEAKS = 1024, 3
-LONG_DELAYS = np.minimum(np.exp(7 * np.linspace(-0.5, 0.5, LAGS) ** 2), 2.2).astype(np.float32)
-# Seconds that sound takes between two microphones. Beyond a metre, spacing no longer widens the
-# delays that a head can make.
-APERTURES = np.geomspace(2e-5, 3e-3, 56)
-REMEASURE_GROWTH = 1.05  # of the tails that have been heard
-DIFFUSE_SHARE = 0.85  # of a tail; the rest is the microphones' own noise
-# One step in a bearing: about eight degrees, or so many decibels.
-APERTURE_SHARE, LEAST_SECONDS = 0.1, 6e-6
-# Microphones at one point hear the same echoes, so only there are levels exact.
-LEVEL_APERTURES, DECIBELS = (6e-5, 2e-4, 2e-3), (0.75, 1.2, 1.8)
-LESSER_PEAK = 4  # squared steps that it costs to prefer a peak of no height to the highest
-FARTHEST = 6  # steps that one pair can add, since an echo may have fooled it
+LAGS, APERTURES = 1024, 56  # the sizes of the two searches
 
 
 def pairs_of(channels: int) -> np.ndarray:
-    """(2, pairs): all of a few microphones; of many, neighbours and opposites."""
+    """(2, pairs): all the pairs of a few microphones; of many, neighbours and opposites."""
     apart = (1, channels - 1, channels // 2)
     pairs = [(a, b) for a in range(channels) for b in range(a) if channels <= 4 or a - b in apart]
     return np.array(pairs).T
 
 
-def _search(hertz: np.ndarray) -> tuple[Fourier, float]:
+def _correlator(hertz: np.ndarray) -> tuple[Fourier, float]:
     """For cross-spectra at evenly spaced `hertz`. Also returns the seconds of one lag."""
     spacing = (hertz[-1] - hertz[0]) / (len(hertz) - 1)
     first = round(hertz[0] / spacing)
     return Fourier(LAGS, np.ones(1), slice(first, first + len(hertz))), 1 / (LAGS * spacing)
 
 
-class TdoaEstimator:
-    """Measures between bearings: a delay for each pair, then a level for each microphone.
+@dataclass(frozen=True)
+class TdoaMetric:
+    """Compares TDOA vectors in units that suit the array, so that one threshold serves any."""
 
-    Nobody says how far apart the microphones are. But the tail of a sound comes from all sides,
-    and so is alike at two of them only up to a frequency that tells their distance.
-    """
+    config: TdoaConfig
+    pairs: np.ndarray  # (2, pairs) of microphones
+    hertz: np.ndarray  # the bins from which delays are taken
+    units: np.ndarray  # for each entry of a vector
+    weights: np.ndarray  # of each entry; those of the delays sum to one, as do those of the levels
+    from_pairs: np.ndarray  # (microphones - 1, pairs): the least-squares fit of arrival times
 
-    def __init__(self, channels: int, hertz: np.ndarray = HERTZ) -> None:
-        self.pairs, self._hertz = pairs_of(channels), hertz
-        self.count = self.pairs.shape[1]
-        self._fourier, self._lag = _search(hertz)
-        ends = np.eye(channels)[self.pairs]
-        self._from_pairs = np.linalg.pinv((ends[0] - ends[1])[:, 1:])
-        self._coherence = np.zeros((self.count, len(hertz)))
-        self._tails = np.zeros(len(hertz))
-        self._diffuse = DIFFUSE_SHARE * np.sinc(2 * APERTURES[:, None] * hertz)
-        shares = np.repeat([1 / self.count, 1 / channels], [self.count, channels])
-        self.shares = shares.astype(np.float32)
-        self._due = 1.0
-        self.steps = np.ones(self.count + channels)
-        self._measure(np.full(self.count, 3e-4))
+    def distances(self, tdoas: np.ndarray) -> np.ndarray:
+        """(count, entries) to the (count, count) mean squared differences."""
+        return distances(tdoas / self.units, self.weights, self.config.most_distance)
 
-    def _measure(self, apertures: np.ndarray) -> None:
-        # Pairs that no longer hear a tail alike, as wireless microphones do not, have long delays,
-        # which a frame's window weakens.
-        far = (apertures == APERTURES[-1])[:, None]
-        self._gains = np.where(far, LONG_DELAYS, np.float32(1)) if far.any() else None
-        self.steps[: self.count] = APERTURE_SHARE * apertures + LEAST_SECONDS
-        self.steps[self.count :] = np.interp(apertures.mean(), LEVEL_APERTURES, DECIBELS)
+    def match(
+        self, tdoas: np.ndarray, peaks: np.ndarray, heights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An observation's vector as it best fits each of `tdoas`, and its distance from each.
 
-    def update(self, coherence: np.ndarray, tails: np.ndarray) -> None:
-        """Sums over points of tails: of their phases' cosines (pairs, bins), and their count."""
-        self._coherence += coherence
-        self._tails += tails
-        if (heard := self._tails.mean()) > self._due:
-            self._due = REMEASURE_GROWTH * heard
-            weights = 1 / (self._hertz * (self._tails + 5))
-            fit = 2 * (self._coherence * weights) @ self._diffuse.T
-            fit -= self._diffuse**2 @ (self._tails * weights)
-            self._measure(APERTURES[fit.argmax(axis=1)])
+        A reflection may outdo the direct sound, so each entry has several candidate `peaks`,
+        (entries, peaks), with `heights` as shares of the highest.
+        """
+        costs = ((peaks - tdoas[..., None]) / self.units[:, None]) ** 2
+        costs = costs + self.config.lesser_peak_distance * (1 - heights)
+        chosen = peaks[np.arange(len(peaks)), costs.argmin(axis=-1)]
+        return chosen, np.minimum(costs.min(axis=-1), self.config.most_distance) @ self.weights
 
-    def tdoa_of(self, covariance: np.ndarray, spacing: float, direct: np.ndarray) -> np.ndarray:
-        """From a complex (channels, channels, bins), `spacing` Hz apart, and the `direct` sound's
-        powers (bins, channels)."""
-        hertz = self._hertz[self._hertz < spacing * (covariance.shape[2] - 1)]
-        cross = covariance[self.pairs[0], self.pairs[1]]
-        cross = ndimage.uniform_filter1d(
-            cross / (np.abs(cross) + 1e-30), round(SPACING_HZ / spacing) | 1
-        )
-        fourier, lag = _search(hertz)
+    def towards(self, tdoa: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """The difference, but no more than a unit in any entry, so that outliers pull little."""
+        return np.asarray(np.minimum(np.maximum(other - tdoa, -self.units), self.units))
+
+    def arrivals(self, tdoa: np.ndarray) -> np.ndarray:
+        """(microphones,): seconds after the first microphone."""
+        return np.append(0, self.from_pairs @ tdoa[: self.pairs.shape[1]])
+
+    def of_covariance(self, matrix: np.ndarray, spacing: float, direct: np.ndarray) -> np.ndarray:
+        """The vector of a complex spatial covariance (channels, channels, bins `spacing` Hz apart),
+        with the levels from the `direct` sound's powers (bins, channels)."""
+        hertz = self.hertz[self.hertz < spacing * (matrix.shape[2] - 1)]
+        cross, width = matrix[self.pairs[0], self.pairs[1]], round(SPACING_HZ / spacing) | 1
+        cross = ndimage.uniform_filter1d(cross / (np.abs(cross) + 1e-30), width)
+        fourier, lag = _correlator(hertz)
         cross = cross[:, np.rint(hertz / spacing).astype(int)]
         delays = fourier.peaks(cross, LAGS // 2, 1)[0][:, 0] * lag
         decibels = 10 * np.log10(direct.clip(1e-9)).mean(axis=0)
         return np.concatenate([delays, decibels - decibels.mean()])
 
-    def strongest_delays(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of cross-spectra (..., pairs, bins): (..., pairs, PEAKS) seconds, and their heights."""
-        lags, heights = self._fourier.peaks(cross, LAGS // 2, PEAKS, self._gains)
-        return lags * self._lag, heights
 
-    def delays(self, tdoa: np.ndarray) -> np.ndarray:
-        """At each microphone, against the first, as best fits the pairs."""
-        return np.append(0, self._from_pairs @ tdoa[: self.count])
+class TdoaEstimator:
+    """Finds the peaks of GCC-PHAT, and keeps a `metric` for comparing them.
 
-    def between(self, tdoas: np.ndarray) -> np.ndarray:
-        """The squared distance of each two, in steps."""
-        return distances(tdoas / self.steps, self.shares, FARTHEST**2)
+    Nobody says how far apart the microphones are. But a reverberant tail is a diffuse field, whose
+    coherence is a sinc function of frequency times distance, and fitting that gives each spacing.
+    """
 
-    def readings(
-        self, tdoas: np.ndarray, peaks: np.ndarray, ranks: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A sighting as it best fits each of `tdoas`, and the distances.
+    def __init__(self, config: TdoaConfig, channels: int, hertz: np.ndarray = HERTZ) -> None:
+        self._config, self._hertz, self._channels = config, hertz, channels
+        self._pairs = pairs_of(channels)
+        count, ends = self._pairs.shape[1], np.eye(channels)[self._pairs]
+        self._fourier, self._lag_seconds = _correlator(hertz)
+        self._from_pairs = np.linalg.pinv((ends[0] - ends[1])[:, 1:])
+        self._weights = np.repeat([1 / count, 1 / channels], [count, channels]).astype(np.float32)
+        self._apertures = np.geomspace(*config.aperture_seconds, APERTURES)
+        self._diffuse = config.diffuse_share * np.sinc(2 * self._apertures[:, None] * hertz)
+        self._coherence, self._points = np.zeros((count, len(hertz))), np.zeros(len(hertz))
+        self._due = 1.0
+        untapered = np.exp(7 * np.linspace(-0.5, 0.5, LAGS) ** 2)
+        self._untapered = np.minimum(untapered, config.long_lag_gain).astype(np.float32)
+        self._use_apertures(np.full(count, config.first_aperture_seconds))
 
-        An echo may outdo the direct sound, so it has several `peaks` (size, PEAKS), with heights
-        that are `ranks` of the highest.
-        """
-        costs = ((peaks - tdoas[..., None]) / self.steps[:, None]) ** 2 + LESSER_PEAK * (1 - ranks)
-        chosen = peaks[np.arange(len(peaks)), costs.argmin(axis=-1)]
-        return chosen, np.minimum(costs.min(axis=-1), FARTHEST**2) @ self.shares
+    def _use_apertures(self, apertures: np.ndarray) -> None:
+        config = self._config
+        # Pairs whose tails are not coherent at all, as with wireless microphones, have long delays,
+        # which a frame's window weakens.
+        far = (apertures == self._apertures[-1])[:, None]
+        self._gains = np.where(far, self._untapered, np.float32(1)) if far.any() else None
+        delays = config.unit_aperture_share * apertures + config.resolution_seconds
+        level = np.interp(apertures.mean(), config.level_aperture_seconds, config.level_unit_db)
+        units = np.append(delays, np.full(self._channels, level))
+        self.metric = TdoaMetric(
+            config, self._pairs, self._hertz, units, self._weights, self._from_pairs
+        )
 
-    def towards(self, tdoa: np.ndarray, other: np.ndarray) -> np.ndarray:
-        """The difference, but no more than a step in anything."""
-        return np.asarray(np.minimum(np.maximum(other - tdoa, -self.steps), self.steps))
+    def update(self, coherence: np.ndarray, points: np.ndarray) -> TdoaMetric:
+        """Takes the reverberant points' summed phase cosines (pairs, bins), and their counts."""
+        self._coherence += coherence
+        self._points += points
+        if (heard := self._points.mean()) > self._due:
+            self._due = self._config.remeasure_growth * heard
+            weights = 1 / (self._hertz * (self._points + 5))
+            fit = 2 * (self._coherence * weights) @ self._diffuse.T
+            fit -= self._diffuse**2 @ (self._points * weights)
+            self._use_apertures(self._apertures[fit.argmax(axis=1)])
+        return self.metric
+
+    def peaks(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Whitened cross-spectra (..., pairs, bins) to seconds and heights (..., pairs, peaks)."""
+        lags, heights = self._fourier.peaks(cross, LAGS // 2, self._config.peaks, self._gains)
+        return lags * self._lag_seconds, heights

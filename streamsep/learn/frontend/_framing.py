@@ -1,6 +1,11 @@
-"""Time, as everything about people counts it: in moments of 32 ms, and glimpses of two moments."""
+"""The time grids, and the frames that pass from stage to stage.
+
+A position is a count of samples from the start of the stream. Besides the STFT, whose window is a
+setting, there are two fixed grids: short frames of 32 ms, and observation steps of 64 ms.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -9,20 +14,33 @@ from ..._core import onsets
 from ..._core.fourier import Fourier
 from ...bss._stft import hann
 
-Reader = Callable[[int, int], np.ndarray]  # the samples from one position to another
+Reader = Callable[[int, int], np.ndarray]  # (samples, channels), from one position to another
 
-PER_SECOND = 31.25  # moments
-STEP = 2  # moments
-OBS_STEP_SECONDS = STEP / PER_SECOND
-RECENT = 80  # moments that stay open to review
+SHORT_FRAMES_A_SECOND = 31.25
+STEP = 2  # short frames in an observation step
+STEP_SECONDS, STEPS_A_SECOND = STEP / SHORT_FRAMES_A_SECOND, SHORT_FRAMES_A_SECOND / STEP
 
 
 def short_frame_length(rate: int) -> int:
     return 4 * onsets.hop(rate)
 
 
+class Batch(NamedTuple):
+    """Consecutive STFT frames."""
+
+    audio: np.ndarray  # (samples, channels) that they cover
+    spectra: np.ndarray  # complex (frames, channels, bins)
+    positions: np.ndarray  # (frames,): where each ends
+    healthy: np.ndarray  # (frames,) of bool: free of faults, and so fit to learn from
+    faults: np.ndarray  # the positions of those in which a fault first shows
+
+    @property
+    def end(self) -> int:
+        return int(self.positions[-1])
+
+
 class BandStft:
-    """Spectra at nearly the given evenly spaced frequencies, and of one scale, at any rate."""
+    """An STFT of one band, at nearly the given evenly spaced `hertz` and one scale at any rate."""
 
     def __init__(self, rate: int, size: int, hertz: np.ndarray) -> None:
         padded = fft.next_fast_len(size, True)
@@ -32,5 +50,5 @@ class BandStft:
         self.hertz = np.arange(first, end) * rate / padded
 
     def __call__(self, rows: np.ndarray, start: int, hop: int, count: int) -> np.ndarray:
-        """(channels, samples) to (count, channels, bins), for frames from `start` on."""
+        """(channels, samples) to (count, channels, bins), for frames from sample `start` on."""
         return self._fourier.analyze(rows[:, start:].T, hop, count)

@@ -1,4 +1,4 @@
-"""What the channels are."""
+"""The role of each input channel."""
 
 from typing import NamedTuple
 
@@ -8,22 +8,23 @@ from ._framing import Reader
 
 
 class ChannelRoles(NamedTuple):
-    microphones: tuple[int, ...]  # the channels that are working ones
+    microphones: tuple[int, ...]  # the channels that are in use; the others are ignored
     # A remote guest's track, and the samples until a loudspeaker brings it into the room.
     delays: tuple[tuple[int, int], ...] = ()
-    routes: tuple[int, ...] = ()  # each output's channel, if the channels share no sound
+    routes: tuple[int, ...] = ()  # each output's channel, if the channels are direct feeds
 
     @property
-    def plain(self) -> list[int]:
+    def undelayed(self) -> list[int]:
+        """The channels in use that are no guest's."""
         return [m for m in self.microphones if m not in dict(self.delays)]
 
     def for_array(self, read: Reader, channels: int) -> Reader:
-        """From all the channels, the microphones."""
+        """From a reader of all the `channels`, one of only those in use."""
         chosen = list(self.microphones)
         return read if len(chosen) == channels else lambda start, end: read(start, end)[:, chosen]
 
     def for_tracks(self, read: Reader) -> Reader:
-        """From all the channels: those that are left out are silent, and guests are delayed."""
+        """A reader of all the channels, in which ignored ones are silent and guests are delayed."""
 
         def rewired(start: int, end: int) -> np.ndarray:
             audio = read(start, end)

@@ -1,4 +1,4 @@
-"""Learns to predict late reverberation from what the microphones heard before."""
+"""Dereverberation by weighted prediction error (WPE), online, as causal FIR filters."""
 
 import numpy as np
 from scipy import fft, ndimage
@@ -9,112 +9,110 @@ from ...bss._stft import OVERLAP, analyze, hann
 from .._sizes import Sizes
 from ._framing import Reader
 
-HOP_SECONDS, HIGHEST_HZ = 0.016, 8000
-DELAY = 4  # frames: the first 50 ms of the room belong to the voice
-ORDER, TAPS = 48, (6, 20)
-MEMORY_SECONDS, YOUNG_SECONDS, GROWTH, LONGEST_WAIT = 30, 5, 1.25, 3
-LEAST_VARIANCE, RIDGE, YOUNG_RIDGE = 0.1, 1e-4, 0.03
-NOISE_SAY = 3  # points near the noise teach little
-TRUST_SECONDS, TRUST_BINS = 4, 15
-BOLDNESS = 1.6  # each fit is better than the one before, which is the one that was judged
-PAUSE_AFTER_SECONDS = 1
-# The past of dry speech predicts about this much of it.
-DRY_SHARES = (0.004, 0.015)
-# No room's late echo is this much of the power. A held note is, since its past predicts it.
-HELD_SHARES = (0.45, 0.7)
+# These fix the length of the filters in a saved state.
+HOP_SECONDS = 0.016
+DELAY = 4  # frames, so that the first 50 ms of the room stay with the voice
+ORDER, TAPS = 48, (6, 20)  # values that predict a point, and the range of frames that they span
 
 
 def wpe_layout(rate: int, channels: int) -> tuple[int, int, int]:
-    """The hop, the frames that predict, and the length of the filters in samples."""
+    """The hop in samples, the frames that predict, and the length of the filters in samples."""
     hop, taps = fft.next_fast_len(round(HOP_SECONDS * rate), True), ORDER // channels
     taps = int(np.clip(taps, *TAPS))
     return hop, taps, (DELAY + taps + 1) * hop
 
 
 class Wpe:
-    """`filters`, (to, from, samples), turn the microphones into their late reverberation."""
+    """`filters`, (to, from, samples), turn the microphones into their late reverberation.
 
-    def __init__(self, sizes: Sizes, channels: int, known: np.ndarray | None) -> None:
+    They are None until something is known, and are replaced, never changed.
+    """
+
+    def __init__(self, sizes: Sizes, channels: int, read: Reader, known: np.ndarray | None) -> None:
+        self._config = config = sizes.config.wpe
+        self._read, self.filters = read, known
         self._hop, taps, self._length = wpe_layout(sizes.rate, channels)
-        self._size, self._seconds = OVERLAP * self._hop, self._hop / sizes.rate
-        bins = min(self._size // 2, HIGHEST_HZ * self._size // sizes.rate) // ALIGN * ALIGN
+        self._size, self._hop_seconds = OVERLAP * self._hop, self._hop / sizes.rate
+        bins = min(self._size // 2, config.highest_hz * self._size // sizes.rate) // ALIGN * ALIGN
         self._predictor = WpePredictor(bins, channels, DELAY, taps, sizes.threads)
-        self._before: np.ndarray = np.zeros((self._predictor.reach, channels, bins), np.complex64)
-        self._young: list[tuple[np.ndarray, np.ndarray]] = []
-        self._powers = np.zeros((3, bins))
-        self._position, self._age = 0, 0.0
-        self._due = taps * channels * self._seconds / 2 if known is None else YOUNG_SECONDS
-        self._held, self._paused = 0.0, False
-        self.filters = known
-        self._transformed: tuple[np.ndarray, np.ndarray] | None = None
+        self._past: np.ndarray = np.zeros((self._predictor.reach, channels, bins), np.complex64)
+        self._first_batches: list[tuple[np.ndarray, np.ndarray]] = []
+        self._powers = np.zeros((3, bins))  # of the input, of what is left, and of the prediction
+        self._position, self._age = 0, 0.0  # the age counts seconds of sound
+        unknown = taps * channels * self._hop_seconds / 2
+        self._due = unknown if known is None else config.young_seconds
+        self._held_seconds, self._paused = 0.0, False
+        self._transformed: tuple[np.ndarray, np.ndarray] | None = None  # filters, and their FFT
 
-    def update(
-        self, read: Reader, start: int, end: int, held_notes: bool, noise: np.ndarray
-    ) -> bool:
-        """`noise` is its power in frames of any length. Returns whether the filters changed."""
-        hop, predictor, reach = self._hop, self._predictor, self._predictor.reach
+    def update(self, start: int, end: int, held_notes: bool, noise: np.ndarray) -> None:
+        """Learns from the input between two positions. `noise` is the power in each bin of an STFT
+        of any length."""
+        config, hop, predictor = self._config, self._hop, self._predictor
         start, end = start - start % hop, end - end % hop
         # The past predicts a held note too, so music is not learned from, and is left as it is.
-        if self._held_for(held_notes, end - start):
-            return self._renew()
+        if self._pause_changes(held_notes, end - start):
+            return self._make_filters()
         if held_notes or end <= start:
-            return False
+            return
         if start != self._position:
-            self._before = np.zeros_like(self._before)
-        self._position = end
-        audio = read(start + hop - self._size, self._position)
-        spectra = analyze(audio, self._size)[:, :, : self._before.shape[2]]
+            self._past = np.zeros_like(self._past)
+        self._position, bins = end, self._past.shape[2]
+        spectra = analyze(self._read(start + hop - self._size, end), self._size)[:, :, :bins]
         weights = np.array(spectra[:, 0, 1] != 0, np.float32)
-        spectra = np.concatenate([self._before, spectra])
-        self._before, heard = spectra[-reach:], float(weights.sum()) * self._seconds
-        if not heard:
-            return False
-        self._age += heard
-        bins = spectra.shape[2]
-        noise = noise[np.arange(bins) * len(noise) // bins] * (NOISE_SAY * bins / len(noise))
-        powers = predictor.add(spectra, weights, noise, LEAST_VARIANCE, 1 - heard / MEMORY_SECONDS)
-        self._powers += powers - self._powers * min(1, heard / min(TRUST_SECONDS, self._age / 2))
-        if self._age < YOUNG_SECONDS:
-            self._young.append((spectra, weights))
-        if self._age < self._due:
-            return False
-        # The first frames were weighted by a poor guess at their variance, so they go in again.
-        for number, (spectra, weights) in enumerate(self._young):
-            predictor.add(spectra, weights, noise, LEAST_VARIANCE, bool(number))
-        if self._age >= YOUNG_SECONDS:
-            self._young = []
-        predictor.solve(RIDGE + YOUNG_RIDGE / max(self._age, 0.5) ** 2)
-        np.nan_to_num(predictor.filters, copy=False, posinf=0, neginf=0)
-        self._due = min(self._age * GROWTH, self._age + LONGEST_WAIT)
-        return self._renew()
-
-    def _held_for(self, held_notes: bool, samples: int) -> bool:
-        """Whether the pause begins or ends. One drawn-out vowel does not begin it."""
-        self._held = self._held + samples / self._hop * self._seconds if held_notes else 0
-        before, self._paused = (
-            self._paused,
-            self._held >= min(self._age, PAUSE_AFTER_SECONDS) and held_notes,
+        spectra = np.concatenate([self._past, spectra])
+        self._past = spectra[-predictor.reach :]
+        if not (seconds := float(weights.sum()) * self._hop_seconds):
+            return
+        self._age += seconds
+        scale = config.noise_weight * bins / len(noise)
+        noise, least = (
+            noise[np.arange(bins) * len(noise) // bins] * scale,
+            config.least_variance_share,
         )
-        return before != self._paused
+        powers = predictor.add(spectra, weights, noise, least, 1 - seconds / config.memory_seconds)
+        forgotten = min(1, seconds / min(config.validation_seconds, self._age / 2))
+        self._powers += powers - self._powers * forgotten
+        if self._age < config.young_seconds:
+            self._first_batches.append((spectra, weights))
+        if self._age >= self._due:
+            self._solve(noise)
 
-    def _renew(self) -> bool:
-        if not self._predictor.filters.any():
-            return False
-        self.filters = self._in_time(self._predictor.filters * self._trust() * (not self._paused))
-        return True
+    def _solve(self, noise: np.ndarray) -> None:
+        config, age = self._config, self._age
+        # The first frames were weighted by a poor guess at their variance, so they go in again.
+        for number, (spectra, weights) in enumerate(self._first_batches):
+            self._predictor.add(spectra, weights, noise, config.least_variance_share, bool(number))
+        if age >= config.young_seconds:
+            self._first_batches = []
+        self._predictor.solve(config.ridge + config.young_ridge / max(age, 0.5) ** 2)
+        self._due = min(age * config.solve_growth, age + config.solve_seconds)
+        self._make_filters()
 
-    def _trust(self) -> np.ndarray:
-        """The best scale for the prediction, as frames that it was not fitted to have shown it.
+    def _pause_changes(self, held_notes: bool, samples: int) -> bool:
+        """Whether a pause for music begins or ends with these samples."""
+        longer = self._held_seconds + samples / self._hop * self._hop_seconds
+        self._held_seconds, was_paused = longer if held_notes else 0, self._paused
+        needed = min(self._age, self._config.music_pause_seconds)
+        self._paused = held_notes and self._held_seconds >= needed
+        return was_paused != self._paused
+
+    def _make_filters(self) -> None:
+        if (filters := self._predictor.filters).any():
+            self.filters = self._in_time(filters * self._validated_gain() * (not self._paused))
+
+    def _validated_gain(self) -> np.ndarray:
+        """(bins,): the best scale for the prediction, as shown by frames that it was not fitted to.
 
         It is low in a dry room, after a move, and at the start.
         """
+        config, smooth = self._config, ndimage.uniform_filter1d
         before, after, predicted = self._powers / (self._powers[0] + 1e-30)
-        removed = ndimage.uniform_filter1d(before - after, 3)
-        common = ndimage.uniform_filter1d((before - after + predicted) / 2, TRUST_BINS)
-        scale = np.maximum(common, 0) / (ndimage.uniform_filter1d(predicted, TRUST_BINS) + 0.01)
-        live = np.interp(np.quantile(scale * common, 0.75), DRY_SHARES, (0, 1))
-        trust = live * np.minimum(BOLDNESS * scale, 1) * np.interp(removed, HELD_SHARES, (1, 0))
-        return trust.astype(np.float32)
+        removed = smooth(before - after, 3)
+        common = smooth((before - after + predicted) / 2, config.validation_bins)
+        scale = np.maximum(common, 0) / (smooth(predicted, config.validation_bins) + 0.01)
+        reverberant = np.interp(np.quantile(scale * common, 0.75), config.dry_share_ramp, (0, 1))
+        gain = reverberant * np.minimum(config.validation_boost * scale, 1)
+        return np.asarray(gain * np.interp(removed, config.held_share_ramp, (1, 0)), np.float32)
 
     def _in_time(self, filters: np.ndarray) -> np.ndarray:
         """The time-invariant part of filtering frame by frame, which needs no frame's delay."""
@@ -128,18 +126,18 @@ class Wpe:
             total[..., (DELAY + tap) * hop + 1 :][..., : 2 * size - 1] += response
         return np.ascontiguousarray(total[..., size : size + self._length].swapaxes(0, 1))
 
-    def dry(self, read: Reader, start: int, end: int) -> np.ndarray:
-        """The microphones without their late reverberation."""
+    def dry(self, start: int, end: int) -> np.ndarray:
+        """A `Reader` of the microphones without their late reverberation."""
         if self.filters is None:
-            return read(start, end)
-        audio = read(start - self._length, end)
+            return self._read(start, end)
+        audio = self._read(start - self._length, end)
         size = fft.next_fast_len(3 * self._length, True)
         if not self._transformed or self._transformed[0] is not self.filters:
             self._transformed = self.filters, fft.rfft(self.filters, size)
         rows, step = np.ascontiguousarray(audio.T), size - self._length
         dry = audio[self._length :].copy()
         for first in range(0, end - start, step):
-            heard = fft.rfft(rows[:, first : first + size], size)
-            late = fft.irfft((self._transformed[1] * heard).sum(axis=1), size)[:, self._length :]
+            spectra = fft.rfft(rows[:, first : first + size], size)
+            late = fft.irfft((self._transformed[1] * spectra).sum(axis=1), size)[:, self._length :]
             dry[first : first + step] -= late.T[: end - start - first]
         return dry

@@ -1,4 +1,4 @@
-"""Close microphones: each track keeps its own talker. One that hears no other stays as it is."""
+"""Removes the crosstalk from close microphones. A track that has none stays as it is."""
 
 from dataclasses import dataclass
 
@@ -9,34 +9,28 @@ from ..._core.kernels import padded
 from ...bss._model import power
 from ...bss._stft import analyze, hann
 from .._sizes import Sizes
-from ._array_model import ITERATIONS, BankModel
-from ._bank import shut_tracks
+from ._bank_model import BankModel
+from ._gains import muted_tracks
 from ._spatial_model import SpatialModel, Statistics
-
-LEAST_FRAMES, KNOWN_FRAMES = 4, 16
-# A word that was taken for bleed still gets through, if the others cannot explain it.
-SILENT_ACTIVITY = 0.1
-UNKNOWN_BLEED = 0.1
-# The filters leave about this much of the bleed. Noise is let through from this far above it.
-LEFT_BY_FILTERS, OVER_NOISE = 0.6, 3
 
 
 @dataclass(frozen=True)
 class CloseMicModel(BankModel):
-    """What it separates, and what its filters give, is what each track is to lose."""
+    """What it renders, and what its filters give, is the crosstalk that each track is to lose."""
 
-    bled: np.ndarray  # the tracks that hear other talkers
-    gains: np.ndarray | None = None  # the factors that make their powers comparable
+    has_crosstalk: np.ndarray  # (tracks,) of bool
+    gains: np.ndarray | None = None  # the factors that make the tracks' powers comparable
 
-    @property
-    def count(self) -> int:
-        return sum(voice.frames > LEAST_FRAMES for voice in self.voices)
+    def speaker_count(self, sizes: Sizes) -> int:
+        return sum(c.frames > sizes.config.crosstalk.counted_frames for c in self.covariances)
 
     def needs_refit(self, fitted: SpatialModel | None, sizes: Sizes) -> bool:
-        same = isinstance(fitted, CloseMicModel) and np.array_equal(self.bled, fitted.bled)
+        if not isinstance(fitted, CloseMicModel):
+            return True
+        same = np.array_equal(self.has_crosstalk, fitted.has_crosstalk)
         return not same or super().needs_refit(fitted, sizes)
 
-    def separate(
+    def render(
         self,
         audio: np.ndarray,
         audible: np.ndarray,
@@ -44,70 +38,74 @@ class CloseMicModel(BankModel):
         sizes: Sizes,
         out: np.ndarray,
     ) -> None:
-        bins, tracks = sizes.bank_bins, np.flatnonzero(self.bled)
+        bins, tracks = sizes.bank_bins, np.flatnonzero(self.has_crosstalk)
         if not len(tracks):
             return
         spectra = analyze(audio, sizes.size)
-        known = np.stack([*(voice.covariance for voice in self.voices), self.noise])
-        activity, at = np.where(audible, 1, SILENT_ACTIVITY), np.arange(sizes.channels)[:, None]
-        own = np.empty((len(spectra), sizes.channels, 1, bins), np.complex64)
-        shut = shut_tracks(spectra, np.ones(sizes.channels) if self.gains is None else self.gains)
-        for pattern in np.unique(shut, axis=0):
-            # A track that is shut is taken to hear nobody, and its talker to be unheard.
-            frames, passing = (shut == pattern).all(axis=1), ~pattern
-            restricted_to = (
-                known
-                * (np.outer(passing, passing) + np.diag(1e-4 * pattern)).astype(np.float32)[
-                    :, :, None
-                ]
-            )
-            low = spectra[frames, :, :bins]
-            own[frames] = scene.unmix(
-                low, restricted_to, activity[frames] * passing, ITERATIONS, at, sizes.threads
-            )
-        # Nobody is followed in the rumble, so there anybody may be heard.
-        lowest, rumble = slice(sizes.lowest_bin), slice(padded(sizes.lowest_bin))
-        everybody, restricted_to = np.ones(activity.shape), np.ascontiguousarray(known[..., rumble])
-        own[..., lowest] = scene.unmix(
-            spectra[..., rumble], restricted_to, everybody, ITERATIONS, at
-        )[..., lowest]
-        own[shut, 0] = spectra[shut, :bins]
-        own, heard = own[:, tracks, 0], spectra[:, tracks]
-        out[:, tracks, 0, :bins] = heard[:, :, :bins] - own
-        # Above the learned band, a track loses the share that it loses below.
-        kept = power(own).sum(axis=2) / (power(heard[:, :, :bins]).sum(axis=2) + 1e-30)
-        out[:, tracks, 0, bins:] = heard[:, :, bins:] * np.maximum(1 - kept, 0)[:, :, None]
+        own, whole = self._own_speech(spectra, audible, sizes)[:, tracks, 0], spectra[:, tracks]
+        out[:, tracks, 0, :bins] = whole[:, :, :bins] - own
+        # Above the bank's bins, a track loses the share that it loses below.
+        kept = power(own).sum(axis=2) / (power(whole[:, :, :bins]).sum(axis=2) + 1e-30)
+        out[:, tracks, 0, bins:] = whole[:, :, bins:] * np.maximum(1 - kept, 0)[:, :, None]
 
-    def _spectra(self) -> list[np.ndarray]:
+    def _own_speech(self, spectra: np.ndarray, audible: np.ndarray, sizes: Sizes) -> np.ndarray:
+        """(frames, tracks, 1, bins): the Wiener estimate of each speaker on their own track."""
+        config, bins, iterations = sizes.config, sizes.bank_bins, sizes.config.wiener.iterations
+        known = np.stack([*(covariance.matrix for covariance in self.covariances), self.noise])
+        activity = np.where(audible, 1, config.crosstalk.silent_activity)
+        at = np.arange(sizes.channels)[:, None]
+        own = np.empty((len(spectra), sizes.channels, 1, bins), np.complex64)
+        gains = np.ones(sizes.channels) if self.gains is None else self.gains
+        muted = muted_tracks(config.gains, spectra, gains)
+        for pattern in np.unique(muted, axis=0):
+            # A muted track is taken to hear nobody, and its speaker to be silent.
+            frames, working = (muted == pattern).all(axis=1), ~pattern
+            kept = (np.outer(working, working) + np.diag(1e-4 * pattern)).astype(np.float32)
+            given = spectra[frames, :, :bins], known * kept[:, :, None], activity[frames] * working
+            own[frames] = scene.unmix(*given, iterations, at, sizes.threads)
+        # Activity says nothing of the rumble, so there everybody counts as active.
+        lowest, rumble = slice(sizes.lowest_bin), slice(padded(sizes.lowest_bin))
+        given = (
+            spectra[..., rumble],
+            np.ascontiguousarray(known[..., rumble]),
+            np.ones(audible.shape),
+        )
+        own[..., lowest] = scene.unmix(*given, iterations, at)[..., lowest]
+        own[muted, 0] = spectra[muted, :bins]
+        return own
+
+    def _spectra(self, sizes: Sizes) -> list[np.ndarray]:
         """Somebody who has yet to speak is taken to be like the others."""
-        spectra = super()._spectra()
+        spectra, enough = super()._spectra(sizes), sizes.config.crosstalk.known_frames
         return [
-            spectrum if voice.frames > KNOWN_FRAMES else np.max(spectra, axis=0)
-            for voice, spectrum in zip(self.voices, spectra, strict=True)
+            spectrum if covariance.frames > enough else np.max(spectra, axis=0)
+            for covariance, spectrum in zip(self.covariances, spectra, strict=True)
         ]
 
     def statistics(self, rows: list[int], sizes: Sizes) -> Statistics | None:
-        if not (tracks := np.flatnonzero(self.bled).tolist()):
+        if not (tracks := np.flatnonzero(self.has_crosstalk).tolist()):
             return None
-        parts = self._parts()
+        config, parts = sizes.config.crosstalk, self._parts(sizes)
         total = parts.sum(axis=0)
         # In units of each track's own level, so that the gains do not matter.
         gains = np.sqrt(np.einsum("mmi->m", total) + 1e-9)
         units = np.outer(gains, gains)[:, :, None]
         covariance = scene.unpacked(total / units)
-        # Bleed that is not known yet must not be amplified, so it counts as noise on every track.
-        doubt = UNKNOWN_BLEED * np.mean([1 / (1 + v.frames / KNOWN_FRAMES) for v in self.voices])
-        covariance *= 1 + np.float32(doubt) * np.eye(len(gains), dtype=np.float32)[:, :, None]
-        foreign = np.array([scene.unpacked((total - parts[n]) / units)[n, None] for n in tracks])
+        # Crosstalk that is still unknown must not be amplified, so it counts as noise everywhere.
+        unknown = np.mean([1 / (1 + c.frames / config.known_frames) for c in self.covariances])
+        eye = np.eye(len(gains), dtype=np.float32)[:, :, None]
+        covariance *= 1 + np.float32(config.unknown_share * unknown) * eye
+        others = np.array([scene.unpacked((total - parts[n]) / units)[n, None] for n in tracks])
         return Statistics(
-            covariance, foreign, tracks, (gains[tracks, None] / gains)[:, None, :, None]
+            covariance, others, tracks, (gains[tracks, None] / gains)[:, None, :, None]
         )
 
     def leaks(self, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
-        levels = np.array([np.einsum("mmi,i->m", v.covariance, v.spectrum) for v in self.voices])
-        leaks = LEFT_BY_FILTERS * levels.T / (levels.diagonal() + 1e-30)
+        config = sizes.config.crosstalk
+        levels = np.array([np.einsum("mmi,i->m", c.matrix, c.spectrum) for c in self.covariances])
+        leaks = config.left_share * levels.T / (levels.diagonal() + 1e-30)
         noise = np.einsum("mmi->m", self.noise) * 2 / (sizes.size * (hann(sizes.size) ** 2).sum())
         return (
-            np.ascontiguousarray(leaks * self.bled[:, None], np.float32),
-            (OVER_NOISE * noise * self.bled).astype(np.float32),
+            np.ascontiguousarray(leaks * self.has_crosstalk[:, None], np.float32),
+            (config.over_noise * noise * self.has_crosstalk).astype(np.float32),
         )

@@ -1,62 +1,113 @@
-"""How loud each close track is set, which a knob, a fade or automatic gain may change at any time.
+"""The gains of close microphones, which a knob, a fade or automatic gain may change at any time."""
 
-Three witnesses say whose a sound is: the track that it reaches first, the louder one after the
-gains, and the one that is further above its noise. A wireless link's delay misleads the first, a
-change of gain the second, and a mute or a gate the third. So they vote, and the loser learns.
-"""
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-LAGS, CLEAR_ARRIVAL = 1024, 0.3  # the height of a peak that chance does not reach
-KEPT = 0.8  # of the phases, a moment later, while the same track is the loudest
-HEAD_START, USUAL_HEAD_START, LATENCY_RATE = 0.0003, 0.002, 0.2  # seconds, and a share a moment
-# In dB. Steps are for one moment. Unequal ones settle on a low quantile, which overlaps leave be.
-FIRST_BLEED, BLEEDS = -12, (-40, -5)
-GAIN_SHARE, GAIN_STEPS, BLEED_SHARE = 0.3, (-1.0, 0.5), 0.15
-GROSS = 12  # a track that is so much quieter than expected is followed at once
-CLEAR_LEAD = 4
-SHUT = 40  # a track this far under the loudest is muted or gated, and says nothing
+from ..._core.scene import mean_diagonal
+from ...bss._model import power
+from .._config import GainConfig
+
+LAGS = 1024
+
+
+class Gains(NamedTuple):
+    decibels: np.ndarray  # (tracks,), with a mean of zero
+    crosstalk: np.ndarray  # (from, to), in dB, once the gains have been taken out
+
+    @property
+    def equalizing(self) -> np.ndarray:
+        """The factors that make the tracks' powers comparable."""
+        return (10 ** (-self.decibels / 10)).astype(np.float32)
 
 
 class GainTracker:
-    """`gains` and `bleed`, [from, to] after those, are in dB."""
+    """Three cues say whose a sound is: the track that it reaches first, the louder one after the
+    gains, and the one that is further above its noise.
 
-    def __init__(self, tracks: int, spacing: float) -> None:
-        self.gains, self.bleed = np.zeros(tracks), np.full((tracks, tracks), float(FIRST_BLEED))
-        self._latencies = np.zeros((tracks, tracks))  # [of, against]
+    A wireless link's delay misleads the first, a change of gain the second, and a mute or a gate
+    the third. So they vote, and the estimate behind the cue that is outvoted is corrected.
+    """
+
+    def __init__(self, config: GainConfig, tracks: int, spacing: float) -> None:
+        """Its spectra have bins `spacing` Hz apart."""
+        self._config, self._gains = config, np.zeros(tracks)
+        self._crosstalk = np.full((tracks, tracks), float(config.first_crosstalk_db))
+        self._latencies = np.zeros((tracks, tracks))  # seconds: (of, against)
         self._leader, self._chance = 0, 0.0
         self._cross: np.ndarray | float = 0.0
-        self._seconds = fft.fftfreq(LAGS, spacing)
+        self._lag_seconds = fft.fftfreq(LAGS, spacing)
 
-    def update(self, units: np.ndarray, levels: np.ndarray, above: np.ndarray) -> None:
-        """A moment's phases (tracks, bins), and its levels, as they are and above the noise."""
-        leader = int((levels - self.gains).argmax())
-        kept, self._leader = KEPT * (leader == self._leader), leader
-        self._cross = kept * self._cross + units * units[leader].conj()
+    @property
+    def gains(self) -> Gains:
+        return Gains(self._gains.copy(), self._crosstalk.copy())
+
+    def update(self, phases: np.ndarray, levels: np.ndarray, over_noise: np.ndarray) -> Gains:
+        """Takes a short frame's unit spectra (tracks, bins), and each track's levels in dB."""
+        config, leader = self._config, int((levels - self._gains).argmax())
+        kept, self._leader = config.phase_kept_share * (leader == self._leader), leader
+        self._cross = kept * self._cross + phases * phases[leader].conj()
         self._chance = kept**2 * self._chance + 1
-        match = np.abs(fft.ifft(self._cross, LAGS)) * (LAGS / units.shape[1] / self._chance**0.5)
-        for track in np.flatnonzero(match.max(axis=1) > CLEAR_ARRIVAL).tolist():
+        scale = LAGS / phases.shape[1] / self._chance**0.5
+        correlations = np.abs(fft.ifft(self._cross, LAGS)) * scale
+        for track in np.flatnonzero(correlations.max(axis=1) > config.clear_peak).tolist():
             if track != leader:
-                self._weigh(leader, track, self._seconds[match[track].argmax()], levels, above)
+                delay = self._lag_seconds[correlations[track].argmax()]
+                self._vote(leader, track, delay, levels, over_noise)
+        return self.gains
 
-    def _weigh(
-        self, one: int, other: int, later: float, levels: np.ndarray, above: np.ndarray
+    def _vote(
+        self, one: int, other: int, delay: float, levels: np.ndarray, over_noise: np.ndarray
     ) -> None:
-        later -= self._latencies[other, one]
-        lead = levels[one] - self.gains[one] - levels[other] + self.gains[other]
-        votes = np.clip(
-            [later / HEAD_START, lead / CLEAR_LEAD, (above[one] - above[other]) / CLEAR_LEAD], -1, 1
-        )
-        if abs(total := votes.sum()) < 0.9 or lead > SHUT:
+        """The sound reached the `other` track `delay` seconds later."""
+        config, clear = self._config, self._config.clear_lead_db
+        delay -= self._latencies[other, one]
+        lead = levels[one] - self._gains[one] - levels[other] + self._gains[other]
+        clearer = over_noise[one] - over_noise[other]
+        votes = np.clip([delay / config.head_start_seconds, lead / clear, clearer / clear], -1, 1)
+        if abs(total := votes.sum()) < config.majority_votes or lead > config.muted_db:
             return
         if total < 0:
-            one, other, later, lead = other, one, -later, -lead
-        if later < HEAD_START:
-            self._latencies[other, one] += LATENCY_RATE * (later - USUAL_HEAD_START)
+            one, other, delay, lead = other, one, -delay, -lead
+        if delay < config.head_start_seconds:
+            self._latencies[other, one] += config.latency_rate * (
+                delay - config.usual_head_start_seconds
+            )
             self._latencies[one, other] = -self._latencies[other, one]
-        error = -lead - self.bleed[one, other]
-        step = np.clip(GAIN_SHARE * error, *GAIN_STEPS)
-        self.gains[other] += step + GAIN_SHARE * min(0, error + GROSS)
-        self.gains -= self.gains.mean()
-        self.bleed[one, other] = np.clip(self.bleed[one, other] + BLEED_SHARE * step, *BLEEDS)
+        error = -lead - self._crosstalk[one, other]
+        step = np.clip(config.gain_rate * error, *config.gain_step_db)
+        self._gains[other] += step + config.gain_rate * min(0, error + config.gross_db)
+        self._gains -= self._gains.mean()
+        crosstalk = self._crosstalk[one, other] + config.crosstalk_rate * step
+        self._crosstalk[one, other] = np.clip(crosstalk, *config.crosstalk_db)
+
+
+def muted_below(config: GainConfig) -> float:
+    """The share of the loudest track's power under which a track is muted, gated or not started."""
+    return float(10 ** (-config.muted_db / 10))
+
+
+def muted_tracks(config: GainConfig, spectra: np.ndarray, equalizing: np.ndarray) -> np.ndarray:
+    """(frames, tracks, bins) to a mask (frames, tracks)."""
+    totals = power(spectra[:, :, 4::4]).sum(axis=2) * equalizing
+    return np.asarray(totals < muted_below(config) * totals.max(axis=1, keepdims=True))
+
+
+def gain_change(
+    config: GainConfig, track: int, spectra: np.ndarray, known: np.ndarray, noise: np.ndarray
+) -> np.ndarray | None:
+    """The factors (tracks, tracks, 1) for all covariances, if a gain has changed.
+
+    `spectra` are frames of that track's speaker alone, and `known` is their covariance so far.
+    """
+    now, before = power(spectra).sum(axis=0), np.einsum("mmi->mi", known)
+    weights = np.sqrt(now[track]) * (now[track] > config.knob_over_noise * mean_diagonal(noise))
+    if not weights.any():
+        return None
+    ratios = (now + 1e-30) / (now[track] + 1e-30) * before[track] / before
+    decibels = 10 * np.log10(ratios) @ weights / weights.sum()
+    if not (changed := np.abs(decibels) > config.knob_db).any():
+        return None
+    amplitudes = 10 ** (decibels.clip(-config.most_knob_db, config.most_knob_db) * changed / 20)
+    return np.outer(amplitudes, amplitudes).astype(np.float32)[:, :, None]

@@ -1,4 +1,4 @@
-"""What the learner hands out. It no longer changes, so any thread may read it."""
+"""What the learner hands to the renderers. It never changes, so any thread may read it."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -9,11 +9,9 @@ from scipy import ndimage
 from ..._core.engine import GateModel
 from .._sizes import Sizes
 
-SPREAD_BINS = 64
-
 
 class Statistics(NamedTuple):
-    """All that it takes to fit fixed filters."""
+    """The normal equations from which fixed filters are fitted."""
 
     covariance: np.ndarray  # of the mixture: (channels, channels, bins)
     cross: np.ndarray  # of each wanted signal with it: (outputs, images, channels, bins)
@@ -30,7 +28,7 @@ class SpatialModel(ABC):
         """Those that are in use."""
 
     @abstractmethod
-    def separate(
+    def render(
         self,
         audio: np.ndarray,
         audible: np.ndarray,
@@ -38,19 +36,21 @@ class SpatialModel(ABC):
         sizes: Sizes,
         out: np.ndarray,
     ) -> None:
-        """Fills `out`, (frames, outputs + 1, images, bins), with the sources as `channels` hear
-        them. The noise is last. `audible` is (frames, outputs)."""
+        """Fills `out`, (frames, outputs + 1, images, bins), with the sources' images at `channels`.
+
+        The noise is last. `audio` is (samples, microphones), and `audible` is (frames, outputs).
+        """
 
     @abstractmethod
     def statistics(self, rows: list[int], sizes: Sizes) -> Statistics | None:
-        """For the images at those of its own microphones."""
+        """For the images at those of its own microphones. None if there is nothing to separate."""
 
     def needs_refit(self, fitted: "SpatialModel | None", sizes: Sizes) -> bool:
-        """Whether filters that were fitted to an earlier one are worth fitting again."""
+        """Whether filters that were fitted to an earlier model are worth fitting again."""
         return fitted is not self
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "SpatialModel | None":
-        """The same through some of its microphones, for when the others have failed."""
+        """The same model for some of its microphones, for when the others have failed."""
         return None
 
     def gate_model(self) -> GateModel | None:
@@ -62,21 +62,22 @@ class SpatialModel(ABC):
         return b""
 
     def leaks(self, sizes: Sizes) -> tuple[np.ndarray, np.ndarray] | None:
-        """For the audio thread's ducker: (to, from) of power, and each track's noise."""
+        """For the audio thread's ducker: the crosstalk's power (to, from), and the noises."""
         return None
 
     def locate(self, channels: list[int]) -> tuple[list[int], list[int]]:
-        """Which of `channels` it covers, and its own number for each."""
+        """The places in `channels` of those that it covers, and its own number for each."""
         covered = [place for place, m in enumerate(channels) if m in self.microphones]
         return covered, [self.microphones.index(channels[place]) for place in covered]
 
 
 class SavedState(NamedTuple):
-    """All that a saved state holds."""
+    """All that was learned, as a state file holds it."""
 
-    learned: SpatialModel
-    echo: np.ndarray | None = None  # see `Wpe.filters`
+    model: SpatialModel
+    wpe: np.ndarray | None = None  # see `Wpe.filters`
 
 
-def smoothed_spectrum(spectrum: np.ndarray) -> np.ndarray:
-    return np.maximum(ndimage.uniform_filter1d(spectrum, SPREAD_BINS), 0)
+def smoothed_spectrum(spectrum: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """The spectral envelope of powers (..., bins)."""
+    return np.maximum(ndimage.uniform_filter1d(spectrum, sizes.config.wiener.spectrum_bins), 0)

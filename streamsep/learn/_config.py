@@ -1,0 +1,798 @@
+"""Every tuned value of the learner: a frozen dataclass a stage, and at the end each mode's preset.
+
+A name ends in its unit where it has one:
+
+- `frames` are STFT frames, whose hop is a quarter of the window.
+- `short_frames` are 32 ms, the grid of voice activity.
+- `steps` are observation steps of 64 ms, the grid of features and clustering.
+- `observations` count those of full strength. A second of speech gives about six.
+- `nats` are natural logarithms of a likelihood ratio.
+- `distance` is a mean square in the scaled units of `TdoaMetric`, where 1 is about eight degrees.
+
+A `share` runs from 0 to 1, and `over` names a ratio of powers. A `ramp` gives the two values
+between which a verdict goes linearly from one end to the other. A point is one bin of one frame.
+Grids and sizes that the state format fixes stand beside their code instead.
+"""
+
+from dataclasses import dataclass, replace
+
+Pair = tuple[float, float]
+
+
+# ---- The stream
+
+
+@dataclass(frozen=True)
+class ModeConfig:
+    """What sets the modes apart. A longer wait for the learner buys quality."""
+
+    latency_seconds: float
+    window_seconds: float  # a long STFT window holds more of the room, and blurs moving heads
+    memory_seconds: float  # of sound that a model rests on
+    # Between blind updates: the least for a young model, and the most for an old one.
+    update_seconds: Pair
+    bases: int  # NMF bases a source; a longer memory can support more
+    # Between looks at the input: while a new speaker may be starting, and otherwise.
+    alert_tick_seconds: float
+    calm_tick_seconds: float
+    offline: bool = False  # whether there is time to refine a blind model before it is used
+
+
+@dataclass(frozen=True)
+class StreamConfig:
+    """Bands and waits that all the modes share."""
+
+    lowest_hz: int = 65  # below lie DC and mains hum
+    core_hz: int = 8000  # above lie most of the bins at a high rate, and in them mostly noise
+    highest_hz: int = 24000  # nobody hears what lies above
+    # Once a first pass has found turn-taking, moving heads matter more than the room's tail.
+    conversation_window_seconds: float = 0.256
+    # The longest wait for the learner. In block mode the wait, the window and, in the background,
+    # the learner's own work must all fit in the latency.
+    tick_seconds: float = 0.52
+    background_tick_seconds: float = 0.26
+    opening_ticks: int = 10  # all are new at first, so a wait is at most the stream's age over this
+    filter_share: float = 0.4  # of the window, as FIR taps; more add cost and no separation
+    filter_iterations: tuple[int, int] = (3, 8)  # conjugate gradients, for large and small arrays
+    first_pass_seconds: int = 2  # read at once, since nobody waits for the result
+    restart_seconds: int = 120  # up to here, a first pass starts over without a foreign channel
+
+
+@dataclass(frozen=True)
+class FaultConfig:
+    """The faults that show within one frame. C gets it as `ss_fault_limits`."""
+
+    # Of the loudest channel's power. No working microphone in one room is 50 dB under another.
+    dead_share: float = 1e-5
+    weak_share: float = 0.02
+    copy_residue_share: float = (
+        1e-4  # that the original leaves unexplained; a neighbour leaves more
+    )
+    # Of a channel's power, in the DC bin and at the mains frequency. Speech has next to none there.
+    offset_share: float = 0.2
+    hum_share: float = 0.1
+    hum_over_rumble: int = 20  # in the bins beside it, which only rumble fills too
+    least_clipping: float = 4e-3  # of full scale; quieter integer audio has flat tops of its own
+    flat_pairs: int = 3  # of samples at the peak in one hop, which chance does not exceed
+
+
+@dataclass(frozen=True)
+class ChannelConfig:
+    """Finds dead, copied, mixed and foreign channels, and direct feeds."""
+
+    lasting_seconds: float = 1.5  # a shorter fault is not worth a change of microphones
+    opening_seconds: float = 0.4  # enough for a fault that is there from the start
+    silence_warning_seconds: int = 60  # no room is digitally silent for so long
+    memory_seconds: int = 60  # so that a change of wiring is followed
+    attentive_seconds: int = 12  # until then every frame is used; later a sample will do
+    check_seconds: Pair = (1, 3)  # between verdicts, early and late, since each inverts a matrix
+    points: int = 96  # bins sampled a frame, which is plenty for a covariance of channels
+    highest_hz: int = 4000  # speech has little above
+    low_hz: Pair = (100, 400)  # where the microphones of one array hear nearly the same
+    mix_residue_share: float = 5e-4  # that no sum of the others explains; a microphone leaves more
+    # The share of the low band that no other channel explains: in an array's microphone at most,
+    # in a foreign channel at least, and in one that is foreign whatever its level does.
+    array_share: float = 0.35
+    foreign_share: float = 0.3
+    unrelated_share: float = 0.9
+    swing_db: int = 4  # processing makes a channel's level swing against the array's
+    # A party of a call is this far over the other channels for so long, and coherent with none.
+    feed_over_others: int = 100
+    feed_seconds: float = 0.25
+    feed_coherence: float = 0.02
+
+
+@dataclass(frozen=True)
+class GuestConfig:
+    """Finds, by GCC-PHAT, a remote guest whose feed reaches the room through a loudspeaker."""
+
+    window_seconds: int = 4  # holds a phrase at the longest lag
+    every_seconds: int = 2  # a call's delay seldom changes
+    highest_hz: int = 4000  # calls carry little above
+    lag_seconds: Pair = (0.06, 0.7)  # no room is as long as the first, and no call as slow
+    peak_over_rms: int = 12  # of all lags; chance stays below
+    head_start_seconds: float = 0.003  # the feed must still come first, as a close microphone does
+    tolerance_seconds: float = 0.02  # a smaller change fits in the window, and needs no new model
+
+
+# ---- Frontend
+
+
+@dataclass(frozen=True)
+class NoiseConfig:
+    """The three estimates of steady noise."""
+
+    # For the features, the floor rises by this factor a step: 2 dB a second, slower than speech.
+    floor_rise: float = 1.03
+    # For close microphones, the minimum of so many spans, which together outlast a phrase.
+    span_short_frames: int = 24
+    spans: int = 5
+    smoothing_short_frames: int = 3  # so that one dip does not set the minimum
+    # For the noise's spatial covariance.
+    memory_frames: int = 100  # enough for a full-rank matrix, and short enough to follow a fan
+    smoothing_bins: int = 17  # so that the gaps between partials do not pass for noise
+    over_minimum: int = 6  # noise scatters this far over its lowest level
+    minimum_updates: int = 12  # that the lowest level is taken of, about one a second
+
+
+@dataclass(frozen=True)
+class WpeConfig:
+    """Weighted prediction error dereverberation."""
+
+    highest_hz: int = 8000  # the air absorbs the tail above
+    memory_seconds: int = 30  # the room changes slowly
+    young_seconds: int = 5  # the first frames are weighted anew at each solve until then
+    # The next solve is due when the sound heard has grown by the factor, or by the seconds.
+    solve_growth: float = 1.25
+    solve_seconds: int = 3
+    least_variance_share: float = 0.1  # of a point's power, so that no point dominates the fit
+    ridge: float = 1e-4  # of the diagonal, for single precision
+    young_ridge: float = 0.03  # added, over the age squared, since few frames overfit
+    noise_weight: int = 3  # in a point's variance, since points near the noise teach little
+    # The prediction is scaled by its success on unseen frames, over this time and these bins.
+    validation_seconds: int = 4
+    validation_bins: int = 15
+    validation_boost: float = 1.6  # each fit is better than the one before, which was validated
+    music_pause_seconds: int = 1  # of held notes, which is longer than a drawn-out vowel
+    dry_share_ramp: Pair = (0.004, 0.015)  # the past predicts about this much even of dry speech
+    held_share_ramp: Pair = (0.45, 0.7)  # no room's tail is this much of the power; a note is
+
+
+# ---- Features
+
+
+@dataclass(frozen=True)
+class MusicConfig:
+    """Tells music from speech by the correlation of spectral peaks over time."""
+
+    lag_seconds: float = 0.25  # the partials of speech have moved by then, and a note's have not
+    span_seconds: Pair = (2.5, 8)  # for held notes, and for music, which a humming pause is not
+    partial_hz: int = 60  # the width against which a partial stands out
+    highest_hz: int = 3000  # partials blur above
+    correlation: float = 0.31  # speech stays under 0.28, and an ensemble above 0.35
+
+
+@dataclass(frozen=True)
+class OnsetConfig:
+    """Picks the points that are mostly direct sound (the precedence effect)."""
+
+    over_recent: int = 2  # the last frames, whose reverberation is still there
+    over_floor: int = 5  # noise scatters this far over its floor
+    # The share of an onset's power that is left 48 ms later. A click has gone by then.
+    lasting_share_ramp: Pair = (0.15, 0.3)
+    embedding_over_floor: int = 15  # quieter frames would describe the noise, not the voice
+
+
+@dataclass(frozen=True)
+class TdoaConfig:
+    """GCC-PHAT, and the scale on which its results are compared."""
+
+    peaks: int = 3  # kept for each pair, since a reflection may outdo the direct sound
+    lesser_peak_distance: int = 4  # the cost of preferring a peak of no height to the highest
+    most_distance: int = 36  # that one pair can add, since a reflection may have fooled it
+    long_lag_gain: float = 2.2  # the most that makes up for the window's taper at long lags
+    # An aperture is the time that sound takes between two microphones. Beyond a metre, spacing
+    # no longer widens the delays that a head can make.
+    aperture_seconds: Pair = (2e-5, 3e-3)
+    first_aperture_seconds: float = 3e-4  # 10 cm, a usual array, until it has been measured
+    remeasure_growth: float = 1.05  # of the reverberant points heard; less would change nothing
+    diffuse_share: float = 0.85  # of a reverberant tail; the rest is the microphones' own noise
+    # One unit of delay is this share of the aperture, about eight degrees, plus the resolution.
+    unit_aperture_share: float = 0.1
+    resolution_seconds: float = 6e-6
+    # One unit of level at these apertures. Only coincident microphones hear the same reflections.
+    level_aperture_seconds: tuple[float, ...] = (6e-5, 2e-4, 2e-3)
+    level_unit_db: tuple[float, ...] = (0.75, 1.2, 1.8)
+
+
+@dataclass(frozen=True)
+class VoicingConfig:
+    """Voice activity detection by a harmonic comb."""
+
+    pitch_hz: Pair = (70, 400)  # from a low man's to a child's
+    pitches: int = 120  # 1.5% apart, so that the tenth partial still fits
+    glide_pitches: int = 9  # the range that a voice may cover in a short frame
+    match_ramp: Pair = (0.08, 0.14)  # clatter and rustle stay under the first
+    # The comb's weight is 0, 1, 1 and 0 here. Partials are strongest and sharpest in between.
+    weight_hz: tuple[float, ...] = (50, 100, 700, 2000)
+    envelope_bins: int = 21  # wider than the spacing of any voice's partials
+    floor_weight: int = 3  # added to the spectrum, so that noise shows no ripple
+
+
+@dataclass(frozen=True)
+class SignatureConfig:
+    """The fine spatial signature."""
+
+    smoothing_bins: int = 9  # so that the whitening says little of any one seat
+    loading: float = 0.003  # keeps the whitening of nearly equal channels bounded
+    survey_points: int = 160  # a bin; then the whitening is fixed, as all signatures depend on it
+    over_last: float = 0.5  # the share of the last step's power that is taken for reverberation
+    over_floor: int = 6  # long frames of noise scatter this far over their floor
+    reverb_channels: int = 4  # more would cost memory, and tell no more
+    shrinkage: float = 0.7  # a bin's weight at which its mean counts half, since few are noisy
+
+
+# ---- Diarization
+
+
+@dataclass(frozen=True)
+class TrackletConfig:
+    """Links observations from one place into tracklets."""
+
+    # Onset points that agree on a TDOA: chance gives the first, and a clear syllable the second.
+    least_points: int = 4
+    full_points: int = 15
+    gate_distance: float = 2.5  # from a full observation to its tracklet, within a head's sway
+    gap_steps: int = 10  # a longer pause may be a change of speaker
+    longest_steps: int = 24  # short tracklets stay pure, and clustering joins them anyway
+    # A tracklet with fewer voiced observations, or fewer in all, is a noise or an error.
+    least_voiced_observations: float = 0.35
+    least_observations: float = 1.5
+    end_observations: float = 2.5  # that place each of its ends, to follow somebody who walks
+    trail_steps: int = 3  # after an onset, which are taken for the same voice
+    overlap_weight: float = 0.3  # in the embedding, while another tracklet is active too
+    summary_observations: int = 300  # the memory of a speaker's summary, about a minute of speech
+
+
+@dataclass(frozen=True)
+class SpeakerModel:
+    """The likelihood ratio that two clusters are one speaker. C gets it as `ss_speaker_model`."""
+
+    prior_nats: float = 1.8  # for needing one speaker fewer
+
+    # Location. The variances of a TDOA, as distances: at once, added after a long rest, and added
+    # for a tracklet of one observation.
+    steady_variance: float = 1
+    lean_variance: float = 2.5
+    observation_variance: float = 1.5
+    lean_seconds: float = 6  # in which a head forgets its posture
+    seats: float = 5  # how much likelier one place is for the same speaker than for anybody
+    # The chance of a TDOA that fits nothing: after a pause, and while still speaking elsewhere.
+    jump_chance: float = 0.005
+    two_places_chance: float = 0.0005
+    # A tracklet counts fully from this share of the observations in its time, which a reflection
+    # never has, and counts half at so many observations.
+    leading_share: float = 0.9
+    fleeting_observations: float = 2
+    same_seat_nats: float = 2.5  # the most that a place can prove, since two may share a direction
+    other_seat_ramp: Pair = (0.6, 1.6)  # the distance of two clusters over the spread within them
+    # Somebody who walks ends a tracklet where the next begins. The gap between the two, and the
+    # distance of their ends over that of their means.
+    unbroken_seconds: Pair = (-0.5, 0.8)
+    walked_ramp: Pair = (0.3, 0.6)
+    turn_nats: float = 0.7  # saved wherever the two clusters would otherwise take turns
+
+    # Voice. The variances of a cepstrum and of the log pitch: between speakers, within one from
+    # place and mood, and of one step.
+    cepstrum_variances: tuple[float, float, float] = (0.11, 0.035, 2.7)
+    pitch_variances: tuple[float, float, float] = (0.04, 0.006, 0.1)
+    pitch_nats: float = 6  # the most that pitch counts against, since it may be an octave off
+    # Laughing changes a voice, so it parts two clusters only while their cosine is below this.
+    same_place_ramp: Pair = (0.65, 0.85)
+
+    # Reverberation signatures, compared by their cosine. From one tracklet to the next:
+    reverb_slope_nats: float = 8  # for a whole unit of cosine
+    reverb_kept_cosine: float = 0.6  # which speaks neither for nor against a head that stayed
+    # The chance that the head has moved enough to change it: at once, and added after a long rest.
+    reverb_change_chance: float = 0.1
+    reverb_rest_chance: float = 0.4
+    reverb_most_nats: float = 8  # against, since a turn of the head changes it all
+    # Between whole clusters, where it can only speak for them:
+    reverb_worth_nats: float = 4  # for a whole unit of cosine
+    reverb_even_cosine: float = 0.65  # which two seats in one direction reach
+    reverb_observations: float = 5  # at which a cluster's signature counts half
+
+
+@dataclass(frozen=True)
+class ClusteringConfig:
+    """Online agglomerative clustering of tracklets."""
+
+    model: SpeakerModel = SpeakerModel()
+    move_nats: float = 10  # to believe in a change of seat; a stream cannot take a merger back
+    # A pair with longer delays is wireless. Its delay may jump while nobody moves, so if this
+    # share of the speech has them, a move costs only the last share of the usual.
+    wireless_seconds: float = 0.003
+    wireless_speech_share: float = 0.25
+    wireless_move_share: float = 0.25
+    horizon_tracklets: int = 120  # scored one by one, at a cost of their square; older are summed
+    recent_tracklets: int = 60  # kept for counting directions, which looks 8 s back
+    rescore_growth: int = 2  # a tracklet that has grown less keeps its speaker
+    restart_seconds: int = 15  # early merges rest on little, so all are made anew this often
+    # The first pass clusters at so many tracklets, and whenever they have grown by the factor.
+    first_tracklets: int = 8
+    tracklet_growth: float = 1.5
+    established_observations: int = 15  # alone, which give a covariance that can part overlaps
+    profile_observations: int = 60  # the latest, which make a signature of the present posture
+    distinct_nats: int = -10  # under which two speakers stay apart once their tracklets are summed
+    distinct_seconds: int = 6  # blind sources that have sounded together so long are never merged
+    saved_age_seconds: int = 60  # a saved speaker counts as last heard then, and so may have leaned
+
+
+@dataclass(frozen=True)
+class LabelConfig:
+    """Decides which clusters are speakers, and which output each has."""
+
+    speaker_observations: int = 10  # voiced; fewer may be a reflection, a laugh or a lean
+    # A stream cannot wait for that, so for a while it tries a smaller cluster.
+    newcomer_observations: int = 3
+    probation_seconds: int = 12
+    # A cluster that is clearly nobody else needs fewer: over 1 plus this a nat, up to the most.
+    clear_discount: float = 0.2
+    most_discount: int = 3
+    same_seat_surcharge: int = 2  # times more, in a larger cluster's seat, as it may be their laugh
+    founding_observations: int = 30  # an output stays with the cluster that has its first ones
+    incumbent_weight: int = 2  # when outputs are short, since a swap costs two tracks
+    first_output_share: float = 0.25  # of a speaker's speech, for the first of two outputs to stay
+    return_share: float = 0.5  # of a cluster that once had an output, to get that one back
+
+
+@dataclass(frozen=True)
+class OverlapConfig:
+    """Detects known speakers under one another."""
+
+    highest_hz: int = 2000  # the partials of two voices are resolved below
+    spacing_hz: int = 8  # finer bins would cost time, and resolve no more
+    # One more source, from all sides, takes reverberation, noises and strangers. Its covariance is
+    # smoothed over this band and these frames, so that it fits no one seat.
+    diffuse_hz: int = 250
+    diffuse_frames: int = 1000
+    own_diffuse_share: float = 0.01  # added to each speaker, whose head will have moved
+    # What is not new in a point: this share of the last frame, and this multiple of the noise.
+    last_share: float = 0.7
+    over_noise: int = 4
+    winning_share: float = 0.4  # of a point's variance; leakage stays below
+    iterations: int = 3  # of the variances, which hardly change after
+
+
+@dataclass(frozen=True)
+class ActivityRule:
+    """From evidence to activity, with smoothing and hangover. C gets it as `ss_activity_rule`."""
+
+    reach: int  # short frames on either side, over which the evidence is averaged
+    threshold: float  # for that mean, in the diarizer's units of evidence
+    share: float  # of everybody's evidence, so that leakage from a loud voice does not count
+    gap: int  # short frames that a turn goes on through
+    lead: int  # short frames added before, for weak consonants
+    tail: int  # and after, for the reverberation
+    instant_share: float = 0.7  # of the threshold, in the frame itself, which keeps edges sharp
+
+
+@dataclass(frozen=True)
+class ActivityConfig:
+    """Who is active. `audible` rules steer the filter, and `speaking` rules give the turns.
+
+    To take somebody for audible costs the others little, while to miss a word costs much. So those
+    rules are the quicker and more generous. Turns instead bridge the pauses within a sentence.
+    """
+
+    context_short_frames: int = 40  # on either side, which covers the rules' reach and gap
+    revisable_short_frames: int = 80  # a tracklet may still change its speaker for so long
+
+    # Arrays. A unit of evidence is one observation, or one newly won point a short frame.
+    array_audible: ActivityRule = ActivityRule(6, 0.5, 0.05, gap=8, lead=2, tail=4)
+    array_speaking: ActivityRule = ActivityRule(8, 0.5, 0.06, gap=20, lead=0, tail=2)
+    voiced_evidence: float = 1.0  # the likeliest speaker gets at least this, so no word is lost
+    voiced_reach_steps: int = 5  # a sound with no voicing this near is a noise
+    # A stale covariance can win the points of somebody who has moved. So overlap evidence is
+    # dropped if it lasts for the second count of steps, with no observation within the first.
+    unobserved_reach_steps: int = 20
+    unobserved_steps: int = 10
+    learning_reach_steps: int = 6  # a speaker is learned only this near to a sure observation
+    enrolled_weight: int = 3  # in each bin of a blind source's signature, which speech soon outdoes
+
+    # Close microphones. Evidence is the share of a track's sound that is its own speaker's.
+    close_audible: ActivityRule = ActivityRule(6, 0.04, 0.03, gap=6, lead=3, tail=6)
+    close_speaking: ActivityRule = ActivityRule(8, 0.08, 0.08, gap=20, lead=1, tail=2)
+    music_evidence: float = 0.06  # held notes pass for noise, so all are audible, but not speaking
+    # Direct feeds have no leakage, so they need no share.
+    feed_speaking: ActivityRule = ActivityRule(8, 0.08, 0, gap=20, lead=1, tail=2)
+
+
+@dataclass(frozen=True)
+class CloseMicVadConfig:
+    """Voice activity on each close microphone, against noise and crosstalk."""
+
+    over_floor: int = 8  # a point of noise seldom exceeds its minimum by more
+    learning_over_floor_db: int = 12  # quieter frames would teach the gains of the noise
+    reverb_kept_share: float = 0.6  # of a point's power, a short frame later
+    over_crosstalk_db: int = 12  # crosstalk scatters widely from point to point
+    least_lead_db: int = -6  # a point further under another track is never the speaker's own
+    chance_share: float = 0.12  # of a track's sound, which passes those tests by chance
+    unvoiced_weight: float = 0.08  # of a breath or a rustle: enough to be kept, but not for a turn
+    voicing_kept_share: float = 0.8  # a short frame later, which bridges a consonant
+
+
+@dataclass(frozen=True)
+class DirectionConfig:
+    """A histogram of the recent tracklets' directions."""
+
+    neighbour_steps: int = 5  # observations this near in time are of one syllable or of two voices
+    # Tracklets under the first are from one direction, and over the second from two.
+    same_distance: int = 3
+    other_distance: int = 5
+    steering_share: float = 0.05  # of the speech; a direction with less may be a reflection
+
+
+# ---- The model
+
+
+@dataclass(frozen=True)
+class BankConfig:
+    """Estimates each source's spatial covariance."""
+
+    update_seconds: int = 1  # a head moves little in less
+    settling_seconds: float = 1.2  # after which it is certain enough who spoke in a frame
+    noise_history_seconds: int = 4  # between the estimates kept for audio that is rendered late
+    loading: float = 3e-5  # of the diagonal, for single precision
+    young_frames: int = 24  # a source with fewer is learned at once, also from overlaps
+    guess_frames: int = 8  # in which the first guess fades by e
+    # A point's weight starts at this multiple of the noise, has a least value, and is even up to
+    # the last multiple. Above, it grows with the amplitude, so that no one shout decides.
+    over_noise: int = 3
+    least_weight: float = 0.05
+    even_over_noise: int = 10
+    overlap_weight: float = 0.2  # of a dominated point in an overlap, which holds some of another
+    overlap_passes: int = 2  # for a young source, whose masks improve with its first estimate
+    overlap_iterations: int = 2  # of the variances; a mask needs no more
+    # A head moves, so a frame's weight falls by e in the first, and is dropped after the second.
+    posture_seconds: float = 2.5
+    posture_reach_seconds: int = 7
+    past_weight: float = 0.1  # that every frame keeps, to fill the rank that few frames lack
+    # Close microphones. Frames with a muted track serve only until there are better ones.
+    muted_weight: float = 0.01
+    peak_kept_share: float = 0.7  # of the level against which a track is muted, at each update
+
+
+@dataclass(frozen=True)
+class GainConfig:
+    """Tracks the gains of close microphones, and the crosstalk between them."""
+
+    muted_db: int = 40  # a track this far under the loudest is muted or gated
+    phase_kept_share: float = 0.8  # of the cross-spectrum a short frame later, within one turn
+    clear_peak: float = 0.3  # of GCC-PHAT, which chance does not reach
+    # A track that a sound reaches earlier by the first surely owns it. The second is the usual.
+    head_start_seconds: float = 0.0003
+    usual_head_start_seconds: float = 0.002
+    latency_rate: float = 0.2  # a short frame, so that a wireless delay is learned within a word
+    clear_lead_db: int = 4  # a track that is louder by this gets a whole vote
+    majority_votes: float = 0.9  # of three; with less the cues disagree, and nothing is learned
+    first_crosstalk_db: int = -12  # usual at a table
+    crosstalk_db: Pair = (-40, -5)  # the range of real setups
+    gain_rate: float = 0.3  # of the error, a short frame
+    # Unequal limits on a step settle on a low quantile, which overlapping speech does not raise.
+    gain_step_db: Pair = (-1.0, 0.5)
+    gross_db: int = 12  # a track that is so much quieter than expected is followed at once
+    crosstalk_rate: float = 0.15  # of a step; seats change more slowly than gains
+    # A change in crosstalk of this size and length is taken for a turned knob.
+    knob_db: int = 4
+    knob_frames: int = 6
+    knob_over_noise: int = 1000  # so that even the crosstalk is clear of the noise
+    most_knob_db: int = 20  # more is a mute, which must not be learned
+
+
+@dataclass(frozen=True)
+class CrosstalkConfig:
+    """Decides which close microphones hear other speakers, and how much to take from them."""
+
+    band_hz: tuple[int, int] = (300, 3000)  # where speech is coherent between tracks
+    # Crosstalk must be this coherent, plus the frames over those heard, for the bias of few frames.
+    least_coherence: float = 0.2
+    chance_frames: int = 6
+    clear_lead_db: int = 8  # of a speaker on their own track, which unequal gains seldom undo
+    gated_db: int = 25  # noise levels that differ by more say nothing of the gains
+    counted_frames: int = 4  # a speaker with fewer has only made a noise
+    known_frames: int = 16  # with fewer, a speaker's spectrum is taken from the others
+    silent_activity: float = 0.1  # so that a missed word gets through, if nobody else explains it
+    unknown_share: float = 0.1  # of a track, taken for noise while crosstalk is unknown
+    # For the ducker: the crosstalk that the FIR filters leave, and the noise that it lets through.
+    left_share: float = 0.6
+    over_noise: int = 3
+
+
+@dataclass(frozen=True)
+class WienerConfig:
+    """The multichannel Wiener filter, and the FIR filters that are fitted to it."""
+
+    iterations: int = 3  # of the variances, when the activity is known
+    blind_iterations: int = 5  # when all sources are active, which starts further off
+    blind_loading: float = 1e-3  # of the diagonal; masks leave covariances nearly singular
+    rumble_over_voice: int = 3  # more under `lowest_hz` is a thump or a hum, and nobody's voice
+    short_window_seconds: float = 0.16  # fewer sources share a point, if they outnumber microphones
+    spectrum_bins: int = 64  # smoothing, since a fixed filter must suit partials at any pitch
+    least_spectrum_share: float = 0.05  # kept of a source's power when the noise is subtracted
+    spread_share: float = 0.15  # the next note or vowel may fall between the partials heard so far
+    # FIR filters are dear. They are fitted again when a source has been heard this much longer.
+    refit_growth: float = 1.5
+    refit_seconds: int = 6
+
+
+# ---- Blind separation
+
+
+@dataclass(frozen=True)
+class CounterConfig:
+    """Decides when sources sound at once that were never heard alone, and how many."""
+
+    window_seconds: int = 8  # of a trial separation, which needs some phrases
+    joining_seconds: float = 1.5  # searched for an awaited source that has just joined in
+    gap_seconds: int = 2  # of faults or digital silence, which no trial spans
+    notice_seconds: int = 5  # about as long as it takes to notice that the sound has changed
+    # A trial's density. Talkers at once give 0.15 to 0.5, and one alone mostly less than the last.
+    music_density: float = 0.125
+    assumed_density: float = 0.09
+    lone_density: float = 0.07
+    # The alternation of directions, and its product with the density. Somebody who walks gives up
+    # to 0.2 and 0.04. Lively turns reach the first, so a stream, which cannot undo, needs the last.
+    alternation: float = 0.22
+    alternation_density: float = 0.045
+    proving_alternation: float = 0.3
+    kept_alternation_share: float = 0.8  # of the first, on which dense sound goes on: hysteresis
+    haste_seconds: float = 1.0  # a window this short doubles the density needed, for its scatter
+    # A further source needs this score: its row's own modulation, plus its direction's share.
+    further_score: float = 0.37
+    no_row_score: float = 0.17  # stands in for a row where the microphones have run out
+    kept_score_share: float = 0.95  # of that score, on which a source that was counted stays
+    kept_trial_share: float = 0.9  # of the earlier trials' weight, at each new one
+    # Between trials: this share of the sound heard, within limits, since trials are dear.
+    wait_share: float = 0.3
+    wait_seconds: Pair = (0.5, 6)
+    sure_wait_seconds: int = 2  # the least, once only the end of the dense sound is to be found
+    # Dense sound outlasts lone sound as long as it has lasted itself, up to these seconds, times
+    # the first factor. With a given count, more sources are expected, so the second applies.
+    patience_seconds: int = 10
+    patience_factors: Pair = (0.5, 2)
+    brief_seconds: int = 25  # a first pass drops shorter dense sound, if it has found speakers
+    # Blind sources are matched to known speakers until their order has settled, and are then
+    # enrolled as speakers this often, which follows the model at little cost.
+    unsettled_seconds: int = 6
+    enrol_seconds: int = 2
+
+
+@dataclass(frozen=True)
+class TrialConfig:
+    """The quick ILRMA by which sources are counted."""
+
+    lowest_bin: int = 16  # 125 Hz; the rumble below has no direction
+    most_rows: int = 4  # more would cost time, and hold only noise
+    bases: int = 2  # few, so that one row cannot model two voices
+    iterations: tuple[int, int, int] = (2, 12, 3)  # of the bases, of all, and after aligning
+    stretch_frames: int = 16  # a second, too short for turn-taking to pass for two sources
+    lag_frames: int = 3  # by which a reflection may follow its source
+    compression: float = 0.35  # the exponent of power, near that of loudness
+    quantile: float = 0.6  # of the stretches; sources that overlap in fewer are taking turns
+    sounding_share: float = 0.3  # of the loudest frame; quieter ones at either end are left out
+    loud_share: float = 0.15  # of a loud stretch's modulation; a stretch with less is a pause
+    lasting_share: float = 0.15  # of a sound's modulation that lasts a frame; noise has less
+
+
+@dataclass(frozen=True)
+class WindowConfig:
+    """The sliding window of frames."""
+
+    stride: int = 2  # frames that overlap by half tell nine tenths as much as by three quarters
+    quiet_penalty: int = 3  # quiet frames get a third of the room that a source gets
+    least_quiet_frames: int = 24  # enough to model the noise
+    burst_over_median: int = 3  # in amplitude; a louder frame counts no more than that
+    ignored_share: float = 1e-5  # of the energy, which may lie above the band that is learned
+    # Added to each bin's covariance, and more with fewer frames a channel than the second, where a
+    # row of W could cancel some of them outright.
+    noise_floor_share: float = 1e-5
+    ample_frames: int = 60
+    # The likelihood counts all bins alike, but the loud ones are those that must come out right.
+    loudness_exponent: float = 0.35
+    # A frame is quiet below this share of the peak of so many seconds, as a tail is, or if the
+    # level varies by less than the last factor, as steady noise does.
+    tail_share: float = 0.12
+    peak_seconds: int = 2
+    steady_range: float = 1.1
+    # So is one within the first factor of the recent minimum, and under the second of the median.
+    floor_factors: Pair = (1.15, 0.5)
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How much work ILRMA and FastMNMF get."""
+
+    ilrma: tuple[int, int]  # iterations of a pass, without and with a restart
+    fastmnmf: tuple[int, int]
+    young_seconds: float  # under which a model gets more iterations, since it changes most
+    every_frame_seconds: float  # under which it has too few frames to skip any
+    patience: float  # scales the time from one update to the next
+    refining_restarts: tuple[bool, ...]  # the passes before offline use: whether each restarts
+    refining_effort: float  # scales their iterations
+
+
+@dataclass(frozen=True)
+class BlindConfig:
+    """ILRMA and regularized FastMNMF. Ages are seconds of sound since the start or a move."""
+
+    # Two rows settle within a few iterations, and a wrong start is rare. More rows that get too
+    # few can lose a source for good, and so can held notes, or a source that moves.
+    brisk: Pace = Pace((1, 8), (3, 5), 2, 3, 1.5, (False, False), 4)
+    thorough: Pace = Pace((2, 10), (4, 6), 8, 15, 1, (True, False, False), 5)
+    prior_weights: Pair = (0.1, 0.001)  # λ, annealed over a pass as in the paper, for unit rows
+    rendering_iterations: int = 10  # of the activations of frames that are rendered
+    admitting_iterations: int = 4  # of those that enter the window, where updates go on
+    # A start from known directions: the loading of the mixture's covariance, and of the
+    # constraints, since real waves are not plane.
+    steering_loading: float = 0.03
+    steering_slack: float = 0.01
+
+    update_age_ratio: int = 6  # an update is due after the model's age over this
+    young_effort: int = 3  # the most that scales a young model's iterations, which cost little
+    cold_age: float = 1.5  # a W fitted to fewer frames is a worse start than none
+    steered_age: int = 3  # until then, restarts take W from the directions
+    confident_age: int = 2  # live filters fade in until then, as a young model suits only its past
+    watchful_age: int = 3  # a younger model changes too much for a move to show
+    # Old bases would keep W where it is, so they are drawn anew as the age grows, up to a limit.
+    restart_growth: float = 1.5
+    restart_age: int = 10
+    # Swapped bands are searched for after this share of the age, or at most these seconds.
+    search_share: float = 0.3
+    search_seconds: int = 4
+    anchored_age: int = 4  # the first models after a move cannot say which output is whose
+    takeover_seconds: float = 2.5  # of every source, before a loaded model is replaced
+    absent_share: float = 0.06  # a source that owns less of the window has not sounded yet
+    outdated_share: float = 0.02  # a frame that holds more of a source that has moved is dropped
+
+    # Drift is how far an update turns Q, from 0 to 1. Still sources end under the first, and are
+    # soon under the second; walking ones reach 0.3.
+    settled_drift: float = 0.005
+    moving_drift: float = 0.03
+    # A settled model waits longer by this factor each time, up to a share of its age or a limit.
+    rest_growth: float = 1.5
+    rest_share: float = 0.2
+    longest_rest_seconds: int = 10
+    music_age: int = 30  # until then new notes keep bringing new bins, so there is no rest
+    filter_inertia: float = 0.4  # share of the old FIR filters, which averages out wavering bins
+    # In the background, the iterations are scaled to take this share of a core, within a limit.
+    load_share: float = 0.6
+    least_effort: float = 0.2
+
+
+@dataclass(frozen=True)
+class CacgmmConfig:
+    """The complex angular central Gaussian mixture model that refines the blind covariances."""
+
+    rounds: int = 1  # of searching and then refining the bins' order, for a new start
+    em_steps: int = 2  # after each alignment; more overfit a short window
+    wide_band_share: float = 0.3  # of a source's prior; the rest is from the nearest bins
+    least_prior: float = 1e-3  # so that no source is ruled out of a point
+    activity_weight: int = 2  # against delays in aligning, since masks show activity more clearly
+    new_start_margin: float = 0.05  # in merit, so that chance does not trade solutions
+
+
+@dataclass(frozen=True)
+class ChangeConfig:
+    """A CUSUM test for a source that has moved or joined."""
+
+    stretch_seconds: float = 0.7  # a few syllables, in which leakage of random phase cancels
+    highest_hz: int = 4000  # speech has little above
+    # Steady speech shows a conflict of about 0.001, held notes up to 0.009, a change of seat 0.03.
+    usual_conflict: float = 0.003
+    threshold: float = 0.008
+    searched_stretches: int = 5  # for the time of a change, which takes a few to show
+    pure_share: float = 0.99  # of a point on one output, which a source that stayed still reaches
+    reference_age: float = 1.5  # a Q this much older has not begun to follow the change
+
+
+@dataclass(frozen=True)
+class ConfidenceConfig:
+    """How far a blind model is trusted."""
+
+    # The correlation of the outputs' envelopes. Separated speech and music stay under the first,
+    # and talkers side by side reach the second.
+    correlation_ramp: Pair = (0.3, 0.48)
+    highest_hz: int = 4000  # speech has little above
+    stride_bins: int = 3  # neighbouring bins tell the same
+    loudness_exponent: float = 0.35  # of power, so that no one partial decides
+    warning_confidence: float = 0.5  # under which the outputs are mostly the mixture
+
+
+# ---- Presets
+
+
+@dataclass(frozen=True)
+class Config:
+    mode: ModeConfig
+    stream: StreamConfig = StreamConfig()
+    faults: FaultConfig = FaultConfig()
+    channels: ChannelConfig = ChannelConfig()
+    guest: GuestConfig = GuestConfig()
+    noise: NoiseConfig = NoiseConfig()
+    wpe: WpeConfig = WpeConfig()
+    music: MusicConfig = MusicConfig()
+    onsets: OnsetConfig = OnsetConfig()
+    tdoa: TdoaConfig = TdoaConfig()
+    voicing: VoicingConfig = VoicingConfig()
+    signature: SignatureConfig = SignatureConfig()
+    tracklets: TrackletConfig = TrackletConfig()
+    clustering: ClusteringConfig = ClusteringConfig()
+    labels: LabelConfig = LabelConfig()
+    overlap: OverlapConfig = OverlapConfig()
+    activity: ActivityConfig = ActivityConfig()
+    close_mic_vad: CloseMicVadConfig = CloseMicVadConfig()
+    directions: DirectionConfig = DirectionConfig()
+    bank: BankConfig = BankConfig()
+    gains: GainConfig = GainConfig()
+    crosstalk: CrosstalkConfig = CrosstalkConfig()
+    wiener: WienerConfig = WienerConfig()
+    counter: CounterConfig = CounterConfig()
+    trial: TrialConfig = TrialConfig()
+    window: WindowConfig = WindowConfig()
+    blind: BlindConfig = BlindConfig()
+    cacgmm: CacgmmConfig = CacgmmConfig()
+    change: ChangeConfig = ChangeConfig()
+    confidence: ConfidenceConfig = ConfidenceConfig()
+
+
+PRESETS = {
+    "live": Config(
+        ModeConfig(
+            latency_seconds=0.016,
+            window_seconds=0.256,
+            memory_seconds=15,
+            update_seconds=(0.128, 1),
+            bases=12,
+            alert_tick_seconds=0.13,
+            calm_tick_seconds=0.33,
+        ),
+        # A moving head can pass for a knob, which costs fixed filters more than the Wiener filter.
+        gains=GainConfig(knob_db=7, knob_frames=10),
+    ),
+    "block": Config(
+        ModeConfig(
+            latency_seconds=1,
+            window_seconds=0.256,
+            memory_seconds=15,
+            update_seconds=(0.256, 0.5),
+            bases=12,
+            alert_tick_seconds=0.13,
+            calm_tick_seconds=0.52,
+        )
+    ),
+    "file": Config(
+        ModeConfig(
+            latency_seconds=30,
+            window_seconds=0.384,
+            memory_seconds=30,
+            update_seconds=(0.75, 2),
+            bases=20,
+            alert_tick_seconds=0.52,
+            calm_tick_seconds=0.52,
+            offline=True,
+        ),
+        cacgmm=CacgmmConfig(rounds=2),
+        # Updates are rare, so new notes look more like a move, and there is time to make sure.
+        change=ChangeConfig(threshold=0.024),
+    ),
+}
+
+
+def for_first_pass(config: Config) -> Config:
+    """Nothing has been played yet, so a wrong decision can be undone, and needs less proof."""
+    return replace(
+        config,
+        clustering=replace(config.clustering, move_nats=6, horizon_tracklets=240),
+        counter=replace(config.counter, proving_alternation=config.counter.alternation),
+    )

@@ -1,0 +1,135 @@
+"""Decides which clusters are speakers, and gives each the same output from one time to the next."""
+
+from collections.abc import Sequence, Set
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.speakers import Clusters
+from .._config import LabelConfig
+from ..frontend._framing import STEPS_A_SECOND
+from ._tracklets import Tracklet
+
+NOBODY = -1
+
+
+@dataclass(eq=False)
+class Member:
+    """A tracklet, and what the clustering has made of it. Only `SpeakerClustering` changes one."""
+
+    tracklet: Tracklet
+    output: int = NOBODY
+    sure: bool = False  # or the output is only that of the likeliest speaker
+    first_output: int = NOBODY  # the first that it surely had
+    cluster: int = NOBODY
+    scored_weight: float = 0  # the tracklet's weight when it was last clustered
+    overlapped: bool = False  # by dense sound, so that it is no proof of a speaker
+
+
+class Labels(NamedTuple):
+    outputs: list[int]  # of each cluster
+    sure: list[bool]
+    merged: list[tuple[int, int]]  # outputs that have no speaker left, and where theirs went
+    returned: list[int]  # outputs that a speaker has got back after a wrong merger
+    outnumbered: bool  # whether there are more speakers than outputs
+
+
+class LabelAssigner:
+    """`pinned` outputs are those of saved speakers. In a first pass, nothing is played yet."""
+
+    def __init__(
+        self, config: LabelConfig, outputs: int, pinned: Set[int], first_pass: bool
+    ) -> None:
+        self._config, self._outputs, self._first_pass = config, outputs, first_pass
+        self._pinned, self._used = pinned, set(pinned)
+
+    def mark_used(self, output: int) -> None:
+        self._used.add(output)
+
+    def assign(
+        self, members: Sequence[Member], clusters: Clusters, in_use: Set[int], now: int
+    ) -> Labels:
+        """`members` are in the order of their starts, and hold the labels that they had so far.
+        `in_use` are the outputs that have a speaker, and `now` is the present step."""
+        config, of, scores = self._config, clusters.members, clusters.scores
+        masses = np.array([1e-3 if m.overlapped else m.tracklet.voiced for m in members])
+        masses = masses * clusters.dominance
+        sizes = np.bincount(of, masses)
+        # The speech of each cluster that each output has had. A last column is for none.
+        held, first_held = np.zeros((2, len(scores), self._outputs + 1))
+        holders = np.array([m.output if m.sure else NOBODY for m in members])
+        np.add.at(held, (of, holders), masses)
+        np.add.at(first_held, (of, np.array([m.first_output for m in members])), masses)
+        founders = {n: self._founder(of, (holders == n) * masses) for n in sorted(in_use)}
+        incumbent = np.bincount(np.array(list(founders.values()), int), minlength=len(scores)) > 0
+        least = self._least_sizes(members, clusters, sizes, incumbent, now)
+        merits = sizes * np.where(incumbent, config.incumbent_weight, 1)
+        speakers = self._choose(sizes > least, merits, scores)
+
+        given, returned = {}, []
+        for cluster in speakers:
+            if own := [output for output, founder in founders.items() if founder == cluster]:
+                enough = config.first_output_share * held[cluster, own].max()
+                ranks = {n: (n not in self._pinned, held[cluster, n] < enough) for n in own}
+                given[cluster] = min(own, key=ranks.__getitem__)
+        for cluster in sorted(set(speakers) - given.keys(), key=of.tolist().index):
+            earlier = first_held[cluster] / sizes[cluster] >= config.return_share
+            given[cluster] = output = self._free_output(set(given.values()), earlier)
+            returned += [output] * bool(earlier[output])
+            self._used.add(output)
+
+        likeliest = np.array(speakers)[scores[:, speakers].argmax(axis=1)].tolist()
+        outputs = [given.get(cluster, given[other]) for cluster, other in enumerate(likeliest)]
+        large = sizes > config.speaker_observations
+        return Labels(
+            outputs,
+            [cluster in given or bool(large[cluster]) for cluster in range(len(scores))],
+            [(n, outputs[founders[n]]) for n in founders.keys() - set(given.values())],
+            returned,
+            int((large & (sizes > least)).sum()) > self._outputs,
+        )
+
+    def _founder(self, clusters: np.ndarray, masses: np.ndarray) -> int:
+        """The cluster that holds the most of an output's earliest speech."""
+        earliness = np.exp(-(masses.cumsum() - masses) / self._config.founding_observations)
+        return int(np.bincount(clusters, masses * earliness).argmax())
+
+    def _least_sizes(
+        self,
+        members: Sequence[Member],
+        clusters: Clusters,
+        sizes: np.ndarray,
+        incumbent: np.ndarray,
+        now: int,
+    ) -> np.ndarray:
+        """The voiced observations that each cluster needs to count as a speaker."""
+        config, latest = self._config, np.zeros(len(sizes))
+        np.maximum.at(latest, clusters.members, [member.tracklet.end for member in members])
+        recent = latest > now - config.probation_seconds * STEPS_A_SECOND
+        on_probation = recent & (not self._first_pass)
+        newcomer = config.newcomer_observations * ~incumbent
+        least = np.where(on_probation, newcomer, config.speaker_observations)
+        larger = sizes > sizes[:, None]
+        likeness = np.where(larger, clusters.scores, -np.inf).max(axis=1)
+        elsewhere = np.where(larger, clusters.moved, 1).min(axis=1)
+        discount = np.clip(-config.clear_discount * likeness, 0, config.most_discount)
+        return np.asarray(
+            least * (1 + config.same_seat_surcharge * (1 - elsewhere)) / (1 + discount)
+        )
+
+    def _choose(self, qualified: np.ndarray, merits: np.ndarray, scores: np.ndarray) -> list[int]:
+        """The clusters that get an output. If those are short, the one that is smallest, or most
+        like a larger one, gives way."""
+        speakers = np.flatnonzero(qualified).tolist() or [int(merits.argmax())]
+        while len(speakers) > self._outputs:
+            among, worth = scores[np.ix_(speakers, speakers)], merits[speakers]
+            to_larger = np.where(worth >= worth[:, None], among, -np.inf).max(axis=1)
+            speakers.pop(int(np.minimum(-to_larger, worth).argmin()))
+        return speakers
+
+    def _free_output(self, taken: Set[int], earlier: np.ndarray) -> int:
+        """One that the cluster had `earlier`, or else one on which nobody has been played."""
+        played = set() if self._first_pass else self._used
+        free = set(range(self._outputs)) - taken
+        return min(free, key=lambda n: (not earlier[n], n in played, n))

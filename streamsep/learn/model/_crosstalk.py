@@ -1,0 +1,48 @@
+"""Finds the close microphones that hear other speakers. Only those are processed."""
+
+import numpy as np
+
+from .._sizes import Sizes
+from ._covariance import Sources, SpatialCovariance
+
+
+class CrosstalkDetector:
+    """A track that has once shown crosstalk keeps that verdict."""
+
+    def __init__(self, sizes: Sizes, eligible: list[int], known: np.ndarray | None) -> None:
+        self._config = sizes.config.crosstalk
+        self._band = slice(*(hertz * sizes.size // sizes.rate for hertz in self._config.band_hz))
+        self._eligible = np.isin(range(sizes.channels), eligible)
+        self._found = np.zeros(sizes.channels, bool) if known is None else known
+        self._examined: tuple[SpatialCovariance, ...] = ()
+
+    def update(self, sources: Sources) -> np.ndarray:
+        """Returns a mask of the tracks. Source n is the speaker at track n."""
+        config, covariances = self._config, tuple(sources.covariances.values())
+        if any(new is not old for new, old in zip(covariances, self._examined, strict=False)):
+            foreign = self._is_foreign(covariances, sources.noise)
+            for own, covariance in enumerate(covariances):
+                matrix = covariance.matrix[:, :, self._band]
+                levels = np.einsum("mmi->mi", matrix)
+                coherence = (matrix[own] ** 2 + matrix[:, own] ** 2) / (levels * levels[own])
+                needed = config.least_coherence + config.chance_frames / (covariance.frames + 1e-9)
+                self._found = self._found | (coherence.mean(axis=1) > needed) & foreign[own]
+        self._found, self._examined = self._found & self._eligible, covariances
+        return self._found
+
+    def _is_foreign(
+        self, covariances: tuple[SpatialCovariance, ...], noise: np.ndarray
+    ) -> np.ndarray:
+        """(sources, tracks): whether the source is surely not that track's own speaker."""
+
+        def decibels(matrix: np.ndarray) -> np.ndarray:
+            powers = np.einsum("mmi->mi", matrix)[:, self._band]
+            return np.asarray(10 * np.log10(powers + 1e-30).mean(axis=1))
+
+        config, clear = self._config, self._config.clear_lead_db
+        levels, floors = np.array([decibels(c.matrix) for c in covariances]), decibels(noise)
+        leads, noisier = levels.diagonal()[:, None] - levels, floors[:, None] - floors
+        # Unequal gains shift a lead. They shift the noise alike, and cancel in a pair's two leads.
+        by_noise = (leads - noisier > clear / 2) & (np.abs(noisier) < config.gated_db)
+        spoken = np.array([covariance.frames > config.chance_frames for covariance in covariances])
+        return np.asarray((leads > clear) | by_noise | (spoken & (leads + leads.T > clear)))

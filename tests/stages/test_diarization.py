@@ -1,0 +1,168 @@
+"""Each stage of diarization recovers the speakers, seats and turns of a made-up input."""
+
+import numpy as np
+import pytest
+from support import RATE, batches, mixed, podcast, reader, sizes_for, talker, turn_taking
+
+from streamsep._core.speakers import EMBEDDING_SIZE
+from streamsep._simulation import voice
+from streamsep.learn._config import PRESETS, for_first_pass
+from streamsep.learn._first_pass import FirstPass
+from streamsep.learn.diarize._close_mic_vad import CloseMicVad
+from streamsep.learn.diarize._clustering import SpeakerClustering
+from streamsep.learn.diarize._diarization import Merger
+from streamsep.learn.diarize._overlap import OverlapDetector
+from streamsep.learn.diarize._scoring import SpeakerScorer
+from streamsep.learn.diarize._tracklets import Tracklet, TrackletBuilder
+from streamsep.learn.diarize._turns import TurnList
+from streamsep.learn.features._extractor import FeatureExtractor
+from streamsep.learn.features._tdoa import TdoaEstimator
+from streamsep.learn.frontend._framing import STEP_SECONDS, short_frame_length
+from streamsep.learn.model._bank import SourceBank
+from streamsep.learn.model._covariance import SpatialCovariance
+
+CONFIG = PRESETS["block"]
+
+
+def observed(mix, sizes):
+    """The extractor, and its observations batch by batch."""
+    extractor = FeatureExtractor(sizes.config, RATE, sizes.channels, reader(mix))
+    given = ((b.positions[0] - sizes.size, b.positions, b.healthy) for b in batches(mix, sizes))
+    return extractor, (extractor.update(*each) for each in given)
+
+
+def clustered(mix, sizes):
+    extractor, observations = observed(mix, sizes)
+    clustering = SpeakerClustering(sizes, extractor.metric, extractor.whitening)
+    for seen in observations:
+        clustering.update(seen)
+    return clustering
+
+
+def delayed(*turns):
+    """Two microphones in a free field. A turn is its seconds, the delay in samples, and a pitch."""
+    rng = np.random.default_rng(0)
+    dry = [(voice(rng, RATE, seconds * RATE, pitch), delay) for seconds, delay, pitch in turns]
+    audio = np.concatenate([np.column_stack([x, np.roll(x, delay)]) for x, delay in dry])
+    return audio + rng.normal(0, 0.01, audio.shape)
+
+
+def right_share(diarization, speaking):
+    """Of the observations of lone speech, those that went to the speaker's own output."""
+    weights = diarization.read(0, diarization.steps, speaking.shape[1])[0]
+    truth = speaking[
+        ((np.arange(len(weights)) + 0.5) * STEP_SECONDS * RATE)
+        .astype(int)
+        .clip(0, len(speaking) - 1)
+    ]
+    lone = truth.sum(axis=1) == 1
+    assert weights[lone].sum() > 50
+    return (weights * truth)[lone].sum() / weights[lone].sum()
+
+
+def test_each_tracklet_has_one_speakers_tdoa():
+    builder, tracklets = TrackletBuilder(CONFIG.tracklets), set()
+    for observations in observed(delayed((3, 2, 120), (3, -1, 200)), sizes_for(2))[1]:
+        for seen in observations:
+            tracklets.update(builder.update(seen))
+    assert len(tracklets) >= 4
+    for tracklet in tracklets:
+        middle = (tracklet.start + tracklet.end) / 2 * STEP_SECONDS
+        assert tracklet.tdoa[0] * RATE == pytest.approx(2 if middle < 3 else -1, abs=0.1)
+
+
+def test_tracklets_are_merged_by_their_seats_unless_kept_apart():
+    seats, tracklets = np.tile([0, 1, 2], 5), []
+    reverbs = np.random.default_rng(0).standard_normal((3, 500), np.float32)
+    scorer = SpeakerScorer(for_first_pass(CONFIG).clustering)
+    metric = TdoaEstimator(CONFIG.tdoa, 2).metric
+    for n, seat in enumerate(seats):
+        tdoa = np.array([3e-4 * (seat - 1), 0, 0])
+        parts = tdoa, np.zeros(EMBEDDING_SIZE), reverbs[seat], np.zeros(1), np.zeros(1)
+        tracklets.append(Tracklet(40 * n, 40 * n + 20, *parts, weight=8, voiced=8))
+        found = scorer.cluster(tracklets, metric, range(len(tracklets)), [])
+    assert found.members.tolist() == seats.tolist()
+    assert (found.scores < 0).all() and (found.moved.round() == 1 - np.eye(3)).all()
+    members = scorer.cluster(tracklets, metric, range(len(tracklets)), [(0, 12)]).members
+    assert members[0] != members[12]
+
+
+def test_online_clustering_finds_the_speakers_in_their_order():
+    mix, _, speaking = turn_taking(20)
+    clustering = clustered(mix, sizes_for(4))
+    diarization = clustering.diarization()
+    assert set(diarization.profiles) == clustering.established(len(mix)) == {0, 1, 2}
+    assert right_share(diarization, speaking) > 0.95 and not diarization.outnumbered
+
+
+def test_a_diarization_does_not_change_once_it_is_returned():
+    clustering = clustered(turn_taking(20)[0], sizes_for(4))
+    before = clustering.diarization()
+    labels = before.read(0, before.steps, 3)[0]
+    clustering.merge(2, 0)
+    assert set(before.profiles) == {0, 1, 2} and not before.mergers
+    np.testing.assert_array_equal(before.read(0, before.steps, 3)[0], labels)
+    after = clustering.diarization().read(0, before.steps, 3)[0]
+    np.testing.assert_array_equal(after[:, 0], labels[:, 0] + labels[:, 2])
+
+
+def test_labels_are_limited_to_the_outputs():
+    diarization = clustered(turn_taking(20)[0], sizes_for(4, max_sources=2)).diarization()
+    assert set(diarization.profiles) == {0, 1} and diarization.outnumbered
+
+
+def test_the_first_pass_labels_even_the_first_words():
+    (mix, _, speaking), sizes = turn_taking(20), sizes_for(4, mode="file")
+    first_pass = FirstPass(sizes, (0, 1, 2, 3), reader(mix), None)
+    for batch in batches(mix, sizes):
+        first_pass.update(batch)
+    result = first_pass.finish()
+    assert result.is_conversation and right_share(result.diarization, speaking) > 0.98
+
+
+def test_directions_give_each_speakers_delay_and_share():
+    directions = clustered(delayed((6, 2, 120), (3, -1, 200)), sizes_for(2)).directions(0)
+    np.testing.assert_allclose(directions.arrivals[:2, 1] * RATE, [2, -1], atol=0.1)
+    np.testing.assert_allclose(directions.shares[:3], [2 / 3, 1 / 3, 0], atol=0.1)
+    assert directions.alternation < 0.1
+
+
+def test_overlap_detection_finds_the_second_of_two_known_speakers():
+    spans = ((0, 4), (8, 16)), ((4, 8), (12, 16))
+    mix = mixed(talker(16, 45, 120, spans[0], 3), talker(16, 130, 200, spans[1], 3))[0]
+    sizes = sizes_for(3, 2)
+    bank, detector = SourceBank(sizes, 3), OverlapDetector(sizes, 3)
+    eye = np.eye(3, dtype=np.float32)[:, :, None].repeat(sizes.bank_bins, axis=2)
+    for output in range(2):
+        bank.add(output, SpatialCovariance(eye, 0 * eye[0, 0]))
+    evidence = []
+    for batch in batches(mix, sizes):
+        evidence.append(
+            detector.evidence(detector.update(batch.spectra, bank.sources.noise), bank.sources)
+        )
+        if batch.end < 8 * RATE:
+            bank.add_frames(batch.positions, batch.spectra[..., : sizes.bank_bins], True)
+            audible = (bank.waiting[:, None] - sizes.size // 2) // (4 * RATE) == [0, 1]
+            bank.update(audible, audible, batch.end)
+    lone, both = (part.mean(axis=0) for part in np.array_split(np.concatenate(evidence), 4)[2:])
+    threshold = CONFIG.activity.array_audible.threshold
+    assert lone[1] < threshold < min(lone[0], *both)
+
+
+def test_the_close_microphone_vad_ignores_crosstalk_at_unequal_gains():
+    mix, own = podcast(20)
+    vad = CloseMicVad(CONFIG, RATE, 2, reader(mix * [1, 4]), crosstalk=True)
+    evidence = vad.update(0, len(mix) // (hop := short_frame_length(RATE)), learn_gains=True)
+    powers = (own[: len(evidence) * hop] ** 2).reshape(-1, hop, 2).mean(axis=1)[150:]
+    for track in range(2):
+        lone = (powers[:, track] > powers[:, track].mean()) & (powers[:, 1 - track] < 1e-9)
+        means = evidence[150:][lone].mean(axis=0)
+        assert means[track] > 0.5 and means[1 - track] < 0.02
+    assert np.diff(vad.gains.decibels) == pytest.approx(12, abs=3)
+
+
+def test_turns_are_corrected_when_two_outputs_prove_to_be_one_person():
+    turns, speaking = TurnList(0.1), np.zeros((100, 3), bool)
+    speaking[0:20, 0] = speaking[20:40, 2] = speaking[70:80, 2] = True
+    turns.update(speaking, 90, [Merger(2, 0, 25)])
+    assert turns.turns() == [(0, 4, 0), (7, 8, 2)]
