@@ -61,7 +61,7 @@ class Room:
             plane = spacing * (steps - steps.mean()) + 0j
         self.microphones = self.centre[:, None] + [plane.real, plane.imag, 0 * steps]
 
-    def hear(self, dry: np.ndarray, degrees: float, distance: float) -> np.ndarray:
+    def image(self, dry: np.ndarray, degrees: float, distance: float) -> np.ndarray:
         """(frames, microphones)."""
         absorption, order = pra.inverse_sabine(self.t60, self.size)
         room = pra.ShoeBox(
@@ -73,15 +73,15 @@ class Room:
         room.compute_rir()
         return np.stack([signal.oaconvolve(dry, h[0])[: len(dry)] for h in room.rir], axis=1)
 
-    def hear_walking(self, dry: np.ndarray, start: float, end: float, far: float) -> np.ndarray:
+    def walking_image(self, dry: np.ndarray, start: float, end: float, far: float) -> np.ndarray:
         place = np.linspace(0, WALK_STEPS - 1, len(dry))
         steps = enumerate(np.linspace(start, end, WALK_STEPS))
-        return sum(self.hear(dry * np.maximum(0, 1 - abs(place - s)), a, far) for s, a in steps)
+        return sum(self.image(dry * np.maximum(0, 1 - abs(place - s)), a, far) for s, a in steps)
 
     def diffuse_noise(self, rng: np.random.Generator, frames: int) -> np.ndarray:
         """Low-pass noise from five sides, over a little sensor noise; of unit power."""
         sides = signal.lfilter([1], [1, -0.9], rng.standard_normal((5, frames)))
-        noise = sum(self.hear(side, 72 * index + 10, 1.9) for index, side in enumerate(sides))
+        noise = sum(self.image(side, 72 * index + 10, 1.9) for index, side in enumerate(sides))
         return noise / noise.std() + 0.05 * rng.standard_normal(noise.shape)
 
 
@@ -104,9 +104,9 @@ def generate(seed: int, corpus: Path) -> Scene:
     for n, (sound, angle) in enumerate(zip(dry, angles, strict=True)):
         distance = rng.uniform(0.8, 1.8)
         if kind == "walk" and n == 0:
-            image = room.hear_walking(sound, angle - 15, angle + 15, distance)
+            image = room.walking_image(sound, angle - 15, angle + 15, distance)
         else:
-            image = room.hear(sound, angle, distance)
+            image = room.image(sound, angle, distance)
         # Any two sources lie within 10 dB of each other, either way.
         images.append(image / image[:, 0].std() * 10 ** (rng.uniform(-5, 5) / 20))
     mix = sum(images)

@@ -58,8 +58,9 @@ int ss_ring_read(ss_ring *ring, int64_t *stamps, float *packets, int count);
 
 /* ---- Onsets: the points in time and frequency at which a sound begins ----
  *
- * Echoes have not yet arrived there, and two talkers seldom share one, so an onset says where its
- * talker is. Frames last 16 ms and overlap by half. Bin i lies at (i + 3.5) * 62.5 Hz at any rate.
+ * Reflections have not yet arrived there, and two talkers seldom share one, so an onset says where
+ * its talker is. Frames last 16 ms and overlap by half. Bin i lies at (i + 3.5) * 62.5 Hz at any
+ * rate.
  */
 
 enum { SS_ONSET_BINS = 93, SS_MAX_PLACES = 12 };
@@ -100,7 +101,7 @@ typedef struct {
 
 typedef struct {
     int64_t epoch, dropouts;
-    int speaking; /* a bit for each talker whom the gate hears now */
+    int speaking; /* a bit for each talker whom the gate finds active */
     float input_level[SS_MAX_TRACKS], output_level[SS_MAX_TRACKS + 1]; /* recent RMS */
 } ss_engine_status;
 
@@ -285,7 +286,7 @@ typedef struct {
     int rank_one;     /* ILRMA: row m of Q has the variance of source min(m, sources - 1) */
     const float *x;   /* [tile][capacity][channels][real, imaginary][lane], on 64 bytes */
     const float *frame_weight; /* [capacity]; 0 leaves a frame out */
-    const float *bin_weight;   /* [bins]: each bin's say in v and z */
+    const float *bin_weight;   /* [bins]: each bin's weight in v and z */
     const float *noise_floor;  /* [bins]: x x^H stands for x x^H + noise_floor E */
     float *q;                  /* complex [bins][channels][channels], rows q^H */
     const float *prior;        /* as q; read when the weight is positive */

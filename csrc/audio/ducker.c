@@ -2,7 +2,7 @@
 
 #include <math.h>
 
-static const float POWER_SECONDS = 0.012f, ECHO_SECONDS = 0.05f;
+static const float POWER_SECONDS = 0.012f, REVERB_SECONDS = 0.05f;
 static const float OPENING_SECONDS = 0.002f, CLOSING_SECONDS = 0.05f;
 static const float HARM_SECONDS = 0.06f, HARM_MARGIN = 1.5f;
 
@@ -59,7 +59,7 @@ void ss_ducker_apply(ss_ducker *self, const ss_engine_config *c, const float *pl
             power += out[s * c->sources + n] * out[s * c->sources + n];
         power = power < INFINITY ? power / (float)c->block : 0;
         self->power[n] += fminf(1, seconds / POWER_SECONDS) * (power - self->power[n]);
-        self->held[n] = fmaxf(self->power[n], self->held[n] * (1 - seconds / ECHO_SECONDS));
+        self->held[n] = fmaxf(self->power[n], self->held[n] * (1 - seconds / REVERB_SECONDS));
     }
     for (int n = 0; n < c->talkers; n++) {
         float foreign = self->floors[n];

@@ -135,7 +135,7 @@ static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame
     }
 }
 
-static void hear(ss_gate *self, const bank *known, const ss_onset_frame *frame) {
+static void score_frame(ss_gate *self, const bank *known, const ss_onset_frame *frame) {
     float mass = 0;
     for (int i = 0; i < BINS; i++) mass += frame->weight[i];
     /* Only the levels' ratios count, so in a long silence they need not fall to nothing. */
@@ -151,15 +151,15 @@ int ss_gate_listen(ss_gate *self, const float *in) {
     if (atomic_load(&self->mailbox) >= UNREAD)
         self->reading = atomic_exchange(&self->mailbox, self->reading) % UNREAD;
     const bank *known = &self->banks[self->reading];
-    const int seated = known->epoch == self->epoch;
+    const int current = known->epoch == self->epoch;
     for (int done = 0; done < self->config.block;) {
         const ss_onset_frame *frame;
         done += ss_onsets_take(self->onsets, in + done * self->config.channels,
                                self->config.block - done, &frame);
-        if (frame && seated) hear(self, known, frame);
+        if (frame && current) score_frame(self, known, frame);
     }
     int speaking = 0;
-    for (int n = 0; seated && n < self->config.talkers; n++)
+    for (int n = 0; current && n < self->config.talkers; n++)
         speaking |= (self->speech[n] > SPEECH && self->open[n] > 0.5f) << n;
     return speaking;
 }

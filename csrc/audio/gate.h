@@ -1,4 +1,4 @@
-/* Hears who speaks, and moves what is left on silent talkers' outputs to those who do. */
+/* Detects who speaks, and moves what is left on silent talkers' outputs to those who do. */
 #ifndef SS_GATE_H
 #define SS_GATE_H
 
@@ -13,7 +13,7 @@ void ss_gate_destroy(ss_gate *gate);
 /* The learner's thread; see ss_engine_set_gate_model. */
 void ss_gate_set(ss_gate *gate, const ss_gate_model *gate_model, int64_t epoch);
 
-/* Audio thread. Forgets the input so far, and the seatings of earlier epochs. */
+/* Audio thread. Forgets the input so far, and the models of earlier epochs. */
 void ss_gate_restart(ss_gate *gate, int64_t epoch);
 
 /* Audio thread. Takes the next in[block][channels], and returns a bit for each who speaks. */

@@ -25,7 +25,7 @@ enum {
 static const float FRAME_SECONDS = 0.06f, FADE_SECONDS = 0.02f;
 static const float WEIGHT = 0.7f; /* against the FIR filters, which err at other points */
 static const float SEED = 0.015f; /* of a point's power, so that no variance is stuck at zero */
-static const float EARLIER = 0.3f, BESIDE = 0.5f; /* the say of a point's neighbours */
+static const float EARLIER = 0.3f, BESIDE = 0.5f; /* the weights of a point's neighbours */
 
 typedef struct {
     int64_t epoch;
@@ -34,17 +34,18 @@ typedef struct {
     float *covariances; /* [sources][4][bins] */
 } bank;
 
-/* Of one source, in each bin. `heard` and `say` have a bin of zeros on either side. */
+/* Of one source, in each bin. The variance is a `numerator` over a `denominator`, each of which
+ * has a bin of zeros on either side. */
 typedef struct {
-    float variance[MOST_BINS], earlier_heard[MOST_BINS], earlier_say[MOST_BINS];
-    float heard[MOST_BINS + 2], say[MOST_BINS + 2];
+    float variance[MOST_BINS], earlier_numerator[MOST_BINS], earlier_denominator[MOST_BINS];
+    float numerator[MOST_BINS + 2], denominator[MOST_BINS + 2];
     float image[2][2][MOST_BINS]; /* [microphone][real, imaginary] */
 } source;
 
 struct ss_stereo {
     ss_engine_config config;
     int size, hop, outputs; /* `size` is the frame's length, and that of the two rings */
-    int lag, played; /* samples: from a frame's end until its work is done; that are heard of it */
+    int lag, played; /* samples: from a frame's end until its work is done; that are played of it */
     bank banks[BANKS]; /* they change hands as the FIR renderer's do */
     atomic_int mailbox;
     int writing;
@@ -225,8 +226,8 @@ static inline void unmix(ss_stereo *self, const bank *known, int i, float seed, 
             *at(s->image[1][0], i) = y1r, *at(s->image[1][1], i) = y1i;
             continue;
         }
-        *at(s->heard, i + 1) = share[n] * (u0r * y0r + u0i * y0i + u1r * y1r + u1i * y1i);
-        *at(s->say, i + 1) = inverse * (d * ra + a * rd - 2 * (re * rr + im * ri));
+        *at(s->numerator, i + 1) = share[n] * (u0r * y0r + u0i * y0i + u1r * y1r + u1i * y1i);
+        *at(s->denominator, i + 1) = inverse * (d * ra + a * rd - 2 * (re * rr + im * ri));
     }
 }
 
@@ -238,11 +239,13 @@ typedef int32_t mask __attribute__((vector_size(sizeof(ss_batch))));
 
 static void pool(source *s, int bins, int last) {
     for (int i = 0; i < bins; i += LANES) {
-        const ss_batch heard = pooled(s->heard, s->earlier_heard, i);
-        const ss_batch say = pooled(s->say, s->earlier_say, i), variance = heard / (say + 1e-20f);
+        const ss_batch numerator = pooled(s->numerator, s->earlier_numerator, i);
+        const ss_batch denominator = pooled(s->denominator, s->earlier_denominator, i),
+                       variance = numerator / (denominator + 1e-20f);
         const mask plausible = (variance > 0) & (variance < 1e30f);
         *at(s->variance, i) = (ss_batch)((mask)variance & plausible);
-        if (last) *at(s->earlier_heard, i) = heard, *at(s->earlier_say, i) = say;
+        if (last)
+            *at(s->earlier_numerator, i) = numerator, *at(s->earlier_denominator, i) = denominator;
     }
 }
 

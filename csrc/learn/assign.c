@@ -9,20 +9,20 @@ typedef struct {
     const float *scores;
     int items, count, owner[MOST], held[MOST];
     double slot_price[MOST], item_price[MOST];
-} market;
+} assignment;
 
-/* Never negative once `slot` is seated, and zero for the item that it holds. */
-static double reduced_cost(const market *self, int slot, int item) {
+/* Never negative once `slot` is assigned, and zero for the item that it holds. */
+static double reduced_cost(const assignment *self, int slot, int item) {
     float score = self->scores[(slot * self->items + item) * self->count];
     return (isfinite(score) ? -score : 0) - self->slot_price[slot] - self->item_price[item];
 }
 
-/* Dijkstra from `newcomer` to the nearest free item, then everyone on the path moves up. */
-static void seat(market *self, int newcomer) {
+/* Dijkstra from `added` to the nearest free item, then everyone on the path moves up. */
+static void augment(assignment *self, int added) {
     double distance[MOST], reached = 0;
     int via[MOST], settled[MOST] = {0}, nearest = 0;
-    for (int item = 0; item < self->items; item++) distance[item] = INFINITY, via[item] = newcomer;
-    for (int slot = newcomer; slot != FREE; slot = self->owner[nearest]) {
+    for (int item = 0; item < self->items; item++) distance[item] = INFINITY, via[item] = added;
+    for (int slot = added; slot != FREE; slot = self->owner[nearest]) {
         nearest = FREE;
         for (int item = 0; item < self->items; item++) {
             if (settled[item]) continue;
@@ -33,7 +33,7 @@ static void seat(market *self, int newcomer) {
         settled[nearest] = 1;
         reached = distance[nearest];
     }
-    self->slot_price[newcomer] += reached;
+    self->slot_price[added] += reached;
     for (int item = 0; item < self->items; item++)
         if (settled[item] && item != nearest) {
             self->slot_price[self->owner[item]] += reached - distance[item];
@@ -47,7 +47,7 @@ static void seat(market *self, int newcomer) {
 }
 
 /* Mostly no two slots want the same item. Returns whether each has got its favourite. */
-static int seat_favourites(market *self, int slots) {
+static int assign_favourites(assignment *self, int slots) {
     for (int slot = 0; slot < slots; slot++) {
         const float *row = self->scores + slot * self->items * self->count;
         int best = 0;
@@ -62,7 +62,7 @@ static int seat_favourites(market *self, int slots) {
     return 1;
 }
 
-static void clear(market *self) {
+static void clear(assignment *self) {
     for (int e = 0; e < self->items; e++)
         self->owner[e] = self->held[e] = FREE, self->slot_price[e] = self->item_price[e] = 0;
 }
@@ -79,12 +79,12 @@ static void assign_two(const float *scores, int32_t *orders, int count) {
 ss_result ss_assign(const float *scores, int32_t *orders, int count, int slots, int items) {
     if (slots < 1 || slots > items || items > MOST) return SS_BAD_ARGUMENT;
     if (slots == 2 && items == 2) return assign_two(scores, orders, count), SS_OK;
-    market self = {.scores = scores, .items = items, .count = count};
+    assignment self = {.scores = scores, .items = items, .count = count};
     for (int i = 0; i < count; i++, self.scores++) {
         clear(&self);
-        if (!seat_favourites(&self, slots)) {
+        if (!assign_favourites(&self, slots)) {
             clear(&self);
-            for (int slot = 0; slot < slots; slot++) seat(&self, slot);
+            for (int slot = 0; slot < slots; slot++) augment(&self, slot);
         }
         for (int slot = 0; slot < slots; slot++) *orders++ = self.held[slot];
         for (int item = 0; item < items; item++)

@@ -20,7 +20,8 @@ typedef struct {
     const int32_t *microphones;
     int count;
     float *variances, *sums, *gathered;
-    float *heard, *say; /* [frames][sources][bins + 2]: each point's estimate, and its weight */
+    /* [frames][sources][bins + 2]: the two sides of the update of each point's variance. */
+    float *numerator, *denominator;
     const ss_wpe *wpe;
     const float *x, *noise;
     float least, kept, ridge, *powers;
@@ -60,7 +61,7 @@ static inline size_t ss_gathered_vectors(const ss_scene *s) {
     return (s->sources + 1) * M * M + s->frames * (2 * M + 3);
 }
 
-/* The echo kernels take this many frames at once. */
+/* The WPE kernels take this many frames at once. */
 enum { SS_WPE_RUN = 32 };
 
 /* The lower triangle of the covariance of the past frames and the present one. */

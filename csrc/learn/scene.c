@@ -24,11 +24,11 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
     const size_t rows = (size_t)scene->frames * scene->sources, size = rows * (scene->bins + 2);
     ss_task task = {
         .scene = scene, .variances = variances, .microphones = microphones, .count = count};
-    task.heard = calloc(2 * size + 1, sizeof(float));
+    task.numerator = calloc(2 * size + 1, sizeof(float));
     task.gathered = ss_aligned(sizeof(float) * scene->bins * ss_gathered_vectors(scene));
-    ss_pool *pool = task.heard && task.gathered ? pool_for(scene) : NULL;
+    ss_pool *pool = task.numerator && task.gathered ? pool_for(scene) : NULL;
     if (pool) {
-        task.say = task.heard + size;
+        task.denominator = task.numerator + size;
         ss_sweep(pool, kernels->first_variances, &task, 0);
         for (int step = 0; step < iterations; step++) {
             ss_sweep(pool, kernels->unmix, &task, 0);
@@ -40,7 +40,7 @@ ss_result ss_unmix(const ss_scene *scene, int iterations, float *variances,
         }
         ss_pool_destroy(pool);
     }
-    free(task.heard), ss_free(task.gathered);
+    free(task.numerator), ss_free(task.gathered);
     return pool ? SS_OK : SS_NO_MEMORY;
 }
 

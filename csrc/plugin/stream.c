@@ -62,11 +62,11 @@ ss_stream *ss_stream_create(int rate, int channels, int setup, const char *comma
 
 /* docs/formats.md gives the header. */
 int ss_setup_of(const void *state, int64_t size, int channels) {
-    enum { SOURCES_AT = 28, AUTO = 2, ECHO = 4, CLOSE = 8 };
+    enum { SOURCES_AT = 28, AUTO = 2, WPE = 4, CLOSE = 8 };
     if (size < SOURCES_AT + 4) return -1;
     const unsigned char *field = (const unsigned char *)state + SOURCES_AT;
     const int sources = field[2] & AUTO ? 0 : field[0] < channels ? field[0] : channels;
-    return sources + (field[2] & ECHO ? SS_DEREVERBERATE : 0) + (field[2] & CLOSE ? SS_CLOSE : 0);
+    return sources + (field[2] & WPE ? SS_DEREVERBERATE : 0) + (field[2] & CLOSE ? SS_CLOSE : 0);
 }
 
 void ss_stream_destroy(ss_stream *self) {

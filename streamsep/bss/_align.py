@@ -85,7 +85,7 @@ class Cues:
         """The merit of `order`, and the order that its gradient points to.
 
         The merit is -log(1 - agreement of the delays ^ 2) + weight * unison of the activity ^ 2.
-        So each cue has as much say as it is clear: delays in small arrays and in music, activity
+        So each cue counts as much as it is clear: delays in small arrays and in music, activity
         in wide arrays and for a lone talker.
         """
         chosen = self.chosen(order, self.weight)

@@ -46,7 +46,7 @@ class Advisor:
                     f" {96 * reader.channels} kbit/s or more"
                 )
 
-    def hear(self, block: np.ndarray) -> list[str]:
+    def update(self, block: np.ndarray) -> list[str]:
         if self._left <= 0:
             return []
         self._blocks.append(self._resampler.resample_chunk(np.ascontiguousarray(sanitized(block))))

@@ -189,7 +189,7 @@ class Run:
         for message in advisor.of_coding():
             self.warn(message)
         for block in self.recording.blocks():
-            for message in advisor.hear(block):
+            for message in advisor.update(block):
                 self.warn(message)
             self.frames += len(block)
             outputs = self.separator.process(block).reshape(-1, width)

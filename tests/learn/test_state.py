@@ -15,7 +15,7 @@ VERSION_2 = ROOT / "tests" / "fixtures" / "version2.state"
 # From scene(6, talkers=3) likewise, in block mode, so with free covariances.
 VERSION_2_DENSE = ROOT / "tests" / "fixtures" / "version2-dense.state"
 
-# From turn_taking(20, 3, 2) likewise, with "auto", so with the people's timbres.
+# From turn_taking(20, 3, 2) likewise, with "auto", so with the speakers' embeddings.
 VERSION_3 = ROOT / "tests" / "fixtures" / "version3.state"
 
 
@@ -25,9 +25,9 @@ VERSION_3 = ROOT / "tests" / "fixtures" / "version3.state"
 def test_a_loaded_state_starts_separated_and_keeps_the_order(saver, loader, tmp_path):
     mix, sources = scene(6)
     separator = Separator(RATE, 2, mode=saver)
-    taught = np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
+    learned = np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
     separator.save_state(tmp_path / "room")
-    expected = order(sources, taught, span(3))
+    expected = order(sources, learned, span(3))
     mix, sources = scene(12, seed=1)
     output = separate(mix, RATE, mode=loader, state=tmp_path / "room")
     assert gain(sources, output, mix, span(0, 1)) > 8 and gain(sources, output, mix, span(9)) > 10

@@ -66,11 +66,12 @@ INLINE void cluster_frames(const int M, const ss_task *task, int index) {
         if (!task->weights || model->frame_weight[j] == 0) continue;
         for (int n = 0; n < N; n++) shares[n] *= task->weights[row + n];
         normalize_shares(N, shares);
-        const vec say = model->frame_weight[j] *
-                        (task->wants_energy ? root(power) : power * reciprocal(power + noise));
+        const vec point_weight =
+            model->frame_weight[j] *
+            (task->wants_energy ? root(power) : power * reciprocal(power + noise));
         for (int n = 0; n < N; n++) {
             const vec share = at_least(shares[n], 1e-6f);
-            const vec weight = say * share * (task->wants_energy ? share : nearness[n]);
+            const vec weight = point_weight * share * (task->wants_energy ? share : nearness[n]);
             UNROLLED (e, 0, M * M) sums[n][e] += weight * outer[e];
         }
     }

@@ -179,9 +179,9 @@ INLINE void unmix_frames(const int M, const ss_task *task, int index) {
             if (task->images) continue;
             vec observed, expected;
             compare(M, R + n * size, A, u, &observed, &expected);
-            *row_of(task->heard + 1, row, bins + 2, index) =
+            *row_of(task->numerator + 1, row, bins + 2, index) =
                 at_least(sigma[n] * (sigma[n] * observed) * at->power, 0);
-            *row_of(task->say + 1, row, bins + 2, index) = at_least(sigma[n] * expected, 0);
+            *row_of(task->denominator + 1, row, bins + 2, index) = at_least(sigma[n] * expected, 0);
         }
     }
 }
@@ -191,22 +191,23 @@ static void unmix_tile(const ss_task *task, int index, void *scratch, float *tot
     WITH_ANY_SIZE(task->scene->channels, unmix_frames, task, index)
 }
 
-/* One point is too little to tell a variance by, so its eight neighbours have a say. */
+/* One point is too little to tell a variance by, so it is pooled with its eight neighbours. */
 static void pool_variances(const ss_task *task, int index, void *scratch, float *totals) {
     (void)scratch, (void)totals;
     const ss_scene *scene = task->scene;
     const int N = scene->sources, width = scene->bins + 2;
     for (int row = 0; row < scene->frames * N; row++) {
         if (scene->activity[row] == 0) continue;
-        vec heard = {0}, say = splat(1e-20f);
+        vec numerator = {0}, denominator = splat(1e-20f);
         for (int near = row < N ? row : row - N; near <= row + N && near < scene->frames * N;
              near += N)
             for (int side = 0; side < 3; side++) {
                 float weight = (near == row ? 1 : 0.5f) * (side == 1 ? 1 : 0.5f);
-                heard += weight * *row_of(task->heard + side, near, width, index);
-                say += weight * *row_of(task->say + side, near, width, index);
+                numerator += weight * *row_of(task->numerator + side, near, width, index);
+                denominator += weight * *row_of(task->denominator + side, near, width, index);
             }
-        *row_of(task->variances, row, scene->bins, index) = heard / say * scene->activity[row];
+        *row_of(task->variances, row, scene->bins, index) =
+            numerator / denominator * scene->activity[row];
     }
 }
 

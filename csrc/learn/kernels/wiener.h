@@ -10,14 +10,14 @@ INLINE void estimate_images(const int M, const tile *self, int first, const cvec
         vec inverse[4][MAX_M];
         precisions(M, self, sigma, j, inverse);
         for (int f = 0; f < frames_abreast(M); f++) {
-            cvec heard[MAX_M];
-            UNROLLED (m, 0, M) heard[m] = demix(1, &mixing[m], &y[m][j + f]);
+            cvec mixed[MAX_M];
+            UNROLLED (m, 0, M) mixed[m] = demix(1, &mixing[m], &y[m][j + f]);
             for (int n = 0; n < self->model->sources; n++) {
                 cvec sum = {0};
                 UNROLLED (m, 0, M) {
                     vec mask = sigma[n][j + f] * self->g[n][m] * inverse[f][m];
-                    sum.re += mask * heard[m].re;
-                    sum.im += mask * heard[m].im;
+                    sum.re += mask * mixed[m].re;
+                    sum.im += mask * mixed[m].im;
                 }
                 images[n][j + f] = sum;
             }

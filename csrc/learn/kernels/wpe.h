@@ -49,12 +49,12 @@ static void add_wpe(const ss_task *task, int index, void *scratch, float *totals
         for (int e = 0; e < (reach + count) * M; e++)
             x[e] = gather(task->x + 2 * ((first * M + e) * bins + index * LANES), 1);
         for (int j = 0; j < count; j++) {
-            vec before = {0}, after = {0}, echoes = {0}, past = {0};
+            vec before = {0}, after = {0}, predicted = {0}, past = {0};
             for (int k = 0; k < K; k++) past += squared_magnitude(terms[k][j * M]);
             for (int m = 0; m < M; m++) {
                 cvec now = terms[K + m][j * M], late = {0};
                 for (int k = 0; k < K; k++) add_product(&late, filters[k * M + m], terms[k][j * M]);
-                echoes += squared_magnitude(late);
+                predicted += squared_magnitude(late);
                 before += squared_magnitude(now);
                 after += squared_magnitude((cvec){now.re - late.re, now.im - late.im});
             }
@@ -64,7 +64,7 @@ static void add_wpe(const ss_task *task, int index, void *scratch, float *totals
             weight[j] = task->weights[first + j] / variance;
             *row_of(task->powers, 0, bins, index) += task->weights[first + j] * before;
             *row_of(task->powers, 1, bins, index) += task->weights[first + j] * after;
-            *row_of(task->powers, 2, bins, index) += task->weights[first + j] * echoes;
+            *row_of(task->powers, 2, bins, index) += task->weights[first + j] * predicted;
         }
         add_outer_run(sums, K + M, terms, M, weight, count);
     }
