@@ -16,7 +16,7 @@ def test_they_are_counted(talkers, channels, least):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_no_output_stays_empty_in_a_hard_clip(seed):
+def test_a_hard_clip_gains_and_no_output_stays_empty(seed):
     """Talkers who start together, and are 15 degrees or 10 dB apart."""
     rng, near = np.random.default_rng(seed), seed % 2
     degrees, channels = rng.uniform(55, 80), rng.choice([2, 3, 6])
@@ -27,6 +27,7 @@ def test_no_output_stays_empty_in_a_hard_clip(seed):
     mix, sources = mixed(first, second * (1 if near else 0.32), noise=0.02)
     output = separate(mix, RATE, 2, mode=("file", "block", "live")[seed % 3])
     assert output.std(axis=0).min() > 0.4 * sources.std(axis=0).min()
+    assert gain(sources, output, mix) > 0.5
 
 
 def test_with_auto_everybody_keeps_an_output_from_crosstalk_to_turns():
@@ -55,6 +56,7 @@ def test_one_real_person_who_walks_is_one_track(tmp_path):
 
 
 @needs_corpus
-def test_two_real_loudspeakers_are_counted():
+def test_two_real_loudspeakers_are_counted_and_separated():
     mix, rate = sf.read(CORPUS.parent / "real" / "aira-noisy-2source" / "mix.flac")
-    assert separate(mix, rate, "auto").shape[1] == 2
+    output = separate(mix, rate, "auto")
+    assert output.shape[1] == 2 and abs(np.corrcoef(output.T)[0, 1]) < 0.2

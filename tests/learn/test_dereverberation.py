@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import signal
-from support import RATE, decibels, mixed, span, turn_taking
+from support import RATE, decibels, gain, mixed, span, turn_taking
 
 from streamsep import Separator, separate
 from streamsep._simulation import voice
@@ -51,6 +51,7 @@ def test_a_dry_room_is_left_alone():
     assert (
         decibels(sources, dried - sources).mean() > decibels(sources, plain - sources).mean() - 0.5
     )
+    assert gain(sources, dried, mix) > 25
 
 
 def test_held_notes_are_not_eaten():
@@ -72,7 +73,11 @@ def test_no_burst_after_a_silence_a_move_or_bad_samples():
     assert not output[span(15, 16.5)].any()
     levels = [(x[:, 0] ** 2).reshape(-1, RATE // 2).sum(axis=1) for x in (output, mix)]
     assert levels[0].max() < 1.2 * levels[1].max()
-    assert clarity(output[-3 * RATE :], hall(seed=1)[1][-3 * RATE :, :1], span(0)) > 0
+    early, late = hall(seed=1)[1][:, :1], slice(-3 * RATE, None)
+    assert (
+        clarity(output[-len(early) :], early, late)
+        > clarity(hall(seed=1)[0][:, :1], early, late) + 3
+    )
 
 
 def test_a_saved_state_carries_it(tmp_path):

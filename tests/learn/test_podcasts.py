@@ -45,7 +45,7 @@ def changed(name, mix, own, track=1):
 @pytest.mark.parametrize("name", GAINS)
 def test_a_changing_gain_costs_little(name):
     mix, own = podcast(30)
-    least = np.minimum(improvement(own, mix, "block") - 4, 16)
+    least = np.clip(improvement(own, mix, "block") - 4, 12, 16)
     # A gate leaves its own track hardly any bleed to remove.
     least[1] *= name != "gate"
     assert (improvement(*changed(name, mix, own), "block") > least).all()
@@ -141,4 +141,5 @@ def test_no_track_ends_worse_than_it_went_in(seed):
     own, mix = (np.column_stack([a[:, 0], np.roll(a[:, 1], delay)]) * gains for a in (own, mix))
     extra = [mix[:, :0], 0.3 * mix[:, :1], mix @ [[0.6], [0.7]]][rng.integers(3)]
     mode = ("live", "block", "file")[seed % 3]
-    assert (improvement(own, np.hstack([mix, extra]), mode) > -1).all()
+    gained = improvement(own, np.hstack([mix, extra]), mode)
+    assert gained.min() > -1 and gained.max() > 2

@@ -79,7 +79,9 @@ def test_a_change_of_seat(mode):
     mover = talker(18, 95, 200, ((0, 10),)) + talker(18, 140, 200, ((10, 18),))
     mix, sources = mixed(talker(18, 45, 120), mover)
     output = separate(mix, RATE, mode=mode)
-    assert gain(sources, output, mix, span(14)) > gain(sources, output, mix, span(5, 9.5)) - 3
+    assert gain(sources, output, mix, span(14)) > max(
+        10, gain(sources, output, mix, span(5, 9.5)) - 3
+    )
     assert order(sources, output, span(14)) == order(sources, output, span(5, 9.5))
 
 
@@ -99,6 +101,7 @@ def test_the_talker_who_stayed_keeps_the_output_whoever_is_thought_to_have_moved
     output = separate(mix, 16000, mode="block")
     before, after = slice(2 * 16000, 6 * 16000), slice(10 * 16000, None)
     assert changes and order(sources, output, after) == order(sources, output, before)
+    assert gain(sources, output, mix, after) > 4
 
 
 @needs_corpus
@@ -140,7 +143,8 @@ def test_a_model_that_separates_nothing_gives_way_to_the_mixture(mode, monkeypat
         model.t[:], model.v[:] = model.t.mean(axis=0), model.v.mean(axis=0)
         return model
 
-    mix, run = scene(6)[0], IlrmaFastMnmf.run
+    (mix, sources), run = scene(6), IlrmaFastMnmf.run
+    assert gain(sources, separate(mix, RATE, mode=mode), mix) > 6
     monkeypatch.setattr(IlrmaFastMnmf, "run", stuck)
     output, late = separate(mix, RATE, mode=mode), span(3)
     assert decibels(mix[late, 0], output[late, 0] - output[late, 1]) > 30
@@ -152,9 +156,16 @@ def test_a_model_that_separates_nothing_gives_way_to_the_mixture(mode, monkeypat
     [
         ("sisec-female3-130ms", "file", 10),
         ("leuven-mic5-babble", "block", 5.5),
-        ("moving1-2", "live", -0.3),
+        ("moving1-1", "live", 0.7),
     ],
 )
 def test_mixtures_that_other_groups_made(name, mode, least):
     mix, sources = recorded(f"../outside/{name}")
     assert gain(sources, separate(mix, 16000, sources.shape[1], mode=mode), mix) > least
+
+
+@needs_corpus
+def test_two_walking_talkers_gain_in_file_mode_and_lose_nothing_live():
+    mix, sources = recorded("../outside/moving1-2")
+    live, file = (gain(sources, separate(mix, 16000, mode=m), mix) for m in ("live", "file"))
+    assert live > -0.3 and file > 1
