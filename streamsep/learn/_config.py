@@ -52,6 +52,13 @@ class StreamConfig:
     tick_seconds: float = 0.52
     background_tick_seconds: float = 0.26
     opening_ticks: int = 10  # all are new at first, so a wait is at most the stream's age over this
+    # Beyond this many samples a second, of all channels up to 48 kHz, the learner works less often
+    # and fits its filters more roughly, to keep up on one core: by their ratio to that exponent.
+    easy_samples: int = 64000
+    bulk_exponent: float = 0.6
+    # Diagonal loading of the FIR fit, as shares of a bin's power and of the mean power. It pulls
+    # each source towards an even share where the mixture is weak.
+    filter_loading_shares: Pair = (1e-4, 1e-3)
     filter_share: float = 0.4  # of the window, as FIR taps; more add cost and no separation
     filter_iterations: tuple[int, int] = (3, 8)  # conjugate gradients, for large and small arrays
     first_pass_seconds: int = 2  # read at once, since nobody waits for the result
@@ -82,14 +89,17 @@ class ChannelConfig:
 
     lasting_seconds: float = 1.5  # a shorter fault is not worth a change of microphones
     opening_seconds: float = 0.4  # enough for a fault that is there from the start
+    opening_share: float = 0.8  # of all that has been heard, in which such a fault must show
     silence_warning_seconds: int = 60  # no room is digitally silent for so long
     memory_seconds: int = 60  # so that a change of wiring is followed
     attentive_seconds: int = 12  # until then every frame is used; later a sample will do
     check_seconds: Pair = (1, 3)  # between verdicts, early and late, since each inverts a matrix
+    check_age_ratio: int = 30  # in between, the wait is the seconds heard over this
     points: int = 96  # bins sampled a frame, which is plenty for a covariance of channels
     highest_hz: int = 4000  # speech has little above
     low_hz: Pair = (100, 400)  # where the microphones of one array hear nearly the same
     mix_residue_share: float = 5e-4  # that no sum of the others explains; a microphone leaves more
+    subtracted_weight: float = 0.05  # a channel that takes more of another away is no mix
     # The share of the low band that no other channel explains: in an array's microphone at most,
     # in a foreign channel at least, and in one that is foreign whatever its level does.
     array_share: float = 0.35
@@ -100,6 +110,7 @@ class ChannelConfig:
     feed_over_others: int = 100
     feed_seconds: float = 0.25
     feed_coherence: float = 0.02
+    chance_frames: float = 2.5  # over the frames heard, the coherence of chance, as frames overlap
 
 
 @dataclass(frozen=True)
@@ -154,6 +165,7 @@ class WpeConfig:
     validation_bins: int = 15
     validation_boost: float = 1.6  # each fit is better than the one before, which was validated
     music_pause_seconds: int = 1  # of held notes, which is longer than a drawn-out vowel
+    reverberant_quantile: float = 0.75  # of the bins, since a room rings more in some
     dry_share_ramp: Pair = (0.004, 0.015)  # the past predicts about this much even of dry speech
     held_share_ramp: Pair = (0.45, 0.7)  # no room's tail is this much of the power; a note is
 
@@ -190,12 +202,14 @@ class TdoaConfig:
     peaks: int = 3  # kept for each pair, since a reflection may outdo the direct sound
     lesser_peak_distance: int = 4  # the cost of preferring a peak of no height to the highest
     most_distance: int = 36  # that one pair can add, since a reflection may have fooled it
+    taper_exponent: int = 7  # of the Gaussian that fits how a frame's window weakens long lags
     long_lag_gain: float = 2.2  # the most that makes up for the window's taper at long lags
     # An aperture is the time that sound takes between two microphones. Beyond a metre, spacing
     # no longer widens the delays that a head can make.
     aperture_seconds: Pair = (2e-5, 3e-3)
     first_aperture_seconds: float = 3e-4  # 10 cm, a usual array, until it has been measured
     remeasure_growth: float = 1.05  # of the reverberant points heard; less would change nothing
+    chance_points: int = 5  # added to a bin's count in the fit, since few points look coherent
     diffuse_share: float = 0.85  # of a reverberant tail; the rest is the microphones' own noise
     # One unit of delay is this share of the aperture, about eight degrees, plus the resolution.
     unit_aperture_share: float = 0.1
@@ -216,6 +230,7 @@ class VoicingConfig:
     # The comb's weight is 0, 1, 1 and 0 here. Partials are strongest and sharpest in between.
     weight_hz: tuple[float, ...] = (50, 100, 700, 2000)
     envelope_bins: int = 21  # wider than the spacing of any voice's partials
+    floor_bins: int = 9  # over which the noise floor is smoothed, since it scatters
     floor_weight: int = 3  # added to the spectrum, so that noise shows no ripple
 
 
@@ -580,8 +595,13 @@ class TrialConfig:
     lag_frames: int = 3  # by which a reflection may follow its source
     compression: float = 0.35  # the exponent of power, near that of loudness
     quantile: float = 0.6  # of the stretches; sources that overlap in fewer are taking turns
+    level_floor_share: float = (
+        0.3  # of the mean, added to a frame's level, so that pauses stay quiet
+    )
     sounding_share: float = 0.3  # of the loudest frame; quieter ones at either end are left out
-    loud_share: float = 0.15  # of a loud stretch's modulation; a stretch with less is a pause
+    # A stretch with less than this share of that quantile of the modulations is a pause.
+    loud_share: float = 0.15
+    loud_quantile: float = 0.8
     lasting_share: float = 0.15  # of a sound's modulation that lasts a frame; noise has less
 
 
@@ -598,8 +618,10 @@ class WindowConfig:
     # row of W could cancel some of them outright.
     noise_floor_share: float = 1e-5
     ample_frames: int = 60
+    most_noise_floor_share: float = 0.01  # more would hide a quiet source
     # The likelihood counts all bins alike, but the loud ones are those that must come out right.
     loudness_exponent: float = 0.35
+    high_band_exponent: int = -6  # of the frequency above the core band, which is mostly noise
     # A frame is quiet below this share of the peak of so many seconds, as a tail is, or if the
     # level varies by less than the last factor, as steady noise does.
     tail_share: float = 0.12
@@ -631,6 +653,10 @@ class BlindConfig:
     brisk: Pace = Pace((1, 8), (3, 5), 2, 3, 1.5, (False, False), 4)
     thorough: Pace = Pace((2, 10), (4, 6), 8, 15, 1, (True, False, False), 5)
     prior_weights: Pair = (0.1, 0.001)  # λ, annealed over a pass as in the paper, for unit rows
+    # Before the joint passes: of ILRMA's new bases, of those of sources that outnumber the rows,
+    # and of the noise's g. Random factors would otherwise drag W away.
+    first_iterations: tuple[int, int, int] = (3, 10, 4)
+    noise_quantile: float = 0.2  # of the frames' levels, at which the noise source starts
     rendering_iterations: int = 10  # of the activations of frames that are rendered
     admitting_iterations: int = 4  # of those that enter the window, where updates go on
     # A start from known directions: the loading of the mixture's covariance, and of the
@@ -693,6 +719,9 @@ class ChangeConfig:
     threshold: float = 0.008
     searched_stretches: int = 5  # for the time of a change, which takes a few to show
     pure_share: float = 0.99  # of a point on one output, which a source that stayed still reaches
+    # A point's weight is its power to the first, over its bin's mean weight to the second. So loud
+    # frames count for more, but all bins nearly alike, and no held note decides.
+    weight_exponents: Pair = (0.25, 0.8)
     reference_age: float = 1.5  # a Q this much older has not begun to follow the change
 
 

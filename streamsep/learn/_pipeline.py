@@ -74,63 +74,58 @@ class Pipeline:
         """`read` gives all the channels. Long work is given up once `closing` is set."""
         self._sizes, self._roles, self._closing = sizes, roles, closing
         self.microphones = tuple(range(sizes.channels)) if sizes.close else roles.microphones
-        self._read = (
-            roles.for_tracks(read) if sizes.close else roles.for_array(read, sizes.channels)
-        )
-        known, wpe = saved if saved and not roles.routes else (None, None)
-        speakers, channels = known if isinstance(known, BankModel) else None, len(self.microphones)
+        if sizes.close:
+            self._read = read = roles.for_tracks(read)
+        else:
+            self._read = read = roles.for_array(read, sizes.channels)
+        if roles.routes:  # direct feeds need no model
+            saved = first_pass = None
+        (known, wpe), channels = saved or (None, None), len(self.microphones)
         self._music_detector, self._tonality = MusicDetector(sizes), Tonality()
-        self._wpe = (
-            Wpe(sizes, channels, self._read, wpe)
-            if sizes.dereverberate and not roles.routes
-            else None
-        )
+        dereverberates = sizes.dereverberate and not roles.routes
+        self._wpe = Wpe(sizes, channels, read, wpe) if dereverberates else None
         # With a long latency, the bank has learned more by the time that a frame is rendered.
         revisable = sizes.config.activity.revisable_short_frames * short_frame_length(sizes.rate)
         self._revises = sizes.latency > revisable and not roles.routes
         self.end = self._faulty_until = self._bank_updated_at = self._enrol_at = 0  # positions
         self._was_dense = False
 
-        self._diarizer: Diarizer
-        self._array: ArrayDiarizer | None = None
-        self._counter: SourceCounter | StoredCounter = StoredCounter(
-            first_pass.segments if first_pass else ()
-        )
+        self._diarizer = self._new_diarizer(known, first_pass)
+        self._array = self._diarizer if isinstance(self._diarizer, ArrayDiarizer) else None
+        self._counter: SourceCounter | StoredCounter
+        if self._array and self._array.online:
+            self._counter = SourceCounter(sizes, read, self._array.online, known)
+        else:
+            self._counter = StoredCounter(first_pass.segments if first_pass else ())
         if sizes.close:
-            self._diarizer = CloseMicDiarizer(sizes, roles, self._read)
             found = known.has_crosstalk if isinstance(known, CloseMicModel) else None
             self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found)
-        elif roles.routes:
-            self._diarizer, self._counter = (
-                FeedDiarizer(sizes, roles.routes, self._read),
-                StoredCounter(),
-            )
-        else:
-            self._diarizer = self._array = ArrayDiarizer(
-                sizes,
-                channels,
-                self._read,
-                known if isinstance(known, ArrayModel) else None,
-                first_pass.diarization if first_pass else None,
-                self._revises,
-            )
-            if self._array.online:
-                self._counter = SourceCounter(sizes, self._read, self._array.online, known)
 
+        speakers = known if isinstance(known, BankModel) else None
         self._bank = SourceBank(sizes, channels, speakers.noise if speakers else None)
-        for owner, covariance in (
-            zip(speakers.owners, speakers.covariances, strict=True) if speakers else ()
-        ):
-            self._bank.add(owner, covariance)
+        if speakers:
+            for owner, covariance in zip(speakers.owners, speakers.covariances, strict=True):
+                self._bank.add(owner, covariance)
         self._match_bank(self._diarizer.outputs)
         self._bank_model = known if isinstance(known, ArrayModel) else self._model_of_bank()
 
         self._blind_model = known if isinstance(known, BlindModel) else None
         self._estimator: BlindEstimator | None = None
         if self._array and self._counter.segment.sources:
-            self._start_estimator(
-                bool(first_pass and self._array.established(0) and not self._blind_model)
-            )
+            has_speakers = bool(first_pass and self._array.established(0))
+            self._start_estimator(matched=has_speakers and not self._blind_model)
+
+    def _new_diarizer(
+        self, known: SpatialModel | None, first_pass: FirstPassResult | None
+    ) -> Diarizer:
+        sizes, roles, read = self._sizes, self._roles, self._read
+        if sizes.close:
+            return CloseMicDiarizer(sizes, roles, read)
+        if roles.routes:
+            return FeedDiarizer(sizes, roles.routes, read)
+        saved = known if isinstance(known, ArrayModel) else None
+        stored = first_pass.diarization if first_pass else None
+        return ArrayDiarizer(sizes, len(self.microphones), read, saved, stored, self._revises)
 
     # ---- What it knows
 
@@ -169,22 +164,14 @@ class Pipeline:
     def doubt(self) -> str | None:
         """What the user should know, if the recording ends here."""
         sizes, model, count = self._sizes, self._blind_model, self.speaker_count
-        if (
-            self._estimator
-            and model
-            and model.confidence < sizes.config.confidence.warning_confidence
-        ):
+        least = sizes.config.confidence.warning_confidence
+        if self._estimator and model and model.confidence < least:
             return (
                 "the sources could hardly be separated; they may be in one direction, fewer than"
                 " told, or far away in a live room, so move the microphones nearer to them"
             )
-        if (
-            sizes.auto
-            or sizes.close
-            or self._estimator
-            or self._was_dense
-            or count >= sizes.sources
-        ):
+        missing = count < sizes.sources and not (sizes.auto or sizes.close)
+        if not missing or self._estimator or self._was_dense:
             return None
         return (
             f"only {count} of {sizes.sources} sources were found; the others may be silent,"
@@ -203,11 +190,8 @@ class Pipeline:
         """The samples until it wants its next input."""
         sizes = self._sizes
         if self._estimator:
-            return (
-                sizes.tick
-                if frozen
-                else min(sizes.tick, max(self._estimator.due - now, 2 * sizes.hop))
-            )
+            until_due = max(self._estimator.due - now, 2 * sizes.hop)
+            return sizes.tick if frozen else min(sizes.tick, until_due)
         if self._diarizer.expects_newcomer(self._bank.sources):
             return sizes.alert_tick
         if self._wpe:  # which learns worse from short pieces
@@ -260,10 +244,8 @@ class Pipeline:
         if not self._wpe:
             return batch
         if batch.healthy.all():
-            start, noise = (
-                int(batch.positions[0]) - self._sizes.hop,
-                mean_diagonal(self._bank_model.noise),
-            )
+            start = int(batch.positions[0]) - self._sizes.hop
+            noise = mean_diagonal(self._bank_model.noise)
             self._wpe.update(start, batch.end, self._tonality.held_notes, noise)
         audio = self._wpe.dry(batch.end - len(batch.audio), batch.end)
         return batch._replace(audio=audio, spectra=analyze(audio, self._sizes.size))
@@ -370,9 +352,8 @@ class Pipeline:
         assert self._estimator and self._array
         segment, config = self._counter.segment, self._sizes.config.counter
         # A speaker who was heard only in dense sound is a blend of its sources, and no guide.
-        settled = self._estimator.age > config.unsettled_seconds or not self._array.established(
-            segment.since
-        )
+        guided = self._array.established(segment.since)
+        settled = self._estimator.age > config.unsettled_seconds or not guided
         latest = None if segment.proven else self._speakers()
         self._blind_model, inertia = self._matcher.match(estimate, latest, settled)
         if segment.proven and self.end >= self._enrol_at:
@@ -385,12 +366,10 @@ class Pipeline:
         if not (model and self._array):
             return
         self._enrol_at = self.end + sizes.config.counter.enrol_seconds * sizes.rate
-        proposals = dict(
-            zip(model.outputs(sizes), model.parts(sizes.core_bins, sizes), strict=False)
-        )
-        for output in self._array.enrol(
-            proposals, (self.end - self._counter.segment.since) / sizes.rate
-        ):
+        covariances = model.parts(sizes.core_bins, sizes)  # the last may be the noise's
+        proposals = dict(zip(model.outputs(sizes), covariances, strict=False))
+        seconds = (self.end - self._counter.segment.since) / sizes.rate
+        for output in self._array.enrol(proposals, seconds):
             self._bank.adopt(output, proposals[output])
         self._match_bank(self._array.outputs)
         self._bank_model = self._model_of_bank()
@@ -400,10 +379,8 @@ class Pipeline:
     def prepare(self, positions: np.ndarray) -> RenderPlan:
         """For the frames that end at `positions`, with all that has been learned since."""
         start, end = int(positions[0]) - self._sizes.size, int(positions[-1])
-        audio, speakers = (
-            self._wpe.dry(start, end) if self._wpe else self._read(start, end),
-            self._bank_model,
-        )
+        audio = self._wpe.dry(start, end) if self._wpe else self._read(start, end)
+        speakers = self._bank_model
         if self._revises:
             speakers = speakers.with_sources(self._bank.around(start, end, speakers.noise))
             if self._array:

@@ -22,8 +22,8 @@ def _normal_equations(
 ) -> tuple[np.ndarray, np.ndarray]:
     (channels, known), bins = covariance.shape[1:], sizes.size // 2 + 1
     level = np.einsum("mmi->i", covariance).real / channels + 1e-30
-    # Loading pulls each source towards an even share where the mixture has little to say.
-    loading = 1e-4 * level + 1e-3 * level.mean()
+    of_bin, of_mean = sizes.config.stream.filter_loading_shares
+    loading = of_bin * level + of_mean * level.mean()
     eye = np.eye(channels, dtype=np.float32)[:, :, None]
     covariance += loading * eye
     if rows:

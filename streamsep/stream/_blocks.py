@@ -46,10 +46,8 @@ class BlockRenderer:
         rows = overlapped(spectra.reshape(count, -1, self._shape[2]), settings.size)
         rows = rows.reshape(*self._shape[:2], -1)
         rows[:, :, : self._tail.shape[2]] += self._tail
-        sources, self._tail = (
-            rows[:, :, : count * hop].transpose(2, 0, 1),
-            rows[:, :, count * hop :],
-        )
+        sources = rows[:, :, : count * hop].transpose(2, 0, 1)
+        self._tail = rows[:, :, count * hop :]
         dereverberated, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
         if model and model.routes:
             outputs = routed(audio, model.routes, settings)

@@ -48,9 +48,8 @@ class ChannelAnalyzer:
         if not (settings.close or self._routes_known) and settings.sources >= settings.channels:
             self._find_routes()
         if self._heard >= self._due:
-            self._due = self._heard + min(
-                self._heard / 2, float(np.clip(self._heard / 30, *self._config.check_seconds))
-            )
+            wait = np.clip(self._heard / self._config.check_age_ratio, *self._config.check_seconds)
+            self._due = self._heard + min(self._heard / 2, float(wait))
             self._find_sums()
             self._find_foreign_channels()
 
@@ -88,10 +87,8 @@ class ChannelAnalyzer:
             else:
                 worst = np.where(bound, (alike**2).sum(axis=1), 0).argmax()
                 # Many microphones in a small array also follow from one another, with both signs.
-                if (
-                    not close
-                    and (np.delete(inverse[worst], worst) > 0.05 * inverse[worst, worst]).any()
-                ):
+                limit = self._config.subtracted_weight * inverse[worst, worst]
+                if not close and (np.delete(inverse[worst], worst) > limit).any():
                     return
                 self.mixes[left[worst]] = True
             left = np.delete(left, worst)
@@ -119,8 +116,8 @@ class ChannelAnalyzer:
         ]
         if len(parties) < 2:
             return
-        # Frames overlap, so only about half of them count against chance.
-        coherence = power(np.asarray(self._cross) / self._frames).mean(axis=0) - 2.5 / self._frames
+        chance = self._config.chance_frames / self._frames
+        coherence = power(np.asarray(self._cross) / self._frames).mean(axis=0) - chance
         if np.tril(coherence, -1).max() > self._config.feed_coherence * (1 + bool(self.routes)):
             self.routes = ()
         elif not self.routes:

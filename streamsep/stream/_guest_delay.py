@@ -23,10 +23,8 @@ class GuestDelayEstimator:
         config, rate = self._config, self._rate
         if end < self._due or len(tracks) < 2:
             return
-        self._due, size = (
-            end + config.every_seconds * rate,
-            fft.next_fast_len((config.window_seconds + 1) * rate, True),
-        )
+        self._due = end + config.every_seconds * rate
+        size = fft.next_fast_len((config.window_seconds + 1) * rate, True)
         rows = np.ascontiguousarray(
             self._read(end - config.window_seconds * rate, end).T[list(tracks)]
         )

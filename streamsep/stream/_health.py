@@ -125,10 +125,10 @@ class Health:
         change[OFFSET:] /= 2
         self._evidence = np.clip(self._evidence + change, 0, self._config.lasting_seconds)
         # A fault that is there from the start need not be waited out.
-        needed = min(
-            self._config.lasting_seconds,
-            max(self._config.opening_seconds, 0.8 * self._heard_seconds),
+        opening = max(
+            self._config.opening_seconds, self._config.opening_share * self._heard_seconds
         )
+        needed = min(self._config.lasting_seconds, opening)
         self._lasting = (self._evidence >= needed) | (self._lasting & (self._evidence > 0))
 
     def _report(self) -> None:

@@ -129,9 +129,8 @@ class Learner:
         pipeline, frozen = self._pipeline, self._controls.frozen
         if pipeline and not frozen:
             self._learn(pipeline, now)
-        self.due = self._whole_blocks(
-            now + (pipeline.wait(now, frozen) if pipeline else settings.tick)
-        )
+        wait = pipeline.wait(now, frozen) if pipeline else settings.tick
+        self.due = self._whole_blocks(now + wait)
         if settings.background:
             self._render_until(now)
         else:
@@ -159,17 +158,13 @@ class Learner:
         if settings.close and settings.mode != "live":
             self._guest_delay.update(end, self._health.usable)
         learning, roles = not self._controls.frozen, self._found_roles()
-        if (
-            roles != self._roles
-            and learning
-            and (self._health.settled or not self.published.saved_state)
-        ):
+        # The channels of a loaded model stand until the input has had time to show otherwise.
+        may_change = learning and (self._health.settled or not self.published.saved_state)
+        if roles != self._roles and may_change:
             self._change_roles(roles, int(positions[0]), end)
         if self._pipeline:
-            batch = Batch(
-                audio, spectra, positions, healthy & learning, positions[faults & learning]
-            )
-            self._feed(self._pipeline, batch)
+            healthy, faults = healthy & learning, positions[faults & learning]
+            self._feed(self._pipeline, Batch(audio, spectra, positions, healthy, faults))
 
     def _feed(self, pipeline: Pipeline, batch: Batch) -> None:
         boundary = pipeline.update(batch)

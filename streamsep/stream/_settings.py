@@ -120,8 +120,8 @@ def checked_settings(
     latency = int(config.mode.latency_seconds * rate)
     lookahead = int(PRESETS["live"].mode.latency_seconds * rate) - block
     wpe_length = wpe_layout(rate, channels)[2] * dereverberate
-    # Large problems learn less often and fit their filters more roughly, to keep up on a core.
-    bulk = max(1, channels * min(rate, 48000) / 64000) ** 0.6
+    samples = channels * min(rate, 2 * config.stream.highest_hz)
+    bulk = max(1, samples / config.stream.easy_samples) ** config.stream.bulk_exponent
     fewest, most = config.stream.filter_iterations
     settings = Settings(
         config=config,
@@ -195,10 +195,8 @@ def _frame_sizes(
     """The fields of `Settings` that depend on the window."""
     stream, hop = config.stream, fft.next_fast_len(round(window * rate / OVERLAP), real=True)
     size = hop * OVERLAP
-    bins, core_bins = (
-        min(size // 2, stream.highest_hz * size // rate),
-        stream.core_hz * size // rate,
-    )
+    bins = min(size // 2, stream.highest_hz * size // rate)
+    core_bins = stream.core_hz * size // rate
     taps = lookahead + int(stream.filter_share * size)
 
     def in_hops(seconds: float, least: int) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from ..._core import kernels
 from ..._core.rows import product
 from ...bss._model import power
+from .._config import ChangeConfig
 from .._sizes import Sizes
 from ._window import Window
 
@@ -24,7 +25,9 @@ class Change:
 class _Outputs:
     """Frames as the demixing matrices `q` separate them: arrays are (frames, rows, bins)."""
 
-    def __init__(self, window: Window, slots: np.ndarray, q: np.ndarray, band: slice) -> None:
+    def __init__(
+        self, config: ChangeConfig, window: Window, slots: np.ndarray, q: np.ndarray, band: slice
+    ) -> None:
         q = q[band]
         q = q * np.sqrt(power(kernels.invert(q)).sum(axis=1))[:, :, None]
         columns = np.ascontiguousarray(q.T)
@@ -35,9 +38,9 @@ class _Outputs:
         self.share = energy / self.total
         self.dominant = energy >= energy.max(axis=1, keepdims=True)
         level = window.level[slots, None, None] / window.level[slots].max()
-        # Loud frames count for more, but all bins nearly alike, so that no held note decides.
-        self.weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** 0.25
-        self.weight /= self.weight.mean(axis=(0, 1), keepdims=True) ** 0.8 + 1e-20
+        of_power, of_bin = config.weight_exponents
+        self.weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** of_power
+        self.weight /= self.weight.mean(axis=(0, 1), keepdims=True) ** of_bin + 1e-20
 
     def leakage(self, source: int) -> np.ndarray:
         """The other rows' correlation with `source`, where it dominates."""
@@ -70,13 +73,16 @@ class ChangeDetector:
             return None
         self._checked = int(window.position[slots[-1]])
         band = slice(sizes.lowest_bin, top)
-        excess = self._conflict(_Outputs(window, slots, q, band), stretch) - config.usual_conflict
+        excess = (
+            self._conflict(_Outputs(config, window, slots, q, band), stretch)
+            - config.usual_conflict
+        )
         self._evidence = max(0, self._evidence + min(new_share, 1) * excess)
         if self._evidence < config.threshold:
             return None
         self._evidence = 0
         slots = window.newest(config.searched_stretches * stretch, stride)
-        first, source = self._locate(_Outputs(window, slots, earlier_q, band), stretch, gap)
+        first, source = self._locate(_Outputs(config, window, slots, earlier_q, band), stretch, gap)
         return Change(int(window.position[slots[first]]), source)
 
     def _conflict(self, outputs: _Outputs, stretch: int) -> float:

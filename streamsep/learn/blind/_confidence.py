@@ -33,9 +33,8 @@ def confidence(window: Window, model: Model, sizes: Sizes) -> float:
     band = slice(sizes.lowest_bin, config.highest_hz * sizes.size // sizes.rate, config.stride_bins)
     slots = np.flatnonzero(window.frame_weight)
     images = _lowest_images(window, model, band.stop)[slots, : sizes.sources, band]
-    envelopes = (
-        power(images) * window.loudness[slots, None, None] ** 2
-    ) ** config.loudness_exponent
+    powers = power(images) * window.loudness[slots, None, None] ** 2
+    envelopes = powers**config.loudness_exponent
     envelopes -= envelopes.mean(axis=0)
     # Against the mean of their variances, so that a lone talker's faint leakage counts for little.
     excess = (envelopes.sum(axis=1) ** 2).sum() / ((envelopes**2).sum() + 1e-30) - 1

@@ -84,9 +84,8 @@ class SourceCounter:
         sizes, config, end = self._sizes, self._config, int(positions[-1])
         if healthy.any():
             # Nothing before a fault or a digital silence is tried with what follows.
-            if (
-                first := int(positions[healthy][0])
-            ) > self._sound_end + config.gap_seconds * sizes.rate:
+            first = int(positions[healthy][0])
+            if first > self._sound_end + config.gap_seconds * sizes.rate:
                 self._sound_start = first - sizes.size
             self._sound_end = int(positions[healthy][-1])
         new_seconds = (self._sound_end - max(self._tried, self._sound_start)) / sizes.rate
@@ -120,19 +119,15 @@ class SourceCounter:
             self._record(self._continued(opened, result, directions, dense, seconds), end)
         # Once it is proven, with the count given, all that is left to find is where it ends.
         sure = self.segment.proven and not (sizes.auto or self._lone)
-        least, most = (
-            config.sure_wait_seconds if sure else config.wait_seconds[0],
-            config.wait_seconds[1],
-        )
+        least = config.sure_wait_seconds if sure else config.wait_seconds[0]
+        most = config.wait_seconds[1]
         self._due = end + sizes.samples(float(np.clip(config.wait_share * self._age, least, most)))
         return result is not None
 
     def _try(self, start: int) -> Trial | None:
         config, hop = self._sizes.config.trial, self._size // 2
-        rows, self._tried = (
-            np.ascontiguousarray(self._read(start, self._sound_end).T),
-            self._sound_end,
-        )
+        rows = np.ascontiguousarray(self._read(start, self._sound_end).T)
+        self._tried = self._sound_end
         if len(rows[0]) <= config.stretch_frames * hop // 2:
             return None
         return trial(config, self._stft(rows, 0, hop, len(rows[0])))
@@ -144,9 +139,8 @@ class SourceCounter:
         speech = alternation > config.proving_alternation
         speech &= density * alternation > config.alternation_density
         proven = speech or (music and density > config.music_density)
-        assumed = (
-            not (self._sizes.auto or segment.sources) and result.density > config.assumed_density
-        )
+        expected = not (self._sizes.auto or segment.sources)
+        assumed = expected and result.density > config.assumed_density
         if segment.proven or not (proven or assumed):
             return segment
         self._lasted = self._lone = self._weight = 0
@@ -160,9 +154,8 @@ class SourceCounter:
             return told or several
         if told:
             return several or directions.alternation > config.alternation
-        return (
-            several and directions.alternation > config.kept_alternation_share * config.alternation
-        )
+        least = config.kept_alternation_share * config.alternation
+        return several and directions.alternation > least
 
     def _continued(
         self, segment: Segment, result: Trial, directions: Directions, dense: bool, seconds: float
@@ -171,9 +164,8 @@ class SourceCounter:
         sizes, config = self._sizes, self._config
         if not dense:
             self._lone += seconds
-            patience = (
-                min(self._lasted, config.patience_seconds) * config.patience_factors[not sizes.auto]
-            )
+            patience = min(self._lasted, config.patience_seconds)
+            patience *= config.patience_factors[not sizes.auto]
             return segment._replace(sources=0, proven=False) if self._lone > patience else segment
         if not segment.sources:
             return segment

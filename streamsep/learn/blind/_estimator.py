@@ -37,10 +37,8 @@ class BlindEstimator:
         """Once `closing` is set it gives up its work, so that a program can end promptly."""
         self._sizes, self._config = replace(sizes, sources=count), sizes.config.blind
         self.count, self.due = count, 0
-        self._fit, self._offline = (
-            WindowFit(self._sizes, microphones, loaded, closing),
-            sizes.config.mode.offline,
-        )
+        self._fit = WindowFit(self._sizes, microphones, loaded, closing)
+        self._offline = sizes.config.mode.offline
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         self._effort = max(self._config.least_effort, sizes.bulk**-3) if sizes.background else 1.0
         self._new_frames, self._refined, self._rest, self._began = 0, False, 1.0, 0.0

@@ -96,7 +96,7 @@ class IlrmaFastMnmf:
             ilrma.q = self._widened(plan.previous.q)
         else:
             ilrma.q = window.principal_axes()
-        ilrma.iterate(window, 3, "tv")
+        ilrma.iterate(window, self._config.first_iterations[0], "tv")
         return ilrma
 
     def _widened(self, q: np.ndarray) -> np.ndarray:
@@ -133,14 +133,15 @@ class IlrmaFastMnmf:
                 old, new = _directions(plan.previous.g), _directions(self._first_g(plan.previous.q))
                 order = kernels.assign(np.einsum("nri,sri->ns", old, new))
                 self._slopes, model.g = self._slopes[order], model.g[order]
-            model.iterate(window, 10, "tv")
+            model.iterate(window, self._config.first_iterations[1], "tv")
             return model
         model.t, model.v = ilrma.t.copy(), ilrma.v.copy()
         if self._sources > self._talkers:
             # Noise starts steady, so that the talkers claim their own reverberation.
-            share = np.quantile(window.level[window.used], 0.2) / (window.level + 1e-30)
+            floor = np.quantile(window.level[window.used], self._config.noise_quantile)
+            share = floor / (window.level + 1e-30)
             model.v[-bases:] = np.maximum(np.minimum(share, 1) ** 2, 1e-5)
-            model.iterate(window, 4, "g")
+            model.iterate(window, self._config.first_iterations[2], "g")
         return model
 
     def _carried_over(self, ilrma: Model, changed: np.ndarray) -> Model:

@@ -31,7 +31,7 @@ class Trial(NamedTuple):
 def _rows(config: TrialConfig, spectra: np.ndarray) -> np.ndarray:
     """The powers (rows, frames, bins) of what ILRMA finds."""
     levels = np.abs(spectra).mean(axis=(1, 2), keepdims=True)
-    levels += 0.3 * levels.mean()
+    levels += config.level_floor_share * levels.mean()
     even = (spectra / levels).T
     if len(even[0]) > config.most_rows:
         axes = np.linalg.eigh(even @ even.conj().swapaxes(1, 2))[1][
@@ -86,10 +86,8 @@ def trial(config: TrialConfig, spectra: np.ndarray) -> Trial | None:
     envelopes -= envelopes.mean(axis=0)
     if (envelopes[1:] * envelopes[:-1]).sum() < config.lasting_share * (envelopes**2).sum():
         return None
-    rows, length = (
-        _rows(config, spectra / scale) ** config.compression,
-        min(len(spectra), frames + config.lag_frames),
-    )
+    rows = _rows(config, spectra / scale) ** config.compression
+    length = min(len(spectra), frames + config.lag_frames)
     aligned, ranked = [], []
     for start in range(len(spectra) - length, -1, -frames // 2):
         stretch = rows[:, start : start + length]
@@ -100,7 +98,9 @@ def trial(config: TrialConfig, spectra: np.ndarray) -> Trial | None:
             _own_modulation(np.take_along_axis(stretch, order[:2], axis=0), config.lag_frames)
         )
     both = np.array(aligned), np.array(ranked)
-    loud = both[0][:, 0, 0] > config.loud_share * np.quantile(both[0][:, 0, 0], 0.8)
+    loud = both[0][:, 0, 0] > config.loud_share * np.quantile(
+        both[0][:, 0, 0], config.loud_quantile
+    )
     lasting = [
         each[:, 1, 1] / np.maximum(each[:, 0, 1], config.lasting_share * each[:, 0, 0])
         for each in both

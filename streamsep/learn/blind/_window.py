@@ -136,7 +136,8 @@ class Window(Frames):
         scarcity = max(
             1, (config.ample_frames * self.channels / float(self.frame_weight.sum())) ** 2
         )
-        self.noise_floor = min(config.noise_floor_share * scarcity, 0.01) * self.bin_power
+        share = min(config.noise_floor_share * scarcity, config.most_noise_floor_share)
+        self.noise_floor = share * self.bin_power
         self.bin_weight = bin_weights(self.bin_power, self._sizes)
         self.faint_bins = max(0, self.bins - kernels.padded(self.core_bins))
 
@@ -145,5 +146,5 @@ def bin_weights(bin_power: np.ndarray, sizes: Sizes) -> np.ndarray:
     weights = bin_power**sizes.config.window.loudness_exponent
     weights[: sizes.lowest_bin] = 0
     above = weights[sizes.core_bins :]
-    above *= (1 + np.arange(len(above)) / sizes.core_bins) ** -6
+    above *= (1 + np.arange(len(above)) / sizes.core_bins) ** sizes.config.window.high_band_exponent
     return weights / weights.max()

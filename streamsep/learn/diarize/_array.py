@@ -159,9 +159,8 @@ class ArrayDiarizer(Diarizer):
         # A speaker who keeps winning points and is never observed is not speaking. Their covariance
         # only happens to fit somebody else who has moved.
         unobserved = summed(observed, far, far // 2) == 0
-        lasting = (
-            summed(won > config.array_audible.threshold, far, far // 2) > config.unobserved_steps
-        )
+        winning = won > config.array_audible.threshold
+        lasting = summed(winning, far, far // 2) > config.unobserved_steps
         evidence = won * ~(unobserved & lasting) + observed
         nearby = summed(evidence, near, near)
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)

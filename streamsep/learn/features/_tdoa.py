@@ -99,7 +99,7 @@ class TdoaEstimator:
         self._diffuse = config.diffuse_share * np.sinc(2 * self._apertures[:, None] * hertz)
         self._coherence, self._points = np.zeros((count, len(hertz))), np.zeros(len(hertz))
         self._due = 1.0
-        untapered = np.exp(7 * np.linspace(-0.5, 0.5, LAGS) ** 2)
+        untapered = np.exp(config.taper_exponent * np.linspace(-0.5, 0.5, LAGS) ** 2)
         self._untapered = np.minimum(untapered, config.long_lag_gain).astype(np.float32)
         self._use_apertures(np.full(count, config.first_aperture_seconds))
 
@@ -122,7 +122,7 @@ class TdoaEstimator:
         self._points += points
         if (heard := self._points.mean()) > self._due:
             self._due = self._config.remeasure_growth * heard
-            weights = 1 / (self._hertz * (self._points + 5))
+            weights = 1 / (self._hertz * (self._points + self._config.chance_points))
             fit = 2 * (self._coherence * weights) @ self._diffuse.T
             fit -= self._diffuse**2 @ (self._points * weights)
             self._use_apertures(self._apertures[fit.argmax(axis=1)])

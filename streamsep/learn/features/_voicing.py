@@ -37,7 +37,7 @@ class VoicingDetector:
         """How well each pitch's comb fits the next powers (short frames, ..., HARMONIC_HERTZ), and
         the frame before: (short frames, ..., pitches)."""
         config = self._config
-        loudness = np.sqrt(np.sqrt(levels + config.floor_weight * box(floors, 9)))
+        loudness = np.sqrt(np.sqrt(levels + config.floor_weight * box(floors, config.floor_bins)))
         ripple = loudness - box(loudness, config.envelope_bins)
         match = ripple @ self._combs / (loudness @ self._weights + 1e-30)[..., None]
         before, self._last = np.concatenate([self._last + 0 * match[:1], match[:-1]]), match[-1:]

@@ -65,10 +65,8 @@ class Wpe:
             return
         self._age += seconds
         scale = config.noise_weight * bins / len(noise)
-        noise, least = (
-            noise[np.arange(bins) * len(noise) // bins] * scale,
-            config.least_variance_share,
-        )
+        noise = noise[np.arange(bins) * len(noise) // bins] * scale
+        least = config.least_variance_share
         powers = predictor.add(spectra, weights, noise, least, 1 - seconds / config.memory_seconds)
         forgotten = min(1, seconds / min(config.validation_seconds, self._age / 2))
         self._powers += powers - self._powers * forgotten
@@ -110,7 +108,8 @@ class Wpe:
         removed = smooth(before - after, 3)
         common = smooth((before - after + predicted) / 2, config.validation_bins)
         scale = np.maximum(common, 0) / (smooth(predicted, config.validation_bins) + 0.01)
-        reverberant = np.interp(np.quantile(scale * common, 0.75), config.dry_share_ramp, (0, 1))
+        predictable = np.quantile(scale * common, config.reverberant_quantile)
+        reverberant = np.interp(predictable, config.dry_share_ramp, (0, 1))
         gain = reverberant * np.minimum(config.validation_boost * scale, 1)
         return np.asarray(gain * np.interp(removed, config.held_share_ramp, (1, 0)), np.float32)
 

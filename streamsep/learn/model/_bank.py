@@ -148,11 +148,9 @@ class SourceBank:
     ) -> None:
         """The first `settled` frames count for good, and the rest until the next update."""
         config, lone = self._config, audible.sum(axis=1) == 1
-        alone, weights, loudest = (
-            learnable & lone[:, None],
-            self._point_weights(frames.levels),
-            None,
-        )
+        alone = learnable & lone[:, None]
+        weights = self._point_weights(frames.levels)
+        loudest = None
         if gains is not None:
             # A source is learned only where its own track is the loudest, so it cannot be another.
             tracks = power(frames.spectra) * gains[:, None]
