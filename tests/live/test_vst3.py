@@ -6,7 +6,7 @@ import signal
 
 import numpy as np
 import pytest
-from support import RATE, gain, helpers, linux_only, main, scene, span, turn_taking
+from support import FIXTURES, RATE, gain, helpers, linux_only, main, scene, span, turn_taking
 
 from streamsep import separate
 
@@ -52,6 +52,15 @@ def test_a_state_and_the_controls_survive_a_reload(load):
     assert gain(sources[span(0, 1)], output, mix[span(0, 1)]) > 8
     second.raw_state = second.raw_state[:-200]
     assert np.isfinite(second(mix[span(0, 1)], RATE)).all()
+
+
+def test_a_released_state_opens_whole(load):
+    """As a JUCE host stores it. It had learned `scene(5)`, and was then frozen."""
+    (mix, sources), plugin = scene(5), load()
+    plugin.raw_state = (FIXTURES / "version3-vst3.bin").read_bytes()
+    assert (plugin.solo, plugin.freeze) == ("2", True)
+    plugin.solo = "all"
+    assert gain(sources[span(0, 1)], plugin(mix[span(0, 1)], RATE), mix[span(0, 1)]) > 8
 
 
 @linux_only

@@ -65,7 +65,7 @@ def test_the_digests_of_a_released_summary_still_hold():
     )
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_released_summary_is_kept_whole(version, clip, tmp_path):
     earlier = (FIXTURES / f"version{version}-summary.jsonl").read_text()
     summary = tmp_path / "out" / "summary.jsonl"
@@ -75,10 +75,9 @@ def test_a_released_summary_is_kept_whole(version, clip, tmp_path):
     assert set(earlier.splitlines()) < set(summary.read_text().splitlines())
 
 
-def test_released_filters_are_what_their_state_still_exports(tmp_path):
-    separator = streamsep.Separator(RATE, 2, mode="live", state=FIXTURES / "version1.state")
-    separator.export_filters(tmp_path / "filters.wav")
-    now, then = (
-        sf.read(p)[0] for p in (tmp_path / "filters.wav", FIXTURES / "version1-filters.wav")
-    )
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_released_filters_are_what_their_state_still_exports(version, tmp_path):
+    state, path = FIXTURES / f"version{version}.state", tmp_path / "filters.wav"
+    streamsep.Separator(RATE, 2, mode="live", max_sources=3, state=state).export_filters(path)
+    now, then = sf.read(path)[0], sf.read(FIXTURES / f"version{version}-filters.wav")[0]
     np.testing.assert_allclose(now, then, atol=2e-3)
