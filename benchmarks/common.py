@@ -1,29 +1,19 @@
-"""Peers and measures. Import it first: it keeps every library to one thread."""
+"""Peers, timing and folders of scenes. Import it first: it keeps every library to one thread."""
 
 import os
 
 for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
-import importlib
 import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import soundfile as sf
 from scipy import signal
-
-CORPUS = Path(os.environ.get("STREAMSEP_CORPUS", Path(__file__).parents[2] / "shared" / "corpus"))
-
-
-def yardstick(name: str = "conversations") -> ModuleType:
-    """The corpus's own tool of that name, which renders and judges its scenes."""
-    sys.path.append(str(CORPUS.parent / "tools"))
-    return importlib.import_module(name)
 
 
 def cpu_seconds(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> tuple[float, Any]:
@@ -32,19 +22,23 @@ def cpu_seconds(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> t
     return time.process_time() - began, result
 
 
+def scene_folders(parent: Path) -> list[Path]:
+    if not (folders := sorted({path.parent for path in parent.glob("*/mix.*")})):
+        sys.exit(f"{parent} has no subfolder with a mix.wav or mix.flac; check the path")
+    return folders
+
+
+def read_part(folder: Path, name: str) -> tuple[np.ndarray, int]:
+    """(samples, channels) and the rate of the file with that name, whatever its ending."""
+    if not (paths := sorted(folder.glob(f"{name}.*"))):
+        sys.exit(f"{folder} has no {name}.wav or {name}.flac; add it")
+    return sf.read(paths[0], always_2d=True)
+
+
 def load(folder: Path) -> tuple[np.ndarray, np.ndarray, int]:
     """The mixture, the sources at the first microphone, and the rate."""
-    mix, rate = sf.read(folder / "mix.flac")
-    return mix, sf.read(folder / "sources.flac")[0], rate
-
-
-def scorer(sources: np.ndarray, mix: np.ndarray) -> Callable[[np.ndarray], float]:
-    """BSS Eval's mean SDR improvement over the first microphone, with one order throughout."""
-    from fast_bss_eval.numpy import sdr
-
-    dither = 1e-9 * sources.std() * np.random.default_rng(0).standard_normal(sources.T.shape)
-    before = sdr(sources.T, np.tile(mix[:, 0], (sources.shape[1], 1))).mean()
-    return lambda outputs: float(sdr(sources.T, outputs.T + dither).mean() - before)
+    mix, rate = read_part(folder, "mix")
+    return mix, read_part(folder, "sources")[0], rate
 
 
 def through_stft(

@@ -6,22 +6,22 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-from common import CORPUS, cpu_seconds, yardstick
+from common import cpu_seconds
 
 import numpy as np
 import soundfile as sf
+from measures import si_sdr
+from runs import MODES
+from scenes.material import RATE, Material, parse
+from scenes.meetings import Plan, meetings, render
 from scipy import signal
 
 from streamsep import Separator, separate
 
-tool = yardstick()
-MODES, RATE = ("live", "block", "file"), 16000
-
-
-def scene_of(name: str, seconds: float):
-    return next(tool.scenes(name, 10, seconds=seconds))
+SEED = 0
 
 
 def spectrogram(mix: np.ndarray, size: int) -> np.ndarray:
@@ -29,34 +29,36 @@ def spectrogram(mix: np.ndarray, size: int) -> np.ndarray:
     return np.ascontiguousarray(X / np.abs(X).std())
 
 
-def peer() -> None:
-    """50 iterations of fastmnmf2 at its faster precision, scaled from 3 on 30 s."""
+def least_seconds(work: Callable[..., object], *arguments: object, **keywords: object) -> float:
+    """The best of three, since other work on the machine only ever adds time."""
+    return min(cpu_seconds(work, *arguments, **keywords)[0] for _ in range(3))
+
+
+def peer(material: Material) -> None:
+    """50 iterations of fastmnmf2 at its faster precision, scaled from 5 on 15 s."""
     import pyroomacoustics as pra
 
-    for name in ("ring4-talk3", "ring6-talk5"):
-        scene = scene_of(name, 300)
-        X, count = spectrogram(scene.mix[: 30 * RATE], 4096), scene.sources.shape[1]
-        theirs = np.inf
+    for scene in meetings("table-laptop,table-ring", material, SEED):
+        X, seconds = spectrogram(scene.mix[: 15 * RATE], 4096), len(scene.mix) / RATE
+        theirs, count = np.inf, scene.sources.shape[1]
         for kind in (np.complex64, np.complex128):
-            one, four = (
-                cpu_seconds(pra.bss.fastmnmf2, X.astype(kind), count, n)[0] for n in (1, 4)
-            )
-            theirs = min(theirs, (four - one) / 3 * 50 / 30)
+            one, six = (least_seconds(pra.bss.fastmnmf2, X.astype(kind), count, n) for n in (1, 6))
+            theirs = min(theirs, (six - one) / 5 * 50 * seconds / 15)
         high = signal.resample_poly(scene.mix, 3, 1, axis=0)
         for mode in MODES:
-            ours, outputs = cpu_seconds(separate, scene.mix, RATE, "auto", mode=mode)
-            slower = cpu_seconds(separate, high, 3 * RATE, "auto", mode=mode)[0] / ours
+            ours = least_seconds(separate, scene.mix, RATE, "auto", mode=mode)
+            slower = least_seconds(separate, high, 3 * RATE, "auto", mode=mode) / ours
             print(
-                f"{name} {mode}: {ours / 3:.1f}% of a core, {theirs * 300 / ours:.0f}x less than"
-                f" the peer, {tool.judge(scene, outputs)[0]:.1f} dB; 48 kHz takes {slower:.2f}x",
+                f"{scene.name} {mode}: 1/{theirs / ours:.0f} of the peer's time,"
+                f" {ours / seconds:.1%} of a core; 48 kHz takes {slower:.1f}x",
                 flush=True,
             )
 
 
-def echo() -> None:
+def dereverberation(material: Material) -> None:
     from nara_wpe.wpe import wpe
 
-    mix = scene_of("echo-circle4-talk2", 60).mix
+    mix = next(meetings("calm-ring4", material, SEED)).mix
     theirs = cpu_seconds(wpe, spectrogram(mix, 1024).transpose(1, 2, 0), 12, 3, 3)[0]
     for mode in MODES:
         off, on = (
@@ -78,8 +80,8 @@ def command(path: Path, *flags: str) -> tuple[float, float]:
     return time.perf_counter() - began, peak / 1024
 
 
-def hour() -> None:
-    scene = scene_of("ring4-talk3", 3600)
+def hour(material: Material) -> None:
+    scene = next(meetings("calm-ring4", material, SEED, 3600))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "meeting.wav")
         for seconds, flags in ((360, ()), (360, ("--threads", "2")), (3600, ())):
@@ -91,7 +93,7 @@ def hour() -> None:
         tracks = [sf.read(p, dtype="float32")[0] for p in sorted(Path(folder).glob("*_source*"))]
     outputs = np.column_stack(tracks)
     for name, part in (("first", slice(300 * RATE)), ("last", slice(-300 * RATE, None))):
-        table, before = (tool.si_sdr(scene.sources[part], x[part]) for x in (outputs, scene.mix))
+        table, before = (si_sdr(scene.sources[part], x[part]) for x in (outputs, scene.mix))
         gain = (table.max(axis=1) - before[:, 0]).mean()
         print(
             f"{name} five minutes: {gain:.1f} dB,"
@@ -99,8 +101,8 @@ def hour() -> None:
         )
 
 
-def threads() -> None:
-    for scene in yardstick("meetings").scenes("table-ring"):
+def threads(material: Material) -> None:
+    for scene in meetings("table-ring", material, SEED):
         taken, outputs = {1: np.inf, 2: np.inf}, {}
         for count in (1, 2) * 3:
             began = time.perf_counter()
@@ -112,12 +114,9 @@ def threads() -> None:
         )
 
 
-def keep_up() -> None:
+def keep_up(material: Material) -> None:
     """Eight microphones and five people who move their heads, at 48 kHz, on one core."""
-    meetings = yardstick("meetings")
-    plan = meetings.Plan("ring8", talkers=5, seconds=50)
-    # The corpus's real turns are those of four people, so these are drawn.
-    mix = meetings.render("ring8", plan, 0, CORPUS, without=("turns",)).mix
+    mix = render("ring8", Plan("ring8", talkers=5, seconds=50, turns="long"), material, SEED).mix
     mix = signal.resample_poly(mix, 3, 1, axis=0).astype(np.float32)
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     for mode in MODES[:2]:
@@ -132,7 +131,10 @@ def keep_up() -> None:
 
 
 if __name__ == "__main__":
-    cases = {"peer": peer, "echo": echo, "hour": hour, "threads": threads, "keep-up": keep_up}
+    cases = {
+        f.__name__.replace("_", "-"): f for f in (peer, dereverberation, hour, threads, keep_up)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)
-    cases[parser.parse_args().case]()
+    flags, material = parse(parser)
+    cases[flags.case](material)

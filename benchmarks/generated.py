@@ -1,16 +1,17 @@
-"""Quality in generated rooms, beside the peers. Seeds below 200 were used for tuning."""
+"""Quality in generated rooms, beside the peers."""
 
 import argparse
 from collections.abc import Iterable
 
-from common import CORPUS, offline_peer, online_peer, scorer
+from common import offline_peer, online_peer
 
 import numpy as np
-from rooms import generate
+from measures import scorer
+from runs import MODES
+from scenes.material import parse
+from scenes.random_rooms import generate
 
 from streamsep import separate
-
-MODES = ("live", "block", "file")
 
 
 def show(name: str, values: Iterable[object], kind: str = ".1f") -> None:
@@ -22,11 +23,11 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=200)
     parser.add_argument("--count", type=int, default=20)
     parser.add_argument("--no-peers", action="store_true", help="they take most of the time")
-    flags = parser.parse_args()
+    flags, material = parse(parser, turns=False)
     show("SDR improvement, dB", MODES if flags.no_peers else (*MODES, "fastmnmf2", "oobss"), "s")
     rows = []
     for seed in range(flags.first, flags.first + flags.count):
-        scene = generate(seed, CORPUS / "scenes")
+        scene = generate(seed, material)
         given = scene.mix, scene.rate, scene.sources.shape[1]
         outputs = [separate(*given, mode=mode) for mode in MODES]
         if not flags.no_peers:

@@ -1,8 +1,10 @@
 """Repeats the experiment of Kamo et al., and looks for settings in which the prior helps.
 
-paper.py methods    its six methods at its settings, ten seeds
-paper.py prior      other scales of λ and W and another start of g, two seeds
-paper.py stream     streamsep's defaults, and the prior's weight in a stream
+paper.py methods FOLDER   its six methods at its settings, ten seeds
+paper.py prior FOLDER     other scales of λ and W and another start of g, two seeds
+paper.py stream FOLDER    streamsep's defaults, and the prior's weight in a stream
+
+The folder holds scenes of two sources, as for recordings.py.
 """
 
 import argparse
@@ -11,11 +13,13 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from unittest import mock
 
-from common import CORPUS, load, scorer, through_stft
+from common import load, scene_folders, through_stft
 
 import numpy as np
+from measures import scorer
 
 from streamsep import bss, separate
 from streamsep.learn._config import PRESETS
@@ -59,9 +63,11 @@ def other_priors(W: np.ndarray, seed: int) -> dict[str, Method]:
     }
 
 
-def compare(methods: Callable[[np.ndarray, int], dict[str, Method]], seeds: int) -> None:
+def compare(
+    methods: Callable[[np.ndarray, int], dict[str, Method]], seeds: int, folder: Path
+) -> None:
     gains, times = defaultdict(list), defaultdict(list)
-    for song in sorted((CORPUS / "paper").iterdir()):
+    for song in scene_folders(folder):
         mix, sources, rate = load(song)
         mix, sources = mix[: SECONDS * rate], sources[: SECONDS * rate]
         score = scorer(sources, mix)
@@ -82,27 +88,27 @@ def compare(methods: Callable[[np.ndarray, int], dict[str, Method]], seeds: int)
         print(f"{name:34}{table.mean():6.1f}{spread}{1000 * np.median(times[name]):17.1f}")
 
 
-def stream() -> None:
-    def gains(folder: str, mode: str, pattern: str = "*") -> list[float]:
-        cases = map(load, sorted((CORPUS / folder).glob(pattern)))
+def stream(folder: Path) -> None:
+    def gains(mode: str) -> list[float]:
+        cases = map(load, scene_folders(folder))
         return [scorer(s, x)(separate(x, rate, s.shape[1], mode=mode)) for x, s, rate in cases]
 
-    defaults = gains("paper", "file")
+    defaults = gains("file")
     print(f"defaults: {np.mean(defaults):.1f} dB, sd of songs {np.std(defaults, ddof=1):.1f}")
     preset = PRESETS["block"]
     for weights in ((1e-12, 1e-12), preset.blind.prior_weights, (100, 10)):
         config = replace(preset, blind=replace(preset.blind, prior_weights=weights))
         with mock.patch.dict(PRESETS, block=config):
-            print(
-                f"block mode, λ {weights}: {np.mean(gains('scenes', 'block', '*2-[or]*')):.1f} dB"
-            )
+            print(f"block mode, λ {weights}: {np.mean(gains('block')):.1f} dB")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["methods", "prior", "stream"])
+    parser.add_argument("folder", type=Path)
+    flags = parser.parse_args()
     {
         "methods": partial(compare, the_papers_methods, 10),
         "prior": partial(compare, other_priors, 2),
         "stream": stream,
-    }[parser.parse_args().study]()
+    }[flags.study](flags.folder)

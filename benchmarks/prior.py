@@ -5,15 +5,21 @@ jointly diagonalizes the covariances of the two who overlap most, as each last s
 walking talkers it is ILRMA's, from all the sound before. Figures are SI-SDR improvements in dB.
 """
 
-from common import CORPUS, load, through_stft, yardstick
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+from common import load, scene_folders, through_stft
 
 import numpy as np
+from scenes.material import RATE, TICK, Material, parse
+from scenes.meetings import meetings
 from scipy import linalg, ndimage, signal
 
 from streamsep import bss, separate
 from streamsep._simulation import improvement
 
-RATE, SIZE, SECONDS, ITERATIONS, WEIGHTS = 16000, 4096, 4, 20, (0, 0.01, 0.1, 1, 10)
+SIZE, SECONDS, ITERATIONS, WEIGHTS = 4096, 4, 20, (0, 0.01, 0.1, 1, 10)
 
 
 def spectra(audio: np.ndarray) -> np.ndarray:
@@ -42,9 +48,9 @@ def remembered(mix: np.ndarray, alone: list[np.ndarray]) -> np.ndarray:
     return np.roll(rows, 1, axis=1)
 
 
-def overlaps():
-    for scene in yardstick("meetings").scenes("table-ring4,table-spread4,table-laptop", 10):
-        ours, speaking = separate(scene.mix, RATE, "auto"), scene.speaking.repeat(160, axis=0)
+def overlaps(material: Material) -> Iterator[list[float]]:
+    for scene in meetings("table-ring4,table-spread4,table-laptop", material, 10):
+        ours, speaking = separate(scene.mix, RATE, "auto"), scene.speaking.repeat(TICK, axis=0)
         count = speaking.sum(axis=1)
         runs = ndimage.find_objects(ndimage.label(count == 2)[0])
         for (run,) in (run for run in runs if run[0].stop - run[0].start > RATE // 2):
@@ -58,16 +64,24 @@ def overlaps():
                 yield [*scores(mix, sources, remembered(scene.mix, alone), scored), own]
 
 
-def walks():
-    for folder in sorted(CORPUS.glob("outside/moving[12]*")):
-        mix, sources, _ = load(folder)
-        ours, half = separate(mix, RATE), len(mix) // 2
+def walks(parent: Path) -> Iterator[list[float]]:
+    for folder in scene_folders(parent):
+        mix, sources, rate = load(folder)
+        ours, half = separate(mix, rate), len(mix) // 2
         w = bss.ilrma(spectra(mix[:half]), return_filters=True)[1]
         mix, sources, everything = mix[half:], sources[half:], np.arange(len(mix) - half)
         yield [*scores(mix, sources, w, everything), improvement(sources, ours[half:], mix[:, 0])]
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--walks", type=Path, metavar="FOLDER", help="scenes of two who walk, as for recordings.py"
+    )
+    flags, material = parse(parser)
+    studies = {"overlaps": overlaps(material)} | (
+        {"walks": walks(flags.walks)} if flags.walks else {}
+    )
     print("frozen W, λ =", *WEIGHTS, "and streamsep")
-    for name, rows in (("overlaps", list(overlaps())), ("walks", list(walks()))):
+    for name, rows in ((name, list(study)) for name, study in studies.items()):
         print(f"{len(rows)} {name}:", *(f"{value:.1f}" for value in np.mean(rows, axis=0)))

@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
-from common import scorer
+import common  # noqa: F401
 
 import numpy as np
+from measures import scorer
 
 from streamsep import Separator
 from streamsep._simulation import conversation

@@ -2,7 +2,7 @@
 
 speed.py iterations   one iteration beside pyroomacoustics
 speed.py settings     the prior beside none, and two threads beside one
-speed.py scenes       whole scenes beside fastmnmf2
+speed.py dense        two talkers at once, beside fastmnmf2
 speed.py batch        two jobs beside one
 """
 
@@ -17,10 +17,13 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-from common import CORPUS, load, offline_peer
+from common import offline_peer
 
 import numpy as np
 import pyroomacoustics as pra
+import soundfile as sf
+from scenes.clips import clip
+from scenes.material import RATE, Material, add_flags, material_for
 
 from streamsep import bss, separate
 from streamsep._core.kernels import LEVELS, chosen_level
@@ -93,7 +96,7 @@ def iterations() -> None:
         for peer in (pra.bss.fastmnmf2, pra.bss.ilrma):
             for data in (single, X):
                 method = partial(peer, data, n_components=BASES)
-                cases[f"{peer.__name__} {data.dtype}"] = method, 1 + (M < 8) * 2
+                cases[f"{peer.__name__} {data.dtype}"] = method, 4
         t = iteration_times(cases)
         fastmnmf2 = min(t["fastmnmf2 complex64"], t["fastmnmf2 complex128"])
         ilrma = min(t["ilrma complex64"], t["ilrma complex128"])
@@ -127,25 +130,30 @@ def settings() -> None:
         )
 
 
-def scenes() -> None:
-    """The peer gets the bases of live and block mode. File mode has more, to the peer's benefit."""
-    mix, _, rate = load(CORPUS / "scenes" / "talk2-office")
-    cpu = partial(seconds, clock=time.process_time)
-    peer = partial(offline_peer, mix, rate, 2, PRESETS["block"].mode.bases)
-    theirs = min(cpu(partial(peer, dtype)) for dtype in (np.complex64, np.complex128))
-    for mode in PRESETS:
-        ours = cpu(partial(separate, mix, rate, mode=mode))
-        speed = len(mix) / rate / ours
-        print(f"{mode}: {ours / theirs:.2f} of the peer's time, {speed:.1f}x real time")
+def dense(material: Material) -> None:
+    """Two talkers at two microphones. The peer gets block mode's bases, and file mode has more."""
+    cpu, bases = partial(seconds, clock=time.process_time), PRESETS["block"].mode.bases
+    for length in (20, 120):
+        mix = clip(0, material, 10, length, RATE).mix
+        peer = partial(offline_peer, mix, RATE, 2, bases)
+        theirs = min(cpu(partial(peer, dtype)) for dtype in (np.complex64, np.complex128))
+        for mode in PRESETS:
+            ours = min(cpu(partial(separate, mix, RATE, mode=mode)) for _ in range(ROUNDS))
+            print(
+                f"{length} s, {mode}: 1/{theirs / ours:.1f} of the peer's time,"
+                f" {ours / length:.1%} of a core"
+            )
 
 
-def batch() -> None:
+def batch(material: Material) -> None:
+    mixes = [clip(number, material, 10, 16, RATE).mix for number in range(8)]
+
     def run(jobs: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
             inputs = Path(folder, "in")
             inputs.mkdir()
-            for song in (CORPUS / "paper").iterdir():
-                (inputs / f"{song.name}.flac").symlink_to(song / "mix.flac")
+            for number, mix in enumerate(mixes):
+                sf.write(inputs / f"{number}.wav", mix, RATE)
             command = ["batch", inputs, "-o", Path(folder, "out"), "--jobs", str(jobs)]
             subprocess.run([sys.executable, "-m", "streamsep", *command], check=True)
 
@@ -154,7 +162,12 @@ def batch() -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (iterations, settings, scenes, batch)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=studies)
-    studies[parser.parse_args().study]()
+    studies = parser.add_subparsers(required=True)
+    for study in (iterations, settings):
+        studies.add_parser(study.__name__).set_defaults(study=lambda _, study=study: study())
+    for study in (dense, batch):
+        add_flags(own := studies.add_parser(study.__name__), turns=False)
+        own.set_defaults(study=lambda flags, study=study: study(material_for(flags)))
+    flags = parser.parse_args()
+    flags.study(flags)

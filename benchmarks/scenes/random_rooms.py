@@ -1,47 +1,26 @@
-"""Seeded scenes in simulated rooms, so that the defaults are not fitted to one corpus."""
-
-from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
+"""Scenes in pyroomacoustics' rooms, with any spacing and rate, late talkers and walking ones."""
 
 import numpy as np
 import pyroomacoustics as pra
-import soundfile as sf
 from scipy import signal
 
 from streamsep._simulation import voice
 
+from .clips import Clip
+from .material import RATE, Material
+
 KINDS = ("steady", "steady", "late", "steady", "walk")
-# Recordings with no long gaps. Each of their channels serves as a dry source.
-TALK = ("talk3-office", "talk4-office")
-MUSIC = ("music2-office", "music2-room300")
 WALK_STEPS = 12
 
 
-@dataclass
-class Scene:
-    name: str
-    rate: int
-    mix: np.ndarray  # (frames, microphones)
-    sources: np.ndarray  # (frames, sources), as heard at the first microphone
-
-
-@cache
-def recordings(corpus: Path, names: tuple[str, ...]) -> list[np.ndarray]:
-    return [row for name in names for row in sf.read(corpus / name / "sources.flac")[0].T]
-
-
 def dry_sources(
-    rng: np.random.Generator, corpus: Path, count: int, rate: int, frames: int
+    rng: np.random.Generator, material: Material, count: int, rate: int, frames: int
 ) -> tuple[str, list[np.ndarray]]:
-    """Recorded talk or music, or synthetic voices, which fill the whole band at any rate."""
-    material = rng.choice(["talk", "music", "synthetic"], p=[0.65, 0.2, 0.15])
-    if material == "synthetic":
-        return material, [voice(rng, rate, frames, rng.uniform(90, 240)) for _ in range(count)]
-    pool = recordings(corpus, TALK if material == "talk" else MUSIC)
-    chosen = [pool[index] for index in rng.permutation(len(pool))[:count]]
-    rolled = [np.roll(sound, rng.integers(len(sound))) for sound in chosen]
-    return material, [np.resize(signal.resample_poly(x, rate, 16000), frames) for x in rolled]
+    """The material's voices or, now and then, synthetic ones, which fill the whole band."""
+    if rng.random() < 0.15:
+        return "full-band", [voice(rng, rate, frames, rng.uniform(90, 240)) for _ in range(count)]
+    sounds = (each.excerpt(rng, frames * RATE // rate + 1) for each in material.voices(rng, count))
+    return "voices", [signal.resample_poly(sound, rate, RATE)[:frames] for sound in sounds]
 
 
 class Room:
@@ -85,7 +64,7 @@ class Room:
         return noise / noise.std() + 0.05 * rng.standard_normal(noise.shape)
 
 
-def generate(seed: int, corpus: Path) -> Scene:
+def generate(seed: int, material: Material) -> Clip:
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     rate = int(rng.choice([8000, 16000, 22050, 44100, 48000], p=[0.15, 0.55, 0.1, 0.1, 0.1]))
@@ -95,7 +74,7 @@ def generate(seed: int, corpus: Path) -> Scene:
     spacing = np.exp(rng.uniform(np.log(0.02), np.log(1)))
     room = Room(rng, rate, channels, t60, spacing)
     frames = int(seconds * rate)
-    material, dry = dry_sources(rng, corpus, count, rate, frames)
+    sound_kind, dry = dry_sources(rng, material, count, rate, frames)
     sector = (360 if room.circle else 160) / count
     angles = 10 + sector * (rng.permutation(count) + rng.uniform(0.25, 0.75, count))
     if kind == "late":
@@ -113,7 +92,7 @@ def generate(seed: int, corpus: Path) -> Scene:
     mix = mix + room.diffuse_noise(rng, frames) * mix.std() * 10 ** (-snr / 20)
     gain = 0.5 / np.abs(mix).max()
     name = (
-        f"{seed} {kind} {material} {count}on{channels} {rate // 1000}k {seconds:.0f}s"
+        f"{seed} {kind} {sound_kind} {count}on{channels} {rate // 1000}k {seconds:.0f}s"
         f" T{t60:.2f} {100 * spacing:.0f}cm {snr:.0f}dB"
     )
-    return Scene(name, rate, gain * mix, gain * np.stack([image[:, 0] for image in images], axis=1))
+    return Clip(name, gain * mix, gain * np.stack([image[:, 0] for image in images], axis=1), rate)

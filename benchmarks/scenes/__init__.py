@@ -1,0 +1,1 @@
+"""Renders scenes whose sources and turns are known."""
