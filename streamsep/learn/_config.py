@@ -111,6 +111,15 @@ class ChannelConfig:
     feed_seconds: float = 0.25
     feed_coherence: float = 0.02
     chance_frames: float = 2.5  # over the frames heard, the coherence of chance, as frames overlap
+    later_stride_frames: int = 4  # the sample of frames after the attentive seconds
+    first_check_ratio: int = 2  # the first verdicts come after the seconds heard over this
+    # A channel is foreign only beside an array: so many channels, and that share of all. It must
+    # also leave this multiple of their median unexplained.
+    array_channels: int = 3
+    array_channels_share: float = 0.5
+    foreign_over_median: int = 2
+    sporadic_ratio: int = 4  # clipping and bad samples come and go, so a gap counts this much less
+    mild_ratio: int = 2  # an offset, hum or a weak channel harm little, so they must last longer
 
 
 @dataclass(frozen=True)
@@ -144,6 +153,7 @@ class NoiseConfig:
     smoothing_bins: int = 17  # so that the gaps between partials do not pass for noise
     over_minimum: int = 6  # noise scatters this far over its lowest level
     minimum_updates: int = 12  # that the lowest level is taken of, about one a second
+    saved_frames: int = 25  # that a saved covariance counts for, since the noise may have changed
 
 
 @dataclass(frozen=True)
@@ -168,6 +178,10 @@ class WpeConfig:
     reverberant_quantile: float = 0.75  # of the bins, since a room rings more in some
     dry_share_ramp: Pair = (0.004, 0.015)  # the past predicts about this much even of dry speech
     held_share_ramp: Pair = (0.45, 0.7)  # no room's tail is this much of the power; a note is
+    validation_age_ratio: int = 2  # a young fit improves fast, so it is judged on its age over this
+    least_age_seconds: float = 0.5  # that the young ridge takes, which bounds it
+    removed_bins: int = 3  # few, so that one held partial still shows
+    least_predicted_share: float = 0.01  # a smaller prediction is mostly chance, and is scaled down
 
 
 # ---- Features
@@ -245,6 +259,7 @@ class SignatureConfig:
     over_floor: int = 6  # long frames of noise scatter this far over their floor
     reverb_channels: int = 4  # more would cost memory, and tell no more
     shrinkage: float = 0.7  # a bin's weight at which its mean counts half, since few are noisy
+    quiet_weight: float = 0.01  # of a point near the noise in the survey, so that no bin is empty
 
 
 # ---- Diarization
@@ -267,6 +282,8 @@ class TrackletConfig:
     trail_steps: int = 3  # after an onset, which are taken for the same voice
     overlap_weight: float = 0.3  # in the embedding, while another tracklet is active too
     summary_observations: int = 300  # the memory of a speaker's summary, about a minute of speech
+    overlap_steps: int = 6  # another tracklet counts as active for so long, about a syllable or two
+    placing_observations: int = 3  # a tracklet with fewer is too vague to move a speaker's summary
 
 
 @dataclass(frozen=True)
@@ -341,6 +358,9 @@ class ClusteringConfig:
     distinct_nats: int = -10  # under which two speakers stay apart once their tracklets are summed
     distinct_seconds: int = 6  # blind sources that have sounded together so long are never merged
     saved_age_seconds: int = 60  # a saved speaker counts as last heard then, and so may have leaned
+    restart_age_ratio: int = (
+        3  # early on, the merges are made anew after the stream's age over this
+    )
 
 
 @dataclass(frozen=True)
@@ -359,6 +379,7 @@ class LabelConfig:
     incumbent_weight: int = 2  # when outputs are short, since a swap costs two tracks
     first_output_share: float = 0.25  # of a speaker's speech, for the first of two outputs to stay
     return_share: float = 0.5  # of a cluster that once had an output, to get that one back
+    overlapped_observations: float = 1e-3  # for a tracklet in dense sound, which proves nobody
 
 
 @dataclass(frozen=True)
@@ -421,6 +442,7 @@ class ActivityConfig:
     music_evidence: float = 0.06  # held notes pass for noise, so all are audible, but not speaking
     # Direct feeds have no leakage, so they need no share.
     feed_speaking: ActivityRule = ActivityRule(8, 0.08, 0, gap=20, lead=1, tail=2)
+    unobserved_ahead_steps: int = 10  # that test looks less far ahead than back, as a stream must
 
 
 @dataclass(frozen=True)
@@ -476,6 +498,7 @@ class BankConfig:
     # Close microphones. Frames with a muted track serve only until there are better ones.
     muted_weight: float = 0.01
     peak_kept_share: float = 0.7  # of the level against which a track is muted, at each update
+    adopted_frames: int = 48  # that a blind source counts for: not young, and yet soon outweighed
 
 
 @dataclass(frozen=True)
@@ -522,6 +545,7 @@ class CrosstalkConfig:
     # For the ducker: the crosstalk that the FIR filters leave, and the noise that it lets through.
     left_share: float = 0.6
     over_noise: int = 3
+    noise_lead_db: int = 4  # less than a clear lead will do once the noise has shown the gains
 
 
 @dataclass(frozen=True)
@@ -539,6 +563,8 @@ class WienerConfig:
     # FIR filters are dear. They are fitted again when a source has been heard this much longer.
     refit_growth: float = 1.5
     refit_seconds: int = 6
+    edge_share: float = 0.75  # of the bank's bins; those above say whose the band beyond them is
+    resampling_ratio: int = 3  # bins are blurred by the new spacing over this, against aliasing
 
 
 # ---- Blind separation
@@ -603,6 +629,7 @@ class TrialConfig:
     loud_share: float = 0.15
     loud_quantile: float = 0.8
     lasting_share: float = 0.15  # of a sound's modulation that lasts a frame; noise has less
+    least_frames: tuple[int, int] = (8, 12)  # that sound, and that they span; fewer tell nothing
 
 
 @dataclass(frozen=True)
@@ -629,6 +656,7 @@ class WindowConfig:
     steady_range: float = 1.1
     # So is one within the first factor of the recent minimum, and under the second of the median.
     floor_factors: Pair = (1.15, 0.5)
+    steady_ratio: int = 3  # steadiness is judged on those seconds over this, so a pause soon shows
 
 
 @dataclass(frozen=True)
@@ -694,6 +722,11 @@ class BlindConfig:
     # In the background, the iterations are scaled to take this share of a core, within a limit.
     load_share: float = 0.6
     least_effort: float = 0.2
+    first_effort_exponent: int = -3  # of the bulk, until the load has been measured
+    frames_a_basis: int = 2  # with fewer, the bases would learn single frames
+    stereo_maturity_exponent: float = (
+        0.5  # the Wiener filter adapts, so a young model serves sooner
+    )
 
 
 @dataclass(frozen=True)
@@ -723,6 +756,10 @@ class ChangeConfig:
     # frames count for more, but all bins nearly alike, and no held note decides.
     weight_exponents: Pair = (0.25, 0.8)
     reference_age: float = 1.5  # a Q this much older has not begun to follow the change
+    least_stretch_frames: int = 4  # in fewer, leakage of random phase does not cancel
+    least_new_share: float = 0.5  # of a stretch, so that the same frames are not tested again
+    onset_ratio: int = 3  # the change is dated to where the leakage reaches its peak over this
+    least_pure_share: float = 0.005  # of all points, so that a nearly silent source is not blamed
 
 
 @dataclass(frozen=True)

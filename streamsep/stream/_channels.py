@@ -37,19 +37,18 @@ class ChannelAnalyzer:
         settings, seconds = self._settings, len(spectra) * self._settings.hop / self._settings.rate
         self._heard += seconds
         ranked = np.sort(energy, axis=1)
-        for leader in energy.argmax(axis=1)[
-            ranked[:, -1] > self._config.feed_over_others * ranked[:, -2]
-        ].tolist():
+        alone = ranked[:, -1] > self._config.feed_over_others * ranked[:, -2]
+        for leader in energy.argmax(axis=1)[alone].tolist():
             self._leads[leader] = self._leads.get(leader, 0) + settings.hop / settings.rate
-        if self._heard < self._config.attentive_seconds or self._heard >= self._due:
-            # Later a sample will do.
-            some = slice(None, None, 1 if self._heard < self._config.attentive_seconds else 4)
+        attentive = self._heard < self._config.attentive_seconds
+        if attentive or self._heard >= self._due:
+            some = slice(None, None, 1 if attentive else self._config.later_stride_frames)
             self._gather(spectra[some], scale[some], energy[some])
         if not (settings.close or self._routes_known) and settings.sources >= settings.channels:
             self._find_routes()
         if self._heard >= self._due:
             wait = np.clip(self._heard / self._config.check_age_ratio, *self._config.check_seconds)
-            self._due = self._heard + min(self._heard / 2, float(wait))
+            self._due = self._heard + min(self._heard / self._config.first_check_ratio, float(wait))
             self._find_sums()
             self._find_foreign_channels()
 
@@ -98,13 +97,14 @@ class ChannelAnalyzer:
         np.fill_diagonal(alike, 0)
         apart, (count, first, second) = 1 - alike.max(axis=1), self._swings
         swing = np.sqrt(np.maximum(second / count - (first / count) ** 2, 0))
-        in_array = (apart < self._config.array_share) & ~self.copies & ~self.mixes
-        self.foreign_channels &= apart > self._config.foreign_share
-        if not self._settings.close and in_array.sum() >= max(3, len(in_array) / 2):
-            odd = (apart > max(self._config.foreign_share, 2 * np.median(apart[in_array]))) & (
-                swing > self._config.swing_db
-            )
-            self.foreign_channels |= odd | (apart > self._config.unrelated_share)
+        config = self._config
+        in_array = (apart < config.array_share) & ~self.copies & ~self.mixes
+        self.foreign_channels &= apart > config.foreign_share
+        needed = max(config.array_channels, config.array_channels_share * len(in_array))
+        if not self._settings.close and in_array.sum() >= needed:
+            usual = config.foreign_over_median * np.median(apart[in_array])
+            odd = (apart > max(config.foreign_share, usual)) & (swing > config.swing_db)
+            self.foreign_channels |= odd | (apart > config.unrelated_share)
         self.foreign_channels[list(self._known)] = True
 
     def _find_routes(self) -> None:

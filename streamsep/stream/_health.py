@@ -120,9 +120,9 @@ class Health:
     def _weigh(self, found: np.ndarray, step: float) -> None:
         self._heard_seconds += step
         change = np.where(found, step, -step)
-        # Clipping and bad samples come and go, so the time between them counts for less.
-        change[[CLIPPED, CORRUPT]] = np.where(found, step, -step / 4)[[CLIPPED, CORRUPT]]
-        change[OFFSET:] /= 2
+        sporadic = np.where(found, step, -step / self._config.sporadic_ratio)
+        change[[CLIPPED, CORRUPT]] = sporadic[[CLIPPED, CORRUPT]]
+        change[OFFSET:] /= self._config.mild_ratio
         self._evidence = np.clip(self._evidence + change, 0, self._config.lasting_seconds)
         # A fault that is there from the start need not be waited out.
         opening = max(

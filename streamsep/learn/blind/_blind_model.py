@@ -86,8 +86,8 @@ class BlindModel(SpatialModel):
         if len(covariances) != max(2, sizes.sources):
             return b""
         covariances = for_frames_of(stereo_frame(sizes.rate), covariances, sizes, shift=0.5)
-        # It adapts to each frame, so a young model serves it sooner than it does fixed filters.
-        return packed_stereo(covariances[..., :STEREO_BINS], self.maturity**0.5 * self.confidence)
+        maturity = self.maturity**sizes.config.blind.stereo_maturity_exponent
+        return packed_stereo(covariances[..., :STEREO_BINS], maturity * self.confidence)
 
     def render(
         self,

@@ -62,14 +62,15 @@ class ChangeDetector:
         The window's latest frames are `stride` hops apart.
         """
         window, sizes, config = self._window, self._sizes, self._config
-        stretch = max(4, round(config.stretch_seconds * sizes.rate / (stride * sizes.hop)))
+        stretch = round(config.stretch_seconds * sizes.rate / (stride * sizes.hop))
+        stretch = max(config.least_stretch_frames, stretch)
         gap = 2 // stride  # frames between two stretches, so that they share almost no samples
         slots = window.newest(2 * stretch + gap, stride)
         top = min(len(earlier_q), config.highest_hz * sizes.size // sizes.rate)
         if len(slots) < 2 * stretch + gap or top <= sizes.lowest_bin:
             return None
         new_share = float((window.position[slots] > self._checked).sum()) / stretch
-        if new_share < 0.5:
+        if new_share < config.least_new_share:
             return None
         self._checked = int(window.position[slots[-1]])
         band = slice(sizes.lowest_bin, top)
@@ -97,7 +98,7 @@ class ChangeDetector:
 
     def _locate(self, outputs: _Outputs, stretch: int, gap: int) -> tuple[int, int]:
         """The first frame after the change, and the source that it concerns."""
-        sources = self._sources
+        config, sources = self._config, self._sources
         # Each frame's likeness to the latest leakage steps up where the change happened.
         likeness = np.zeros(len(outputs.y) - stretch - gap)
         for leak in map(outputs.leakage, sources):
@@ -105,11 +106,11 @@ class ChangeDetector:
                 axis=(1, 2)
             )
         likeness = likeness / (outputs.weight[: -stretch - gap].sum(axis=(1, 2)) + 1e-20)
-        first = int(np.cumsum((likeness - likeness.max() / 3)[::-1])[::-1].argmax())
+        excess = likeness - likeness.max() / config.onset_ratio
+        first = int(np.cumsum(excess[::-1])[::-1].argmax())
         # A source that stayed still has points where its output holds nearly everything.
         mass = (outputs.dominant * outputs.weight)[first:, : len(sources)]
-        pure = (mass * (outputs.share[first:, : len(sources)] > self._config.pure_share)).sum(
-            axis=(0, 2)
-        )
-        suspicion = (mass.sum(axis=(0, 2)) - pure) / (pure + 0.005 * mass.sum() + 1e-20)
+        pure = (mass * (outputs.share[first:, : len(sources)] > config.pure_share)).sum(axis=(0, 2))
+        least = config.least_pure_share * mass.sum()
+        suspicion = (mass.sum(axis=(0, 2)) - pure) / (pure + least + 1e-20)
         return first, int(suspicion.argmax())

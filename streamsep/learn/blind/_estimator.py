@@ -40,7 +40,8 @@ class BlindEstimator:
         self._fit = WindowFit(self._sizes, microphones, loaded, closing)
         self._offline = sizes.config.mode.offline
         # In the background the effort adapts to the machine, but the first updates cannot wait.
-        self._effort = max(self._config.least_effort, sizes.bulk**-3) if sizes.background else 1.0
+        effort = sizes.bulk**self._config.first_effort_exponent
+        self._effort = max(self._config.least_effort, effort) if sizes.background else 1.0
         self._new_frames, self._refined, self._rest, self._began = 0, False, 1.0, 0.0
         self._change: Change | None = None  # that has been detected, and not yet followed
 

@@ -87,7 +87,7 @@ class IlrmaFastMnmf:
     def _fresh_ilrma(self, plan: Plan) -> Model:
         """New bases, as many as the frames can support. Old ones would keep W where it is."""
         window = self._window
-        bases = int(np.clip(window.used.sum() // 2, 2, self._most_bases))
+        bases = int(np.clip(window.used.sum() // self._config.frames_a_basis, 2, self._most_bases))
         rank = min(self._sources, window.channels)
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
         if plan.slopes is not None:

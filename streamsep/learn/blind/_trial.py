@@ -80,7 +80,8 @@ def trial(config: TrialConfig, spectra: np.ndarray) -> Trial | None:
     envelopes = power(spectra[:, 0, config.lowest_bin :] / scale) ** config.compression
     loudness = envelopes.mean(axis=1)
     sounding = np.flatnonzero(loudness > config.sounding_share * loudness.max())
-    if len(sounding) < frames // 2 or sounding[-1] - sounding[0] < frames * 3 // 4:
+    least_count, least_span = config.least_frames
+    if len(sounding) < least_count or sounding[-1] - sounding[0] < least_span:
         return None
     spectra, envelopes = (part[sounding[0] : sounding[-1] + 1] for part in (spectra, envelopes))
     envelopes -= envelopes.mean(axis=0)

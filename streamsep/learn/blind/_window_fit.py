@@ -107,7 +107,7 @@ class WindowFit:
     def _first_owner(self, level: float, typical: float) -> int:
         self._levels.append(level)
         config, recent = self.sizes.config.window, list(self._levels)
-        latest = recent[-len(recent) // 3 :]
+        latest = recent[-len(recent) // config.steady_ratio :]
         steady = len(latest) > 2 and max(latest) < config.steady_range * min(latest)
         over_minimum, under_median = config.floor_factors
         at_floor = level < over_minimum * min(recent) and level < under_median * typical

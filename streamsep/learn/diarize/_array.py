@@ -158,9 +158,9 @@ class ArrayDiarizer(Diarizer):
         won = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
         # A speaker who keeps winning points and is never observed is not speaking. Their covariance
         # only happens to fit somebody else who has moved.
-        unobserved = summed(observed, far, far // 2) == 0
+        unobserved = summed(observed, far, config.unobserved_ahead_steps) == 0
         winning = won > config.array_audible.threshold
-        lasting = summed(winning, far, far // 2) > config.unobserved_steps
+        lasting = summed(winning, far, config.unobserved_ahead_steps) > config.unobserved_steps
         evidence = won * ~(unobserved & lasting) + observed
         nearby = summed(evidence, near, near)
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)

@@ -236,7 +236,8 @@ class SpeakerClustering(StoredClustering):
         always share one.
         """
         now = self._labels.steps
-        wait = min(self._config.restart_seconds * STEPS_A_SECOND, self._restarted / 3)
+        early = self._restarted / self._config.restart_age_ratio
+        wait = min(self._config.restart_seconds * STEPS_A_SECOND, early)
         if restart := self._first_pass or now - self._restarted > wait:
             self._restarted = now
         own = {summary: -1 - rows[summary.output] for summary in self._summaries}

@@ -53,7 +53,8 @@ class LabelAssigner:
         """`members` are in the order of their starts, and hold the labels that they had so far.
         `in_use` are the outputs that have a speaker, and `now` is the present step."""
         config, of, scores = self._config, clusters.members, clusters.scores
-        masses = np.array([1e-3 if m.overlapped else m.tracklet.voiced for m in members])
+        token = config.overlapped_observations
+        masses = np.array([token if m.overlapped else m.tracklet.voiced for m in members])
         masses = masses * clusters.dominance
         sizes = np.bincount(of, masses)
         # The speech of each cluster that each output has had. A last column is for none.

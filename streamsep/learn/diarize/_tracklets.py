@@ -30,7 +30,7 @@ class Tracklet:
 def summarized(config: TrackletConfig, summary: Tracklet, later: Tracklet) -> Tracklet:
     """A summary of a speaker's past with one more tracklet. It lies at their last clear place."""
     kept = config.summary_observations / (config.summary_observations + later.weight)
-    latest = later if later.weight > 2 * config.least_observations else summary
+    latest = later if later.weight > config.placing_observations else summary
     return replace(
         latest,
         embedding=kept * summary.embedding + later.embedding,
@@ -71,7 +71,7 @@ class TrackletBuilder:
                 grown[self._latest] = None
             if (latest := self._latest) and now - latest.end <= config.trail_steps:
                 others = (t for t in self.open if t is not latest and self._is_speech(t))
-                overlapped = any(now - t.end <= 2 * config.trail_steps for t in others)
+                overlapped = any(now - t.end <= config.overlap_steps for t in others)
                 latest.embedding += seen.embeddings[j] * (
                     config.overlap_weight if overlapped else 1
                 )

@@ -77,7 +77,7 @@ class SignatureExtractor:
         points = spectra[:, :, self._onset_bins]
         units = points / np.sqrt(power(points).sum(axis=1, keepdims=True) + 1e-30)
         units = units.transpose(2, 1, 0)
-        weighted = units * (sounding.T[:, None] + 0.01)
+        weighted = units * (sounding.T[:, None] + self._config.quiet_weight)
         self._survey[: len(units)] += (weighted @ units.conj().swapaxes(1, 2)).real
         self._surveyed_points += sounding.sum()
         self.whitening = self._whitening()

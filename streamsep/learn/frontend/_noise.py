@@ -37,7 +37,7 @@ class NoiseCovariance:
     def __init__(self, config: NoiseConfig, known: np.ndarray) -> None:
         """`known` is a packed (channels, channels, bins) to start from, or zeros."""
         self._config, self._matrix = config, known
-        start = np.float32(config.memory_frames / 4)
+        start = np.float32(config.saved_frames)
         self._points = np.where(mean_diagonal(known) > 0, start, np.float32(0))
         self._minima: deque[np.ndarray] = deque(maxlen=config.minimum_updates)
 

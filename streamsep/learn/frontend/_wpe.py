@@ -68,7 +68,8 @@ class Wpe:
         noise = noise[np.arange(bins) * len(noise) // bins] * scale
         least = config.least_variance_share
         powers = predictor.add(spectra, weights, noise, least, 1 - seconds / config.memory_seconds)
-        forgotten = min(1, seconds / min(config.validation_seconds, self._age / 2))
+        memory = min(config.validation_seconds, self._age / config.validation_age_ratio)
+        forgotten = min(1, seconds / memory)
         self._powers += powers - self._powers * forgotten
         if self._age < config.young_seconds:
             self._first_batches.append((spectra, weights))
@@ -82,7 +83,9 @@ class Wpe:
             self._predictor.add(spectra, weights, noise, config.least_variance_share, bool(number))
         if age >= config.young_seconds:
             self._first_batches = []
-        self._predictor.solve(config.ridge + config.young_ridge / max(age, 0.5) ** 2)
+        self._predictor.solve(
+            config.ridge + config.young_ridge / max(age, config.least_age_seconds) ** 2
+        )
         self._due = min(age * config.solve_growth, age + config.solve_seconds)
         self._make_filters()
 
@@ -105,9 +108,10 @@ class Wpe:
         """
         config, smooth = self._config, ndimage.uniform_filter1d
         before, after, predicted = self._powers / (self._powers[0] + 1e-30)
-        removed = smooth(before - after, 3)
+        removed = smooth(before - after, config.removed_bins)
         common = smooth((before - after + predicted) / 2, config.validation_bins)
-        scale = np.maximum(common, 0) / (smooth(predicted, config.validation_bins) + 0.01)
+        predicted = smooth(predicted, config.validation_bins) + config.least_predicted_share
+        scale = np.maximum(common, 0) / predicted
         predictable = np.quantile(scale * common, config.reverberant_quantile)
         reverberant = np.interp(predictable, config.dry_share_ramp, (0, 1))
         gain = reverberant * np.minimum(config.validation_boost * scale, 1)

@@ -34,10 +34,10 @@ def _damp_rumble(sources: np.ndarray, sizes: Sizes) -> None:
     sources[..., :lowest] *= (allowed / (np.maximum(rumble, allowed) + 1e-30))[:, :, None, None]
 
 
-def _shares_above(sources: np.ndarray, mixture: np.ndarray) -> np.ndarray:
+def _shares_above(sources: np.ndarray, mixture: np.ndarray, sizes: Sizes) -> np.ndarray:
     """(frames, sources). Little speech lies above the bank's bins, so it is shared out as the top
-    quarter of those is."""
-    edge = slice(sources.shape[3] * 3 // 4, sources.shape[3])
+    of those is."""
+    edge = slice(int(sources.shape[3] * sizes.config.wiener.edge_share), sources.shape[3])
     levels = _energies(sources, edge)
     total = np.maximum(levels.sum(axis=1), _energies(mixture, edge)) + 1e-30
     return np.asarray(levels / total[:, None])
@@ -101,7 +101,7 @@ class ArrayModel(BankModel):
                 spectra[:, :, :bins], known, audible[:, active], iterations, at, sizes.threads
             )
             _damp_rumble(low, sizes)
-            shares = _shares_above(low, rest)
+            shares = _shares_above(low, rest, sizes)
             rest[..., :bins] -= low.sum(axis=1)
             for column, n in enumerate(active):
                 own = out[:, self.owners[n]]

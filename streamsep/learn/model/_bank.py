@@ -81,7 +81,7 @@ class SourceBank:
         matrix = np.repeat(np.eye(len(found), dtype=np.float32)[:, :, None], bins, 2)
         matrix *= 1e-6 * mean_diagonal(found).mean()  # for the bins that it does not cover
         matrix[:, :, : found.shape[2]] += found
-        frames, spectrum = 2 * self._config.young_frames, mean_diagonal(matrix)
+        frames, spectrum = self._config.adopted_frames, mean_diagonal(matrix)
         self._sources.pop(output, None)
         self.add(
             output,

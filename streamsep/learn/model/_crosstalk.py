@@ -43,6 +43,6 @@ class CrosstalkDetector:
         levels, floors = np.array([decibels(c.matrix) for c in covariances]), decibels(noise)
         leads, noisier = levels.diagonal()[:, None] - levels, floors[:, None] - floors
         # Unequal gains shift a lead. They shift the noise alike, and cancel in a pair's two leads.
-        by_noise = (leads - noisier > clear / 2) & (np.abs(noisier) < config.gated_db)
+        by_noise = (leads - noisier > config.noise_lead_db) & (np.abs(noisier) < config.gated_db)
         spoken = np.array([covariance.frames > config.chance_frames for covariance in covariances])
         return np.asarray((leads > clear) | by_noise | (spoken & (leads + leads.T > clear)))

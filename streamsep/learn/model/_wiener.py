@@ -35,7 +35,8 @@ def for_frames_of(size: int, covariances: np.ndarray, sizes: Sizes, shift: float
     ratio, known = sizes.size / size, covariances.shape[3]
     bins = min(padded(int(known / ratio) + 1), size // 2 // ALIGN * ALIGN)
     nearest = np.minimum(np.rint((np.arange(bins) + shift) * ratio).astype(int), known - 1)
-    return np.asarray(ndimage.gaussian_filter1d(covariances, ratio / 3)[..., nearest])
+    width = ratio / sizes.config.wiener.resampling_ratio
+    return np.asarray(ndimage.gaussian_filter1d(covariances, width)[..., nearest])
 
 
 def unmix_briefly(
