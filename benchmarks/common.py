@@ -22,6 +22,11 @@ def cpu_seconds(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> t
     return time.process_time() - began, result
 
 
+def least_seconds(work: Callable[..., Any], *arguments: Any, **keywords: Any) -> float:
+    """The best of three, since other work on the machine only ever adds time."""
+    return min(cpu_seconds(work, *arguments, **keywords)[0] for _ in range(3))
+
+
 def scene_folders(parent: Path) -> list[Path]:
     if not (folders := sorted({path.parent for path in parent.glob("*/mix.*")})):
         sys.exit(f"{parent} has no subfolder with a mix.wav or mix.flac; check the path")

@@ -6,10 +6,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
-from common import cpu_seconds
+from common import cpu_seconds, least_seconds
 
 import numpy as np
 import soundfile as sf
@@ -27,11 +26,6 @@ SEED = 0
 def spectrogram(mix: np.ndarray, size: int) -> np.ndarray:
     X = signal.stft(mix.T, nperseg=size, noverlap=size * 3 // 4)[2].T
     return np.ascontiguousarray(X / np.abs(X).std())
-
-
-def least_seconds(work: Callable[..., object], *arguments: object, **keywords: object) -> float:
-    """The best of three, since other work on the machine only ever adds time."""
-    return min(cpu_seconds(work, *arguments, **keywords)[0] for _ in range(3))
 
 
 def peer(material: Material) -> None:

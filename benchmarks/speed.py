@@ -17,7 +17,7 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-from common import offline_peer
+from common import cpu_seconds, least_seconds, offline_peer
 
 import numpy as np
 import pyroomacoustics as pra
@@ -35,10 +35,10 @@ BINS, FRAMES, BASES = 513, 512, 8
 ROUNDS = 3
 
 
-def seconds(work: Callable[[], object], clock: Callable[[], float] = time.perf_counter) -> float:
-    began = clock()
+def seconds(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
     work()
-    return clock() - began
+    return time.perf_counter() - began
 
 
 def iteration_times(cases: dict[str, tuple[Callable[..., object], int]]) -> dict[str, float]:
@@ -132,13 +132,13 @@ def settings() -> None:
 
 def dense(material: Material) -> None:
     """Two talkers at two microphones. The peer gets block mode's bases, and file mode has more."""
-    cpu, bases = partial(seconds, clock=time.process_time), PRESETS["block"].mode.bases
+    bases = PRESETS["block"].mode.bases
     for length in (20, 120):
         mix = clip(0, material, 10, length, RATE).mix
         peer = partial(offline_peer, mix, RATE, 2, bases)
-        theirs = min(cpu(partial(peer, dtype)) for dtype in (np.complex64, np.complex128))
+        theirs = min(cpu_seconds(peer, dtype)[0] for dtype in (np.complex64, np.complex128))
         for mode in PRESETS:
-            ours = min(cpu(partial(separate, mix, RATE, mode=mode)) for _ in range(ROUNDS))
+            ours = least_seconds(separate, mix, RATE, mode=mode)
             print(
                 f"{length} s, {mode}: 1/{theirs / ours:.1f} of the peer's time,"
                 f" {ours / length:.1%} of a core"

@@ -86,6 +86,10 @@ class Run:
     def warnings(self) -> list[str]:
         return [*self._warnings, *self.separator.status().warnings]
 
+    @property
+    def _found_nobody(self) -> bool:
+        return self.settings.auto and not self.separator.status().talkers
+
     def warn(self, message: str) -> None:
         if message not in self._warnings:
             self._warnings.append(message)
@@ -123,7 +127,7 @@ class Run:
                 self.used = writer.made
         if not self.frames:
             self.warn(f"{self.recording.name} holds no audio")
-        elif settings.auto and not self.separator.status().talkers:
+        elif self._found_nobody:
             self.warn(f"no talker was found in {self.recording.name}; give --sources N")
         else:
             self.separator.conclude()
@@ -131,7 +135,7 @@ class Run:
 
     def commit(self, targets: Sequence[Path], staging: Staging) -> bool:
         """Puts the new outputs in place, unless they are empty and would erase earlier tracks."""
-        empty = not self.frames or (self.settings.auto and not self.separator.status().talkers)
+        empty = not self.frames or self._found_nobody
         earlier = [path for path in targets[: self.settings.sources] if staging.replaces(path)]
         if empty and earlier:
             self.warn(

@@ -20,11 +20,7 @@ from .model._spatial_model import SavedState
 class FirstPassResult(NamedTuple):
     diarization: Diarization
     segments: tuple[Segment, ...]
-
-    @property
-    def is_conversation(self) -> bool:
-        """Whether no sound was dense."""
-        return not any(segment.sources for segment in self.segments)
+    is_conversation: bool  # whether no sound was dense
 
 
 class FirstPass:
@@ -67,4 +63,4 @@ class FirstPass:
             if not segment.proven or (found and brief):
                 segments[n] = Segment(edge=segment.edge)
         conversation = not any(segment.sources for segment in segments)
-        return FirstPassResult(self._clustering.finish(conversation), tuple(segments))
+        return FirstPassResult(self._clustering.finish(conversation), tuple(segments), conversation)

@@ -22,6 +22,7 @@ from .diarize._array import ArrayDiarizer
 from .diarize._close_mic import CloseMicDiarizer
 from .diarize._diarization import Merger
 from .diarize._diarizer import Diarizer
+from .diarize._directions import Directions
 from .diarize._feeds import FeedDiarizer
 from .features._music import MusicDetector, Tonality
 from .frontend._framing import Batch, Reader, short_frame_length
@@ -84,6 +85,7 @@ class Pipeline:
         self._music_detector, self._tonality = MusicDetector(sizes), Tonality()
         dereverberates = sizes.dereverberate and not roles.routes
         self._wpe = Wpe(sizes, channels, read, wpe) if dereverberates else None
+        self._read_dry: Reader = self._wpe.dry if self._wpe else read
         # With a long latency, the bank has learned more by the time that a frame is rendered.
         revisable = sizes.config.activity.revisable_short_frames * short_frame_length(sizes.rate)
         self._revises = sizes.latency > revisable and not roles.routes
@@ -323,7 +325,7 @@ class Pipeline:
 
     def _refill(self, estimator: BlindEstimator) -> None:
         """Gives it the dense sound that has already gone by."""
-        sizes, read = self._sizes, self._wpe.dry if self._wpe else self._read
+        sizes, read = self._sizes, self._read_dry
         start = max(self._counter.segment.since, self._faulty_until) + sizes.hop
         ends = np.arange(self.end, max(start, self.end - sizes.reach), -sizes.hop)[::-1]
         for first in range(0, len(ends), FRAMES_AT_ONCE):
@@ -338,13 +340,17 @@ class Pipeline:
     def learn(self, now: int) -> Update | None:
         if not self._estimator:
             return self.latest()
-        return self._accept(self._estimator.update(now, self._counter.directions()))
+        return self._accept(self._estimator.update(now, self._directions()))
 
     def refine(self) -> Update | None:
         """Gives a model that is about to be rendered a better fit, where there is time for it."""
         if not self._estimator or not self._estimator.needs_refining:
             return None
-        return self._accept(self._estimator.refine(self._counter.directions()))
+        return self._accept(self._estimator.refine(self._directions()))
+
+    def _directions(self) -> Directions | None:
+        wanted = self._estimator and self._estimator.wants_directions
+        return self._counter.directions() if wanted else None
 
     def _accept(self, estimate: Estimate | None) -> Update | None:
         if not estimate:
@@ -379,7 +385,7 @@ class Pipeline:
     def prepare(self, positions: np.ndarray) -> RenderPlan:
         """For the frames that end at `positions`, with all that has been learned since."""
         start, end = int(positions[0]) - self._sizes.size, int(positions[-1])
-        audio = self._wpe.dry(start, end) if self._wpe else self._read(start, end)
+        audio = self._read_dry(start, end)
         speakers = self._bank_model
         if self._revises:
             speakers = speakers.with_sources(self._bank.around(start, end, speakers.noise))

@@ -53,6 +53,11 @@ class BlindEstimator:
     def needs_refining(self) -> bool:
         return self._offline and not self._refined
 
+    @property
+    def wants_directions(self) -> bool:
+        """Only with microphones to spare can the sources start from them."""
+        return self._fit.channels > self.count
+
     def add_frames(
         self, spectra: np.ndarray, positions: np.ndarray, faults: np.ndarray, music: bool
     ) -> None:
