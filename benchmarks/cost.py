@@ -1,6 +1,7 @@
 """What a conversation costs, beside the peers in the same run."""
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -15,7 +16,7 @@ import soundfile as sf
 from measures import si_sdr
 from runs import MODES
 from scenes.material import RATE, Material, parse
-from scenes.meetings import Plan, meetings, render
+from scenes.meetings import Meeting, Plan, meetings, minutes, render
 from scipy import signal
 
 from streamsep import Separator, separate
@@ -28,16 +29,35 @@ def spectrogram(mix: np.ndarray, size: int) -> np.ndarray:
     return np.ascontiguousarray(X / np.abs(X).std())
 
 
-def peer(material: Material) -> None:
+def peer_seconds(scene: Meeting) -> float:
     """50 iterations of fastmnmf2 at its faster precision, scaled from 5 on 15 s."""
     import pyroomacoustics as pra
 
+    X, count, least = spectrogram(scene.mix[: 15 * RATE], 4096), scene.sources.shape[1], np.inf
+    for kind in (np.complex64, np.complex128):
+        one, six = (least_seconds(pra.bss.fastmnmf2, X.astype(kind), count, n) for n in (1, 6))
+        least = min(least, (six - one) / 5 * 50 * len(scene.mix) / (15 * RATE))
+    return least
+
+
+def lively(material: Material) -> None:
+    """One-minute meetings in which over a third of the speech overlaps."""
+    scenes = list(minutes(10, material, SEED, lively=True))
+    four = [row for row, scene in enumerate(scenes) if scene.mix.shape[1] == 4]
+    theirs = peer_seconds(scenes[four[0]])
+    for mode, told in itertools.product(MODES, (False, True)):
+        given = ((s.mix, RATE, s.sources.shape[1] if told else "auto") for s in scenes)
+        ours = np.array([cpu_seconds(separate, *each, mode=mode)[0] for each in given])
+        print(
+            f"{mode}{', told' * told}: 1/{theirs / ours[four].mean():.0f} of the peer's time at"
+            f" four microphones; the slowest takes {ours.max() / np.median(ours):.1f}x the median",
+            flush=True,
+        )
+
+
+def peer(material: Material) -> None:
     for scene in meetings("table-laptop,table-ring", material, SEED):
-        X, seconds = spectrogram(scene.mix[: 15 * RATE], 4096), len(scene.mix) / RATE
-        theirs, count = np.inf, scene.sources.shape[1]
-        for kind in (np.complex64, np.complex128):
-            one, six = (least_seconds(pra.bss.fastmnmf2, X.astype(kind), count, n) for n in (1, 6))
-            theirs = min(theirs, (six - one) / 5 * 50 * seconds / 15)
+        theirs, seconds = peer_seconds(scene), len(scene.mix) / RATE
         high = signal.resample_poly(scene.mix, 3, 1, axis=0)
         for mode in MODES:
             ours = least_seconds(separate, scene.mix, RATE, "auto", mode=mode)
@@ -126,7 +146,8 @@ def keep_up(material: Material) -> None:
 
 if __name__ == "__main__":
     cases = {
-        f.__name__.replace("_", "-"): f for f in (peer, dereverberation, hour, threads, keep_up)
+        f.__name__.replace("_", "-"): f
+        for f in (peer, lively, dereverberation, hour, threads, keep_up)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=cases)

@@ -163,6 +163,7 @@ typedef struct {
     double steady_variance, lean_variance, observation_variance, lean_seconds, seats;
     double jump_chance, two_places_chance, leading_share, fleeting_observations, same_seat_nats;
     double other_seat_ramp[2], unbroken_seconds[2], walked_ramp[2], turn_nats;
+    double concurrent_nats, stray_observations, concurrent_ramp[2];
     double cepstrum_variances[3], pitch_variances[3], pitch_nats, same_place_ramp[2];
     double reverb_slope_nats, reverb_kept_cosine, reverb_change_chance, reverb_rest_chance;
     double reverb_most_nats, reverb_worth_nats, reverb_even_cosine, reverb_observations;
@@ -185,12 +186,13 @@ typedef struct {
 } ss_tracklets;
 
 /* Merges clusters[count], which are numbered with no gaps, while any score is positive, but never
- * those of the tracklets apart[pairs][2]. dominance[count] gets each tracklet's share of the
- * observations in its time. For each two of the clusters that are left, `scores` gets the log
- * likelihood ratio that they are one speaker, and `moved` how surely they sit apart. */
+ * those of the tracklets apart[pairs][2], and none unless it `merges`. dominance[count] gets each
+ * tracklet's share of the observations in its time. For each two of the clusters that are left,
+ * `scores` gets the log likelihood ratio that they are one speaker, and `moved` how surely they sit
+ * apart. */
 ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets *tracklets,
-                              int32_t *clusters, const int32_t *apart, int pairs, double *dominance,
-                              double *scores, double *moved);
+                              int32_t *clusters, const int32_t *apart, int pairs, int merges,
+                              double *dominance, double *scores, double *moved);
 
 /* cffi: end */
 

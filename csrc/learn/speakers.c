@@ -24,6 +24,7 @@ typedef struct {
 typedef struct {
     double reverb_products, distance;
     double handovers, walks;       /* where one tracklet begins as the other ends */
+    double concurrent;             /* observations that show both to speak at once */
     double tdoa_nats, reverb_nats; /* what the transitions gain if the clusters are merged */
 } cluster_pair;
 
@@ -136,6 +137,17 @@ static void add_transitions(clustering *self, int later) {
     self->clusters[own].latest = later;
 }
 
+/* The observations that the weaker of two tracklets has while both go on, in different places. */
+static double concurrent(const clustering *self, int a, int b) {
+    const tracklet *one = self->tracklets + a, *other = self->tracklets + b;
+    const double common = fmin(one->end, other->end) + 1 - fmax(one->start, other->start);
+    if (common <= 0) return 0;
+    const double rate = fmin(one->weight / (one->end + 1 - one->start),
+                             other->weight / (other->end + 1 - other->start));
+    return fmax(common * rate - self->model->stray_observations, 0) *
+           ramp(self->given->distances[a * self->count + b], self->model->concurrent_ramp);
+}
+
 static void sum_clusters(clustering *self) {
     const int count = self->count, clusters = self->cluster_count;
     memset(self->pairs, 0, sizeof(cluster_pair) * clusters * clusters);
@@ -151,6 +163,7 @@ static void sum_clusters(clustering *self) {
             cluster_pair *both = self->pairs + self->members[a] * clusters + self->members[b];
             both->reverb_products += self->given->reverb_products[at];
             both->distance += one->weight * self->tracklets[b].weight * self->given->distances[at];
+            both->concurrent += concurrent(self, a, b);
             if (self->walked[at] >= 0) both->handovers++, both->walks += self->walked[at];
         }
     }
@@ -207,7 +220,8 @@ static double score_clusters(const clustering *self, int a, int b, double moved)
     double voice = score_embeddings(model, one->embedding, other->embedding);
     if (voice < 0) voice *= 1 - ramp(cosine, model->same_place_ramp);
     const double place = model->reverb_worth_nats * fmax(cosine - model->reverb_even_cosine, 0);
-    return model->prior_nats + path + voice +
+    const double at_once = model->concurrent_nats * (forth->concurrent + back->concurrent) / 2;
+    return model->prior_nats + path + voice - at_once +
            reliability * (place - self->given->move_nats * moved);
 }
 
@@ -234,8 +248,8 @@ static int merge_best(clustering *self, const double *scores) {
     return self->cluster_count < count;
 }
 
-static void agglomerate(clustering *self, const int32_t *apart, int pairs, double *scores,
-                        double *moved) {
+static void agglomerate(clustering *self, const int32_t *apart, int pairs, int merges,
+                        double *scores, double *moved) {
     do {
         const int count = self->cluster_count;
         sum_clusters(self);
@@ -246,12 +260,12 @@ static void agglomerate(clustering *self, const int32_t *apart, int pairs, doubl
             }
         for (int e = 0; e < 2 * pairs; e++)
             scores[self->members[apart[e]] * count + self->members[apart[e ^ 1]]] = -1e6;
-    } while (merge_best(self, scores));
+    } while (merges && merge_best(self, scores));
 }
 
 ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets *tracklets,
-                              int32_t *clusters, const int32_t *apart, int pairs, double *dominance,
-                              double *scores, double *moved) {
+                              int32_t *clusters, const int32_t *apart, int pairs, int merges,
+                              double *dominance, double *scores, double *moved) {
     const int count = tracklets->count;
     clustering self = {.model = model, .given = tracklets, .count = count, .members = clusters};
     self.tracklets = (const tracklet *)tracklets->numbers;
@@ -270,7 +284,7 @@ ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets 
     if (whole) {
         self.norms = self.reliability + count;
         prepare_tracklets(&self, dominance);
-        agglomerate(&self, apart, pairs, scores, moved);
+        agglomerate(&self, apart, pairs, merges, scores, moved);
     }
     free(self.reliability), free(self.walked), free(self.clusters), free(self.pairs);
     return whole ? SS_OK : SS_NO_MEMORY;

@@ -44,10 +44,14 @@ class Clusters(NamedTuple):
 
 
 def cluster_speakers(
-    model: Mapping[str, Any], table: TrackletTable, clusters: np.ndarray, apart: np.ndarray
+    model: Mapping[str, Any],
+    table: TrackletTable,
+    clusters: np.ndarray,
+    apart: np.ndarray,
+    merges: bool = True,
 ) -> Clusters:
     """`model` holds the fields of `ss_speaker_model`. The `clusters` to start from may have any
-    numbers, and `apart` is (pairs, 2) of tracklets."""
+    numbers, and `apart` is (pairs, 2) of tracklets. Unless it `merges`, it only scores them."""
     names, clusters = np.unique(clusters, return_inverse=True)
     clusters, apart = clusters.astype(np.int32), apart.astype(np.int32)
     count, size = len(clusters), len(table.weights)
@@ -63,7 +67,7 @@ def cluster_speakers(
     structs = ffi.new("ss_speaker_model *", model), ffi.new("ss_tracklets *", fields)
     given = pointer(clusters, (count,), np.int32), pointer(apart, (len(apart), 2), np.int32)
     results = (pointer(part, part.shape, float) for part in out)
-    check(lib.ss_cluster_speakers(*structs, *given, len(apart), *results))
+    check(lib.ss_cluster_speakers(*structs, *given, len(apart), merges, *results))
     left = int(clusters.max()) + 1
     scores, moved = (part[: left**2].reshape(left, left) for part in out[1:])
     return Clusters(clusters, out[0], scores, moved)

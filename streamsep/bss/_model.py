@@ -1,6 +1,7 @@
 """The parameters of ILRMA and FastMNMF, and what can be done with them."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -69,6 +70,16 @@ class Model(kernels.Parameters):
         mixing = self.mixing()
         return np.stack([kernels.images(frames, self, mixing[:, m]) for m in microphones], axis=2)
 
+    def lowest_images(self, frames: Frames, bins: int) -> np.ndarray:
+        """(frames, sources, bins) at the first microphone. All bins may take hundreds of MB."""
+        assert self.g is not None
+        bins = min(kernels.padded(bins), len(self.q))
+        per_bin = frames.bin_weight, frames.noise_floor, self.t, self.g
+        weight, floor, t, g = (np.ascontiguousarray(array[..., :bins]) for array in per_bin)
+        x, low = frames.x[: bins // frames.x.shape[-1]], replace(self, q=self.q[:bins], t=t, g=g)
+        given = frames.simd, frames.threads, frames.frames, x, frames.frame_weight, weight, floor
+        return kernels.images(kernels.Data(*given), low, low.mixing()[:, 0])
+
     def energies(self, frames: Frames) -> np.ndarray:
         """How loud each source is in each frame, at the first microphone."""
         return kernels.energies(frames, self, self.mixing()[:, 0])
@@ -88,6 +99,12 @@ class Model(kernels.Parameters):
         origin = np.minimum(order[changed, : self.sources].T, self.sources - 1)
         t[:, :, changed] = t.mean(axis=1)[origin, changed][:, None]
         return changed
+
+    def with_sources(self, order: np.ndarray) -> "Model":
+        """A copy of a full-rank model, with source `order[n]` as source n."""
+        assert self.g is not None
+        bases = np.arange(len(self.t)).reshape(self.sources, -1)[order].ravel()
+        return replace(self, t=self.t[bases], v=self.v[bases], g=self.g[order])
 
     def widen(self, bins: int) -> None:
         """Adds unseparated bins at the top."""

@@ -45,7 +45,7 @@ class StreamConfig:
     lowest_hz: int = 65  # below lie DC and mains hum
     core_hz: int = 8000  # above lie most of the bins at a high rate, and in them mostly noise
     highest_hz: int = 24000  # nobody hears what lies above
-    # Once a first pass has found turn-taking, moving heads matter more than the room's tail.
+    # Once a first pass has heard people alone, moving heads matter more than the room's tail.
     conversation_window_seconds: float = 0.256
     # The longest wait for the learner. In block mode the wait, the window and, in the background,
     # the learner's own work must all fit in the latency.
@@ -72,9 +72,8 @@ class FaultConfig:
     # Of the loudest channel's power. No working microphone in one room is 50 dB under another.
     dead_share: float = 1e-5
     weak_share: float = 0.02
-    copy_residue_share: float = (
-        1e-4  # that the original leaves unexplained; a neighbour leaves more
-    )
+    # That the original leaves unexplained; a neighbour leaves more.
+    copy_residue_share: float = 1e-4
     # Of a channel's power, in the DC bin and at the mains frequency. Speech has next to none there.
     offset_share: float = 0.2
     hum_share: float = 0.1
@@ -311,8 +310,13 @@ class SpeakerModel:
     # Somebody who walks ends a tracklet where the next begins. The gap between the two, and the
     # distance of their ends over that of their means.
     unbroken_seconds: Pair = (-0.5, 0.8)
-    walked_ramp: Pair = (0.3, 0.6)
+    walked_ramp: Pair = (0.22, 0.5)
     turn_nats: float = 0.7  # saved wherever the two clusters would otherwise take turns
+    # Nobody speaks in two places at once. Each observation of that counts against, but for the
+    # first few of two tracklets, which may be a reflection's. The ramp is of their distance.
+    concurrent_nats: float = 1
+    stray_observations: float = 1.5
+    concurrent_ramp: Pair = (2, 6)
 
     # Voice. The variances of a cepstrum and of the log pitch: between speakers, within one from
     # place and mood, and of one step.
@@ -353,14 +357,29 @@ class ClusteringConfig:
     # The first pass clusters at so many tracklets, and whenever they have grown by the factor.
     first_tracklets: int = 8
     tracklet_growth: float = 1.5
-    established_observations: int = 15  # alone, which give a covariance that can part overlaps
+    # A first pass has heard a speaker alone if so many observations, and that share of all theirs,
+    # lie in tracklets that have the last share of their time to themselves.
+    established_observations: int = 15
+    established_share: float = 0.2
+    alone_share: float = 0.9
+    # A proposal counts as so many observations a second, and has this weight in each signature bin.
+    proposal_observations: int = 6
+    proposal_weight: int = 3
+    # For a speaker who sounds in the window, and so must be one of its sources.
+    ripe_observations: int = 24  # with which it takes the place of a speaker's last tracklet
+    heard_nats: int = 30
+    kept_nats: int = 8  # for the output that a proposal had before
     profile_observations: int = 60  # the latest, which make a signature of the present posture
+    profile_tracklets: int = 8  # the latest, against which a proposal is scored
+    # A tracklet ends the proposals if it is this long, and scores less with every known speaker.
+    stranger_observations: int = 8
+    stranger_nats: int = -3
+    told_nats: tuple[int, ...] = (3, 6)  # against a merger that leaves a first pass one short
     distinct_nats: int = -10  # under which two speakers stay apart once their tracklets are summed
     distinct_seconds: int = 6  # blind sources that have sounded together so long are never merged
     saved_age_seconds: int = 60  # a saved speaker counts as last heard then, and so may have leaned
-    restart_age_ratio: int = (
-        3  # early on, the merges are made anew after the stream's age over this
-    )
+    # Early on, the merges are made anew after the stream's age over this.
+    restart_age_ratio: int = 3
 
 
 @dataclass(frozen=True)
@@ -373,13 +392,13 @@ class LabelConfig:
     probation_seconds: int = 12
     # A cluster that is clearly nobody else needs fewer: over 1 plus this a nat, up to the most.
     clear_discount: float = 0.2
-    most_discount: int = 3
+    most_discounts: Pair = (1, 3)  # if it was never alone, as a reflection is not, and if it was
     same_seat_surcharge: int = 2  # times more, in a larger cluster's seat, as it may be their laugh
     founding_observations: int = 30  # an output stays with the cluster that has its first ones
     incumbent_weight: int = 2  # when outputs are short, since a swap costs two tracks
     first_output_share: float = 0.25  # of a speaker's speech, for the first of two outputs to stay
     return_share: float = 0.5  # of a cluster that once had an output, to get that one back
-    overlapped_observations: float = 1e-3  # for a tracklet in dense sound, which proves nobody
+    music_share: float = 1e-3  # that a tracklet counts for in music, where it proves no speaker
 
 
 @dataclass(frozen=True)
@@ -434,7 +453,6 @@ class ActivityConfig:
     unobserved_reach_steps: int = 20
     unobserved_steps: int = 10
     learning_reach_steps: int = 6  # a speaker is learned only this near to a sure observation
-    enrolled_weight: int = 3  # in each bin of a blind source's signature, which speech soon outdoes
 
     # Close microphones. Evidence is the share of a track's sound that is its own speaker's.
     close_audible: ActivityRule = ActivityRule(6, 0.04, 0.03, gap=6, lead=3, tail=6)
@@ -498,6 +516,10 @@ class BankConfig:
     # Close microphones. Frames with a muted track serve only until there are better ones.
     muted_weight: float = 0.01
     peak_kept_share: float = 0.7  # of the level against which a track is muted, at each update
+    # A source is established by so long alone, out of about the second time of its latest speech.
+    established_seconds: float = 2.5
+    solo_seconds: int = 10
+    credited_seconds: float = 3.8  # to one that a first pass or a saved state has heard alone
     adopted_frames: int = 48  # that a blind source counts for: not young, and yet soon outweighed
 
 
@@ -553,18 +575,39 @@ class WienerConfig:
     """The multichannel Wiener filter, and the FIR filters that are fitted to it."""
 
     iterations: int = 3  # of the variances, when the activity is known
-    blind_iterations: int = 5  # when all sources are active, which starts further off
-    blind_loading: float = 1e-3  # of the diagonal; masks leave covariances nearly singular
+    blind_iterations: int = 5  # of proposals, which are all active, and so start further off
+    stereo_loading: float = 1e-3  # of the diagonal, for the audio thread's single precision
     rumble_over_voice: int = 3  # more under `lowest_hz` is a thump or a hum, and nobody's voice
-    short_window_seconds: float = 0.16  # fewer sources share a point, if they outnumber microphones
     spectrum_bins: int = 64  # smoothing, since a fixed filter must suit partials at any pitch
     least_spectrum_share: float = 0.05  # kept of a source's power when the noise is subtracted
-    spread_share: float = 0.15  # the next note or vowel may fall between the partials heard so far
     # FIR filters are dear. They are fitted again when a source has been heard this much longer.
     refit_growth: float = 1.5
     refit_seconds: int = 6
+    stereo_trust_exponent: float = 0.5  # the Wiener filter adapts, so a young model serves sooner
+    over_rest: float = 1  # a point at which the sources have that over the rest is half theirs
     edge_share: float = 0.75  # of the bank's bins; those above say whose the band beyond them is
     resampling_ratio: int = 3  # bins are blurred by the new spacing over this, against aliasing
+
+
+@dataclass(frozen=True)
+class GuidedConfig:
+    """Regularized FastMNMF on the overlaps, which is averaged with the Wiener filter."""
+
+    share: float = 0  # of that mean; the two err at different points
+    highest_hz: int = 2500  # most of the error lies below
+    context_frames: int = 16  # on either side; with more, the heads have moved
+    lone_frames: int = 16  # that the bank's covariance counts for, so that no voice is split in two
+    bases: int = 16  # a source
+    # Of the factors alone: against the Wiener filter's variances, and then against the frames.
+    first_iterations: tuple[int, int] = (8, 3)
+    iterations: int = 8  # of all; more add under 0.05 dB
+    prior_weight: float = 0.1  # λ, for rows of unit length
+    loading: float = 1e-4  # of the diagonals, since the bank's covariances may be nearly singular
+    least_factor: float = 2e-4  # since a multiplicative update cannot lift one off zero
+    # As for the window of blind separation.
+    loudness_exponent: float = 0.35
+    noise_floor_share: float = 1e-4
+    level_floor_share: float = 0.1  # of the mean, added to a frame's level, so pauses stay quiet
 
 
 # ---- Blind separation
@@ -572,41 +615,45 @@ class WienerConfig:
 
 @dataclass(frozen=True)
 class CounterConfig:
-    """Decides when sources sound at once that were never heard alone, and how many."""
+    """Decides whether the bank explains the sound badly, and how many sources are in it."""
 
     window_seconds: int = 8  # of a trial separation, which needs some phrases
-    joining_seconds: float = 1.5  # searched for an awaited source that has just joined in
     gap_seconds: int = 2  # of faults or digital silence, which no trial spans
-    notice_seconds: int = 5  # about as long as it takes to notice that the sound has changed
     # A trial's density. Talkers at once give 0.15 to 0.5, and one alone mostly less than the last.
     music_density: float = 0.125
-    assumed_density: float = 0.09
+    expected_density: float = 0.12
     lone_density: float = 0.07
     # The alternation of directions, and its product with the density. Somebody who walks gives up
     # to 0.2 and 0.04. Lively turns reach the first, so a stream, which cannot undo, needs the last.
     alternation: float = 0.22
     alternation_density: float = 0.045
     proving_alternation: float = 0.3
-    kept_alternation_share: float = 0.8  # of the first, on which dense sound goes on: hysteresis
+    kept_alternation: float = 0.176  # on which a count stands: hysteresis
+    # The bank learns well enough if that share of the speech is of one alone, plus these seconds.
+    # It takes the second share to end the proposals.
+    lone_shares: Pair = (0.25, 0.5)
+    lone_seconds: float = 1
+    # So it does with this much lone speech in all, of its sources' latest; the second ends them.
+    known_seconds: Pair = (2.5, 9)
+    absent_share: float = 0.6  # that it counts for, if the source has no turn in the window
+    blend_seconds: float = 1  # two sources that each had this long alone are no blend
+    blend_share: float = 0.6  # of the speech alone, with which a trial would find one source
+    heard_seconds: float = 0.5  # of turns, for a source to count as one of the window's
     haste_seconds: float = 1.0  # a window this short doubles the density needed, for its scatter
     # A further source needs this score: its row's own modulation, plus its direction's share.
     further_score: float = 0.37
     no_row_score: float = 0.17  # stands in for a row where the microphones have run out
     kept_score_share: float = 0.95  # of that score, on which a source that was counted stays
+    prior_frames: int = 16  # of a trial that found no further source, since short ones scatter
     kept_trial_share: float = 0.9  # of the earlier trials' weight, at each new one
     # Between trials: this share of the sound heard, within limits, since trials are dear.
     wait_share: float = 0.3
     wait_seconds: Pair = (0.5, 6)
-    sure_wait_seconds: int = 2  # the least, once only the end of the dense sound is to be found
-    # Dense sound outlasts lone sound as long as it has lasted itself, up to these seconds, times
-    # the first factor. With a given count, more sources are expected, so the second applies.
+    # A count outlasts lone sound for as long as it has stood itself, up to these seconds, times the
+    # first share. With a given count, more sources are expected, so the second applies.
+    proving_seconds: float = 4.5  # that an assumed count must stand, or it leaves no speakers
     patience_seconds: int = 10
-    patience_factors: Pair = (0.5, 2)
-    brief_seconds: int = 25  # a first pass drops shorter dense sound, if it has found speakers
-    # Blind sources are matched to known speakers until their order has settled, and are then
-    # enrolled as speakers this often, which follows the model at little cost.
-    unsettled_seconds: int = 6
-    enrol_seconds: int = 2
+    patience_shares: Pair = (0.5, 2)
 
 
 @dataclass(frozen=True)
@@ -621,9 +668,8 @@ class TrialConfig:
     lag_frames: int = 3  # by which a reflection may follow its source
     compression: float = 0.35  # the exponent of power, near that of loudness
     quantile: float = 0.6  # of the stretches; sources that overlap in fewer are taking turns
-    level_floor_share: float = (
-        0.3  # of the mean, added to a frame's level, so that pauses stay quiet
-    )
+    # Of the mean, added to a frame's level, so that pauses stay quiet.
+    level_floor_share: float = 0.3
     sounding_share: float = 0.3  # of the loudest frame; quieter ones at either end are left out
     # A stretch with less than this share of that quantile of the modulations is a pause.
     loud_share: float = 0.15
@@ -685,29 +731,29 @@ class BlindConfig:
     # and of the noise's g. Random factors would otherwise drag W away.
     first_iterations: tuple[int, int, int] = (3, 10, 4)
     noise_quantile: float = 0.2  # of the frames' levels, at which the noise source starts
-    rendering_iterations: int = 10  # of the activations of frames that are rendered
-    admitting_iterations: int = 4  # of those that enter the window, where updates go on
+    admitting_iterations: int = 4  # of the activations of frames that enter the window
+    inertia: float = (
+        0.4  # share of the last proposals in the next, which averages out wavering bins
+    )
+    free_share: float = 0.35  # of the cACGMM's covariance in a proposal; the rest is FastMNMF's
+    spread_share: float = 0.15  # the next note or vowel may fall between the partials heard so far
     # A start from known directions: the loading of the mixture's covariance, and of the
     # constraints, since real waves are not plane.
-    steering_loading: float = 0.03
-    steering_slack: float = 0.01
+    steering_loadings: Pair = (0.03, 0.01)
 
     update_age_ratio: int = 6  # an update is due after the model's age over this
     young_effort: int = 3  # the most that scales a young model's iterations, which cost little
     cold_age: float = 1.5  # a W fitted to fewer frames is a worse start than none
     steered_age: int = 3  # until then, restarts take W from the directions
     confident_age: int = 2  # live filters fade in until then, as a young model suits only its past
-    watchful_age: int = 3  # a younger model changes too much for a move to show
+    watchful_age: int = 3  # a younger model changes too much for a move to show, or for inertia
     # Old bases would keep W where it is, so they are drawn anew as the age grows, up to a limit.
     restart_growth: float = 1.5
     restart_age: int = 10
     # Swapped bands are searched for after this share of the age, or at most these seconds.
     search_share: float = 0.3
     search_seconds: int = 4
-    anchored_age: int = 4  # the first models after a move cannot say which output is whose
-    takeover_seconds: float = 2.5  # of every source, before a loaded model is replaced
-    absent_share: float = 0.06  # a source that owns less of the window has not sounded yet
-    outdated_share: float = 0.02  # a frame that holds more of a source that has moved is dropped
+    takeover_seconds: int = 6  # of sound, before proposals replace those of a saved state
 
     # Drift is how far an update turns Q, from 0 to 1. Still sources end under the first, and are
     # soon under the second; walking ones reach 0.3.
@@ -718,15 +764,11 @@ class BlindConfig:
     rest_share: float = 0.2
     longest_rest_seconds: int = 10
     music_age: int = 30  # until then new notes keep bringing new bins, so there is no rest
-    filter_inertia: float = 0.4  # share of the old FIR filters, which averages out wavering bins
     # In the background, the iterations are scaled to take this share of a core, within a limit.
     load_share: float = 0.6
     least_effort: float = 0.2
     first_effort_exponent: int = -3  # of the bulk, until the load has been measured
     frames_a_basis: int = 2  # with fewer, the bases would learn single frames
-    stereo_maturity_exponent: float = (
-        0.5  # the Wiener filter adapts, so a young model serves sooner
-    )
 
 
 @dataclass(frozen=True)
@@ -734,6 +776,7 @@ class CacgmmConfig:
     """The complex angular central Gaussian mixture model that refines the blind covariances."""
 
     rounds: int = 1  # of searching and then refining the bins' order, for a new start
+    loading: float = 1e-3  # of the diagonal; masks leave covariances nearly singular
     em_steps: int = 2  # after each alignment; more overfit a short window
     wide_band_share: float = 0.3  # of a source's prior; the rest is from the nearest bins
     least_prior: float = 1e-3  # so that no source is ruled out of a point
@@ -749,17 +792,13 @@ class ChangeConfig:
     highest_hz: int = 4000  # speech has little above
     # Steady speech shows a conflict of about 0.001, held notes up to 0.009, a change of seat 0.03.
     usual_conflict: float = 0.003
-    threshold: float = 0.008
-    searched_stretches: int = 5  # for the time of a change, which takes a few to show
-    pure_share: float = 0.99  # of a point on one output, which a source that stayed still reaches
+    threshold: float = 0.008  # for each further source, since more leak more
     # A point's weight is its power to the first, over its bin's mean weight to the second. So loud
     # frames count for more, but all bins nearly alike, and no held note decides.
     weight_exponents: Pair = (0.25, 0.8)
-    reference_age: float = 1.5  # a Q this much older has not begun to follow the change
     least_stretch_frames: int = 4  # in fewer, leakage of random phase does not cancel
     least_new_share: float = 0.5  # of a stretch, so that the same frames are not tested again
-    onset_ratio: int = 3  # the change is dated to where the leakage reaches its peak over this
-    least_pure_share: float = 0.005  # of all points, so that a nearly silent source is not blamed
+    onset_share: float = 0.3  # of the threshold; a change dates from where the sum passed that
 
 
 @dataclass(frozen=True)
@@ -803,6 +842,7 @@ class Config:
     gains: GainConfig = GainConfig()
     crosstalk: CrosstalkConfig = CrosstalkConfig()
     wiener: WienerConfig = WienerConfig()
+    guided: GuidedConfig = GuidedConfig()
     counter: CounterConfig = CounterConfig()
     trial: TrialConfig = TrialConfig()
     window: WindowConfig = WindowConfig()
@@ -848,7 +888,10 @@ PRESETS = {
             calm_tick_seconds=0.52,
             offline=True,
         ),
+        guided=GuidedConfig(share=0.35),
+        wiener=WienerConfig(iterations=6, blind_iterations=6),
         cacgmm=CacgmmConfig(rounds=2),
+        counter=CounterConfig(proving_alternation=0.22, alternation_density=0.038, absent_share=1),
         # Updates are rare, so new notes look more like a move, and there is time to make sure.
         change=ChangeConfig(threshold=0.024),
     ),
@@ -857,8 +900,6 @@ PRESETS = {
 
 def for_first_pass(config: Config) -> Config:
     """Nothing has been played yet, so a wrong decision can be undone, and needs less proof."""
-    return replace(
-        config,
-        clustering=replace(config.clustering, move_nats=6, horizon_tracklets=240),
-        counter=replace(config.counter, proving_alternation=config.counter.alternation),
-    )
+    model = replace(config.clustering.model, steady_variance=0.7)
+    clustering = replace(config.clustering, model=model, move_nats=6, horizon_tracklets=240)
+    return replace(config, clustering=clustering)

@@ -1,26 +1,17 @@
 """Diarization of a whole recording, before any of it is separated."""
 
-import itertools
 from dataclasses import replace
-from typing import NamedTuple
 
-from ..bss._stft import whole_frames
 from ._config import for_first_pass
 from ._sizes import Sizes
-from .blind._counter import Segment, SourceCounter
+from .diarize._array import FirstPassResult
 from .diarize._clustering import SpeakerClustering
-from .diarize._diarization import Diarization
+from .diarize._directions import Directions
 from .features._extractor import FeatureExtractor
 from .features._music import MusicDetector
 from .frontend._framing import Batch, Reader
 from .model._array_model import ArrayModel
 from .model._spatial_model import SavedState
-
-
-class FirstPassResult(NamedTuple):
-    diarization: Diarization
-    segments: tuple[Segment, ...]
-    is_conversation: bool  # whether no sound was dense
 
 
 class FirstPass:
@@ -38,29 +29,17 @@ class FirstPass:
         self._clustering = SpeakerClustering(
             sizes, self._features.metric, self._features.whitening, speakers, first_pass=True
         )
-        self._counter = SourceCounter(sizes, read, self._clustering, known)
-        self._music_detector, self._end = MusicDetector(sizes), 0
+        self._music_detector = MusicDetector(sizes)
+        self._directions: dict[int, Directions] = {}
 
     def update(self, batch: Batch) -> None:
         """The spectra of one microphone are enough."""
-        size, positions, self._end = self._sizes.size, batch.positions, batch.end
-        music = self._music_detector.update(batch.spectra).music
-        self._clustering.update(
-            self._features.update(int(positions[0]) - size, positions, batch.healthy)
-        )
-        judged = self._counter.update(
-            positions, batch.healthy & whole_frames(batch.audio, size), music
-        )
-        if judged and self._counter.segment.proven:
-            self._clustering.mark_overlapped(self._counter.segment.since)
+        sizes, positions = self._sizes, batch.positions
+        observed = self._features.update(int(positions[0]) - sizes.size, positions, batch.healthy)
+        self._clustering.update(observed, self._music_detector.update(batch.spectra).music)
+        since = batch.end - sizes.config.counter.window_seconds * sizes.rate
+        self._directions[batch.end] = self._clustering.directions(since)
 
     def finish(self) -> FirstPassResult:
-        """Sound that was only assumed to be dense, or was so briefly, is left to the speakers."""
-        segments, sizes = self._counter.segments, self._sizes
-        found = len(self._clustering.established(self._end)) > 1
-        for n, (segment, later) in enumerate(itertools.pairwise(segments[:])):
-            brief = later.edge - segment.edge < sizes.config.counter.brief_seconds * sizes.rate
-            if not segment.proven or (found and brief):
-                segments[n] = Segment(edge=segment.edge)
-        conversation = not any(segment.sources for segment in segments)
-        return FirstPassResult(self._clustering.finish(conversation), tuple(segments), conversation)
+        directions = self._directions
+        return FirstPassResult(self._clustering.finish(), [*directions.values()], [*directions])

@@ -5,8 +5,10 @@ import math
 import os
 import struct
 import zlib
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,13 +21,12 @@ from .._errors import FileError, InputError
 from .._platform import reason_for
 from ..bss._model import Model
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
-from .blind._blind_model import BlindModel
+from .blind._proposals import proposals_of
 from .features._signature import BINS
 from .frontend._wpe import wpe_layout
 from .model._array_model import ArrayModel
-from .model._bank_model import BankModel
 from .model._close_mic_model import CloseMicModel
-from .model._covariance import SpatialCovariance
+from .model._covariance import SpatialCovariance, with_bins
 from .model._spatial_model import SavedState, SpatialModel
 
 MAGIC = b"STREAMSEP-STATE\n"
@@ -40,6 +41,14 @@ FLAGS = {1: 0, 2: EMBEDDINGS - TALKERS, 3: 2 * EMBEDDINGS - TALKERS}
 MAX_BYTES = 1 << 29
 
 
+class _BlindState(NamedTuple):
+    """A FastMNMF model, as earlier releases saved it. It loads as proposals."""
+
+    microphones: tuple[int, ...]
+    model: Model
+    free: np.ndarray | None
+
+
 @dataclass(frozen=True)
 class StateFile:
     name: str
@@ -48,7 +57,7 @@ class StateFile:
     sources: int
     auto: bool
     size: int
-    learned: SpatialModel
+    learned: SpatialModel | _BlindState
     wpe: np.ndarray | None
 
     @property
@@ -62,15 +71,15 @@ class StateFile:
 
     def checked_for(self, sizes: Sizes) -> SavedState:
         learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
-        if isinstance(learned, BankModel):
-            # The speakers of a bank need only their outputs.
-            needed = max(learned.owners) + 1
-            fits = needed <= sizes.sources
-            counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
-            whole = learned.noise.shape[2] == sizes.bank_bins
+        # The sources need only their outputs.
+        needed = max(learned.owners) + 1 if isinstance(learned, SpatialModel) else self.sources
+        fits = needed <= sizes.sources
+        counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
+        if isinstance(learned, SpatialModel):
+            whole = sizes.bank_bins <= learned.bins <= max(sizes.bins, sizes.bank_bins)
+            whole &= learned.bins == sizes.bank_bins or bool(learned.proposed)
         else:
-            assert isinstance(learned, BlindModel)
-            counts, whole = (self.sources, sources), len(learned.bin_power) <= padded(sizes.bins)
+            whole = len(learned.model.q) <= padded(sizes.bins)
             whole &= learned.free is None or learned.free.shape[3] <= sizes.bank_bins
         for what, saved, wanted in (
             ("sample rate", self.rate, sizes.rate),
@@ -86,7 +95,12 @@ class StateFile:
                 )
         if not whole:
             raise _damaged(self.name)
-        return SavedState(learned, self.wpe if sizes.dereverberate else None)
+        if isinstance(learned, _BlindState):
+            own = replace(sizes, sources=self.sources)
+            found = proposals_of(learned.model, learned.free, own, sizes.capacity)
+            learned = ArrayModel.of_proposals(learned.microphones, found, sizes)
+        model = replace(learned, noise=with_bins(learned.noise, sizes.bank_bins))
+        return SavedState(model, self.wpe if sizes.dereverberate else None)
 
 
 def _damaged(name: str) -> InputError:
@@ -95,34 +109,22 @@ def _damaged(name: str) -> InputError:
 
 def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
     learned, wpe = saved_state
-    flags = AUTO * sizes.auto + CLOSE * sizes.close + WPE * (wpe is not None)
-    arrays: tuple[ArrayLike | None, ...]
-    if isinstance(learned, BankModel):
-        flags += TALKERS
-        bins, count, entries = learned.noise.shape[2], len(learned.owners), learned.covariances
-        cues: tuple[ArrayLike, ...] = (), (), ()
-        if isinstance(learned, ArrayModel):
-            cues = learned.whitening, learned.signatures, learned.signature_weights
-        arrays = (*cues[:2], learned.noise, [e.matrix for e in entries], cues[2])
-        arrays += (
-            [e.spectrum for e in entries],
-            [(e.frames, e.lone_frames, e.all_frames) for e in entries],
-        )
-        arrays += (
-            learned.owners,
-            learned.has_crosstalk if isinstance(learned, CloseMicModel) else (),
-        )
-        if isinstance(learned, ArrayModel) and learned.embeddings is not None:
-            flags += EMBEDDINGS
-            arrays += (learned.embeddings,)
-    else:
-        assert isinstance(learned, BlindModel)
-        model = learned.model
-        bins, count = len(model.q), len(model.t) // model.sources
-        arrays = (model.q.view(np.float32), model.t, model.v, model.g, learned.bin_power)
-        if learned.free is not None:
-            flags += FREE
-            arrays += (learned.free,)
+    flags = TALKERS + AUTO * sizes.auto + CLOSE * sizes.close + WPE * (wpe is not None)
+    bins, count = learned.bins, len(learned.owners)
+    entries = [covariance.below(bins) for covariance in learned.covariances]
+    cues: tuple[ArrayLike, ...] = (), (), ()
+    if isinstance(learned, ArrayModel):
+        cues = learned.whitening, learned.signatures, learned.signature_weights
+    arrays: list[ArrayLike] = [
+        *(*cues[:2], with_bins(learned.noise, bins), [e.matrix for e in entries], cues[2]),
+        [e.spectrum for e in entries],
+        [(e.frames, e.lone_frames, e.all_frames) for e in entries],
+        learned.owners,
+        learned.has_crosstalk if isinstance(learned, CloseMicModel) else (),
+    ]
+    if isinstance(learned, ArrayModel) and learned.embeddings is not None:
+        flags += EMBEDDINGS
+        arrays.append(learned.embeddings)
     mask = sum(1 << m for m in learned.microphones)
     fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
     content = HEADER.pack(MAGIC, min(v for v in FLAGS if not flags & ~FLAGS[v]), *fields)
@@ -184,6 +186,7 @@ def parse(content: bytes, name: str) -> StateFile:
         body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
         if not (arrays := _arrays(tail, [shape], 1)) or np.abs(wpe := arrays[0]).max() > 1e3:
             raise _damaged(name)
+    read: Callable[..., SpatialModel | _BlindState | None]
     read = partial(_read_blind_model, has_free=bool(flags & FREE))
     if flags & TALKERS:
         read = partial(_read_bank, close=close, has_embeddings=bool(flags & EMBEDDINGS))
@@ -205,7 +208,7 @@ def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.
 
 def _read_blind_model(
     body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int, has_free: bool
-) -> SpatialModel | None:
+) -> _BlindState | None:
     used = len(microphones)
     modelled = sources + (sources < used)
     shapes = [(bins, used, used, 2), (modelled * bases, bins), (modelled * bases, 1)]
@@ -219,7 +222,7 @@ def _read_blind_model(
     if np.abs(q).max() > 2 or max(v.max(), g.max()) > 1e6 or max(t.max(), bin_power.max()) > 1e13:
         return None
     model = Model(modelled, q.view(np.complex64)[..., 0], t, v, None, g)
-    return BlindModel(microphones, model, bin_power, free=free) if bin_power.min() > 0 else None
+    return _BlindState(microphones, model, free) if bin_power.min() > 0 else None
 
 
 def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.ndarray | None:
@@ -269,7 +272,9 @@ def _read_bank(
         or (close and outputs != microphones)
     ):
         return None
-    entries = tuple(map(SpatialCovariance, covariances, spectra, *counts.T.tolist()))
+    remembered, lone, every = counts.T
+    proposed = (lone == 0) & (remembered == every) & (every > 0) & (not close)
+    entries = tuple(map(SpatialCovariance, covariances, spectra, *counts.T.tolist(), proposed))
     if close:
         return CloseMicModel(microphones, outputs, entries, noise, crosstalk > 0)
     return ArrayModel(

@@ -42,7 +42,8 @@ class BlockRenderer:
             model.render(plan.audio, plan.audible, channels, settings, spectra)
         if plan and plan.dereverberated:
             dry = audio.copy()
-            dry[:, list(plan.dereverberated)] = plan.audio[:, list(plan.dereverberated.values())]
+            own = plan.audio[(len(plan.audio) - len(audio)) // 2 :][: len(audio)]
+            dry[:, list(plan.dereverberated)] = own[:, list(plan.dereverberated.values())]
         rows = overlapped(spectra.reshape(count, -1, self._shape[2]), settings.size)
         rows = rows.reshape(*self._shape[:2], -1)
         rows[:, :, : self._tail.shape[2]] += self._tail

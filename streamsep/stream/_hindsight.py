@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bss._stft import analyze
-from ..learn._first_pass import FirstPass, FirstPassResult
+from ..learn._first_pass import FirstPass
+from ..learn.diarize._array import FirstPassResult
 from ..learn.frontend._framing import Batch
 from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState
@@ -42,10 +43,7 @@ def preview(
     """It starts over if it finds that it has been using a channel that is no microphone."""
     config, hop = settings.config, settings.hop
     step = settings.samples(config.stream.first_pass_seconds) // hop * hop
-    history = History(
-        settings.samples(config.counter.window_seconds) + 2 * step + settings.size,
-        settings.channels,
-    )
+    history = History(2 * step + settings.size, settings.channels)
     health = Health(settings, lambda _: None, range(settings.channels), (), foreign_channels)
     first_passes: dict[tuple[int, ...], FirstPass] = {}
     for piece in _evenly(blocks(), step, settings.channels):
@@ -69,5 +67,5 @@ def preview(
             Batch(audio, spectra[:, usable[:1]], positions, healthy, positions[faults])
         )
     results = {microphones: first_pass.finish() for microphones, first_pass in first_passes.items()}
-    found = [(m, r) for m, r in results.items() if r.diarization.profiles or not r.is_conversation]
+    found = [(m, r) for m, r in results.items() if r.diarization.profiles]
     return Hindsight(dict(found[:1]), health.routes, foreign_channels)

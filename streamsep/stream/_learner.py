@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze
-from ..learn._pipeline import Pipeline, Update
+from ..learn._pipeline import Pipeline
 from ..learn.diarize._turns import TurnList
 from ..learn.frontend._framing import Batch, short_frame_length
 from ..learn.frontend._roles import ChannelRoles
@@ -82,6 +82,7 @@ class Learner:
         self._settings, self._engine, self._controls = settings, engine, controls
         self.epoch, self._first_pass_results = epoch, hindsight.results
         margin = 2 * (settings.backlog + settings.size) + settings.wpe_length
+        margin += settings.config.guided.context_frames * settings.hop
         self.history = History(settings.reach + margin, settings.channels)
         known = hindsight.routes, hindsight.foreign_channels
         self._health = Health(settings, controls.warn, controls.channel_names, *known)
@@ -163,23 +164,17 @@ class Learner:
         if roles != self._roles and may_change:
             self._change_roles(roles, int(positions[0]), end)
         if self._pipeline:
-            healthy, faults = healthy & learning, positions[faults & learning]
-            self._feed(self._pipeline, Batch(audio, spectra, positions, healthy, faults))
+            self._feed(self._pipeline, Batch(audio, spectra, positions, healthy, positions[faults]))
 
     def _feed(self, pipeline: Pipeline, batch: Batch) -> None:
-        boundary = pipeline.update(batch)
+        pipeline.update(batch, self._controls.frozen)
         self.published.offer_wpe(pipeline.wpe_filters)
-        self._render_until(boundary)
-        pipeline.switch_estimator()
 
     def _learn(self, pipeline: Pipeline, now: int) -> None:
-        self._render_until(pipeline.detect_change())
-        self.skipped += pipeline.missed_updates(now, self.due)
-        self._publish(pipeline.learn(now))
-
-    def _publish(self, update: Update | None) -> None:
-        if update:
-            self.updates += self.published.offer(update) and bool(update.savable)
+        self.skipped += max(0, now - self.due) // self._settings.calm_tick
+        pipeline.learn(now)
+        if model := pipeline.model:
+            self.updates += self.published.offer(model) and bool(self.published.savable)
 
     def _change_roles(self, roles: ChannelRoles, first: int, end: int) -> None:
         """They were found in the frames that end from one position to the other."""
@@ -230,7 +225,7 @@ class Learner:
             )
         self._roles, self._pipeline = roles, self._pipelines.get(roles)
         if pipeline := self._pipeline:
-            self.published.switch(pipeline.microphones, pipeline.wpe_filters, pipeline.latest())
+            self.published.switch(pipeline.microphones, pipeline.wpe_filters, pipeline.model)
         else:
             self.published.switch(microphones, None, None)
 
@@ -256,7 +251,7 @@ class Learner:
         if end is None or not renderer or renderer.position + settings.hop > end:
             return
         if pipeline and not self._controls.frozen:
-            self._publish(pipeline.refine())
+            pipeline.refine()
         while len(positions := renderer.next_positions(end)):
             # Audio that has already been played need not be separated.
             late = renderer.position + settings.backlog < end - settings.latency

@@ -5,7 +5,6 @@ from typing import Protocol
 import numpy as np
 
 from .._core.engine import UNGUARDED, GateModel
-from ..learn._pipeline import Update
 from ..learn.model._spatial_model import SavedState, SpatialModel
 from ..render._filters import fit_filters, with_wpe
 from ..render._outputs import sharers_of
@@ -42,25 +41,25 @@ class Publisher:
         return SavedState(savable, self._wpe) if savable else None
 
     def switch(
-        self, microphones: tuple[int, ...], wpe: np.ndarray | None, update: Update | None
+        self, microphones: tuple[int, ...], wpe: np.ndarray | None, model: SpatialModel | None
     ) -> None:
         """To another set of microphones, with what is known of those."""
         self._microphones, self._wpe = microphones, wpe
-        if not update and self._fitted:
-            self._fit(None, 0)
+        if not model and self._fitted:
+            self._fit(None)
             self._set_gate(None)
-        elif not update and self._settings.auto:
+        elif not model and self._settings.auto:
             self._engine.set_sharers(1)
         self._fitted = self.savable = None
-        if update:
-            self.offer(update)
+        if model:
+            self.offer(model)
 
-    def offer(self, update: Update) -> bool:
+    def offer(self, model: SpatialModel) -> bool:
         """The gate's model is cheap, and the filters dear. Returns whether those were fitted."""
-        if outdated := update.model.needs_refit(self._fitted, self._settings):
-            self._fit(update.model, update.inertia)
-        self.savable = update.savable
-        self._set_gate(update.model.gate_model())
+        if outdated := model.needs_refit(self._fitted, self._settings):
+            self._fit(model)
+        self.savable = model if model.owners and not model.routes else None
+        self._set_gate(model.gate_model())
         return outdated
 
     def offer_wpe(self, filters: np.ndarray | None) -> None:
@@ -74,13 +73,10 @@ class Publisher:
             self._engine.set_gate_model(gate_model, self._epoch)
             self.gated, self._gate_set = gate_model is not None, True
 
-    def _fit(self, model: SpatialModel | None, inertia: float) -> None:
+    def _fit(self, model: SpatialModel | None) -> None:
         settings, self._fitted = self._settings, model
         if settings.uses_filters:
-            filters = fit_filters(model, settings, self._microphones)
-            if self._separating is not None:
-                filters += inertia * (self._separating - filters)
-            self._separating = filters
+            self._separating = fit_filters(model, settings, self._microphones)
             if settings.stereo:
                 self._engine.set_stereo(model.stereo(settings) if model else b"", self._epoch)
             if model and (leaks := model.leaks(settings)):

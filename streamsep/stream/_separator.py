@@ -164,7 +164,7 @@ class Separator:
         self._driver.reset()
 
     def freeze(self) -> None:
-        """Stops learning. In live mode the output is then a fixed linear filter of the input."""
+        """Stops learning. Live mode is then a fixed filter; the others still find who speaks."""
         self._driver.control(frozen=True)
 
     def resume(self) -> None:

@@ -47,13 +47,13 @@ class Settings(Sizes):
         return FRAMES_AHEAD * self.hop if self.mode == "file" else 0
 
     def for_conversation(self) -> "Settings":
-        """For a recording in which a first pass has found that people take turns."""
+        """For a recording in which a first pass has heard two or more people alone."""
         window = (
             self.window if self.window_given else self.config.stream.conversation_window_seconds
         )
         given = self.config, self.rate, window, self.memory, self.close, self.background
         sizes = _frame_sizes(*given, self.lookahead, self.wpe_length)
-        # Nobody new can turn up, so the learner may look as seldom as its backlog allows.
+        # The speakers are known, so the learner may look as seldom as its backlog allows.
         longest = ((self.backlog - self.block) // sizes["hop"] - 1) * sizes["hop"]
         return replace(self, **sizes | {"calm_tick": max(sizes["calm_tick"], longest)})
 

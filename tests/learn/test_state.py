@@ -6,6 +6,7 @@ import pytest
 from support import RATE, ROOT, gain, main, order, read_sources, scene, span, turn_taking
 
 from streamsep import FileError, InputError, Separator, separate
+from streamsep.learn import _state
 from streamsep.learn._state import HEADER
 
 # Snapshot from scene(6) in live mode, with a window of 0.064 s. Never regenerate it.
@@ -42,11 +43,22 @@ def test_a_window_that_was_rounded_loads_again(window, tmp_path):
     assert Separator(11025, 2, state=tmp_path / "room")._settings.size == separator._settings.size
 
 
+def frozen(state, mix, rate=RATE):
+    separator = Separator(rate, 2, state=state)
+    separator.freeze()
+    return np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
+
+
+def assert_nothing_is_lost_in_saving(state, mix, folder):
+    """A FastMNMF model is saved again as the sources' covariances."""
+    Separator(RATE, 2, state=state).save_state(folder / "again")
+    np.testing.assert_allclose(frozen(folder / "again", mix), frozen(state, mix), atol=1e-6)
+
+
 def test_version_1_opens_whole(tmp_path):
     mix, sources = scene(2, seed=1)
     assert gain(sources, separate(mix, RATE, mode="live", state=VERSION_1), mix, span(0, 1)) > 5
-    Separator(RATE, 2, state=VERSION_1).save_state(tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == VERSION_1.read_bytes()
+    assert_nothing_is_lost_in_saving(VERSION_1, mix, tmp_path)
 
 
 @pytest.mark.parametrize("state", [VERSION_2, VERSION_3], ids=lambda path: path.stem)
@@ -73,8 +85,17 @@ def test_version_3_opens_whole(tmp_path):
 def test_version_2_keeps_the_free_covariances_of_dense_sound(tmp_path):
     mix, sources = scene(2, talkers=3, seed=1)
     assert gain(sources, separate(mix, RATE, mode="block", state=VERSION_2_DENSE), mix) > 6
-    Separator(RATE, 2, state=VERSION_2_DENSE).save_state(tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == VERSION_2_DENSE.read_bytes()
+    assert_nothing_is_lost_in_saving(VERSION_2_DENSE, mix, tmp_path)
+
+
+def test_sources_that_were_never_alone_are_saved_with_the_band_above_the_banks(tmp_path):
+    mix, sources = scene(4, rate=32000)
+    separator = Separator(32000, 2, mode="live")
+    separator.process(mix)
+    separator.save_state(tmp_path / "room")
+    (learned, _), loaded = separator._saved_state(), _state.load(tmp_path / "room").learned
+    assert loaded.bins == learned.bins > separator._settings.bank_bins
+    assert gain(sources, frozen(tmp_path / "room", mix, 32000), mix) > 8
 
 
 def test_the_command_saves_and_loads(clip, tmp_path):
@@ -91,7 +112,7 @@ def test_the_command_saves_and_loads(clip, tmp_path):
     [
         ((16000, 2), "rate of 8000"),
         ((RATE, 3), "channel count of 2"),
-        ((RATE, 2, 3), "source count"),
+        ((RATE, 2, 1), "source count"),
     ],
 )
 def test_a_state_for_another_setup_is_refused(arguments, message):

@@ -10,6 +10,7 @@ from support import ROOT, sizes_for
 OWN_RECORDS = {
     "_bank.py": {"source"},
     "_clustering.py": {"member", "summary"},
+    "_guided.py": {"frames", "model"},
     "_ilrma_fastmnmf.py": {"ilrma", "model"},
     "_tracklets.py": {"tracklet", "latest"},
     "_trial.py": {"model"},

@@ -87,11 +87,24 @@ def test_tracklets_are_merged_by_their_seats_unless_kept_apart():
     assert members[0] != members[12]
 
 
+@pytest.mark.parametrize(("offset", "speakers"), [(0, 2), (25, 1)])
+def test_near_seats_are_two_speakers_if_they_speak_at_once(offset, speakers):
+    metric, tracklets = TdoaEstimator(CONFIG.tdoa, 2).metric, []
+    for n in range(8):
+        start, tdoa = n // 2 * 50 + n % 2 * offset, np.array([n % 2 * 1.9 * metric.units[0], 0, 0])
+        parts = tdoa, np.zeros(EMBEDDING_SIZE), np.ones(9, np.float32), np.zeros(1), np.zeros(1)
+        tracklets.append(Tracklet(start, start + 20, *parts, weight=8, voiced=8))
+    found = SpeakerScorer(for_first_pass(CONFIG).clustering).cluster(
+        tracklets, metric, range(8), []
+    )
+    assert len(found.scores) == speakers
+
+
 def test_online_clustering_finds_the_speakers_in_their_order():
     mix, _, speaking = turn_taking(20)
     clustering = clustered(mix, sizes_for(4))
     diarization = clustering.diarization()
-    assert set(diarization.profiles) == clustering.established(len(mix)) == {0, 1, 2}
+    assert {n for n, profile in diarization.profiles.items() if profile.established} == {0, 1, 2}
     assert right_share(diarization, speaking) > 0.95 and not diarization.outnumbered
 
 
@@ -99,7 +112,7 @@ def test_a_diarization_does_not_change_once_it_is_returned():
     clustering = clustered(turn_taking(20)[0], sizes_for(4))
     before = clustering.diarization()
     labels = before.read(0, before.steps, 3)[0]
-    clustering.merge(2, 0)
+    clustering._merge(2, 0)
     assert set(before.profiles) == {0, 1, 2} and not before.mergers
     np.testing.assert_array_equal(before.read(0, before.steps, 3)[0], labels)
     after = clustering.diarization().read(0, before.steps, 3)[0]
@@ -117,7 +130,7 @@ def test_the_first_pass_labels_even_the_first_words():
     for batch in batches(mix, sizes):
         first_pass.update(batch)
     result = first_pass.finish()
-    assert result.is_conversation and right_share(result.diarization, speaking) > 0.98
+    assert right_share(result.diarization, speaking) > 0.98
 
 
 def test_directions_give_each_speakers_delay_and_share():

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from support import RATE, decibels, sizes_for
 
-from streamsep._core.scene import normalized, packed, unpacked
+from streamsep._core.scene import normalized, packed, unmix, unpacked
+from streamsep.bss._starts import joint_diagonalizer
 from streamsep.learn.model._bank import SourceBank
-from streamsep.learn.model._covariance import Sources, SpatialCovariance
+from streamsep.learn.model._covariance import Sources, SpatialCovariance, loaded
 from streamsep.learn.model._crosstalk import CrosstalkDetector
 from streamsep.learn.model._gains import gain_change
-from streamsep.learn.model._wiener import loaded, unmix_all
+from streamsep.learn.model._guided import guided_images
 
 SIZES = sizes_for(3, 2, mode="file", window=0.128)
 BINS, FRAMES_A_SECOND = SIZES.bank_bins, RATE // SIZES.hop
@@ -86,15 +87,42 @@ def test_frames_from_a_fault_on_are_not_learned():
     assert error(bank.update(audible, audible, 9 * RATE).covariances[0], LEFT) < 0.01
 
 
-def test_the_wiener_filter_recovers_the_images_from_true_covariances():
+def test_the_wiener_filter_and_guided_fastmnmf_recover_the_images_from_true_covariances():
     rng = np.random.default_rng(0)
     images = np.stack([sparse(rng, vectors, 40) for vectors in (LEFT, RIGHT)], axis=1)
     known = loaded(
-        packed(np.array([covariance_of(LEFT), covariance_of(RIGHT)], np.complex64)), SIZES
+        packed(np.array([covariance_of(LEFT), covariance_of(RIGHT)], np.complex64)), 1e-3
     )
-    found = unmix_all(known, images.sum(axis=1), [1], SIZES)[:, :, 0, 30:]
+    known, mix, both = np.stack([*known, 0 * known[0]]), images.sum(axis=1), np.ones((40, 2), bool)
     wanted = images[:, :, 1, 30:]
-    assert decibels(np.abs(wanted).ravel(), np.abs(found - wanted).ravel()) > 20
+    for found in (
+        unmix(mix, known, both, 5, np.ones((2, 1))),
+        guided_images(mix, both, known, [1], SIZES),
+    ):
+        assert decibels(np.abs(wanted).ravel(), np.abs(found[:, :, 0, 30:] - wanted).ravel()) > 20
+
+
+@pytest.mark.parametrize(("sources", "rank"), [(2, 3), (3, 1)])
+def test_the_banks_w_diagonalizes_its_covariances(sources, rank):
+    roots = np.random.default_rng(0).normal(size=(5, sources, 3, rank, 2)) @ [1, 1j]
+    matrices = roots @ roots.conj().swapaxes(2, 3)
+    w = joint_diagonalizer(matrices)[:, None]
+    np.testing.assert_allclose(
+        w @ matrices @ w.conj().swapaxes(2, 3) * (1 - np.eye(3)), 0, atol=1e-4
+    )
+
+
+def test_a_proposal_stands_for_its_own_stretch_and_the_source_goes_on_from_it():
+    bank, matrix = learned(*[{0: LEFT}] * 5), loaded(packed(covariance_of(RIGHT))[None], 1e-3)[0]
+    proposal = SpatialCovariance(matrix, np.ones(BINS, np.float32), 99, 0, 99, proposed=True)
+    bank.adopt({1: proposal}, bank.sources.noise, since=RATE)
+    assert bank.sources.proposed == [1] and bank.established == {0}
+    bank.release(3 * RATE)
+    stood = [bank.around(at, at, bank.sources.noise).proposed for at in (0, 2 * RATE, 4 * RATE)]
+    assert stood == [[], [1], []] and not bank.sources.proposed
+    assert (
+        error(bank.sources.covariances[0], LEFT) < 0.01 > error(bank.sources.covariances[1], RIGHT)
+    )
 
 
 def close_microphones(*gains):

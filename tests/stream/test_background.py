@@ -12,7 +12,7 @@ from scipy import signal
 from support import RATE, gain, scene, span, turn_taking, wait_until
 
 from streamsep import Separator, StreamsepError
-from streamsep.learn.blind._window_fit import WindowFit
+from streamsep.learn.blind._estimator import BlindEstimator
 
 
 def paced(separator, audio):
@@ -55,10 +55,12 @@ def test_a_conversation_in_the_background(mode):
 @pytest.mark.parametrize("mode", ["live", "block"])
 def test_audio_flows_while_the_learner_is_stuck(mode, monkeypatch):
     mix, sources = scene(16)
-    release, update = threading.Event(), WindowFit.update
+    release, update = threading.Event(), BlindEstimator._update
     with Separator(RATE, 2, mode=mode, background=True) as separator:
         first = paced(separator, mix[span(0, 5)])
-        monkeypatch.setattr(WindowFit, "update", lambda *given: release.wait() and update(*given))
+        monkeypatch.setattr(
+            BlindEstimator, "_update", lambda *a, **k: release.wait() and update(*a, **k)
+        )
         output = np.concatenate([first, separator.process(mix[span(5)]), separator.flush()])
         output = output[separator.latency :]
         release.set()
@@ -71,7 +73,7 @@ def test_a_failed_learner_is_reported_once_and_its_filters_stay(monkeypatch):
     mix, sources = scene(6)
     with Separator(RATE, 2, mode="live", background=True) as separator:
         paced(separator, mix)
-        monkeypatch.setattr(WindowFit, "update", lambda *_: 1 / 0)
+        monkeypatch.setattr(BlindEstimator, "_update", lambda *_, **__: 1 / 0)
         separator.process(mix[: 2 * RATE])
         wait_until(lambda: not learners())
         with pytest.raises(StreamsepError, match="ZeroDivisionError"):

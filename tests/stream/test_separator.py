@@ -19,7 +19,7 @@ MODES = ["live", "block", "file"]
 @pytest.mark.parametrize("mode", MODES)
 def test_cuts_and_threads_leave_no_trace_and_outputs_add_up(mode):
     mix = scene(3)[0]
-    whole = separate(mix, RATE, mode=mode)
+    whole = separate(mix, RATE, mode=mode, hindsight=False)
     separator = Separator(RATE, 2, mode=mode, threads=2)
     for sizes in ([1, 0, 7, 509], [4099]):
         np.testing.assert_array_equal(in_blocks(separator, mix, sizes)[separator.latency :], whole)

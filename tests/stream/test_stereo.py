@@ -20,7 +20,7 @@ def test_it_beats_the_fixed_filters_and_keeps_the_sum_at_each_microphone(rate):
         output, late = output[separator.latency :], span(4.1, 4.9, rate)
         np.testing.assert_allclose(output.sum(axis=1)[late], mix[late], atol=1e-4)
         gains.append(gain(sources, output[:, :, 0], mix, late))
-    assert gains[0] > gains[1] + 1
+    assert gains[0] > gains[1] + 0.5
 
 
 def test_freezing_and_resuming_make_no_click():

@@ -5,7 +5,6 @@ given to one source, whose covariance in each bin is unconstrained. The priors c
 neighbouring bins.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +15,7 @@ from ...bss._align import FAR_SHARE, NEAR_BANDS, Cues
 from ...bss._model import Model
 from .._config import CacgmmConfig
 from .._sizes import Sizes
-from ..model._wiener import loaded
-from ._blind_model import BlindModel
+from ..model._covariance import loaded
 from ._window import Window
 
 # Each round aligns the bins, with or without a search for swapped bands, and then takes EM steps.
@@ -72,31 +70,34 @@ class Cacgmm:
         """FastMNMF's bins may have a new order, so the next fit starts from its covariances."""
         self._stale = True
 
-    def added_to(self, estimate: BlindModel, model: Model) -> BlindModel:
-        """`estimate` with its `free` covariances. It is a copy of `model`, less the activations."""
+    def refined(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
+        """The free covariances, and for each the number of its source in the model."""
+        underdetermined = model.sources > self._window.channels
         window, free, sizes, config = self._window, self._free, self._sizes, self._config
-        modelled = loaded(packed(model.covariances(min(sizes.bank_bins, len(model.q)))), sizes)
+        modelled = loaded(
+            packed(model.covariances(min(sizes.bank_bins, len(model.q)))), config.loading
+        )
         free = free if free is not None and free.shape == modelled.shape else None
         if free is not None and not self._stale:
             fit = self._refined(model, free, PLAIN)
         else:
             # With a row for each source, ILRMA's own alignment has put the bins in order.
             fit = self._refined(
-                model, modelled, SEARCHING * config.rounds if estimate.underdetermined else PLAIN
+                model, modelled, SEARCHING * config.rounds if underdetermined else PLAIN
             )
             # With too few rows the model is vague: a new start may be worse, or in another order.
-            if free is not None and estimate.underdetermined:
+            if free is not None and underdetermined:
                 order = _order_like(free, fit.free, window)
                 fit = _Fit(
                     fit.merit - config.new_start_margin, fit.free[order], fit.priors[:, :, order]
                 )
                 fit = max(self._refined(model, free, SEARCHING), fit, key=lambda f: f.merit)
         self._free, self._stale = fit.free, False
-        if estimate.underdetermined:
-            estimate = estimate.reordered(_order_like(fit.free, modelled, window))
+        sources = np.arange(model.sources)
+        order = _order_like(fit.free, modelled, window) if underdetermined else sources
         # The frames are stored at unit level, but the loud ones must come out right.
         free = kernels.cluster(window.by_loudness(), model, fit.free, fit.priors, loud=True)
-        return replace(estimate, free=loaded(free, sizes))
+        return loaded(free, config.loading), order
 
     def _refined(self, model: Model, free: np.ndarray, searches: tuple[bool, ...]) -> _Fit:
         window, config = self._window, self._config
@@ -109,5 +110,7 @@ class Cacgmm:
             priors = _priors(config, shares, order.T, window)
             free = np.ascontiguousarray(np.take_along_axis(free, order.T[:, None, None], axis=0))
             for _ in range(config.em_steps):
-                free = loaded(kernels.cluster(window, model, free, priors, loud=False), self._sizes)
+                free = loaded(
+                    kernels.cluster(window, model, free, priors, loud=False), config.loading
+                )
         return _Fit(merit, free, priors)

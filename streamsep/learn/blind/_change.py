@@ -4,8 +4,6 @@ A model that fits leaves leakage of random phase. One that is stale leaves the s
 two stretches of time, in bin after bin, and their product stands out from the noise.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ..._core import kernels
@@ -14,12 +12,6 @@ from ...bss._model import power
 from .._config import ChangeConfig
 from .._sizes import Sizes
 from ._window import Window
-
-
-@dataclass(frozen=True)
-class Change:
-    position: int  # of the first frame after it
-    source: int
 
 
 class _Outputs:
@@ -35,7 +27,6 @@ class _Outputs:
         self.y = product(x, columns)
         energy = power(self.y)
         self.total = energy.sum(axis=1, keepdims=True) + 1e-20
-        self.share = energy / self.total
         self.dominant = energy >= energy.max(axis=1, keepdims=True)
         level = window.level[slots, None, None] / window.level[slots].max()
         of_power, of_bin = config.weight_exponents
@@ -54,19 +45,16 @@ class ChangeDetector:
     def __init__(self, window: Window, sizes: Sizes) -> None:
         self._window, self._sizes, self._config = window, sizes, sizes.config.change
         self._sources = range(min(sizes.sources, window.channels))
-        self._evidence, self._checked = 0.0, 0
+        self._evidence, self._checked, self._onset = 0.0, 0, 0
 
-    def update(self, q: np.ndarray, earlier_q: np.ndarray, stride: int) -> Change | None:
-        """`earlier_q` is from before the latest frames, so it has not begun to follow a move.
-
-        The window's latest frames are `stride` hops apart.
-        """
-        window, sizes, config = self._window, self._sizes, self._config
+    def update(self, q: np.ndarray) -> int | None:
+        """If the latest frames no longer fit `q`, returns about the position of the change."""
+        window, sizes, config, stride = self._window, self._sizes, self._config, self._window.stride
         stretch = round(config.stretch_seconds * sizes.rate / (stride * sizes.hop))
         stretch = max(config.least_stretch_frames, stretch)
         gap = 2 // stride  # frames between two stretches, so that they share almost no samples
-        slots = window.newest(2 * stretch + gap, stride)
-        top = min(len(earlier_q), config.highest_hz * sizes.size // sizes.rate)
+        slots = window.newest(2 * stretch + gap)
+        top = min(len(q), config.highest_hz * sizes.size // sizes.rate)
         if len(slots) < 2 * stretch + gap or top <= sizes.lowest_bin:
             return None
         new_share = float((window.position[slots] > self._checked).sum()) / stretch
@@ -74,17 +62,14 @@ class ChangeDetector:
             return None
         self._checked = int(window.position[slots[-1]])
         band = slice(sizes.lowest_bin, top)
-        excess = (
-            self._conflict(_Outputs(config, window, slots, q, band), stretch)
-            - config.usual_conflict
-        )
-        self._evidence = max(0, self._evidence + min(new_share, 1) * excess)
-        if self._evidence < config.threshold:
-            return None
-        self._evidence = 0
-        slots = window.newest(config.searched_stretches * stretch, stride)
-        first, source = self._locate(_Outputs(config, window, slots, earlier_q, band), stretch, gap)
-        return Change(int(window.position[slots[first]]), source)
+        conflict = self._conflict(_Outputs(config, window, slots, q, band), stretch)
+        if self._evidence < config.onset_share * config.threshold:
+            # A stream starts over from there at once, so it must not date it too early.
+            self._onset = int(window.position[slots[0 if sizes.config.mode.offline else stretch]])
+        excess = min(new_share, 1) * (conflict - config.usual_conflict)
+        self._evidence = max(0, self._evidence + excess)
+        changed = self._evidence > config.threshold * (len(self._sources) - 1)
+        return self._onset if changed else None
 
     def _conflict(self, outputs: _Outputs, stretch: int) -> float:
         """How alike the leakage is in the first and in the last `stretch` frames."""
@@ -95,22 +80,3 @@ class ChangeDetector:
         )
         scale = (outputs.weight[early].sum(axis=0) * outputs.weight[late].sum(axis=0)).sum()
         return float(agreement / (scale + 1e-20))
-
-    def _locate(self, outputs: _Outputs, stretch: int, gap: int) -> tuple[int, int]:
-        """The first frame after the change, and the source that it concerns."""
-        config, sources = self._config, self._sources
-        # Each frame's likeness to the latest leakage steps up where the change happened.
-        likeness = np.zeros(len(outputs.y) - stretch - gap)
-        for leak in map(outputs.leakage, sources):
-            likeness += (leak[: -stretch - gap] * leak[-stretch:].sum(axis=0).conj()).real.sum(
-                axis=(1, 2)
-            )
-        likeness = likeness / (outputs.weight[: -stretch - gap].sum(axis=(1, 2)) + 1e-20)
-        excess = likeness - likeness.max() / config.onset_ratio
-        first = int(np.cumsum(excess[::-1])[::-1].argmax())
-        # A source that stayed still has points where its output holds nearly everything.
-        mass = (outputs.dominant * outputs.weight)[first:, : len(sources)]
-        pure = (mass * (outputs.share[first:, : len(sources)] > config.pure_share)).sum(axis=(0, 2))
-        least = config.least_pure_share * mass.sum()
-        suspicion = (mass.sum(axis=(0, 2)) - pure) / (pure + least + 1e-20)
-        return first, int(suspicion.argmax())

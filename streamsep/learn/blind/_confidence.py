@@ -1,28 +1,10 @@
 """The confidence in a blind model. Outputs whose envelopes are correlated hold the same sound."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from ..._core import kernels
 from ...bss._model import Model, power
 from .._sizes import Sizes
 from ._window import Window
-
-
-def _lowest_images(window: Window, model: Model, bins: int) -> np.ndarray:
-    """(frames, sources, bins). Those of all bins would take hundreds of megabytes at 48 kHz."""
-    assert model.g is not None
-    bins = min(kernels.padded(bins), len(model.q))
-    x, per_bin = window.x[: bins // window.x.shape[-1]], (window.bin_weight, window.noise_floor)
-    weight, floor, t, g = (
-        np.ascontiguousarray(a[..., :bins]) for a in (*per_bin, model.t, model.g)
-    )
-    data = kernels.Data(
-        window.simd, window.threads, window.frames, x, window.frame_weight, weight, floor
-    )
-    low = replace(model, q=model.q[:bins], t=t, g=g)
-    return kernels.images(data, low, low.mixing()[:, 0])
 
 
 def confidence(window: Window, model: Model, sizes: Sizes) -> float:
@@ -32,7 +14,7 @@ def confidence(window: Window, model: Model, sizes: Sizes) -> float:
     config = sizes.config.confidence
     band = slice(sizes.lowest_bin, config.highest_hz * sizes.size // sizes.rate, config.stride_bins)
     slots = np.flatnonzero(window.frame_weight)
-    images = _lowest_images(window, model, band.stop)[slots, : sizes.sources, band]
+    images = model.lowest_images(window, band.stop)[slots, : sizes.sources, band]
     powers = power(images) * window.loudness[slots, None, None] ** 2
     envelopes = powers**config.loudness_exponent
     envelopes -= envelopes.mean(axis=0)

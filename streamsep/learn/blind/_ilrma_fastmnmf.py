@@ -1,18 +1,18 @@
 """One pass of ILRMA, alignment and regularized FastMNMF over the window, warm from the last."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._core import kernels
 from ...bss._align import Cues
 from ...bss._delays import steered_g
+from ...bss._frames import Frames
 from ...bss._model import Model, identity, near_one_hot
+from ...bss._starts import steered
 from .._config import Pace
 from .._sizes import Sizes
-from ._blind_model import fit_activations
-from ._steering import steered
 from ._window import Window
 
 
@@ -24,7 +24,6 @@ class Plan:
     search: bool  # look for whole bands that are swapped
     previous: Model | None  # the last pass's result
     warm: bool  # whether a restart may take W from `previous`
-    anchor: np.ndarray | None  # the Q whose outputs the sources should stay on
     slopes: np.ndarray | None  # of the sources' directions, if W is to start from those
 
     def iterations(self, count: int) -> int:
@@ -46,6 +45,7 @@ class IlrmaFastMnmf:
     def run(self, plan: Plan, closing: threading.Event) -> Model | None:
         """Gives up between stages once `closing` is set, so that a program can end promptly."""
         window = self._window
+        self._fit_new_frames(np.flatnonzero(window.take_new()))
         ilrma = self._fresh_ilrma(plan) if plan.restart else self.models[0]
         ilrma.iterate(window, plan.iterations(plan.pace.ilrma[plan.restart]))
         if closing.is_set():
@@ -65,15 +65,20 @@ class IlrmaFastMnmf:
         self.models = [ilrma, model]
         return model
 
-    def fit_new_frames(self, new: np.ndarray) -> None:
+    def _fit_new_frames(self, new: np.ndarray) -> None:
         """The activations of those slots, all at once, since a few cost as much as a dozen."""
         window, iterations = self._window, self._config.admitting_iterations
         for model in self.models:
             model.widen(window.bins)
             for first in range(0, len(new), kernels.ALIGN):
                 slots = new[first : first + kernels.ALIGN]
-                given = window.bin_power, window.get(slots), self._sizes, iterations
-                model.v[:, slots] = fit_activations(model, *given)[1].v[:, : len(slots)]
+                frames = Frames(window.bins, window.channels, len(slots), window.threads)
+                frames.put(np.arange(len(slots)), window.get(slots))
+                share = self._sizes.config.window.noise_floor_share
+                frames.weigh_bins(window.bin_weight, share * window.bin_power)
+                fitted = replace(model, v=np.ones((len(model.t), frames.capacity), np.float32))
+                fitted.iterate(frames, iterations, "v")
+                model.v[:, slots] = fitted.v[:, : len(slots)]
 
     def floor_factors(self) -> None:
         """Multiplicative updates cannot lift a factor off zero when new frames call for it."""
@@ -91,7 +96,7 @@ class IlrmaFastMnmf:
         rank = min(self._sources, window.channels)
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
         if plan.slopes is not None:
-            ilrma.q = steered(self._config, window, plan.slopes)
+            ilrma.q = steered(window, plan.slopes, *self._config.steering_loadings)
         elif plan.previous and plan.warm:
             ilrma.q = self._widened(plan.previous.q)
         else:
@@ -113,8 +118,8 @@ class IlrmaFastMnmf:
             delays = Cues.of_rows(window, ilrma, window.channels).delays
             self._slopes = delays.cluster(self._talkers, window.bin_weight)
             return changed
-        if plan.anchor is not None:
-            order = cues.following(order, self._widened(plan.anchor))
+        if plan.previous:
+            order = cues.following(order, self._widened(plan.previous.q))
         return ilrma.reorder(order)
 
     def _first_g(self, q: np.ndarray, bins: np.ndarray | None = None) -> np.ndarray:

@@ -4,9 +4,8 @@ It slides by each source's own activity, not by the clock: a new frame replaces 
 whichever source holds the most. A talker who rests therefore keeps a share of the window.
 """
 
-import contextlib
 import copy
-from collections.abc import Iterator
+from collections import deque
 
 import numpy as np
 
@@ -16,20 +15,17 @@ from ...bss._frames import Frames
 from .._sizes import Sizes
 
 EMPTY, QUIET = -2, -1  # owners that are no source
-
-
-def frame_levels(spectra: np.ndarray, sizes: Sizes) -> np.ndarray:
-    """Frames are divided by these, which makes the learner blind to gain and to jumps in it."""
-    return np.abs(spectra[:, :, sizes.lowest_bin : sizes.core_bins]).mean(axis=(1, 2))
+SILENCE = 1e-12
 
 
 class Window(Frames):
     """Each frame has a slot, with its `position`, its `level` and the source that is its `owner`.
 
-    `bins` is the band that has held energy so far. It only grows.
+    `bins` is the band that has held energy so far, and `age` the seconds in which a source has
+    sounded. The latest frames are `stride` hops apart.
     """
 
-    def __init__(self, sizes: Sizes, channels: int, least_bins: int = 0) -> None:
+    def __init__(self, sizes: Sizes, channels: int) -> None:
         # A large window has room for no more frames of music than of speech.
         self._config = sizes.config.window
         capacity = sizes.capacity // (self._config.stride if sizes.large else 1)
@@ -40,7 +36,9 @@ class Window(Frames):
         self.position = np.zeros(self.capacity, np.int64)
         self.level = np.zeros(self.capacity, np.float32)
         self.owner = np.full(self.capacity, EMPTY)
-        self.bins = least_bins
+        self._new = np.zeros(self.capacity, bool)
+        self.bins, self.age, self.stride = 0, 0.0, 1
+        self._levels = deque[float](maxlen=sizes.samples(self._config.peak_seconds) // sizes.hop)
         self.bin_power = np.zeros(0, np.float32)
 
     @property
@@ -59,52 +57,63 @@ class Window(Frames):
         view.frame_weight = self.loudness
         return view
 
-    def seconds(self, which: np.ndarray) -> float:
-        return float(self.frame_weight.sum(where=which)) * self._sizes.hop / self._sizes.rate
-
-    def newest(self, count: int, stride: int) -> np.ndarray:
+    def newest(self, count: int) -> np.ndarray:
         """The slots of the latest frames that hold a source, `stride` hops apart, in order."""
-        evenly = self.position // self._sizes.hop % stride == 0
+        evenly = self.position // self._sizes.hop % self.stride == 0
         slots = np.flatnonzero((self.owner > QUIET) & evenly)
         return slots[np.argsort(self.position[slots])[-count:]]
 
     def add_frames(
-        self,
-        spectra: np.ndarray,
-        levels: np.ndarray,
-        positions: np.ndarray,
-        owners: np.ndarray,
-        stride: int,
-        music: bool,
-    ) -> np.ndarray:
-        """Stores frames of unit level that are `stride` hops apart, and returns their slots."""
+        self, spectra: np.ndarray, positions: np.ndarray, stride: int, music: bool
+    ) -> None:
+        """Keeps frames that are `stride` hops apart. Each is scaled to unit level, which makes the
+        learner blind to gain and to jumps in it."""
+        sizes, self.stride = self._sizes, stride
+        levels = np.abs(spectra[:, :, sizes.lowest_bin : sizes.core_bins]).mean(axis=(1, 2))
+        owners, audible = np.full(len(levels), QUIET), levels > SILENCE
+        sounding = self.level[self.owner > QUIET]
+        typical = float(np.median(sounding)) if len(sounding) else 0
+        owners[audible] = [self._first_owner(level, typical) for level in levels[audible].tolist()]
+        self.age += int((owners != QUIET).sum()) * sizes.hop / sizes.rate
+        if not (taken := audible & (positions // sizes.hop % stride == 0)).any():
+            return
+        levels, owners, positions = levels[taken], owners[taken], positions[taken]
+        spectra = spectra[taken, :, : sizes.bins] * (1 / levels[:, None, None])
         slots = np.empty(len(spectra), int)
         # A slot that is taken twice here keeps the later frame, as NumPy assigns in order.
         for j, (position, owner) in enumerate(zip(positions, owners, strict=True)):
             slots[j] = self._free_slot(owner, music)
             self.position[slots[j]], self.owner[slots[j]] = position, owner
-        self.level[slots] = levels
+        self.level[slots], self._new[slots] = levels, True
         self._store.put(slots, spectra)
         self.frame_weight[slots] = stride  # the hops that each stands for
         self.frames = self._store.frames
         spectra = spectra[:, :, : self._store.bins]
         self._power[slots, : spectra.shape[2]] = mean_power(spectra)
         self._weigh_bins()
-        return slots
 
-    @contextlib.contextmanager
-    def only_before(self, position: int) -> Iterator[None]:
-        weights = self.frame_weight.copy()
-        self.frame_weight[self.position >= position] = 0
-        yield
-        self.frame_weight[:] = weights
+    def _first_owner(self, level: float, typical: float) -> int:
+        """Reverberant tails and steady noise are quiet. The next update sorts out the others."""
+        self._levels.append(level)
+        config, recent = self._config, list(self._levels)
+        latest = recent[-len(recent) // config.steady_ratio :]
+        steady = len(latest) > 2 and max(latest) < config.steady_range * min(latest)
+        over_minimum, under_median = config.floor_factors
+        at_floor = level < over_minimum * min(recent) and level < under_median * typical
+        return QUIET if steady or at_floor or level < config.tail_share * max(recent) else 0
+
+    def take_new(self) -> np.ndarray:
+        """Which slots have been filled since the last call."""
+        new, self._new = self._new, np.zeros_like(self._new)
+        return new
 
     def assign(self, slots: np.ndarray, sources: np.ndarray) -> None:
         """Gives each of those frames to a source, unless it is quiet."""
         sounding = self.owner[slots] > QUIET
         self.owner[slots[sounding]] = sources[sounding]
 
-    def forget(self, which: np.ndarray) -> None:
+    def forget(self, after: float, before: float) -> None:
+        which = (self.position > after) & (self.position < before)
         self.owner[which], self.frame_weight[which] = EMPTY, 0
 
     def _free_slot(self, owner: int, music: bool) -> int:
@@ -138,13 +147,9 @@ class Window(Frames):
         )
         share = min(config.noise_floor_share * scarcity, config.most_noise_floor_share)
         self.noise_floor = share * self.bin_power
-        self.bin_weight = bin_weights(self.bin_power, self._sizes)
+        weights = self.bin_power**config.loudness_exponent
+        weights[: self._sizes.lowest_bin] = 0
+        above = weights[self.core_bins :]
+        above *= (1 + np.arange(len(above)) / self.core_bins) ** config.high_band_exponent
+        self.bin_weight = weights / weights.max()
         self.faint_bins = max(0, self.bins - kernels.padded(self.core_bins))
-
-
-def bin_weights(bin_power: np.ndarray, sizes: Sizes) -> np.ndarray:
-    weights = bin_power**sizes.config.window.loudness_exponent
-    weights[: sizes.lowest_bin] = 0
-    above = weights[sizes.core_bins :]
-    above *= (1 + np.arange(len(above)) / sizes.core_bins) ** sizes.config.window.high_band_exponent
-    return weights / weights.max()

@@ -8,7 +8,7 @@ class ActivityBuffer:
 
     def __init__(self, length: int, outputs: int) -> None:
         self._rows = np.zeros((length, outputs), np.float32)
-        self.count = 0
+        self.length, self.count = length, 0
 
     def write(self, first: int, rows: np.ndarray) -> None:
         """Short frames that are skipped hold no evidence."""

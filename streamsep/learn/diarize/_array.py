@@ -1,24 +1,34 @@
 """Diarization for a microphone array: features, speaker clustering, and overlap detection."""
 
+import bisect
 from collections import deque
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Sequence, Set
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._core import onsets
 from ..._core.rows import summed
 from ..._core.scene import normalized, packed
-from ..._core.speakers import EMBEDDING_SIZE
 from .._sizes import Sizes
 from ..features._extractor import FeatureExtractor
-from ..features._signature import BINS, covariances_of, signatures_from
+from ..features._signature import covariances_of
 from ..frontend._framing import STEP, Batch, Reader
 from ..model._array_model import ArrayModel
-from ..model._covariance import Sources, SpatialCovariance
-from ._clustering import SpeakerClustering, StoredClustering
-from ._diarization import Diarization, Merger, SpeakerProfile
+from ..model._covariance import Proposals, Sources, SpatialCovariance
+from ._activity import ActivityBuffer
+from ._clustering import SpeakerClustering
+from ._diarization import Diarization, Merger
 from ._diarizer import Diarizer
+from ._directions import Directions
 from ._overlap import LowBand, OverlapDetector
+from ._speakers import Speakers
+
+
+class FirstPassResult(NamedTuple):
+    diarization: Diarization
+    directions: Sequence[Directions]  # of the seconds before the end of each piece that it read
+    positions: Sequence[int]  # those ends
 
 
 class ArrayDiarizer(Diarizer):
@@ -30,7 +40,7 @@ class ArrayDiarizer(Diarizer):
         channels: int,
         read: Reader,
         saved: ArrayModel | None = None,
-        stored: Diarization | None = None,
+        first_pass: FirstPassResult | None = None,
         revises: bool = False,
     ) -> None:
         """If it `revises`, it keeps each batch's low band until `revise` has used it."""
@@ -38,13 +48,17 @@ class ArrayDiarizer(Diarizer):
         super().__init__(sizes, rules.array_audible, rules.array_speaking)
         self._channels, self._overlaps = channels, OverlapDetector(sizes, channels)
         self.online: SpeakerClustering | None = None
-        if stored:
-            self._clustering = StoredClustering(stored.whitening, stored)
+        self._first_pass, self._end = first_pass, 0
+        if first_pass:
+            stored = first_pass.diarization
+            self._clustering = Speakers(sizes, stored.metric, stored.whitening, stored)
         else:
             whitening = saved.whitening if saved else None
             self._features = FeatureExtractor(sizes.config, sizes.rate, channels, read, whitening)
             start = self._features.metric, self._features.whitening
             self._clustering = self.online = SpeakerClustering(sizes, *start, saved)
+        # What proposals have won needs no observations. It is above zero wherever they stand.
+        self._proposed = ActivityBuffer(self._activity.length, sizes.sources)
         self._unrevised: deque[tuple[np.ndarray, LowBand]] = deque(maxlen=None if revises else 0)
         self.diarization = self._clustering.diarization()
 
@@ -56,9 +70,16 @@ class ArrayDiarizer(Diarizer):
     def mergers(self) -> Sequence[Merger]:
         return self.diarization.mergers
 
-    def established(self, position: int) -> set[int]:
-        """The outputs of those who had spoken alone for a while by that position."""
-        return self._clustering.established(position)
+    def directions(self, since: int) -> Directions:
+        """Of the speech from that position on. A first pass has kept those of its own windows."""
+        if self.online:
+            return self.online.directions(since)
+        assert self._first_pass
+        _, directions, positions = self._first_pass
+        return directions[min(bisect.bisect_left(positions, self._end), len(positions) - 1)]
+
+    def is_established(self, output: int) -> bool:
+        return self.diarization.profiles[output].established
 
     def first_guess(self, output: int) -> SpatialCovariance:
         """The direct sound's covariance, as the speaker's signature gives it."""
@@ -77,16 +98,15 @@ class ArrayDiarizer(Diarizer):
             return True
         least = self._sizes.config.bank.young_frames
         young = [n for n, source in sources.covariances.items() if source.all_frames < least]
-        if not young:
-            return False
-        return bool(
-            (self._latest_evidence()[:, young].mean(axis=0) > self._config.voiced_evidence).any()
-        )
+        latest = self._latest_evidence()[:, young]
+        return bool((latest.mean(axis=0) > self._config.voiced_evidence).any())
 
-    def update(self, batch: Batch, dense: bool) -> Set[int]:
+    def update(self, batch: Batch, music: bool, frozen: bool) -> Set[int]:
+        self._end = batch.end
         if self.online:
             start = int(batch.positions[0]) - self._sizes.size
-            self.online.update(self._features.update(start, batch.positions, batch.healthy), dense)
+            observed = self._features.update(start, batch.positions, batch.healthy)
+            self.online.update(observed, music, frozen)
             self._take_diarization()
         return self.outputs
 
@@ -97,30 +117,21 @@ class ArrayDiarizer(Diarizer):
             self._take_diarization()
         return self.outputs
 
-    def mark_overlapped(self, since: int) -> None:
-        """From that position on, the sound has been dense."""
-        if self.online:
-            self.online.mark_overlapped(since)
-            self.diarization = self.online.diarization()
-
-    def enrol(self, proposals: Mapping[int, np.ndarray], seconds: float) -> list[int]:
-        """Makes speakers of blind sources that have sounded together for so long.
-
-        `proposals` are complex covariances by output. Returns the outputs that were taken: an
-        established speaker keeps theirs. Any other speaker was a blend of the sources, and goes.
-        """
-        sizes, known = self._sizes, self.diarization
-        kept = {n for n, profile in known.profiles.items() if profile.established}
-        taken = [output for output in proposals if output not in kept]
-        for output in taken:
-            signature = signatures_from(proposals[output], sizes.rate / sizes.size, known.whitening)
-            weights = np.full(BINS, self._config.enrolled_weight, np.float32)
-            profile = SpeakerProfile(signature, weights, np.zeros(EMBEDDING_SIZE), False)
-            self._clustering.enrol(output, profile, proposals[output], seconds)
-        for output in sorted(known.profiles.keys() - proposals.keys() - kept):
-            self._clustering.merge(output, min(proposals))
+    def admit(self, proposals: Proposals, heard: Set[int], established: Set[int]) -> list[int]:
+        """See `Speakers.admit`."""
+        step = self._end // (STEP * self._short_frame)
+        outputs = self._clustering.admit(proposals, step, heard, established)
         self._take_diarization()
-        return taken
+        return outputs
+
+    def release(self, position: int) -> Set[int]:
+        """The proposals end there, and at 0 they never stood. Returns the `outputs`."""
+        self._clustering.release(position // (STEP * self._short_frame))
+        for output in () if position else range(self._sizes.sources):
+            self._activity.merge(output, output)
+            self._proposed.merge(output, output)
+        self._take_diarization()
+        return self.outputs
 
     def _take_diarization(self) -> None:
         """The evidence of a speaker who is gone follows them, or is dropped."""
@@ -128,9 +139,10 @@ class ArrayDiarizer(Diarizer):
         for output in sorted(before - self.outputs):
             into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
             self._activity.merge(output, into)
+            self._proposed.merge(output, into)
 
     def _gather(self, batch: Batch, sources: Sources, music: bool) -> None:
-        low = self._overlaps.update(batch.spectra, sources.noise)
+        low = self._overlaps.update(batch.spectra, sources.noise, music)
         self._detect_overlaps(batch.positions, low, sources)
         self._unrevised.append((batch.positions, low))
 
@@ -145,7 +157,11 @@ class ArrayDiarizer(Diarizer):
         # Each short frame takes the STFT frame whose middle is nearest.
         edges = np.append(positions[0] - sizes.hop, positions) - (sizes.size - sizes.hop) // 2
         edges = (edges + self._short_frame // 2) // self._short_frame
-        self._activity.write(int(edges[0]), evidence.repeat(np.diff(edges), axis=0))
+        evidence = evidence.repeat(np.diff(edges), axis=0)
+        proposed = np.zeros_like(evidence)
+        proposed[:, sources.proposed] = evidence[:, sources.proposed] + 1e-6
+        self._activity.write(int(edges[0]), evidence)
+        self._proposed.write(int(edges[0]), proposed)
         self._cached = None
 
     def _evidence(self, first: int, end: int) -> np.ndarray:
@@ -166,7 +182,9 @@ class ArrayDiarizer(Diarizer):
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)
         least = config.voiced_evidence * voicing * nearby.any(axis=1)
         evidence[likeliest] = np.maximum(evidence[likeliest], least)
-        return evidence.repeat(STEP, axis=0)[first - STEP * start :][: end - first]
+        evidence = evidence.repeat(STEP, axis=0)[first - STEP * start :][: end - first]
+        proposed = self._proposed.read(first, end)
+        return np.where(proposed > 0, proposed, evidence)
 
     def learnable(self, positions: np.ndarray) -> np.ndarray:
         middles = (positions - self._sizes.size // 2) // (STEP * self._short_frame)

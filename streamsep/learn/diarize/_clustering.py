@@ -14,52 +14,20 @@ from ..._core.scene import unpacked
 from ..._core.speakers import EMBEDDING_SIZE
 from .._sizes import Sizes
 from ..features._extractor import Observations
-from ..features._signature import DIRECT, covariances_of, reverb_of
 from ..features._tdoa import TdoaMetric
 from ..frontend._framing import STEP, STEPS_A_SECOND, short_frame_length
 from ..model._array_model import ArrayModel
-from ._diarization import Diarization, Merger, SpeakerProfile, StepLabels
+from ._diarization import Diarization, SpeakerProfile
 from ._directions import Directions, directions_of
 from ._labels import NOBODY, LabelAssigner, Labels, Member
 from ._scoring import SpeakerScorer
+from ._speakers import Speakers
 from ._tracklets import Tracklet, TrackletBuilder, summarized
 
 SPARE_STEPS = 200  # of labels that a stream keeps, beyond what may still be rendered
 
 
-class StoredClustering:
-    """Keeps a `Diarization`, such as a first pass's. Only blind separation can add to it."""
-
-    def __init__(self, whitening: np.ndarray, known: Diarization | None = None) -> None:
-        self._whitening, self._labels = whitening, StepLabels(known)
-        self._profiles = dict(known.profiles) if known else {}
-        self._mergers: list[Merger] = []
-        self._outnumbered = bool(known and known.outnumbered)
-
-    def diarization(self) -> Diarization:
-        speakers = self._whitening, dict(self._profiles), tuple(self._mergers)
-        return Diarization(*speakers, *self._labels.snapshot(), self._outnumbered)
-
-    def established(self, position: int) -> set[int]:
-        """The outputs of those who had spoken alone for a while by that position."""
-        return {output for output, profile in self._profiles.items() if profile.established}
-
-    def enrol(
-        self, output: int, profile: SpeakerProfile, covariance: np.ndarray, seconds: float
-    ) -> None:
-        """Takes a source, and its complex `covariance`, from so many seconds of dense sound."""
-        self._profiles[output] = profile
-
-    def merge(self, output: int, into: int) -> None:
-        self._record_merger(output, into)
-
-    def _record_merger(self, output: int, into: int) -> None:
-        self._mergers.append(Merger(output, into, self._labels.steps))
-        self._labels.merge(output, into)
-        del self._profiles[output]
-
-
-class SpeakerClustering(StoredClustering):
+class SpeakerClustering(Speakers):
     """In a `first_pass` nobody waits for it, so it clusters seldom until `finish` is called."""
 
     def __init__(
@@ -71,9 +39,8 @@ class SpeakerClustering(StoredClustering):
         first_pass: bool = False,
     ) -> None:
         """The `metric` and the `whitening` serve until the first observations bring theirs."""
-        super().__init__(whitening)
-        self._sizes, self._config, self._first_pass = sizes, sizes.config.clustering, first_pass
-        self._metric, self._step_length = metric, STEP * short_frame_length(sizes.rate)
+        super().__init__(sizes, metric, whitening)
+        self._first_pass, self._step_length = first_pass, STEP * short_frame_length(sizes.rate)
         waiting = 2 * (sizes.latency + sizes.backlog) // self._step_length
         self._kept_steps = None if first_pass else waiting + SPARE_STEPS
         self._pinned = set(saved.owners) if saved else set()
@@ -82,10 +49,11 @@ class SpeakerClustering(StoredClustering):
         self._assigner = LabelAssigner(sizes.config.labels, sizes.sources, self._pinned, first_pass)
         self._members: list[Member] = []
         self._summaries: list[Member] = []
-        self._recent: deque[Member] = deque(maxlen=self._config.recent_tracklets)  # also if dense
+        self._recent: deque[Member] = deque(maxlen=self._config.recent_tracklets)
         self._grown: set[Member] = set()  # since they were last clustered
         self._apart: set[tuple[int, int]] = set()  # outputs that are never merged
         self._distinct: set[tuple[int, int]] = set()  # those that the last scores would add
+        self.stranger: int | None = None  # the position of speech that no proposal explains
         self._restarted = 0  # the step at which all merges were last made anew
         self._due_members = float(self._config.first_tracklets)
         if saved:
@@ -96,32 +64,31 @@ class SpeakerClustering(StoredClustering):
         """Whether somebody speaks who is not yet known for sure."""
         return any(not m.sure and m.tracklet in self._builder.open for m in self._recent)
 
-    def established(self, position: int) -> set[int]:
-        voiced, last = np.zeros(self._sizes.sources), position // self._step_length
-        earlier = [member for member in self._members if member.tracklet.end < last]
-        for member in self._summaries + earlier:
-            if member.sure and not member.overlapped:
-                voiced[member.output] += member.tracklet.voiced
-        return set(np.flatnonzero(voiced > self._config.established_observations).tolist())
-
     def directions(self, since: int) -> Directions:
         """Of the speech from that position on."""
         first = since // self._step_length
         tracklets = [member.tracklet for member in self._recent if member.tracklet.end >= first]
         return directions_of(self._sizes.config.directions, tracklets, self._metric)
 
-    def update(self, observed: Sequence[Observations], dense: bool = False) -> None:
-        """A stream finds no speakers in `dense` sound. A first pass keeps it, and decides later."""
+    def update(
+        self, observed: Sequence[Observations], music: bool = False, frozen: bool = False
+    ) -> None:
+        """While it is `frozen` or proposals stand, each tracklet only goes to a known speaker."""
+        learns, tracked = not (frozen or self._proposed), dict[Tracklet, None]()
         for seen in observed:
-            self._metric, self._whitening = seen.metric, seen.whitening
+            if not frozen:
+                self._metric, self._whitening = seen.metric, seen.whitening
             self._labels.extend(seen.first, seen.voicing, self._kept_steps)
             grown, known = self._builder.update(seen), {m.tracklet for m in self._recent}
-            new = [Member(tracklet) for tracklet in grown if tracklet not in known]
+            new = [Member(t, music=music) for t in grown if t not in known]
             self._recent += new
-            if self._first_pass or not dense:
+            tracked |= dict.fromkeys(grown)
+            if learns:
                 self._members += new
                 self._grown.update(m for m in self._members if m.tracklet in grown)
-        if self._is_due():
+        if not learns:
+            self._recognize([*tracked])
+        elif self._is_due():
             self._cluster()
             self._summarize(len(self._members) - self._config.horizon_tracklets)
             self._due_members = self._config.tracklet_growth * len(self._members)
@@ -129,41 +96,75 @@ class SpeakerClustering(StoredClustering):
             for member in self._grown:
                 self._labels.label(member.tracklet, member.output, member.sure)
 
+    def _recognize(self, tracklets: list[Tracklet]) -> None:
+        if tracklets and (outputs := sorted(self._profiles)):
+            for tracklet, scores in zip(tracklets, self._likeness(tracklets), strict=True):
+                self._labels.label(tracklet, outputs[int(scores.argmax())], sure=False)
+                clear = tracklet.voiced > self._config.stranger_observations
+                alone = sum(m.tracklet.end > tracklet.start for m in self._recent) == 1
+                if clear and alone and self._proposed and scores.max() < self._config.stranger_nats:
+                    self.stranger = tracklet.start * self._step_length
+
     def _is_due(self) -> bool:
         if self._first_pass:
             return len(self._members) > self._due_members
         growth = self._config.rescore_growth
         return any(not m.sure or m.tracklet.weight > growth * m.scored_weight for m in self._grown)
 
-    def finish(self, conversation: bool) -> Diarization:
-        """Ends a first pass. In a `conversation`, no sound was dense after all."""
-        for member in self._members if conversation else ():
-            member.overlapped = False
+    def finish(self) -> Diarization:
+        """Ends a first pass. If it is one short of a given count, it doubts the closest merger."""
+        config = self._config
         if self._members:
             self._cluster()
+            for nats in () if self._sizes.auto else config.told_nats:
+                if len(self._profiles) == self._sizes.sources - 1 > 1:
+                    model = replace(config.model, prior_nats=config.model.prior_nats - nats)
+                    self._scorer = SpeakerScorer(replace(config, model=model))
+                    self._cluster()
+            self._update_profiles(set(self._profiles))
         return self.diarization().renumbered(self._pinned)
 
-    def enrol(
-        self, output: int, profile: SpeakerProfile, covariance: np.ndarray, seconds: float
+    def _enrol(
+        self, output: int, profile: SpeakerProfile, others: Sequence[int], anew: bool
     ) -> None:
-        super().enrol(output, profile, covariance, seconds)
-        self._forget(output)
-        if seconds > self._config.distinct_seconds:
-            self._apart |= {(min(output, n), max(output, n)) for n in self._profiles if n != output}
-        voiced = min(seconds, self._config.established_observations)
-        self._add_summary(output, profile, covariance, self._labels.steps, voiced)
+        """Its tracklet joins the clustering, as the speaker's summary."""
+        super()._enrol(output, profile, others, anew)
+        tracklet = profile.tracklets[0]
+        if anew:
+            self._forget(output)
+        elif summary := next((s for s in self._summaries if s.output == output), None):
+            self._summaries.remove(summary)
+            voiced = max(tracklet.voiced, summary.tracklet.voiced)
+            tracklet = replace(tracklet, embedding=summary.tracklet.embedding, voiced=voiced)
+        self._summaries.append(Member(tracklet, output, sure=True, alone=tracklet.voiced))
+        if (
+            profile.tracklets[0].voiced
+            > self._config.distinct_seconds * self._config.proposal_observations
+        ):
+            self._apart |= {(min(output, n), max(output, n)) for n in others if n != output}
         self._assigner.mark_used(output)
 
-    def merge(self, output: int, into: int) -> None:
+    def _merge(self, output: int, into: int) -> None:
         self._forget(output)
-        super().merge(output, into)
+        super()._merge(output, into)
 
-    def mark_overlapped(self, since: int) -> None:
-        """From that position on, the sound has been dense."""
-        for member in self._members:
-            member.overlapped |= member.tracklet.end * self._step_length >= since
-        known = self.established(since)
-        self._profiles = {n: replace(p, established=n in known) for n, p in self._profiles.items()}
+    def release(self, step: int) -> None:
+        """The tracklets from there on are clustered after all. At step 0, they are all there is."""
+        super().release(step)
+        self.stranger = None
+        if not step:
+            self._members, self._summaries, self._profiles, self._mergers = [], [], {}, []
+            self._assigner = LabelAssigner(
+                self._sizes.config.labels, self._sizes.sources, set(), False
+            )
+        known = {member.tracklet for member in self._members}
+        for row, member in enumerate(list(self._recent)):
+            if member.tracklet.end >= step and member.tracklet not in known:
+                self._recent[row] = Member(member.tracklet, music=member.music)
+                self._members.append(self._recent[row])
+        self._grown = set(self._members)
+        if self._members:
+            self._cluster()
 
     def discard_since(self, position: int) -> None:
         """The sound from that position on came through a failing microphone."""
@@ -179,40 +180,20 @@ class SpeakerClustering(StoredClustering):
             embedding = (
                 np.zeros(EMBEDDING_SIZE) if saved.embeddings is None else saved.embeddings[n]
             )
-            profile = SpeakerProfile(
-                saved.signatures[n], saved.signature_weights[n], embedding, True
-            )
+            profile = SpeakerProfile(saved.signatures[n], saved.signature_weights[n], embedding)
             # Each gets a step of its own, or they would seem to have spoken at once.
             step = -round(config.saved_age_seconds * STEPS_A_SECOND) - 2 * n
             covariance = unpacked(saved.covariances[n].matrix)
-            self._add_summary(output, profile, covariance, step, config.profile_observations)
+            profile = self._with_tracklet(profile, covariance, step, config.profile_observations)
+            (tracklet,) = profile.tracklets
+            self._summaries.append(Member(tracklet, output, sure=True, alone=tracklet.voiced))
         self._apart = {(a, b) for a in self._pinned for b in self._pinned if a < b}
         self._update_profiles(self._pinned)
 
-    def _add_summary(
-        self, output: int, profile: SpeakerProfile, covariance: np.ndarray, step: int, voiced: float
-    ) -> None:
-        """For a speaker who is known by other means than tracklets."""
-        sizes, config, whitening = self._sizes, self._sizes.config.signature, self._whitening
-        signature, weights = profile.signature, profile.signature_weights
-        direct = np.einsum("imm->im", covariances_of(signature[DIRECT], whitening[DIRECT])).real
-        direct = direct[weights[DIRECT] >= np.median(weights[DIRECT])]
-        tracklet = Tracklet(
-            step,
-            step,
-            self._metric.of_covariance(covariance, sizes.rate / sizes.size, direct),
-            profile.embedding.astype(float),
-            reverb_of(config, signature, weights, whitening).astype(np.float32),
-            signature * (weights + config.shrinkage)[:, None],
-            weights,
-            weight=self._config.profile_observations,
-            voiced=voiced,
-        )
-        self._summaries.append(Member(tracklet, output, sure=True))
-
     def _forget(self, output: int) -> None:
         self._summaries = [summary for summary in self._summaries if summary.output != output]
-        self._members = [member for member in self._members if member.output != output]
+        self._members = [m for m in self._members if m.output != output]
+        self._grown &= set(self._members)
         self._apart = {pair for pair in self._apart if output not in pair}
 
     def _cluster(self) -> None:
@@ -221,6 +202,10 @@ class SpeakerClustering(StoredClustering):
         apart = [(rows[a], rows[b]) for a, b in self._apart if a in rows and b in rows]
         tracklets, start = [m.tracklet for m in members], self._starting_clusters(members, rows)
         clusters = self._scorer.cluster(tracklets, self._metric, start, apart)
+        for member, dominance in zip(members, clusters.dominance, strict=True):
+            if member not in self._summaries:
+                lone = dominance > self._config.alone_share and not member.music
+                member.alone = member.tracklet.voiced * lone
         labels = self._assigner.assign(members, clusters, self._profiles.keys(), self._labels.steps)
         self._relabel(members, clusters.members.tolist(), labels)
         self._distinct = {
@@ -254,7 +239,7 @@ class SpeakerClustering(StoredClustering):
             if undone := [merger for merger in self._mergers if merger.output == output]:
                 self._mergers.remove(undone[-1])
         for output, into in labels.merged:
-            self._record_merger(output, into)
+            super()._merge(output, into)
             self._apart = {pair for pair in self._apart if output not in pair}
         changed = set()
         for member, cluster in zip(members, clusters, strict=True):
@@ -282,12 +267,13 @@ class SpeakerClustering(StoredClustering):
                 share, wanted = min(1, wanted / tracklet.weight), wanted - tracklet.weight
                 features += share * tracklet.features
                 weights += share * tracklet.feature_weights
-            alone = sum(m.tracklet.voiced for m in own if not m.overlapped)
+            needed = config.established_share * sum(tracklet.voiced for tracklet in tracklets)
             self._profiles[output] = SpeakerProfile(
                 features / (weights + shrinkage)[:, None],
                 weights,
                 np.array([tracklet.embedding for tracklet in tracklets]).sum(axis=0),
-                alone > config.established_observations,
+                sum(m.alone for m in own) > max(needed, config.established_observations),
+                tuple(tracklets[-config.profile_tracklets :]),
             )
 
     def _summarize(self, count: int) -> None:
@@ -295,10 +281,11 @@ class SpeakerClustering(StoredClustering):
         if count <= 0:
             return
         self._apart |= self._distinct
-        for member in (m for m in self._members[:count] if m.sure and not m.overlapped):
+        for member in (m for m in self._members[:count] if m.sure and not m.music):
             if summary := next((s for s in self._summaries if s.output == member.output), None):
                 config = self._sizes.config.tracklets
                 summary.tracklet = summarized(config, summary.tracklet, member.tracklet)
+                summary.alone += member.alone
             else:
                 tracklet = replace(member.tracklet, observations=[])
                 self._summaries.append(replace(member, tracklet=tracklet))

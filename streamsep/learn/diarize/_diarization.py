@@ -4,11 +4,12 @@ Speakers are known by their outputs.
 """
 
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..features._tdoa import TdoaMetric
 from ._tracklets import Tracklet
 
 OUTPUT, WEIGHT, SURE, VOICING = range(4)  # the columns of a step's row
@@ -19,7 +20,8 @@ class SpeakerProfile:
     signature: np.ndarray  # (BINS, channels²): the mean spatial features of the last seconds
     signature_weights: np.ndarray  # (BINS,): the weight behind each
     embedding: np.ndarray
-    established: bool  # by speaking alone for a while
+    established: bool = False  # by speaking alone for a while
+    tracklets: tuple[Tracklet, ...] = ()  # the latest, by which others are scored against them
 
 
 class Merger(NamedTuple):
@@ -41,6 +43,7 @@ def _window(rows: np.ndarray, offset: int, first: int, end: int) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Diarization:
     whitening: np.ndarray  # of the profiles' signatures
+    metric: TdoaMetric  # of their TDOAs
     profiles: Mapping[int, SpeakerProfile]
     mergers: tuple[Merger, ...]
     steps: int  # that have been observed
@@ -64,9 +67,7 @@ class Diarization:
         numbers[loose] = [n for n in range(len(numbers)) if n not in pinned][: len(loose)]
         rows[:, OUTPUT] = numbers.take(rows[:, OUTPUT].astype(int), mode="clip")
         profiles = {int(numbers[n]): profile for n, profile in self.profiles.items()}
-        return Diarization(
-            self.whitening, profiles, (), self.steps, self.first, rows, self.outnumbered
-        )
+        return replace(self, profiles=profiles, mergers=(), rows=rows)
 
 
 class StepLabels:

@@ -47,6 +47,10 @@ class Diarizer(ABC):
     def mergers(self) -> Sequence[Merger]:
         return ()
 
+    def is_established(self, output: int) -> bool:
+        """Whether it has heard that one of its `outputs` alone for a while."""
+        return False
+
     def first_guess(self, output: int) -> SpatialCovariance:
         """For one of the `outputs` that the bank does not know yet."""
         raise KeyError(output)
@@ -55,8 +59,8 @@ class Diarizer(ABC):
         """Whether somebody new may be about to be found, or speaks and is hardly known."""
         return False
 
-    def update(self, batch: Batch, dense: bool) -> Set[int]:
-        """Returns the `outputs`. In `dense` sound, several sources are known to be active."""
+    def update(self, batch: Batch, music: bool, frozen: bool) -> Set[int]:
+        """Returns the `outputs`, which stay as they are while it is `frozen`."""
         return self.outputs
 
     def detect(self, batch: Batch, sources: Sources, music: bool) -> None:

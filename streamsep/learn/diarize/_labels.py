@@ -24,7 +24,8 @@ class Member:
     first_output: int = NOBODY  # the first that it surely had
     cluster: int = NOBODY
     scored_weight: float = 0  # the tracklet's weight when it was last clustered
-    overlapped: bool = False  # by dense sound, so that it is no proof of a speaker
+    music: bool = False  # whether it began in music
+    alone: float = 0  # its voiced observations, if no other tracklet shares its time
 
 
 class Labels(NamedTuple):
@@ -53,8 +54,7 @@ class LabelAssigner:
         """`members` are in the order of their starts, and hold the labels that they had so far.
         `in_use` are the outputs that have a speaker, and `now` is the present step."""
         config, of, scores = self._config, clusters.members, clusters.scores
-        token = config.overlapped_observations
-        masses = np.array([token if m.overlapped else m.tracklet.voiced for m in members])
+        masses = np.array([m.tracklet.voiced * config.music_share**m.music for m in members])
         masses = masses * clusters.dominance
         sizes = np.bincount(of, masses)
         # The speech of each cluster that each output has had. A last column is for none.
@@ -114,7 +114,9 @@ class LabelAssigner:
         larger = sizes > sizes[:, None]
         likeness = np.where(larger, clusters.scores, -np.inf).max(axis=1)
         elsewhere = np.where(larger, clusters.moved, 1).min(axis=1)
-        discount = np.clip(-config.clear_discount * likeness, 0, config.most_discount)
+        alone = np.bincount(clusters.members, [member.alone for member in members])
+        most = np.take(config.most_discounts, alone >= config.newcomer_observations)
+        discount = np.clip(-config.clear_discount * likeness, 0, most)
         return np.asarray(
             least * (1 + config.same_seat_surcharge * (1 - elsewhere)) / (1 + discount)
         )

@@ -35,8 +35,9 @@ class OverlapDetector:
         self._eye = np.eye(channels, dtype=np.float32)[:, :, None]
         self._real_parts = np.tri(channels, dtype=np.float32)[:, :, None]
 
-    def update(self, spectra: np.ndarray, noise: np.ndarray) -> LowBand:
-        """Takes the next (frames, channels, bins), and the noise's covariance."""
+    def update(self, spectra: np.ndarray, noise: np.ndarray, music: bool = False) -> LowBand:
+        """Takes the next (frames, channels, bins), and the noise's covariance. In `music`, a note
+        counts as new for as long as it is held."""
         config, low = self._config, np.ascontiguousarray(spectra[:, :, self._band])
         levels = mean_power(low) + np.float32(1e-30)
         floor = config.over_noise * mean_diagonal(noise[:, :, self._band])
@@ -45,7 +46,7 @@ class OverlapDetector:
         scene.add_covariances(
             low, (1 - floor / np.maximum(levels, floor)) / levels, self._all_sound
         )
-        old = config.last_share * before + floor
+        old = config.last_share * (not music) * before + floor
         return LowBand(low, 1 - old / np.maximum(levels, old))
 
     def evidence(self, low: LowBand, sources: Sources) -> np.ndarray:

@@ -12,6 +12,10 @@ from ..frontend._framing import STEP_SECONDS
 from ._tracklets import Tracklet
 
 
+def _start(labelled: tuple[Tracklet, int]) -> int:
+    return labelled[0].start
+
+
 class SpeakerScorer:
     def __init__(self, config: ClusteringConfig) -> None:
         self._config, self._model = config, asdict(config.model)
@@ -25,6 +29,7 @@ class SpeakerScorer:
         metric: TdoaMetric,
         clusters: Sequence[int],
         apart: Sequence[tuple[int, int]],
+        merges: bool = True,
     ) -> Clusters:
         """Of tracklets in the order of their starts. Merges their `clusters` while that is likelier
         than not, but never those of two tracklets that are to stay `apart`."""
@@ -46,7 +51,20 @@ class SpeakerScorer:
             config.move_nats * (config.wireless_move_share if wireless else 1),
         )
         pairs = np.array(apart).reshape(-1, 2)
-        return cluster_speakers(self._model, table, np.array(clusters), pairs)
+        return cluster_speakers(self._model, table, np.array(clusters), pairs, merges)
+
+    def likeness(
+        self,
+        candidates: Sequence[Tracklet],
+        speakers: Sequence[Sequence[Tracklet]],
+        metric: TdoaMetric,
+    ) -> np.ndarray:
+        """(candidates, speakers): the score of each, against each speaker's tracklets."""
+        groups = [*speakers, *([candidate] for candidate in candidates)]
+        ranked = sorted(((t, n) for n, own in enumerate(groups) for t in own), key=_start)
+        tracklets, clusters = zip(*ranked, strict=True)
+        scores = self.cluster(tracklets, metric, clusters, (), merges=False).scores
+        return scores[len(speakers) :, : len(speakers)]
 
     def _reverb_products(self, tracklets: Sequence[Tracklet]) -> np.ndarray:
         """(tracklets, tracklets). Only the rows of those that have grown are worked out again."""

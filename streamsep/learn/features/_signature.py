@@ -56,7 +56,9 @@ class SignatureExtractor:
         self._last_levels = np.zeros((1, len(REVERB_HERTZ)), np.float32)
         self._survey = np.zeros((onsets.BINS, channels, channels))
         self._surveyed_points = 0.0 if whitening is None else np.inf
-        self.whitening = self._whitening() if whitening is None else whitening
+        self.whitening = (
+            whitening_of(self._config, self._survey) if whitening is None else whitening
+        )
 
     def update(
         self, rows: np.ndarray, start: int, spectra: np.ndarray, found: Onsets
@@ -80,20 +82,7 @@ class SignatureExtractor:
         weighted = units * (sounding.T[:, None] + self._config.quiet_weight)
         self._survey[: len(units)] += (weighted @ units.conj().swapaxes(1, 2)).real
         self._surveyed_points += sounding.sum()
-        self.whitening = self._whitening()
-
-    def _whitening(self) -> np.ndarray:
-        """Takes out what all speakers share: the gains, and the coherence of near microphones.
-
-        The real part of the covariance, smoothed over frequency, says little of any one seat.
-        """
-        config, eye = self._config, np.eye(self._survey.shape[1])
-        traces = np.einsum("imm->i", self._survey)[:, None, None]
-        shared = (self._survey + 1e-9 * eye) / (traces + 1e-9 * len(eye))
-        shared = ndimage.uniform_filter1d(shared, config.smoothing_bins, axis=0)
-        root = np.linalg.cholesky(shared + eye * (config.loading * shared + 1e-7))
-        nearest = np.abs(HERTZ[:, None] - onsets.HERTZ).argmin(axis=1)
-        return np.tril(np.linalg.inv(root)).astype(np.float32)[nearest]
+        self.whitening = whitening_of(self._config, self._survey)
 
     def _points(
         self, rows: np.ndarray, start: int, spectra: np.ndarray, new_shares: np.ndarray
@@ -115,6 +104,21 @@ class SignatureExtractor:
         points[:, REVERB] = long_frames.swapaxes(1, 2)
         weights[:, REVERB] = 1 - old / np.maximum(levels, old + 1e-30)
         return points, weights
+
+
+def whitening_of(config: SignatureConfig, survey: np.ndarray) -> np.ndarray:
+    """Takes out what all speakers share: the gains, and the coherence of near microphones.
+
+    The `survey` is the real part of the covariance of all sound, (DIRECT bins, channels, channels).
+    Smoothed over frequency, it says little of any one seat.
+    """
+    eye = np.eye(survey.shape[1])
+    traces = np.einsum("imm->i", survey)[:, None, None]
+    shared = (survey + 1e-9 * eye) / (traces + 1e-9 * len(eye))
+    shared = ndimage.uniform_filter1d(shared, config.smoothing_bins, axis=0)
+    root = np.linalg.cholesky(shared + eye * (config.loading * shared + 1e-7))
+    nearest = np.abs(HERTZ[:, None] - onsets.HERTZ).argmin(axis=1)
+    return np.tril(np.linalg.inv(root)).astype(np.float32)[nearest]
 
 
 def reverb_of(

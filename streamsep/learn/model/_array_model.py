@@ -6,18 +6,28 @@ Each point gets a variance for each audible speaker, under the bank's spatial co
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from ..._core import scene
-from ..._core.engine import GateModel
+from ..._core.engine import STEREO_BINS, GateModel, packed_stereo, stereo_frame
+from ..._core.kernels import padded
 from ..._core.rows import floats, mean_power
 from ..._core.speakers import EMBEDDING_SIZE
 from ...bss._stft import analyze
 from .._sizes import Sizes
 from ..diarize._diarization import Diarization
-from ..features._signature import BINS, DIRECT, covariances_of, signatures_of
-from ._bank_model import BankModel
-from ._covariance import Sources
-from ._spatial_model import Statistics
+from ..features._signature import (
+    BINS,
+    DIRECT,
+    HERTZ,
+    covariances_of,
+    signatures_from,
+    signatures_of,
+    whitening_of,
+)
+from ._covariance import Proposals, Sources, loaded, with_bins
+from ._guided import guided_images
+from ._spatial_model import SpatialModel, Statistics
 
 
 def _energies(spectra: np.ndarray, band: slice) -> np.ndarray:
@@ -43,8 +53,32 @@ def _shares_above(sources: np.ndarray, mixture: np.ndarray, sizes: Sizes) -> np.
     return np.asarray(levels / total[:, None])
 
 
+def _spectral_shares(spectra: list[np.ndarray]) -> np.ndarray:
+    """(sources, 1, 1, bins), with a mean of one in each bin. The variances start from these, which
+    decides the bins in which the covariances are alike."""
+    shapes = np.array([spectrum / (spectrum.sum() + 1e-30) for spectrum in spectra]) + 1e-9
+    return np.asarray(shapes / shapes.mean(axis=0))[:, None, None]
+
+
+def _guided(
+    audio: np.ndarray,
+    audible: np.ndarray,
+    active: np.ndarray,
+    known: np.ndarray,
+    rows: list[int],
+    sizes: Sizes,
+) -> np.ndarray:
+    """`guided_images` of the `active` sources, from the frames in which no other is audible."""
+    bins = min(padded(sizes.config.guided.highest_hz * sizes.size // sizes.rate), sizes.bank_bins)
+    used = audible.any(axis=1) & ~np.delete(audible, active, axis=1).any(axis=1)
+    spectra, known = analyze(audio, sizes.size, bins)[used], floats(known[..., :bins])
+    images = np.zeros((len(audible), len(active), len(rows), bins), np.complex64)
+    images[used] = guided_images(spectra, audible[used][:, active], known, rows, sizes)
+    return images
+
+
 @dataclass(frozen=True)
-class ArrayModel(BankModel):
+class ArrayModel(SpatialModel):
     """It also holds each entry's `SpeakerProfile`, by which the speaker is known again."""
 
     whitening: np.ndarray
@@ -71,7 +105,37 @@ class ArrayModel(BankModel):
             np.array([p.embedding for p in profiles], np.float32).reshape(-1, EMBEDDING_SIZE),
         )
 
-    def gate_model(self) -> GateModel:
+    @classmethod
+    def of_proposals(
+        cls, microphones: tuple[int, ...], proposals: Proposals, sizes: Sizes
+    ) -> "ArrayModel":
+        """For sources of which nothing else is known."""
+        entries, spacing = proposals.covariances, sizes.rate / sizes.size
+        matrices = scene.unpacked(np.stack([entry.matrix for entry in entries]))
+        bins = np.rint(HERTZ[DIRECT] / spacing).astype(int)
+        survey = matrices.real.mean(axis=0).take(bins, axis=2, mode="clip").transpose(2, 0, 1)
+        whitening = whitening_of(sizes.config.signature, survey)
+        signatures = signatures_from(matrices, spacing, whitening)
+        weights = np.full(signatures.shape[:2], sizes.config.clustering.proposal_weight, np.float32)
+        sources = tuple(range(len(entries))), entries, proposals.noise
+        return cls(microphones, *sources, whitening, signatures, weights, None)
+
+    def stereo(self, sizes: Sizes) -> bytes:
+        if len(self.owners) != sizes.sources or sizes.sources < 2:
+            return b""
+        config, size = sizes.config.wiener, stereo_frame(sizes.rate)
+        ratio, matrices = sizes.size / size, [e.below(self.bins).matrix for e in self.covariances]
+        # The engine's frames are shorter, and their bins lie half a bin up.
+        bins = np.arange(min(padded(int(self.bins / ratio) + 1), size // 2, STEREO_BINS)) + 0.5
+        blurred = loaded(np.array(matrices), config.stereo_loading)
+        blurred = ndimage.gaussian_filter1d(blurred, ratio / config.resampling_ratio)
+        nearest = blurred.take(np.rint(bins * ratio).astype(int), axis=3, mode="clip")
+        return packed_stereo(nearest, self.trust**config.stereo_trust_exponent)
+
+    def gate_model(self) -> GateModel | None:
+        """The gate goes by the onsets of speech, and a proposal may be of any sound."""
+        if self.proposed:
+            return None
         direct = self.whitening[DIRECT], self.signatures[:, DIRECT]
         return GateModel(self.owners, self.microphones, *direct)
 
@@ -80,7 +144,7 @@ class ArrayModel(BankModel):
             return None
         parts = scene.unpacked(self._parts(sizes))
         outputs = self.outputs(sizes) + [sizes.sources] * sizes.keeps_noise
-        return Statistics(parts.sum(axis=0), parts[: len(outputs), rows], outputs, 1)
+        return Statistics(parts.sum(axis=0), parts[: len(outputs), rows], outputs, self.trust)
 
     def render(
         self,
@@ -90,16 +154,30 @@ class ArrayModel(BankModel):
         sizes: Sizes,
         out: np.ndarray,
     ) -> None:
-        spectra, audible = analyze(audio, sizes.size), audible[:, list(self.owners)]
+        # What seems a pause of a proposal may be a held note, and to keep it costs little.
+        proposed = np.array([entry.proposed for entry in self.covariances], bool)
+        around, margin = audible[:, list(self.owners)] | proposed, (len(audible) - len(out)) // 2
+        audible = around[margin : margin + len(out)]
+        spectra = analyze(audio[margin * sizes.hop : len(audio) - margin * sizes.hop], sizes.size)
         images, rows = self.locate(channels)
         at_images = slice(None) if len(images) == len(channels) else images
-        rest, bins, iterations = spectra[:, rows], sizes.bank_bins, sizes.config.wiener.iterations
+        rest, bins, config = spectra[:, rows], self.bins, sizes.config.wiener
         if len(active := np.flatnonzero(audible.any(axis=0))):
-            known = np.stack([*(self.covariances[n].matrix for n in active), self.noise])
+            matrices = (*(self.covariances[n].matrix for n in active), self.noise)
+            known = np.stack([with_bins(matrix, bins) for matrix in matrices])
+            if not proposed.any():
+                known[:-1] *= _spectral_shares([self.covariances[n].spectrum for n in active])
+            iterations = config.blind_iterations if proposed.any() else config.iterations
             at = np.tile(rows, (len(active), 1))
             low = scene.unmix(
                 spectra[:, :, :bins], known, audible[:, active], iterations, at, sizes.threads
             )
+            # Q can cancel only as many sources as it has rows.
+            overlaps = (audible.sum(axis=1) > 1) & (audible.sum(axis=1) <= len(self.microphones))
+            if (share := sizes.config.guided.share) and overlaps.any():
+                guided = _guided(audio, around, active, known, rows, sizes)[margin:][: len(out)]
+                lowest = low[..., : guided.shape[3]]
+                lowest[overlaps] += share * (guided - lowest)[overlaps]
             _damp_rumble(low, sizes)
             shares = _shares_above(low, rest, sizes)
             rest[..., :bins] -= low.sum(axis=1)
@@ -109,11 +187,16 @@ class ArrayModel(BankModel):
                 own[:, at_images, bins:] += shares[:, column, None, None] * rest[..., bins:]
             rest[..., bins:] *= 1 - shares.sum(axis=1)[:, None, None]
             if not sizes.keeps_noise:
+                # What the filter took from a voice goes back to it. Noise is left to all alike.
+                voiced = mean_power(out.sum(axis=1)[:, at_images])
+                rest *= (voiced / (voiced + config.over_rest * mean_power(rest) + 1e-30))[:, None]
                 shares = audible / np.maximum(audible.sum(axis=1, keepdims=True), 1)
                 for n in active:
                     out[:, self.owners[n], at_images] += floats(shares[:, n, None, None]) * rest
         if sizes.keeps_noise:
             out[:, -1, at_images] = rest
+        if self.trust < 1:
+            out *= self.trust
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "ArrayModel | None":
         if not {*microphones} < {*self.microphones}:

@@ -2,11 +2,13 @@
 
 Frames in which a source is alone give it by a weighted sum. Overlaps add the points that the source
 dominates, under a mask from the Wiener filter. A head moves, so the nearest seconds count the most,
-and the source's longer past fills in what they lack.
+and the source's longer past fills in what they lack. Until a source has been heard alone, a
+proposal of blind separation may stand in for that estimate.
 """
 
 import math
 from collections import deque
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,7 +16,7 @@ import numpy as np
 
 from ..._core import scene
 from ..._core.rows import mean_power
-from ..._core.scene import mean_diagonal, normalized, packed
+from ..._core.scene import mean_diagonal, normalized
 from ...bss._model import power
 from .._sizes import Sizes
 from ..frontend._noise import NoiseCovariance
@@ -36,20 +38,33 @@ class _Source:
     settled: CovarianceSums  # without them
     guess: np.ndarray  # the matrix that stands in until there are frames
     recent: deque[tuple[int, np.ndarray]] = field(default_factory=deque)  # position, and sum
+    alone: float = 0  # the seconds of its latest speech in which nobody else was audible
+
+
+class _Adopted(NamedTuple):
+    """Proposals that stand for the sound from one position to another."""
+
+    since: int
+    until: float
+    sources: Sources
 
 
 class SourceBank:
-    """Sources are kept by their outputs. Frames wait here until it is certain who spoke in them."""
+    """Sources are kept by their outputs. Frames wait here until it is certain who spoke in them.
+
+    `noise` is as it was measured, which proposals do not change.
+    """
 
     def __init__(self, sizes: Sizes, channels: int, noise: np.ndarray | None = None) -> None:
         self._sizes, self._config = sizes, sizes.config.bank
         self._sources: dict[int, _Source] = {}
-        self._noise = (
-            np.zeros((channels, channels, sizes.bank_bins), np.float32) if noise is None else noise
-        )
-        self._noise_estimator = NoiseCovariance(sizes.config.noise, self._noise)
+        silence = np.zeros((channels, channels, sizes.bank_bins), np.float32)
+        self.noise = silence if noise is None else noise
+        self._noise_estimator = NoiseCovariance(sizes.config.noise, self.noise)
+        self._frame_seconds = sizes.hop / sizes.rate
         self._noise_every = self._config.noise_history_seconds * sizes.rate
-        self._noises = deque([(0, self._noise)], sizes.latency // self._noise_every + 2)
+        self._noises = deque([(0, self.noise)], sizes.latency // self._noise_every + 2)
+        self._adopted: deque[_Adopted] = deque()
         self._waiting: list[_Frames] = []
         self._new_to_noise = 0  # of the waiting batches, the last so many
         self._loading = self._config.loading * np.eye(channels, dtype=np.float32)[:, :, None]
@@ -59,34 +74,79 @@ class SourceBank:
 
     @property
     def sources(self) -> Sources:
-        return Sources({n: source.current for n, source in self._sources.items()}, self._noise)
+        own = Sources({n: source.current for n, source in self._sources.items()}, self.noise)
+        return self._with_proposals(own, self._standing)
+
+    @property
+    def _standing(self) -> Sources | None:
+        last = self._adopted[-1] if self._adopted else None
+        return last.sources if last and last.until == math.inf else None
+
+    def _with_proposals(self, own: Sources, proposals: Sources | None) -> Sources:
+        if not proposals:
+            return own
+        kept = {n: c for n, c in proposals.covariances.items() if n in self._sources}
+        return Sources({**own.covariances, **kept}, proposals.noise)
+
+    @property
+    def lone_seconds(self) -> dict[int, float]:
+        """Of each source's latest speech, those in which nobody else was audible."""
+        return {output: source.alone for output, source in self._sources.items()}
+
+    @property
+    def established(self) -> set[int]:
+        """The sources that have lately been heard alone for long enough to be learned from that."""
+        least = self._config.established_seconds
+        return {output for output, seconds in self.lone_seconds.items() if seconds > least}
 
     @property
     def waiting(self) -> np.ndarray:
         """The positions of the frames that wait."""
         return np.concatenate([np.zeros(0, int), *(batch.positions for batch in self._waiting)])
 
-    def add(self, output: int, covariance: SpatialCovariance) -> None:
+    def add(self, output: int, covariance: SpatialCovariance, established: bool = False) -> None:
         """A second covariance for one output, as a state of version 2 may hold, joins the first."""
+        covariance = replace(covariance.below(self._sizes.bank_bins), proposed=False, trust=1)
         if source := self._sources.get(output):
             source.settled = source.settled.followed_by(covariance.sums(), np.inf)
             source.current = self._estimate(source, source.settled, 0)
         else:
             guess = normalized(covariance.matrix)
-            self._sources[output] = _Source(covariance, covariance.sums(), guess)
+            alone = self._config.credited_seconds * established
+            self._sources[output] = _Source(covariance, covariance.sums(), guess, alone=alone)
 
-    def adopt(self, output: int, proposal: np.ndarray) -> None:
-        """Replaces a source by a complex (channels, channels, bins) from blind separation."""
-        found, bins = packed(proposal[:, :, : self._sizes.bank_bins]), self._sizes.bank_bins
-        matrix = np.repeat(np.eye(len(found), dtype=np.float32)[:, :, None], bins, 2)
-        matrix *= 1e-6 * mean_diagonal(found).mean()  # for the bins that it does not cover
-        matrix[:, :, : found.shape[2]] += found
-        frames, spectrum = self._config.adopted_frames, mean_diagonal(matrix)
-        self._sources.pop(output, None)
-        self.add(
-            output,
-            SpatialCovariance(normalized(matrix) + self._loading, spectrum, frames, 0, frames),
-        )
+    def restore(self, owners: Sequence[int], saved: Sequence[SpatialCovariance]) -> None:
+        entries = list(zip(owners, saved, strict=True))
+        for output, covariance in entries:
+            self.add(output, covariance, covariance.lone_frames > 0)
+        self.adopt({n: entry for n, entry in entries if entry.proposed}, self.noise, 0)
+
+    def adopt(
+        self, proposals: Mapping[int, SpatialCovariance], noise: np.ndarray, since: int
+    ) -> None:
+        """They stand for their sources from that position on, in place of the last ones."""
+        if standing := self._standing:
+            since = min(since, self._adopted.pop().since)
+        bins = self._sizes.bank_bins
+        for output, proposal in proposals.items():
+            if not standing or output not in standing.covariances:
+                # What seemed to be that source alone may have held the others too.
+                self._sources.pop(output, None)
+                self.add(output, replace(proposal.below(bins), frames=0, all_frames=0))
+        if proposals:
+            self._adopted.append(_Adopted(since, math.inf, Sources(dict(proposals), noise)))
+
+    def release(self, position: int) -> None:
+        """The proposals stand only up to there. Their sources' own estimates go on from them."""
+        if not (standing := self._standing):
+            return
+        self._adopted[-1] = self._adopted[-1]._replace(until=position)
+        while self._adopted[0].until < position - 2 * self._sizes.reach:
+            self._adopted.popleft()
+        for output in standing.covariances.keys() & self._sources.keys():
+            proposal = standing.covariances[output]
+            frames = proposal.trust * min(proposal.frames, self._config.adopted_frames)
+            self.add(output, replace(proposal, frames=frames, all_frames=frames))
 
     def remove(self, output: int) -> None:
         del self._sources[output]
@@ -103,10 +163,11 @@ class SourceBank:
         self._waiting, self._new_to_noise = [batch for batch in kept if len(batch.positions)], 0
 
     def around(self, start: int, end: int, latest_noise: np.ndarray) -> Sources:
-        """The sources that were heard near those positions, as they were then."""
+        """The sources as they were near those positions."""
         middle, reach = (start + end) // 2, self._config.posture_reach_seconds * self._sizes.rate
         covariances = {}
         for output, source in self._sources.items():
+            covariances[output] = source.current
             if any(abs(at - middle) < reach for at, _ in source.recent):
                 then = self._estimate(source, source.settled, middle)
                 for factors in (factors for at, factors in self._gain_changes if at > middle):
@@ -114,7 +175,9 @@ class SourceBank:
                 covariances[output] = then
         # The noise as it was estimated soon after. Half a minute later, a fan may have started.
         later = (noise for at, noise in self._noises if at > end + self._noise_every)
-        return Sources(covariances, next(later, latest_noise))
+        own = Sources(covariances, next(later, latest_noise))
+        then_adopted = (a.sources for a in self._adopted if a.since <= middle < a.until)
+        return self._with_proposals(own, next(then_adopted, None))
 
     def update(
         self, audible: np.ndarray, learnable: np.ndarray, now: int, gains: np.ndarray | None = None
@@ -126,13 +189,20 @@ class SourceBank:
         """
         frames = _Frames(*map(np.concatenate, zip(*self._waiting, strict=True)))
         if new := sum(len(batch.positions) for batch in self._waiting[::-1][: self._new_to_noise]):
-            self._noise = self._noise_estimator.update(frames.spectra[-new:], frames.levels[-new:])
+            self.noise = self._noise_estimator.update(frames.spectra[-new:], frames.levels[-new:])
         if now >= self._noises[-1][0] + self._noise_every:
-            self._noises.append((now, self._noise))
+            self._noises.append((now, self.noise))
         settled_before = now - self._sizes.samples(self._config.settling_seconds)
         settled, self._new_to_noise = int(np.searchsorted(frames.positions, settled_before)), 0
         rest = _Frames(*(part[settled:] for part in frames))
         self._waiting = [rest] if len(rest.positions) else []
+        seconds, alone = audible[:settled] * self._frame_seconds, audible[:settled].sum(axis=1) == 1
+        for output, source in self._sources.items():
+            source.alone *= math.exp(-seconds[:, output].sum() / self._config.solo_seconds)
+            source.alone += float(seconds[alone, output].sum())
+        if proposed := self.sources.proposed:
+            learnable = learnable.copy()
+            learnable[:, proposed] &= audible.sum(axis=1, keepdims=True) == 1
         if outputs := [output for output in self._sources if learnable[:, output].any()]:
             self._learn(frames, settled, outputs, audible, learnable, gains)
         return self.sources
@@ -187,7 +257,7 @@ class SourceBank:
 
     def _point_weights(self, levels: np.ndarray) -> np.ndarray:
         """(frames, bins). Points near the noise count little, and the others by their amplitude."""
-        config, noise = self._config, mean_diagonal(self._noise) + 1e-30
+        config, noise = self._config, mean_diagonal(self.noise) + 1e-30
         clear = np.maximum(1 - config.over_noise * noise / (levels + noise), config.least_weight)
         return np.asarray(clear**2 / np.sqrt(levels + config.even_over_noise * noise))
 
@@ -197,7 +267,7 @@ class SourceBank:
         latest = np.flatnonzero(alone)[-config.knob_frames :]
         if len(latest) < config.knob_frames or known.lone_frames < self._config.young_frames:
             return
-        factors = gain_change(config, track, frames.spectra[latest], known.matrix, self._noise)
+        factors = gain_change(config, track, frames.spectra[latest], known.matrix, self.noise)
         if factors is None:
             return
         self._gain_changes.append((int(frames.positions[latest[0]]) - self._sizes.size, factors))
@@ -212,10 +282,11 @@ class SourceBank:
         """(frames, bins) by output: its share of the variance, to the sixth power."""
         if not (outputs := [output for output in self._sources if audible[:, output].any()]):
             return {}
-        known = np.stack([*(self._sources[n].current.matrix for n in outputs), self._noise])
+        bins, sources = self._sizes.bank_bins, self.sources.covariances
+        known = np.stack([*(sources[n].matrix[:, :, :bins] for n in outputs), self.noise])
         iterations, threads = self._config.overlap_iterations, self._sizes.threads
         variances = scene.unmix(spectra, known, audible[:, outputs], iterations, None, threads)
-        total = variances.sum(axis=1) + mean_diagonal(self._noise) + 1e-30
+        total = variances.sum(axis=1) + mean_diagonal(self.noise) + 1e-30
         squares = np.square(variances.transpose(1, 0, 2) / total)
         return dict(zip(outputs, squares * squares * squares, strict=True))
 
@@ -231,7 +302,7 @@ class SourceBank:
         if not (total := float(mask.sum())):
             return CovarianceSums()
         span = slice(rows[0], rows[-1] + 1)
-        matrix, spread = np.zeros_like(self._noise), np.zeros_like(weights[span])
+        matrix, spread = np.zeros_like(self.noise), np.zeros_like(weights[span])
         spread[rows - rows[0]] = mask
         powers = np.einsum("ti,ti->i", spread, frames.levels[span])
         scene.add_covariances(frames.spectra[span], spread * weights[span], matrix)

@@ -9,13 +9,12 @@ from ..._core.kernels import padded
 from ...bss._model import power
 from ...bss._stft import analyze, hann
 from .._sizes import Sizes
-from ._bank_model import BankModel
 from ._gains import muted_tracks
 from ._spatial_model import SpatialModel, Statistics
 
 
 @dataclass(frozen=True)
-class CloseMicModel(BankModel):
+class CloseMicModel(SpatialModel):
     """What it renders, and what its filters give, is the crosstalk that each track is to lose."""
 
     has_crosstalk: np.ndarray  # (tracks,) of bool

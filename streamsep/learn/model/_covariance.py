@@ -4,10 +4,12 @@ Matrices are Hermitian, and packed into real (channels, channels, bins); see `ss
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+
+from ..._core.scene import normalized
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,13 @@ class SpatialCovariance:
     frames: float = 0  # the weight of those that are remembered
     lone_frames: float = 0  # ever, in which no other source was audible
     all_frames: float = 0  # ever
+    proposed: bool = False  # by blind separation, which may cover more bins than the bank does
+    trust: float = 1  # see `blind/_confidence.py`; with none, it is an even share of the mixture
+
+    def below(self, bins: int) -> "SpatialCovariance":
+        if bins >= len(self.spectrum):
+            return self
+        return replace(self, matrix=self.matrix[:, :, :bins], spectrum=self.spectrum[:bins])
 
     def sums(self) -> CovarianceSums:
         """Sums that would have given it."""
@@ -50,8 +59,35 @@ class SpatialCovariance:
         )
 
 
+class Proposals(NamedTuple):
+    """The sources that blind separation has found in the sound `since` a position."""
+
+    covariances: tuple[SpatialCovariance, ...]
+    noise: np.ndarray  # what it leaves over, at its own level
+    since: int = 0
+    until: int | None = None  # the position at which they end, if no later ones follow on
+    follow: bool = False  # whether they are in the order of the last ones
+
+
 class Sources(NamedTuple):
     """The source bank at one time."""
 
     covariances: Mapping[int, SpatialCovariance]  # by output
     noise: np.ndarray  # at its own level
+
+    @property
+    def proposed(self) -> list[int]:
+        return [n for n, covariance in self.covariances.items() if covariance.proposed]
+
+
+def loaded(matrices: np.ndarray, loading: float) -> np.ndarray:
+    """(sources, channels, channels, bins), normalized and with diagonal loading."""
+    eye = np.eye(matrices.shape[1], dtype=np.float32)[:, :, None]
+    return np.array([normalized(matrix) + loading * eye for matrix in matrices])
+
+
+def with_bins(matrix: np.ndarray, bins: int) -> np.ndarray:
+    """Cut to so many, or padded with zeros."""
+    if (missing := bins - matrix.shape[2]) <= 0:
+        return matrix[:, :, :bins]
+    return np.pad(matrix, ((0, 0), (0, 0), (0, missing)))

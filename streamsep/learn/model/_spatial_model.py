@@ -1,13 +1,15 @@
 """What the learner hands to the renderers. It never changes, so any thread may read it."""
 
-from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from ..._core.engine import GateModel
+from ..._core.scene import mean_diagonal
 from .._sizes import Sizes
+from ._covariance import Sources, SpatialCovariance, with_bins
 
 
 class Statistics(NamedTuple):
@@ -19,15 +21,46 @@ class Statistics(NamedTuple):
     scale: np.ndarray | float  # for the fitted filters: (outputs, images, channels, taps)
 
 
-class SpatialModel(ABC):
+@dataclass(frozen=True)
+class SpatialModel:
+    """One entry a speaker. In a state of version 2, one who had changed seat has several."""
+
     microphones: tuple[int, ...]  # the channels that it covers
-    routes: tuple[int, ...] = ()  # each output's channel, if those need no separating
+    owners: tuple[int, ...]  # each entry's output
+    covariances: tuple[SpatialCovariance, ...]
+    noise: np.ndarray  # packed (channels, channels, bins)
+    # Each output's channel, if those are direct feeds. They need no separating.
+    routes: tuple[int, ...] = field(default=(), kw_only=True)
 
-    @abstractmethod
+    @property
+    def sources(self) -> Sources:
+        return Sources(dict(zip(self.owners, self.covariances, strict=True)), self.noise)
+
+    @property
+    def proposed(self) -> list[int]:
+        """The outputs of the entries that blind separation has proposed."""
+        return [n for n, c in zip(self.owners, self.covariances, strict=False) if c.proposed]
+
+    @property
+    def trust(self) -> float:
+        return min((entry.trust for entry in self.covariances), default=1)
+
+    @property
+    def bins(self) -> int:
+        """Those that all its entries cover."""
+        return min((len(c.spectrum) for c in self.covariances), default=self.noise.shape[2])
+
+    def with_sources(self, sources: Sources) -> "SpatialModel":
+        """With their noise, and their covariance for each output that they have."""
+        entries = map(sources.covariances.get, self.owners, self.covariances)
+        return replace(self, covariances=tuple(entries), noise=sources.noise)
+
+    def speaker_count(self, sizes: Sizes) -> int:
+        return len(set(self.owners))
+
     def outputs(self, sizes: Sizes) -> list[int]:
-        """Those that are in use."""
+        return sorted(set(self.owners))
 
-    @abstractmethod
     def render(
         self,
         audio: np.ndarray,
@@ -39,15 +72,47 @@ class SpatialModel(ABC):
         """Fills `out`, (frames, outputs + 1, images, bins), with the sources' images at `channels`.
 
         The noise is last. `audio` is (samples, microphones), and `audible` is (frames, outputs).
+        For an array, both may reach equally far beyond `out` on either side.
         """
 
-    @abstractmethod
     def statistics(self, rows: list[int], sizes: Sizes) -> Statistics | None:
         """For the images at those of its own microphones. None if there is nothing to separate."""
+        return None
 
     def needs_refit(self, fitted: "SpatialModel | None", sizes: Sizes) -> bool:
         """Whether filters that were fitted to an earlier model are worth fitting again."""
-        return fitted is not self
+        if not fitted or fitted.owners != self.owners:
+            return True
+        pairs = list(zip(fitted.covariances, self.covariances, strict=True))
+        if any(old is not new and (old.proposed or new.proposed) for old, new in pairs):
+            return True
+        config = sizes.config.wiener
+        longer = config.refit_seconds * sizes.rate / sizes.hop
+        return any(
+            not old <= new <= min(old * config.refit_growth + 2, old + longer)
+            for old, new in ((a.all_frames, b.all_frames) for a, b in pairs if not b.proposed)
+        )
+
+    def _spectra(self, sizes: Sizes) -> list[np.ndarray]:
+        """Each entry's spectral envelope, without the noise. A proposal brings its own."""
+        bins, least = self.bins, sizes.config.wiener.least_spectrum_share
+        noise = mean_diagonal(with_bins(self.noise, bins))
+        spectra = ((entry.spectrum[:bins], entry.proposed) for entry in self.covariances)
+        return [
+            s if proposed else smoothed_spectrum(np.maximum(s - noise, least * s), sizes)
+            for s, proposed in spectra
+        ]
+
+    def _parts(self, sizes: Sizes) -> np.ndarray:
+        """The packed covariance of each output, as if all spoke at once, and last the noise's."""
+        outputs, noise = self.outputs(sizes), with_bins(self.noise, bins := self.bins)
+        parts = np.zeros((len(outputs) + 1, *noise.shape), np.float32)
+        for n, entry, spectrum in zip(
+            self.owners, self.covariances, self._spectra(sizes), strict=True
+        ):
+            parts[outputs.index(n)] += entry.below(bins).matrix * spectrum / self.owners.count(n)
+        parts[-1] = noise
+        return parts / (mean_diagonal(parts.sum(axis=0)).mean() + 1e-30)
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "SpatialModel | None":
         """The same model for some of its microphones, for when the others have failed."""

@@ -1,0 +1,141 @@
+"""The speakers who are known, and the matching of blind separation's proposals to them."""
+
+from collections.abc import Sequence, Set
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core import kernels
+from ..._core.scene import unpacked
+from ..._core.speakers import EMBEDDING_SIZE
+from .._sizes import Sizes
+from ..features._signature import BINS, DIRECT, covariances_of, reverb_of, signatures_from
+from ..features._tdoa import TdoaMetric
+from ..model._covariance import Proposals, SpatialCovariance
+from ._diarization import Diarization, Merger, SpeakerProfile, StepLabels
+from ._scoring import SpeakerScorer
+from ._tracklets import Tracklet
+
+IMPOSSIBLE = -1e3  # in nats
+
+
+class Speakers:
+    """Keeps a `Diarization`, such as a first pass's. Only proposals can add to it."""
+
+    def __init__(
+        self,
+        sizes: Sizes,
+        metric: TdoaMetric,
+        whitening: np.ndarray,
+        known: Diarization | None = None,
+    ) -> None:
+        self._sizes, self._config = sizes, sizes.config.clustering
+        self._metric, self._whitening, self._labels = metric, whitening, StepLabels(known)
+        self._profiles = dict(known.profiles) if known else {}
+        self._mergers: list[Merger] = []
+        self._outnumbered = bool(known and known.outnumbered)
+        self._order: list[int] = []  # the outputs of the last proposals
+        self._proposed: list[int] = []  # the same while those stand
+        self._unheard: set[int] = set()  # those of them that nothing else vouches for
+        self._silent: set[int] = set()  # and those of these that have had no turn
+
+    def diarization(self) -> Diarization:
+        speakers = self._whitening, self._metric, dict(self._profiles), tuple(self._mergers)
+        return Diarization(*speakers, *self._labels.snapshot(), self._outnumbered)
+
+    def admit(
+        self,
+        proposals: Proposals,
+        step: int,
+        heard: Set[int],
+        established: Set[int],
+    ) -> list[int]:
+        """The output of each proposal: a known speaker's, or else a new one.
+
+        They are scored as tracklets at that step are. Those who were `heard` in the same sound must
+        be among them. An `established` speaker keeps their profile, unless one was missing.
+        """
+        sizes, config, known = self._sizes, self._config, sorted(self._profiles)
+        profiles = [self._profile_of(proposal, step) for proposal in proposals.covariances]
+        scores = np.full((sizes.sources, sizes.sources), IMPOSSIBLE)
+        rows = scores[: len(profiles)]
+        rows[:] = -1e-2 * np.arange(sizes.sources)  # free outputs go from the lowest on
+        if known:
+            # A step later than the last proposals, or they would seem to sound at once with those.
+            later = [replace(p.tracklets[0], start=step + 1, end=step + 1) for p in profiles]
+            likeness = self._likeness(later)
+            rows[:, known] = likeness
+            rows[:, sorted({*heard, *self._proposed} & {*known})] += config.heard_nats
+            if sizes.config.mode.offline:  # nothing has been played, so these can still give way
+                rows[:, sorted(self._unheard)] -= config.heard_nats / 2
+        if proposals.follow and len(self._order) == len(rows):
+            rows[range(len(rows)), self._order] += config.kept_nats
+        outputs = [int(n) for n in kernels.assign(scores)[: len(profiles)]]
+        new = set(outputs) - set(known)
+        for output, profile in zip(outputs, profiles, strict=True):
+            # The first proposals after a change may be wrong, and must not erase a longer run's.
+            before = self._profiles[output].tracklets[-1].voiced if output in known else 0
+            ripe = profile.tracklets[0].voiced >= min(before, config.ripe_observations)
+            if new or (ripe and output not in established):
+                self._enrol(output, profile, outputs, anew=bool(new))
+        for output in sorted({*self._proposed} & {*known} - {*outputs} - {*established}):
+            own = likeness[:, known.index(output)]
+            if output in self._unheard or own.max() > 0:
+                self._merge(output, outputs[int(own.argmax())])
+        self._proposed, self._unheard = outputs, (self._unheard | new) & set(outputs)
+        self._order, self._silent = outputs, (self._silent - heard | new) & self._unheard
+        return outputs
+
+    def release(self, step: int) -> None:
+        """The proposals end at that step. One that never had a turn was no source."""
+        for output in sorted(self._silent) if len(self._silent) < len(self._proposed) else ():
+            self._merge(output, min(set(self._proposed) - self._silent))
+        self._proposed, self._unheard, self._silent = [], set(), set()
+
+    def _likeness(self, tracklets: Sequence[Tracklet]) -> np.ndarray:
+        """(tracklets, speakers in the order of their outputs), in nats."""
+        speakers = [self._profiles[n].tracklets for n in sorted(self._profiles)]
+        return SpeakerScorer(self._config).likeness(tracklets, speakers, self._metric)
+
+    def _profile_of(self, proposal: SpatialCovariance, step: int) -> SpeakerProfile:
+        sizes, config, matrix = self._sizes, self._config, unpacked(proposal.matrix)
+        signature = signatures_from(matrix, sizes.rate / sizes.size, self._whitening)
+        weights = np.full(BINS, config.proposal_weight, np.float32)
+        profile = SpeakerProfile(signature, weights, np.zeros(EMBEDDING_SIZE))
+        voiced = config.proposal_observations * proposal.frames * sizes.hop / sizes.rate
+        return self._with_tracklet(profile, matrix, step, min(voiced, config.profile_observations))
+
+    def _with_tracklet(
+        self, profile: SpeakerProfile, covariance: np.ndarray, step: int, voiced: float
+    ) -> SpeakerProfile:
+        """For a speaker who is known by a complex `covariance`, and not by observations."""
+        sizes, config, whitening = self._sizes, self._sizes.config.signature, self._whitening
+        signature, weights = profile.signature, profile.signature_weights
+        direct = np.einsum("imm->im", covariances_of(signature[DIRECT], whitening[DIRECT])).real
+        direct = direct[weights[DIRECT] >= np.median(weights[DIRECT])]
+        tracklet = Tracklet(
+            step,
+            step,
+            self._metric.of_covariance(covariance, sizes.rate / sizes.size, direct),
+            profile.embedding.astype(float),
+            reverb_of(config, signature, weights, whitening).astype(np.float32),
+            signature * (weights + config.shrinkage)[:, None],
+            weights,
+            weight=self._config.profile_observations,
+            voiced=voiced,
+        )
+        return replace(profile, tracklets=(tracklet,))
+
+    def _enrol(
+        self, output: int, profile: SpeakerProfile, others: Sequence[int], anew: bool
+    ) -> None:
+        """The speaker is known by that profile from now on, and the `others` sound at the same
+        time. If `anew`, what was known of the speaker may be a blend of those."""
+        if not anew and (earlier := self._profiles.get(output)):
+            profile = replace(profile, embedding=earlier.embedding)
+        self._profiles[output] = profile
+
+    def _merge(self, output: int, into: int) -> None:
+        self._mergers.append(Merger(output, into, self._labels.steps))
+        self._labels.merge(output, into)
+        del self._profiles[output]
