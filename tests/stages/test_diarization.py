@@ -133,6 +133,15 @@ def test_the_first_pass_labels_even_the_first_words():
     assert right_share(result.diarization, speaking) > 0.98
 
 
+def test_a_first_pass_keeps_a_voice_that_passed_for_music_at_first():
+    mix, sizes = delayed((3, 2, 120), (7, -1, 200)), sizes_for(2, mode="file")
+    extractor, observations = observed(mix, sizes)
+    clustering = SpeakerClustering(sizes, extractor.metric, extractor.whitening, first_pass=True)
+    for batch, seen in enumerate(observations):
+        clustering.update(seen, music=batch < 5)
+    assert len(clustering.finish().profiles) == 2
+
+
 def test_directions_give_each_speakers_delay_and_share():
     directions = clustered(delayed((6, 2, 120), (3, -1, 200)), sizes_for(2)).directions(0)
     np.testing.assert_allclose(directions.arrivals[:2, 1] * RATE, [2, -1], atol=0.1)

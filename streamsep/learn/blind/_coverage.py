@@ -28,7 +28,7 @@ def coverage_of(
     known = sum(own * config.absent_share ** (n not in heard) for n, own in lone_seconds.items())
     poor = crosstalk and known < config.known_seconds[proposing]
     # What seems to be one alone may be a blend of several, until another has been alone too.
-    # A trial can show that only if the bank does not already find much overlap.
-    if proposing or alone >= config.blend_share * speech:
+    # A trial can show that only if the bank finds little overlap, and few sources.
+    if proposing or (alone >= config.blend_share * speech and len(lone_seconds) < 3):
         poor |= sum(each > config.blend_seconds for each in lone_seconds.values()) < 2
     return Coverage(poor, crosstalk, heard, len(lone_seconds.keys() - heard - proposed))

@@ -80,7 +80,7 @@ class SpeakerClustering(Speakers):
                 self._metric, self._whitening = seen.metric, seen.whitening
             self._labels.extend(seen.first, seen.voicing, self._kept_steps)
             grown, known = self._builder.update(seen), {m.tracklet for m in self._recent}
-            new = [Member(t, music=music) for t in grown if t not in known]
+            new = [Member(t, music=music and self._first_pass) for t in grown if t not in known]
             self._recent += new
             tracked |= dict.fromkeys(grown)
             if learns:
@@ -114,6 +114,9 @@ class SpeakerClustering(Speakers):
     def finish(self) -> Diarization:
         """Ends a first pass. If it is one short of a given count, it doubts the closest merger."""
         config = self._config
+        if 2 * sum(member.music for member in self._members) < len(self._members):
+            for member in self._members:  # a steady voice can pass for music for some seconds
+                member.music = False
         if self._members:
             self._cluster()
             for nats in () if self._sizes.auto else config.told_nats:
@@ -160,7 +163,7 @@ class SpeakerClustering(Speakers):
         known = {member.tracklet for member in self._members}
         for row, member in enumerate(list(self._recent)):
             if member.tracklet.end >= step and member.tracklet not in known:
-                self._recent[row] = Member(member.tracklet, music=member.music)
+                self._recent[row] = Member(member.tracklet)
                 self._members.append(self._recent[row])
         self._grown = set(self._members)
         if self._members:

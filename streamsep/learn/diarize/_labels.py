@@ -24,7 +24,7 @@ class Member:
     first_output: int = NOBODY  # the first that it surely had
     cluster: int = NOBODY
     scored_weight: float = 0  # the tracklet's weight when it was last clustered
-    music: bool = False  # whether it began in music
+    music: bool = False  # whether a first pass met it in music
     alone: float = 0  # its voiced observations, if no other tracklet shares its time
 
 
