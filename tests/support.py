@@ -129,6 +129,10 @@ def order(sources, outputs, during):
     return list(np.argmax(sources[during].T @ outputs[during], axis=1))
 
 
+def aligned(separator, mix):
+    return np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
+
+
 def in_blocks(separator, audio, sizes):
     edges = np.cumsum(np.resize(sizes, len(audio)))
     blocks = np.split(audio, edges[edges < len(audio)])

@@ -7,6 +7,7 @@ from scipy import signal
 from support import (
     CORPUS,
     RATE,
+    aligned,
     decibels,
     gain,
     in_blocks,
@@ -23,10 +24,6 @@ from streamsep import InputError, Separator, separate
 from streamsep._simulation import meeting, seat_images, voice
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
-
-
-def aligned(separator, mix):
-    return np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
 
 
 @pytest.mark.parametrize(("mode", "least"), [("live", 10), ("block", 19), ("file", 19)])

@@ -8,6 +8,7 @@ import soundfile as sf
 from support import (
     CORPUS,
     RATE,
+    aligned,
     gain,
     main,
     mixed,
@@ -31,10 +32,6 @@ SEATS = (25, 110), (70, 210), (115, 150), (160, 250)
 def people(seconds, *turns):
     images = (talker(seconds, *seat, own, 4) for seat, own in zip(SEATS, turns, strict=False))
     return mixed(*images, noise=0.03)
-
-
-def aligned(separator, mix):
-    return np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
 
 
 def seconds_of_turns(separator):
