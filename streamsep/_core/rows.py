@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .binding import lib, pointer, rows_of
 from .kernels import LEVELS, chosen_level
@@ -14,7 +15,7 @@ def routines() -> Any:
     return _TABLES[chosen_level()]
 
 
-def floats(values: np.ndarray) -> np.ndarray:
+def floats(values: ArrayLike) -> np.ndarray:
     return np.ascontiguousarray(values, np.float32)
 
 

@@ -25,6 +25,16 @@ class Frames(kernels.Data):
             noise_floor=np.ones(self.bins, np.float32),
         )
 
+    @classmethod
+    def of(
+        cls, spectra: np.ndarray, weights: np.ndarray, noise_floor: np.ndarray, threads: int = 1
+    ) -> "Frames":
+        """With just those (frames, channels, bins); see `weigh_bins` for the rest."""
+        frames = cls(len(weights), spectra.shape[1], len(spectra), threads)
+        frames.put(np.arange(len(spectra)), spectra)
+        frames.weigh_bins(weights, noise_floor)
+        return frames
+
     def put(self, slots: np.ndarray, spectra: np.ndarray) -> None:
         """Stores spectra (frames, channels, bins), cut or padded to this store's bins."""
         kernels.store(self, slots, spectra)

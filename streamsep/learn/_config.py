@@ -365,9 +365,8 @@ class ClusteringConfig:
     # A proposal counts as so many observations a second, and has this weight in each signature bin.
     proposal_observations: int = 6
     proposal_weight: int = 3
-    # For a speaker who sounds in the window, and so must be one of its sources.
     ripe_observations: int = 24  # with which it takes the place of a speaker's last tracklet
-    heard_nats: int = 30
+    heard_nats: int = 30  # for a speaker who sounds in the window, and so must be among its sources
     kept_nats: int = 8  # for the output that a proposal had before
     profile_observations: int = 60  # the latest, which make a signature of the present posture
     profile_tracklets: int = 8  # the latest, against which a proposal is scored
@@ -376,7 +375,7 @@ class ClusteringConfig:
     stranger_nats: int = -3
     told_nats: tuple[int, ...] = (3, 6)  # against a merger that leaves a first pass one short
     distinct_nats: int = -10  # under which two speakers stay apart once their tracklets are summed
-    distinct_seconds: int = 6  # blind sources that have sounded together so long are never merged
+    distinct_observations: int = 36  # proposals that have sounded together so long are never merged
     saved_age_seconds: int = 60  # a saved speaker counts as last heard then, and so may have leaned
     # Early on, the merges are made anew after the stream's age over this.
     restart_age_ratio: int = 3
@@ -388,7 +387,7 @@ class LabelConfig:
 
     speaker_observations: int = 10  # voiced; fewer may be a reflection, a laugh or a lean
     # A stream cannot wait for that, so for a while it tries a smaller cluster.
-    newcomer_observations: int = 3
+    newcomer_observations: int = 2
     probation_seconds: int = 12
     # A cluster that is clearly nobody else needs fewer: over 1 plus this a nat, up to the most.
     clear_discount: float = 0.2
@@ -406,6 +405,10 @@ class OverlapConfig:
     """Detects known speakers under one another."""
 
     highest_hz: int = 2000  # the partials of two voices are resolved below
+    # A point's weight at these frequencies. Below lies rumble, and above, a speaker who has moved
+    # a little loses points to whoever happens to fit.
+    weight_hz: tuple[float, ...] = (50, 90, 600, 900)
+    weights: tuple[float, ...] = (0, 1.7, 1.7, 0.3)
     spacing_hz: int = 8  # finer bins would cost time, and resolve no more
     # One more source, from all sides, takes reverberation, noises and strangers. Its covariance is
     # smoothed over this band and these frames, so that it fits no one seat.
@@ -448,10 +451,7 @@ class ActivityConfig:
     array_speaking: ActivityRule = ActivityRule(8, 0.5, 0.06, gap=20, lead=0, tail=2)
     voiced_evidence: float = 1.0  # the likeliest speaker gets at least this, so no word is lost
     voiced_reach_steps: int = 5  # a sound with no voicing this near is a noise
-    # A stale covariance can win the points of somebody who has moved. So overlap evidence is
-    # dropped if it lasts for the second count of steps, with no observation within the first.
-    unobserved_reach_steps: int = 20
-    unobserved_steps: int = 10
+    observed_steps: tuple[int, int] = (20, 10)  # before and after; a stream cannot look far ahead
     learning_reach_steps: int = 6  # a speaker is learned only this near to a sure observation
 
     # Close microphones. Evidence is the share of a track's sound that is its own speaker's.
@@ -460,7 +460,6 @@ class ActivityConfig:
     music_evidence: float = 0.06  # held notes pass for noise, so all are audible, but not speaking
     # Direct feeds have no leakage, so they need no share.
     feed_speaking: ActivityRule = ActivityRule(8, 0.08, 0, gap=20, lead=1, tail=2)
-    unobserved_ahead_steps: int = 10  # that test looks less far ahead than back, as a stream must
 
 
 @dataclass(frozen=True)
@@ -513,6 +512,9 @@ class BankConfig:
     posture_seconds: float = 2.5
     posture_reach_seconds: int = 7
     past_weight: float = 0.1  # that every frame keeps, to fill the rank that few frames lack
+    # After that only the direct sound still fits, so a share is smoothed over this band.
+    stale_share: float = 0.3
+    stale_hz: int = 66
     # Close microphones. Frames with a muted track serve only until there are better ones.
     muted_weight: float = 0.01
     peak_kept_share: float = 0.7  # of the level against which a track is muted, at each update
@@ -584,7 +586,6 @@ class WienerConfig:
     refit_growth: float = 1.5
     refit_seconds: int = 6
     stereo_trust_exponent: float = 0.5  # the Wiener filter adapts, so a young model serves sooner
-    over_rest: float = 1  # a point at which the sources have that over the rest is half theirs
     edge_share: float = 0.75  # of the bank's bins; those above say whose the band beyond them is
     resampling_ratio: int = 3  # bins are blurred by the new spacing over this, against aliasing
 
@@ -604,9 +605,7 @@ class GuidedConfig:
     prior_weight: float = 0.1  # λ, for rows of unit length
     loading: float = 1e-4  # of the diagonals, since the bank's covariances may be nearly singular
     least_factor: float = 2e-4  # since a multiplicative update cannot lift one off zero
-    # As for the window of blind separation.
-    loudness_exponent: float = 0.35
-    noise_floor_share: float = 1e-4
+    noise_floor_share: float = 1e-4  # of a bin's power, so that no row of Q cancels a frame
     level_floor_share: float = 0.1  # of the mean, added to a frame's level, so pauses stay quiet
 
 
@@ -642,6 +641,8 @@ class CounterConfig:
     haste_seconds: float = 1.0  # a window this short doubles the density needed, for its scatter
     # A further source needs this score: its row's own modulation, plus its direction's share.
     further_score: float = 0.37
+    told_score: float = 0.25  # the same within a given count
+    assumed_frames: int = 48  # of a trial that found all, for a count that is assumed at the start
     no_row_score: float = 0.17  # stands in for a row where the microphones have run out
     kept_score_share: float = 0.95  # of that score, on which a source that was counted stays
     prior_frames: int = 16  # of a trial that found no further source, since short ones scatter
@@ -649,9 +650,9 @@ class CounterConfig:
     # Between trials: this share of the sound heard, within limits, since trials are dear.
     wait_share: float = 0.3
     wait_seconds: Pair = (0.5, 6)
+    proving_seconds: float = 4.5  # that an assumed count must stand, or it leaves no speakers
     # A count outlasts lone sound for as long as it has stood itself, up to these seconds, times the
     # first share. With a given count, more sources are expected, so the second applies.
-    proving_seconds: float = 4.5  # that an assumed count must stand, or it leaves no speakers
     patience_seconds: int = 10
     patience_shares: Pair = (0.5, 2)
 
@@ -732,9 +733,7 @@ class BlindConfig:
     first_iterations: tuple[int, int, int] = (3, 10, 4)
     noise_quantile: float = 0.2  # of the frames' levels, at which the noise source starts
     admitting_iterations: int = 4  # of the activations of frames that enter the window
-    inertia: float = (
-        0.4  # share of the last proposals in the next, which averages out wavering bins
-    )
+    inertia: float = 0.4  # share of the last proposals in the next, against bins that waver
     free_share: float = 0.35  # of the cACGMM's covariance in a proposal; the rest is FastMNMF's
     spread_share: float = 0.15  # the next note or vowel may fall between the partials heard so far
     # A start from known directions: the loading of the mixture's covariance, and of the

@@ -30,7 +30,7 @@ class FirstPass:
             sizes, self._features.metric, self._features.whitening, speakers, first_pass=True
         )
         self._music_detector = MusicDetector(sizes)
-        self._directions: dict[int, Directions] = {}
+        self._directions: list[tuple[int, Directions]] = []
 
     def update(self, batch: Batch) -> None:
         """The spectra of one microphone are enough."""
@@ -38,8 +38,7 @@ class FirstPass:
         observed = self._features.update(int(positions[0]) - sizes.size, positions, batch.healthy)
         self._clustering.update(observed, self._music_detector.update(batch.spectra).music)
         since = batch.end - sizes.config.counter.window_seconds * sizes.rate
-        self._directions[batch.end] = self._clustering.directions(since)
+        self._directions.append((batch.end, self._clustering.directions(since)))
 
     def finish(self) -> FirstPassResult:
-        directions = self._directions
-        return FirstPassResult(self._clustering.finish(), [*directions.values()], [*directions])
+        return FirstPassResult(self._clustering.finish(), self._directions)

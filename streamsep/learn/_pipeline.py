@@ -4,7 +4,7 @@ Speakers are learned from the frames in which they are alone. Where that explain
 blind separation proposes sources, which join the same speakers and the same bank.
 """
 
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Iterable, Set
 from threading import Event
 from typing import NamedTuple
 
@@ -17,7 +17,6 @@ from .blind._coverage import Coverage, coverage_of
 from .blind._proposer import Proposer
 from .diarize._array import ArrayDiarizer, FirstPassResult
 from .diarize._close_mic import CloseMicDiarizer
-from .diarize._diarization import Merger
 from .diarize._diarizer import Diarizer
 from .diarize._feeds import FeedDiarizer
 from .features._music import MusicDetector, Tonality
@@ -71,8 +70,8 @@ class Pipeline:
         self._revises = sizes.latency > revisable and not roles.routes
         self.end = self._bank_updated_at = 0  # positions
 
-        self._diarizer = self._new_diarizer(known, first_pass)
-        self._array = array = self._diarizer if isinstance(self._diarizer, ArrayDiarizer) else None
+        self.diarizer = self._new_diarizer(known, first_pass)
+        self._array = array = self.diarizer if isinstance(self.diarizer, ArrayDiarizer) else None
         speakers = first_pass.diarization.profiles.values() if first_pass else None
         self._anyone_alone = speakers is None or any(each.established for each in speakers)
         # A stream cannot wait for proof that the sources of a given count sound at once.
@@ -85,10 +84,10 @@ class Pipeline:
             self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found)
 
         self._bank = SourceBank(sizes, channels, known.noise if known else None)
-        self._restored = bool(known and known.proposed)  # while saved proposals stand
+        self._restored = bool(known and known.sources.proposed)  # while saved proposals stand
         if known:
             self._bank.restore(known.owners, known.covariances)
-        self._match_bank(self._diarizer.outputs)
+        self._match_bank(self.diarizer.outputs)
         self._model = known if isinstance(known, ArrayModel) else self._model_of_bank()
 
     def _new_diarizer(
@@ -107,10 +106,9 @@ class Pipeline:
     @property
     def model(self) -> SpatialModel | None:
         """None shares out the mixture, while a count that was given awaits its first sources."""
-        if self._sizes.auto or not self._proposer or self._model.proposed:
+        if self._sizes.auto or not self._proposer or self._model.sources.proposed:
             return self._model
-        counter = self._proposer.counter
-        return self._model if self._model.owners and (counter.until or not counter.count) else None
+        return self._model if self._model.owners and not self._proposer.counter.assumed else None
 
     @property
     def wpe_filters(self) -> np.ndarray | None:
@@ -125,18 +123,6 @@ class Pipeline:
         """Whether there are more speakers than outputs."""
         counted = self._proposer and self._proposer.counter.outnumbered
         return bool(counted or (self._array and self._array.diarization.outnumbered))
-
-    @property
-    def short_frames(self) -> int:
-        return self._diarizer.short_frames
-
-    @property
-    def mergers(self) -> Sequence[Merger]:
-        return self._diarizer.mergers
-
-    def speaking(self, first: int, end: int) -> np.ndarray:
-        """(short frames, outputs) of bool: who has a turn."""
-        return self._diarizer.speaking(first, end)
 
     @property
     def doubt(self) -> str | None:
@@ -160,7 +146,7 @@ class Pipeline:
         if self._proposer and self._proposer.estimator:
             until_due = max(self._proposer.estimator.due - now, 2 * sizes.hop)
             return sizes.tick if frozen else min(sizes.tick, until_due)
-        if self._diarizer.expects_newcomer(self._bank.sources):
+        if self.diarizer.expects_newcomer(self._bank.sources):
             return sizes.alert_tick
         if self._wpe:  # which learns worse from short pieces
             return sizes.calm_tick
@@ -203,13 +189,15 @@ class Pipeline:
 
     def _diarize(self, batch: Batch, usable: np.ndarray, frozen: bool) -> None:
         """Finds who is active, and updates the bank from the frames that are `usable`."""
-        sizes, bank, diarizer = self._sizes, self._bank, self._diarizer
+        sizes, bank, diarizer = self._sizes, self._bank, self.diarizer
         spectra = batch.spectra[usable, :, : sizes.bank_bins]
         bank.add_frames(batch.positions[usable], spectra, for_noise=not self._tonality.held_notes)
         self._match_bank(diarizer.update(batch, self._tonality.music, frozen))
         if frozen and not self._array:
             batch = batch._replace(healthy=usable)  # or their gains would be learned
         diarizer.detect(batch, bank.sources._replace(noise=bank.noise), self._tonality.music)
+        if bank.forget_postures(self.end):
+            self._model = self._model_of_bank()
         if frozen:
             return
         overdue = self.end - self._bank_updated_at >= sizes.config.bank.update_seconds * sizes.rate
@@ -234,11 +222,10 @@ class Pipeline:
         for output in known - outputs:
             self._bank.remove(output)
         for output in sorted(outputs - known):
-            guess = self._diarizer.first_guess(output)
-            self._bank.add(output, guess, self._diarizer.is_established(output))
+            self._bank.add(output, *self.diarizer.first_guess(output))
 
     def _model_of_bank(self) -> SpatialModel:
-        diarizer, sources, microphones = self._diarizer, self._bank.sources, self.microphones
+        diarizer, sources, microphones = self.diarizer, self._bank.sources, self.microphones
         if isinstance(diarizer, ArrayDiarizer):
             return ArrayModel.of(microphones, sources, diarizer.diarization)
         if isinstance(diarizer, FeedDiarizer):
@@ -262,9 +249,10 @@ class Pipeline:
     def _coverage(self, since: int) -> Coverage:
         """Of the sound from that position on."""
         config, length = self._sizes.config.counter, short_frame_length(self._sizes.rate)
-        turns = self.speaking(min(since // length, self.short_frames), self.short_frames)
+        heard = self.diarizer.short_frames
+        turns = self.diarizer.speaking(min(since // length, heard), heard)
         lone = {n: seconds * self._anyone_alone for n, seconds in self._bank.lone_seconds.items()}
-        return coverage_of(config, turns, lone, {*self._model.proposed})
+        return coverage_of(config, turns, lone, {*self._model.sources.proposed})
 
     def _admit(self, found: Iterable[Proposals]) -> None:
         """Proposals pass through the clustering, and stand in for sources that lack lone speech."""
@@ -272,8 +260,9 @@ class Pipeline:
         least = sizes.config.blind.takeover_seconds * sizes.rate / sizes.hop
         for proposals in found:
             assert self._array
-            if proposals.until == 0:  # they were made at once, and the sound proved to be of one
+            if not proposals.covariances:
                 self._match_bank(set())
+                self._array.withdraw()
                 self._release(0)
                 continue
             if self._restored and proposals.covariances[0].frames < least:
@@ -289,7 +278,7 @@ class Pipeline:
             pairs = zip(outputs, proposals.covariances, strict=True)
             bank.adopt({n: c for n, c in pairs if n not in kept}, proposals.noise, proposals.since)
             self._restored, self._model = False, self._model_of_bank()
-            if proposals.until:
+            if proposals.until is not None:
                 self._release(proposals.until)
 
     def _release(self, position: int) -> None:
@@ -312,6 +301,6 @@ class Pipeline:
         audio = self._read_dry(start - margin, min(end + margin, self.end))
         audio = np.pad(audio, ((0, end - start + 2 * margin - len(audio)), (0, 0)))
         positions = np.arange(positions[0] - margin, end + margin + 1, sizes.hop)
-        audible = self._diarizer.audible(positions) if model and audio.any() else None
+        audible = self.diarizer.audible(positions) if model and audio.any() else None
         dry = {m: self.microphones.index(m) for m in self._roles.undelayed} if self._wpe else {}
         return RenderPlan(model, audio, audible, dry)

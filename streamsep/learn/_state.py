@@ -77,7 +77,7 @@ class StateFile:
         counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
         if isinstance(learned, SpatialModel):
             whole = sizes.bank_bins <= learned.bins <= max(sizes.bins, sizes.bank_bins)
-            whole &= learned.bins == sizes.bank_bins or bool(learned.proposed)
+            whole &= learned.bins == sizes.bank_bins or bool(learned.sources.proposed)
         else:
             whole = len(learned.model.q) <= padded(sizes.bins)
             whole &= learned.free is None or learned.free.shape[3] <= sizes.bank_bins

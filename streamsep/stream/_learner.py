@@ -196,9 +196,9 @@ class Learner:
     def _leave_pipeline(self, position: int) -> None:
         """Renders the audio and settles the turns before that position, which only it can do."""
         self._render_until(position)
-        if pipeline := self._pipeline:
+        if diarizer := self._pipeline and self._pipeline.diarizer:
             first, end = self.turns.final, position // self._short_frame
-            self.turns.update(pipeline.speaking(first, max(first, end)), end, pipeline.mergers)
+            self.turns.update(diarizer.speaking(first, max(first, end)), end, diarizer.mergers)
             self.turns.keep_mergers()
 
     def _catch_up(self, pipeline: Pipeline, since: int, before: int) -> None:
@@ -235,10 +235,11 @@ class Learner:
         if not pipeline:
             self.speaking = self.turns.talkers_at(played) if played < first else ()
             return
-        heard, revisable = pipeline.short_frames, settings.config.activity.revisable_short_frames
+        diarizer = pipeline.diarizer
+        heard, revisable = diarizer.short_frames, settings.config.activity.revisable_short_frames
         played = min(played, heard - 1)
-        speaking = pipeline.speaking(first, max(first, min(heard, played + revisable)))
-        self.turns.update(speaking, min(heard - revisable, played), pipeline.mergers)
+        speaking = diarizer.speaking(first, max(first, min(heard, played + revisable)))
+        self.turns.update(speaking, min(heard - revisable, played), diarizer.mergers)
         if 0 <= played - first < len(speaking):
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
         elif played < first:

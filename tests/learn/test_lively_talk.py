@@ -49,6 +49,21 @@ def test_a_lively_opening_costs_nobody_a_track(mode, least, sources):
     assert gain(truth, output, mix) > least
 
 
+@pytest.mark.parametrize("mode", ["block", "file"])
+def test_a_known_talker_under_a_louder_one_keeps_their_turn_and_their_words(mode):
+    quiet = talker(20, *SEATS[2], ((12, 19),), 4) / 6
+    images = (
+        talker(20, *SEATS[0], ((0.3, 5), (11, 20)), 4),
+        talker(20, *SEATS[2], ((5.5, 10.5),), 4),
+    )
+    (mix, truth), under = mixed(images[0], images[1] + quiet, noise=0.01), span(13, 18)
+    separator = Separator(RATE, 4, "auto", mode=mode)
+    output = aligned(separator, mix)
+    own = [(turn.start, turn.end) for turn in separator.turns() if turn.talker == 1]
+    assert sum(end - start for start, end in own if start > 11) > 4
+    assert gain(truth, output[:, :2], mix, under) > 12
+
+
 @MODES
 def test_a_proposal_takes_no_known_talkers_output(mode):
     mix, truth = people(30, ((0.3, 2.3), (26, 30)), ((3, 25),), ((3.2, 25),))

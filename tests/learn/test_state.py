@@ -3,7 +3,7 @@ import zlib
 
 import numpy as np
 import pytest
-from support import RATE, ROOT, gain, main, order, read_sources, scene, span, turn_taking
+from support import RATE, ROOT, aligned, gain, main, order, read_sources, scene, span, turn_taking
 
 from streamsep import FileError, InputError, Separator, separate
 from streamsep.learn import _state
@@ -46,7 +46,7 @@ def test_a_window_that_was_rounded_loads_again(window, tmp_path):
 def frozen(state, mix, rate=RATE):
     separator = Separator(rate, 2, state=state)
     separator.freeze()
-    return np.concatenate([separator.process(mix), separator.flush()])[separator.latency :]
+    return aligned(separator, mix)
 
 
 def assert_nothing_is_lost_in_saving(state, mix, folder):

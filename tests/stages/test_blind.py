@@ -1,5 +1,6 @@
 """Counting and blind separation recover the number, delays and moves of made-up talkers."""
 
+from itertools import groupby
 from threading import Event
 
 import numpy as np
@@ -14,17 +15,17 @@ from streamsep.learn.diarize._clustering import SpeakerClustering
 from streamsep.learn.features._extractor import FeatureExtractor
 
 
-def proposed(mix, sources="auto", mode="block", poor=True, **keywords):
+def proposed(mix, sources="auto", mode="block", poor=True, absent=0, at_once=False, **keywords):
     """The counter, and all the proposals, if the bank explains the sound that badly throughout."""
     sizes, read, found = sizes_for(mix.shape[1], sources, mode, **keywords), reader(mix), []
     extractor = FeatureExtractor(sizes.config, RATE, sizes.channels, read)
     clustering = SpeakerClustering(sizes, extractor.metric, extractor.whitening)
-    proposer = Proposer(sizes, sizes.channels, read, clustering.directions, Event(), False)
+    proposer = Proposer(sizes, sizes.channels, read, clustering.directions, Event(), at_once)
     for batch in batches(mix, sizes, frames=4):
         start = batch.positions[0] - sizes.size
         clustering.update(extractor.update(start, batch.positions, batch.healthy))
         found += proposer.update(
-            batch, batch.healthy, False, lambda _: Coverage(poor, poor, set(), 0)
+            batch, batch.healthy, False, lambda _: Coverage(poor, poor, set(), absent)
         )
         found += proposer.propose(batch.end)
     return proposer.counter, found
@@ -47,6 +48,17 @@ def test_talkers_at_once_are_counted(talkers, channels):
 def test_a_count_beyond_the_outputs_is_reported():
     counter = proposed(scene(8, 3, 4)[0], max_sources=2)[0]
     assert (counter.count, counter.outnumbered) == (2, True)
+
+
+def test_a_stream_withdraws_a_given_count_that_does_not_all_sound_and_counts_for_itself():
+    counter, found = proposed(scene(8, 2, 4)[0], 4, at_once=True)
+    assert [n for n, _ in groupby(len(each.covariances) for each in found)] == [4, 0, 2]
+    assert counter.count == 2 and not counter.assumed
+
+
+@pytest.mark.parametrize("mode", ["block", "file"])
+def test_a_source_that_is_found_is_proposed_though_a_known_speaker_has_no_turn(mode):
+    assert proposed(scene(8, 3, 4)[0], 3, mode, absent=1)[0].count == 3
 
 
 def test_nothing_is_proposed_for_turn_taking_or_for_sound_that_the_bank_explains():

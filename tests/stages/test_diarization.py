@@ -1,5 +1,7 @@
 """Each stage of diarization recovers the speakers, seats and turns of a made-up input."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import RATE, batches, mixed, podcast, reader, sizes_for, talker, turn_taking
@@ -133,8 +135,11 @@ def test_the_first_pass_labels_even_the_first_words():
     assert right_share(result.diarization, speaking) > 0.98
 
 
-def test_a_first_pass_keeps_a_voice_that_passed_for_music_at_first():
+@pytest.mark.parametrize("horizon", [240, 4])
+def test_a_first_pass_keeps_a_voice_that_passed_for_music_at_first(horizon):
     mix, sizes = delayed((3, 2, 120), (7, -1, 200)), sizes_for(2, mode="file")
+    short = replace(sizes.config.clustering, horizon_tracklets=horizon, first_tracklets=6)
+    sizes = replace(sizes, config=replace(sizes.config, clustering=short))
     extractor, observations = observed(mix, sizes)
     clustering = SpeakerClustering(sizes, extractor.metric, extractor.whitening, first_pass=True)
     for batch, seen in enumerate(observations):

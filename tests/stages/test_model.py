@@ -80,6 +80,14 @@ def test_the_bank_follows_a_move_and_remembers_the_earlier_place():
     assert error(now.covariances[0], RIGHT) < 0.2 and error(then.covariances[0], LEFT) < 0.2
 
 
+def test_a_source_that_has_rested_falls_back_on_all_its_postures():
+    bank = learned(*[{0: LEFT}] * 20, *[{0: RIGHT}] * 4)
+    latest = bank.sources.covariances[0]
+    assert not bank.forget_postures(26 * RATE) and bank.sources.covariances[0] is latest
+    assert bank.forget_postures(40 * RATE) and not bank.forget_postures(41 * RATE)
+    assert error(bank.sources.covariances[0], LEFT) < 0.2 < 0.4 < error(latest, LEFT)
+
+
 def test_frames_from_a_fault_on_are_not_learned():
     bank = learned(*[{0: LEFT}] * 3, {0: RIGHT})
     bank.discard_since(3 * FRAMES_A_SECOND * SIZES.hop + 1)

@@ -74,23 +74,20 @@ class Cacgmm:
         """The free covariances, and for each the number of its source in the model."""
         underdetermined = model.sources > self._window.channels
         window, free, sizes, config = self._window, self._free, self._sizes, self._config
-        modelled = loaded(
-            packed(model.covariances(min(sizes.bank_bins, len(model.q)))), config.loading
-        )
+        modelled = packed(model.covariances(min(sizes.bank_bins, len(model.q))))
+        modelled = loaded(modelled, config.loading)
         free = free if free is not None and free.shape == modelled.shape else None
         if free is not None and not self._stale:
             fit = self._refined(model, free, PLAIN)
+        elif not underdetermined:  # ILRMA's own alignment has put the bins in order
+            fit = self._refined(model, modelled, PLAIN)
         else:
-            # With a row for each source, ILRMA's own alignment has put the bins in order.
-            fit = self._refined(
-                model, modelled, SEARCHING * config.rounds if underdetermined else PLAIN
-            )
+            fit = self._refined(model, modelled, SEARCHING * config.rounds)
             # With too few rows the model is vague: a new start may be worse, or in another order.
-            if free is not None and underdetermined:
+            if free is not None:
                 order = _order_like(free, fit.free, window)
-                fit = _Fit(
-                    fit.merit - config.new_start_margin, fit.free[order], fit.priors[:, :, order]
-                )
+                merit = fit.merit - config.new_start_margin
+                fit = _Fit(merit, fit.free[order], fit.priors[:, :, order])
                 fit = max(self._refined(model, free, SEARCHING), fit, key=lambda f: f.merit)
         self._free, self._stale = fit.free, False
         sources = np.arange(model.sources)
@@ -110,7 +107,6 @@ class Cacgmm:
             priors = _priors(config, shares, order.T, window)
             free = np.ascontiguousarray(np.take_along_axis(free, order.T[:, None, None], axis=0))
             for _ in range(config.em_steps):
-                free = loaded(
-                    kernels.cluster(window, model, free, priors, loud=False), config.loading
-                )
+                free = kernels.cluster(window, model, free, priors, loud=False)
+                free = loaded(free, config.loading)
         return _Fit(merit, free, priors)

@@ -16,35 +16,38 @@ from ._coverage import Coverage
 from ._trial import FRAME_SECONDS, HERTZ, Trial, trial
 
 DirectionsSince = Callable[[int], Directions]  # of the speech from a position on
+CoverageSince = Callable[[int], Coverage]
 
 
 class SourceCounter:
     """So many sources as `count` have sounded at once `since` one position, `until` another. It is
     zero while the bank needs no proposals."""
 
-    def __init__(self, sizes: Sizes, read: Reader, assumed: int = 0) -> None:
+    def __init__(
+        self, sizes: Sizes, read: Reader, directions: DirectionsSince, assumed: int
+    ) -> None:
         """An `assumed` count stands from the start, and has no `until` before trials prove it."""
         self._sizes, self._config, self._read = sizes, sizes.config.counter, read
-        self.count, self.since, self.until, self._assumed = assumed, 0, 0, bool(assumed)
-        self.outnumbered = False  # whether more have sounded at once than there are outputs
+        self.count, self.since, self.until, self._directions = assumed, 0, 0, directions
+        self.outnumbered = False  # whether the last count was of more than there are outputs
         self._size = 2 * round(FRAME_SECONDS * sizes.rate / 2)
         self._stft = BandStft(sizes.rate, self._size, HERTZ)
         # The scores of a third source and of further ones. One more than there are outputs is
         # looked for, so that the user can be told.
-        self._further, self._weight = np.zeros(min(sizes.sources + 1, MAX_SOURCES) - 2), 0.0
+        self._further = np.full(min(sizes.sources + 1, MAX_SOURCES) - 2, self._config.further_score)
+        self._weight = float(self._config.assumed_frames**2)
         self._due = self._tried = self._sound_end = self._sound_start = 0  # positions
         self._moved, self._age = -1, 0.0  # the last move; the seconds of sound tried since
         self._patience = 0.0  # seconds of lone sound that the count would still outlast
 
+    @property
+    def assumed(self) -> bool:
+        return bool(self.count and not self.until)
+
     def update(
-        self,
-        positions: np.ndarray,
-        healthy: np.ndarray,
-        music: bool,
-        coverage: Callable[[int], Coverage],
-        directions_since: DirectionsSince,
+        self, positions: np.ndarray, healthy: np.ndarray, music: bool, coverage: CoverageSince
     ) -> None:
-        """Takes the frames that end at `positions`. `coverage` is of the sound from a position."""
+        """Takes the frames that end at `positions`."""
         sizes, config, end = self._sizes, self._config, int(positions[-1])
         if healthy.any():
             # Nothing before a fault or a digital silence is tried with what follows.
@@ -57,13 +60,12 @@ class SourceCounter:
             return
         start = max(self._sound_start, self._sound_end - config.window_seconds * sizes.rate)
         # Proposals that went stale at a move may have made the sound seem to be of one alone.
-        unproven = start == self._moved or (self.count and not self.until)
-        if not ((known := coverage(start)).poor or music or unproven):
+        if not ((known := coverage(start)).poor or music or start == self._moved or self.assumed):
             self.count, self._tried = 0, self._sound_end
             return
         if end < self._due and healthy.any():
             return
-        directions = directions_since(start)
+        directions = self._directions(start)
         if sizes.auto and not (self.count or music or directions.alternation > config.alternation):
             self._due = end + sizes.samples(config.wait_seconds[0])
             return
@@ -96,30 +98,33 @@ class SourceCounter:
         seconds: float,
     ) -> None:
         """Sets the count, from a trial of the sound from `start` on, of which some is new."""
-        sizes, config = self._sizes, self._config
-        if not self._shows_several(result, directions.alternation, music, known):
-            self._patience -= seconds
-            self.count *= self._patience > 0 and self.until > 0
-            return
+        sizes, config, assumed = self._sizes, self._config, self.assumed
         if not self.count:
-            self.since, self._patience, self._weight = start, 0, config.prior_frames**2
-            self._assumed = False
-            self._further[:] = 0
-        share = config.patience_shares[not sizes.auto]
-        self._patience = min(self._patience + share * seconds, share * config.patience_seconds)
-        if self.until or not self._assumed or self._patience > share * config.proving_seconds:
-            self.until = self._sound_end
+            self._further[:], self._weight, self._patience = 0, config.prior_frames**2, 0
         found = self._found(result, directions)
+        # Some may be yet to speak, and a stream cannot know. A source for each would be a phantom.
+        complete = max(found, self.count * (not assumed)) >= sizes.sources
+        told = not sizes.auto and (complete or music or sizes.config.mode.offline)
+        several = self._shows_several(result, directions.alternation, music, known, told)
+        if not several or (assumed and not told):
+            self._patience -= seconds
+            self.count *= self._patience > 0 and not assumed
+            return
+        self.since = self.since if self.count else start
+        share = config.patience_shares[told]
+        self._patience = min(self._patience + share * seconds, share * config.patience_seconds)
+        if not assumed or self._patience > share * config.proving_seconds:
+            self.until = self._sound_end
         self.outnumbered = sizes.auto and found > sizes.sources
-        expected = found if sizes.auto else max(2, sizes.sources - known.absent)
+        expected = max(found, sizes.sources - known.absent) if told else found
         if self.count or expected >= len(known.heard):  # or the bank knows more than it would find
             self.count = min(expected, sizes.sources)
 
     def _shows_several(
-        self, result: Trial, alternation: float, music: bool, known: Coverage
+        self, result: Trial, alternation: float, music: bool, known: Coverage, told: bool
     ) -> bool:
         """It takes less where the turns agree, and where a given count lacks a second source."""
-        config, told = self._config, not self._sizes.auto
+        config = self._config
         if self.count and (known.crosstalk or music):
             several = result.density > config.lone_density
             if told:
@@ -128,7 +133,7 @@ class SourceCounter:
         density = result.density / (1 + config.haste_seconds / result.seconds)
         speech = alternation > config.proving_alternation
         speech &= density * alternation > config.alternation_density
-        expected = told and (known.crosstalk or len(known.heard) < 2)
+        expected = told and (known.poor or known.crosstalk)
         expected &= result.density > config.expected_density
         return speech or expected or (music and density > config.music_density)
 
@@ -141,5 +146,6 @@ class SourceCounter:
         self._weight = config.kept_trial_share * self._weight + result.frames**2
         further += (scores - further) * result.frames**2 / self._weight
         counted = np.arange(len(scores)) + 2 < self.count
-        needed = config.further_score * np.where(counted, config.kept_score_share, 1)
+        needed = config.further_score if self._sizes.auto else config.told_score
+        further = further / np.where(counted, config.kept_score_share, 1)
         return 2 + int(np.cumprod(further > needed).sum())

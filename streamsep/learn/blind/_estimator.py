@@ -33,23 +33,21 @@ class BlindEstimator:
         channels: int,
         count: int,
         directions: Callable[[], Directions],
-        earlier: Model | None,
         closing: Event,
     ) -> None:
-        """The sources start from the `earlier` model, from before a move, or else from the
-        `directions`. Once `closing` is set it gives up its work, so that a program can end."""
+        """Once `closing` is set it gives up its work, so that a program can end."""
         self._sizes = sizes = replace(sizes, sources=count)
         self._config, self._directions, self._closing = sizes.config.blind, directions, closing
-        self.count, self.due, self._cold = count, 0, earlier is None
+        self.count, self.due = count, 0
         self.window = window = Window(sizes, channels)
         self._method, self._cacgmm = IlrmaFastMnmf(window, sizes), Cacgmm(window, sizes)
         self._detector = ChangeDetector(window, sizes)
-        self.model = earlier  # with one column of v: each basis's mean activation
+        self.model: Model | None = None  # with one column of v: each basis's mean activation
         # In the background the effort adapts to the machine, but the first updates cannot wait.
         effort = sizes.bulk**self._config.first_effort_exponent
         self._effort = max(self._config.least_effort, effort) if sizes.background else 1.0
         self._music, self._rough = False, sizes.config.mode.offline
-        self._latest: Proposals | None = None
+        self.latest: Proposals | None = None
         self._updated_age = self._next_restart = self._next_search = 0.0
         self._drift = 1.0  # how far the last update turned the rows of Q, from 0 to 1
         self._rest = 1.0  # the factor by which that lengthens the wait
@@ -58,7 +56,6 @@ class BlindEstimator:
     def _pace(self) -> Pace:
         config = self._config
         moving = self._drift > config.moving_drift and self.window.age > config.brisk.young_seconds
-        moving |= not self._cold and self.window.age < config.thorough.young_seconds
         easy = max(self.window.channels, self.count) == 2 and not (self._music or moving)
         return config.brisk if easy else config.thorough
 
@@ -72,37 +69,38 @@ class BlindEstimator:
     def detect_move(self) -> int | None:
         """The position from which a source is in a new place, if one is."""
         # In music, a new note looks the same.
-        least = max(self._updated_age, self._config.watchful_age * self._cold)
-        if self._music or self.window.age <= least:
+        young = self.window.age <= max(self._updated_age, self._config.watchful_age)
+        if self._music or young or not self.model or self.count > self.window.channels:
             return None
-        fitted = self._updated_age and self.count <= self.window.channels
-        return self._detector.update(self.model.q) if fitted and self.model else None
+        return self._detector.update(self.model.q)
 
-    def propose(self, now: int) -> Proposals | None:
-        """Fits the window again, if that is due."""
+    def propose(self, now: int) -> bool:
+        """Fits the window again, if that is due. Returns whether there is a new `latest`."""
         sizes, config, began = self._sizes, self._config, time.perf_counter()
         if self.window.age == self._updated_age:
             self.due = max(self.due, now + sizes.hop)
         if now < self.due:
-            return None
+            return False
         interval, self._updated_age = self._interval(), self.window.age
         self.due = now + interval
         if not self._update(self._effort, anew=False):
-            return None
+            return False
         if not self._music or self.window.age >= config.music_age:
             self.due = now + self._rested(interval)
-        proposals = self._proposals()
+        self.latest = self._proposals()
         if sizes.background:
             load = (time.perf_counter() - began) * sizes.rate / interval
             effort = self._effort * (config.load_share / load) ** 0.5
             self._effort = float(np.clip(effort, config.least_effort, 1))
-        return proposals
+        return True
 
-    def refine(self) -> Proposals | None:
+    def refine(self) -> bool:
         """A thorough fit, once, where there is time for it."""
         rough, self._rough, pace = self._rough, False, self._pace
         passes = (self._update(pace.refining_effort, anew) for anew in pace.refining_restarts)
-        return self._proposals() if rough and all(passes) else None
+        if refined := rough and all(passes):
+            self.latest = self._proposals()
+        return refined
 
     def _interval(self) -> int:
         """The samples from one update to the next, which grow with the model's age."""
@@ -130,11 +128,10 @@ class BlindEstimator:
         restart = anew or age >= self._next_restart
         search = restart or age >= self._next_search
         # With a row for each source, a refit does better to go on from the W that it has.
-        young = restart and self._cold and age < config.steered_age
+        young = restart and age < config.steered_age
         steered = young or (anew and window.channels > self.count)
         slopes = self._slopes() if steered else None
-        warm = age >= config.cold_age or not self._cold
-        plan = Plan(self._pace, effort, restart, search, previous, warm, slopes)
+        plan = Plan(self._pace, effort, restart, search, previous, slopes)
         if not (model := self._method.run(plan, self._closing)):
             return False
         if restart:
@@ -154,9 +151,11 @@ class BlindEstimator:
 
         With more than two rows, or in music, a blind start can lose a source for good.
         """
-        sizes, count, directions = self._sizes, self.count, self._directions()
-        vague = directions.shares[count - 1] < sizes.config.directions.steering_share
-        if vague or count > self.window.channels or (self.window.channels == 2 and not self._music):
+        sizes, count = self._sizes, self.count
+        if count > self.window.channels or (self.window.channels == 2 and not self._music):
+            return None
+        directions = self._directions()
+        if directions.shares[count - 1] < sizes.config.directions.steering_share:
             return None
         return directions.arrivals[:count] * (2 * np.pi * sizes.rate / sizes.size)
 
@@ -179,10 +178,9 @@ class BlindEstimator:
             free, order = self._cacgmm.refined(model)
             self.model = self.model.with_sources(order)
         trust = confidence(window, model, sizes)
-        if self._cold and sizes.mode == "live":  # a young model suits only its past
+        if sizes.mode == "live":  # a young model suits only its past
             trust *= min(1, window.age / self._config.confident_age)
         frames = min(window.age * sizes.rate / sizes.hop, sizes.capacity)
         young = window.age < self._config.watchful_age
-        earlier = None if young or sizes.config.mode.offline else self._latest
-        self._latest = proposals_of(self.model, free, sizes, frames, trust, earlier)
-        return self._latest
+        earlier = None if young or sizes.config.mode.offline else self.latest
+        return proposals_of(self.model, free, sizes, frames, trust, earlier)

@@ -23,7 +23,6 @@ class Plan:
     restart: bool  # draw new bases
     search: bool  # look for whole bands that are swapped
     previous: Model | None  # the last pass's result
-    warm: bool  # whether a restart may take W from `previous`
     slopes: np.ndarray | None  # of the sources' directions, if W is to start from those
 
     def iterations(self, count: int) -> int:
@@ -57,10 +56,8 @@ class IlrmaFastMnmf:
         if closing.is_set():
             return None
         model = self._full_rank(ilrma, plan) if plan.restart else self._carried_over(ilrma, changed)
-        weights = np.geomspace(
-            *self._config.prior_weights, plan.iterations(plan.pace.fastmnmf[plan.restart])
-        )
-        model.iterate_towards(window, ilrma.q, weights)
+        count = plan.iterations(plan.pace.fastmnmf[plan.restart])
+        model.iterate_towards(window, ilrma.q, np.geomspace(*self._config.prior_weights, count))
         model.normalize()
         self.models = [ilrma, model]
         return model
@@ -68,14 +65,12 @@ class IlrmaFastMnmf:
     def _fit_new_frames(self, new: np.ndarray) -> None:
         """The activations of those slots, all at once, since a few cost as much as a dozen."""
         window, iterations = self._window, self._config.admitting_iterations
+        floor = self._sizes.config.window.noise_floor_share * window.bin_power
         for model in self.models:
             model.widen(window.bins)
             for first in range(0, len(new), kernels.ALIGN):
                 slots = new[first : first + kernels.ALIGN]
-                frames = Frames(window.bins, window.channels, len(slots), window.threads)
-                frames.put(np.arange(len(slots)), window.get(slots))
-                share = self._sizes.config.window.noise_floor_share
-                frames.weigh_bins(window.bin_weight, share * window.bin_power)
+                frames = Frames.of(window.get(slots), window.bin_weight, floor, window.threads)
                 fitted = replace(model, v=np.ones((len(model.t), frames.capacity), np.float32))
                 fitted.iterate(frames, iterations, "v")
                 model.v[:, slots] = fitted.v[:, : len(slots)]
@@ -97,7 +92,7 @@ class IlrmaFastMnmf:
         ilrma = Model.random(window, rank, bases, self._rng, window.bin_power)
         if plan.slopes is not None:
             ilrma.q = steered(window, plan.slopes, *self._config.steering_loadings)
-        elif plan.previous and plan.warm:
+        elif plan.previous and window.age >= self._config.cold_age:
             ilrma.q = self._widened(plan.previous.q)
         else:
             ilrma.q = window.principal_axes()

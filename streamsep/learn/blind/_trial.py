@@ -34,18 +34,14 @@ def _rows(config: TrialConfig, spectra: np.ndarray) -> np.ndarray:
     levels += config.level_floor_share * levels.mean()
     even = (spectra / levels).T
     if len(even[0]) > config.most_rows:
-        axes = np.linalg.eigh(even @ even.conj().swapaxes(1, 2))[1][
-            :, :, : -config.most_rows - 1 : -1
-        ]
+        axes = np.linalg.eigh(even @ even.conj().swapaxes(1, 2))[1][..., ::-1]
+        axes = axes[..., : config.most_rows]
         even = (axes * np.exp(-1j * np.angle(axes[:, :1]))).conj().swapaxes(1, 2) @ even
-    bins, rows, count = even.shape
-    frames, bin_power = Frames(bins, rows, count), power(even).mean(axis=(1, 2))
+    rows, bin_power = even.shape[1], power(even).mean(axis=(1, 2))
     bin_power += 1e-6 * bin_power.mean()
-    frames.put(np.arange(count), even.T)
-    weights = (bin_power / bin_power.max()) ** config.compression * (
-        np.arange(bins) >= config.lowest_bin
-    )
-    frames.weigh_bins(weights, 1e-4 * bin_power)
+    weights = (bin_power / bin_power.max()) ** config.compression
+    weights[: config.lowest_bin] = 0
+    frames = Frames.of(even.T, weights, 1e-4 * bin_power)
     model = Model.random(frames, rows, config.bases, np.random.default_rng(0), bin_power)
     model.q = frames.principal_axes()
     model.iterate(frames, config.iterations[0], "tv")
@@ -89,23 +85,17 @@ def trial(config: TrialConfig, spectra: np.ndarray) -> Trial | None:
         return None
     rows = _rows(config, spectra / scale) ** config.compression
     length = min(len(spectra), frames + config.lag_frames)
-    aligned, ranked = [], []
+    found = []
     for start in range(len(spectra) - length, -1, -frames // 2):
-        stretch = rows[:, start : start + length]
-        aligned.append(_own_modulation(stretch, config.lag_frames))
+        aligned = rows[:, start : start + length]
         # Rows that are out of order split one voice into two. Ranked bin by bin, they cannot.
-        order = np.argsort(-(stretch**2).sum(axis=1, keepdims=True), axis=0)
-        ranked.append(
-            _own_modulation(np.take_along_axis(stretch, order[:2], axis=0), config.lag_frames)
-        )
-    both = np.array(aligned), np.array(ranked)
-    loud = both[0][:, 0, 0] > config.loud_share * np.quantile(
-        both[0][:, 0, 0], config.loud_quantile
-    )
-    lasting = [
-        each[:, 1, 1] / np.maximum(each[:, 0, 1], config.lasting_share * each[:, 0, 0])
-        for each in both
-    ]
+        order = np.argsort(-(aligned**2).sum(axis=1, keepdims=True), axis=0)
+        ranked = np.take_along_axis(aligned, order[:2], axis=0)
+        found.append([_own_modulation(each, config.lag_frames) for each in (aligned, ranked)])
+    both = [np.array(each) for each in zip(*found, strict=True)]
+    own = both[0][:, :, 0]
+    loud = own[:, 0] > config.loud_share * np.quantile(own[:, 0], config.loud_quantile)
+    lasting = [m[:, 1, 1] / np.maximum(m[:, 0, 1], config.lasting_share * m[:, 0, 0]) for m in both]
     density = np.quantile(np.array(lasting)[:, loud], config.quantile, axis=1).clip(0).prod() ** 0.5
-    further = np.quantile((both[0][:, 2:, 0] / both[0][:, :1, 0])[loud], config.quantile, axis=0)
+    further = np.quantile((own[:, 2:] / own[:, :1])[loud], config.quantile, axis=0)
     return Trial(float(density), further, len(spectra))

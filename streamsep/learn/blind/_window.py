@@ -117,15 +117,12 @@ class Window(Frames):
         self.owner[which], self.frame_weight[which] = EMPTY, 0
 
     def _free_slot(self, owner: int, music: bool) -> int:
-        used = self.used
+        config, used = self._config, self.used
         counts = np.bincount(self.owner[used] - QUIET, minlength=2).tolist()
-        spare = sum(counts) < (
-            self.capacity if music else kernels.padded(self._sizes.capacity // self._config.stride)
-        )
-        counts[0] *= self._config.quiet_penalty
-        if spare and (
-            owner != QUIET or counts[0] <= max(*counts[1:], self._config.least_quiet_frames)
-        ):
+        room = self.capacity if music else kernels.padded(self._sizes.capacity // config.stride)
+        counts[0] *= config.quiet_penalty
+        too_quiet = owner == QUIET and counts[0] > max(*counts[1:], config.least_quiet_frames)
+        if used.sum() < room and not too_quiet:
             return int(used.argmin())
         crowded = np.flatnonzero(self.owner == counts.index(max(counts)) + QUIET)
         return int(crowded[self.position[crowded].argmin()])
@@ -134,18 +131,14 @@ class Window(Frames):
         config = self._config
         bin_power = floats(self.used / self.used.sum()) @ self._power + 1e-9
         from_top = np.cumsum(bin_power[: self._sizes.lowest_bin : -1])
-        needed = len(bin_power) - int(
-            np.searchsorted(from_top, config.ignored_share * from_top[-1])
-        )
-        if needed > self.bins:
+        ignored = int(np.searchsorted(from_top, config.ignored_share * from_top[-1]))
+        if (needed := len(bin_power) - ignored) > self.bins:
             self.bins = min(len(bin_power), kernels.padded(needed + needed // 8))
         self.x = self._store.x[: self.bins // self._store.x.shape[-1]]
         self.bin_power = bin_power[: self.bins]
         # With few frames a channel, a row of W could cancel some of them outright.
-        scarcity = max(
-            1, (config.ample_frames * self.channels / float(self.frame_weight.sum())) ** 2
-        )
-        share = min(config.noise_floor_share * scarcity, config.most_noise_floor_share)
+        scarcity = max(1, config.ample_frames * self.channels / float(self.frame_weight.sum()))
+        share = min(config.noise_floor_share * scarcity**2, config.most_noise_floor_share)
         self.noise_floor = share * self.bin_power
         weights = self.bin_power**config.loudness_exponent
         weights[: self._sizes.lowest_bin] = 0

@@ -27,8 +27,8 @@ from ._speakers import Speakers
 
 class FirstPassResult(NamedTuple):
     diarization: Diarization
-    directions: Sequence[Directions]  # of the seconds before the end of each piece that it read
-    positions: Sequence[int]  # those ends
+    # The end of each piece that it read, and the directions of the seconds before.
+    directions: Sequence[tuple[int, Directions]]
 
 
 class ArrayDiarizer(Diarizer):
@@ -46,6 +46,7 @@ class ArrayDiarizer(Diarizer):
         """If it `revises`, it keeps each batch's low band until `revise` has used it."""
         rules = sizes.config.activity
         super().__init__(sizes, rules.array_audible, rules.array_speaking)
+        self._proposing = ActivityBuffer(self._activity.length, 1)  # one wherever proposals stand
         self._channels, self._overlaps = channels, OverlapDetector(sizes, channels)
         self.online: SpeakerClustering | None = None
         self._first_pass, self._end = first_pass, 0
@@ -57,8 +58,6 @@ class ArrayDiarizer(Diarizer):
             self._features = FeatureExtractor(sizes.config, sizes.rate, channels, read, whitening)
             start = self._features.metric, self._features.whitening
             self._clustering = self.online = SpeakerClustering(sizes, *start, saved)
-        # What proposals have won needs no observations. It is above zero wherever they stand.
-        self._proposed = ActivityBuffer(self._activity.length, sizes.sources)
         self._unrevised: deque[tuple[np.ndarray, LowBand]] = deque(maxlen=None if revises else 0)
         self.diarization = self._clustering.diarization()
 
@@ -75,27 +74,22 @@ class ArrayDiarizer(Diarizer):
         if self.online:
             return self.online.directions(since)
         assert self._first_pass
-        _, directions, positions = self._first_pass
-        return directions[min(bisect.bisect_left(positions, self._end), len(positions) - 1)]
+        kept = self._first_pass.directions
+        return kept[bisect.bisect_left(kept, self._end, hi=len(kept) - 1, key=lambda k: k[0])][1]
 
-    def is_established(self, output: int) -> bool:
-        return self.diarization.profiles[output].established
-
-    def first_guess(self, output: int) -> SpatialCovariance:
+    def first_guess(self, output: int) -> tuple[SpatialCovariance, bool]:
         """The direct sound's covariance, as the speaker's signature gives it."""
-        sizes, signature = self._sizes, self.diarization.profiles[output].signature
+        sizes, profile = self._sizes, self.diarization.profiles[output]
         hertz = np.arange(sizes.bank_bins) * sizes.rate / sizes.size
         nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
-        direct = covariances_of(signature, self.diarization.whitening)[nearest]
+        direct = covariances_of(profile.signature, self.diarization.whitening)[nearest]
         direct[hertz > onsets.HERTZ[-1] + 100] *= np.eye(self._channels)
         matrix = normalized(packed(direct.transpose(1, 2, 0)))
-        return SpatialCovariance(matrix, np.zeros(sizes.bank_bins, np.float32))
+        return SpatialCovariance(matrix, np.zeros(sizes.bank_bins, np.float32)), profile.established
 
     def expects_newcomer(self, sources: Sources) -> bool:
-        if not self.online:
-            return False
-        if self.online.expects_newcomer:
-            return True
+        if not self.online or self.online.expects_newcomer:
+            return bool(self.online)
         least = self._sizes.config.bank.young_frames
         young = [n for n, source in sources.covariances.items() if source.all_frames < least]
         latest = self._latest_evidence()[:, young]
@@ -112,10 +106,9 @@ class ArrayDiarizer(Diarizer):
 
     def discard_since(self, position: int) -> Set[int]:
         """The sound from that position on came through a failing microphone. Returns `outputs`."""
-        if self.online:
-            self.online.discard_since(position)
-            self._take_diarization()
-        return self.outputs
+        assert self.online
+        self.online.discard_since(position)
+        return self._take_diarization()
 
     def admit(self, proposals: Proposals, heard: Set[int], established: Set[int]) -> list[int]:
         """See `Speakers.admit`."""
@@ -124,22 +117,25 @@ class ArrayDiarizer(Diarizer):
         self._take_diarization()
         return outputs
 
-    def release(self, position: int) -> Set[int]:
-        """The proposals end there, and at 0 they never stood. Returns the `outputs`."""
-        self._clustering.release(position // (STEP * self._short_frame))
-        for output in () if position else range(self._sizes.sources):
-            self._activity.merge(output, output)
-            self._proposed.merge(output, output)
-        self._take_diarization()
-        return self.outputs
+    def withdraw(self) -> None:
+        """Forgets all the speakers and their activity."""
+        assert self.online
+        self.online.withdraw()
+        self._activity.clear()
+        self._proposing.clear()
 
-    def _take_diarization(self) -> None:
-        """The evidence of a speaker who is gone follows them, or is dropped."""
+    def release(self, position: int) -> Set[int]:
+        """The proposals end there. Returns the `outputs`."""
+        self._clustering.release(position // (STEP * self._short_frame))
+        return self._take_diarization()
+
+    def _take_diarization(self) -> Set[int]:
+        """Returns the `outputs`. The evidence of one that is gone follows it, or is dropped."""
         before, self.diarization, self._cached = self.outputs, self._clustering.diarization(), None
         for output in sorted(before - self.outputs):
             into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
             self._activity.merge(output, into)
-            self._proposed.merge(output, into)
+        return self.outputs
 
     def _gather(self, batch: Batch, sources: Sources, music: bool) -> None:
         low = self._overlaps.update(batch.spectra, sources.noise, music)
@@ -158,33 +154,31 @@ class ArrayDiarizer(Diarizer):
         edges = np.append(positions[0] - sizes.hop, positions) - (sizes.size - sizes.hop) // 2
         edges = (edges + self._short_frame // 2) // self._short_frame
         evidence = evidence.repeat(np.diff(edges), axis=0)
-        proposed = np.zeros_like(evidence)
-        proposed[:, sources.proposed] = evidence[:, sources.proposed] + 1e-6
         self._activity.write(int(edges[0]), evidence)
-        self._proposed.write(int(edges[0]), proposed)
+        self._proposing.write(int(edges[0]), np.full((len(evidence), 1), bool(sources.proposed)))
         self._cached = None
 
     def _evidence(self, first: int, end: int) -> np.ndarray:
-        """Each speaker's observations, plus what they won in overlaps near voiced sound."""
+        """Each speaker's observations, plus what they won in overlaps near voiced sound. Proposals
+        may be of any sound, so where they stand, only the wins count."""
         config, start, stop = self._config, first // STEP, -(-end // STEP)
         observed, _, voicing = self.diarization.read(start, stop, self._sizes.sources)
-        near, far = config.voiced_reach_steps, config.unobserved_reach_steps
+        near, won = config.voiced_reach_steps, self._activity.read(STEP * start, STEP * stop)
         voiced = summed(voicing[:, None], near, near).clip(0, 1)
-        won = self._activity.read(STEP * start, STEP * stop)
-        won = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
-        # A speaker who keeps winning points and is never observed is not speaking. Their covariance
-        # only happens to fit somebody else who has moved.
-        unobserved = summed(observed, far, config.unobserved_ahead_steps) == 0
-        winning = won > config.array_audible.threshold
-        lasting = summed(winning, far, config.unobserved_ahead_steps) > config.unobserved_steps
-        evidence = won * ~(unobserved & lasting) + observed
+        wins = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
+        # Somebody who is not observed can only be the quieter voice. If they outdo those who are,
+        # their covariance happens to fit somebody else who has moved.
+        seen, own = summed(observed, *config.observed_steps) > 0, summed(wins, near, near)
+        theirs = (own * seen).sum(axis=1, keepdims=True)
+        doubted = ~seen & summed(observed, near, near).any(axis=1, keepdims=True)
+        evidence = wins * np.where(doubted, np.maximum(1 - own / (theirs + 1e-9), 0), 1) + observed
         nearby = summed(evidence, near, near)
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)
         least = config.voiced_evidence * voicing * nearby.any(axis=1)
         evidence[likeliest] = np.maximum(evidence[likeliest], least)
-        evidence = evidence.repeat(STEP, axis=0)[first - STEP * start :][: end - first]
-        proposed = self._proposed.read(first, end)
-        return np.where(proposed > 0, proposed, evidence)
+        proposing = self._proposing.read(STEP * start, STEP * stop)
+        evidence = np.where(proposing, won, evidence.repeat(STEP, axis=0))
+        return evidence[first - STEP * start :][: end - first]
 
     def learnable(self, positions: np.ndarray) -> np.ndarray:
         middles = (positions - self._sizes.size // 2) // (STEP * self._short_frame)

@@ -23,11 +23,11 @@ class CloseMicDiarizer(Diarizer):
     def outputs(self) -> Set[int]:
         return set(range(self._sizes.channels))
 
-    def first_guess(self, output: int) -> SpatialCovariance:
+    def first_guess(self, output: int) -> tuple[SpatialCovariance, bool]:
         """The speaker is heard on their own track alone."""
         tracks, bins = self._sizes.channels, self._sizes.bank_bins
-        matrix = np.diag(tracks * np.eye(tracks, dtype=np.float32)[output] + 1e-4)
-        return SpatialCovariance(np.repeat(matrix[:, :, None], bins, 2), np.zeros(bins, np.float32))
+        matrix = np.diag(tracks * np.eye(tracks, dtype=np.float32)[output] + 1e-4)[:, :, None]
+        return SpatialCovariance(matrix.repeat(bins, 2), np.zeros(bins, np.float32)), False
 
     def expects_newcomer(self, sources: Sources) -> bool:
         active = np.flatnonzero(self._latest_evidence().any(axis=0)).tolist()

@@ -89,6 +89,8 @@ class SpeakerClustering(Speakers):
         if not learns:
             self._recognize([*tracked])
         elif self._is_due():
+            if len(self._members) > self._config.horizon_tracklets:  # which drops what is music
+                self._doubt_music()
             self._cluster()
             self._summarize(len(self._members) - self._config.horizon_tracklets)
             self._due_members = self._config.tracklet_growth * len(self._members)
@@ -114,9 +116,7 @@ class SpeakerClustering(Speakers):
     def finish(self) -> Diarization:
         """Ends a first pass. If it is one short of a given count, it doubts the closest merger."""
         config = self._config
-        if 2 * sum(member.music for member in self._members) < len(self._members):
-            for member in self._members:  # a steady voice can pass for music for some seconds
-                member.music = False
+        self._doubt_music()
         if self._members:
             self._cluster()
             for nats in () if self._sizes.auto else config.told_nats:
@@ -126,6 +126,12 @@ class SpeakerClustering(Speakers):
                     self._cluster()
             self._update_profiles(set(self._profiles))
         return self.diarization().renumbered(self._pinned)
+
+    def _doubt_music(self) -> None:
+        """A steady voice can pass for music for some seconds."""
+        if 2 * sum(member.music for member in self._members) < len(self._members):
+            for member in self._members:
+                member.music = False
 
     def _enrol(
         self, output: int, profile: SpeakerProfile, others: Sequence[int], anew: bool
@@ -140,10 +146,7 @@ class SpeakerClustering(Speakers):
             voiced = max(tracklet.voiced, summary.tracklet.voiced)
             tracklet = replace(tracklet, embedding=summary.tracklet.embedding, voiced=voiced)
         self._summaries.append(Member(tracklet, output, sure=True, alone=tracklet.voiced))
-        if (
-            profile.tracklets[0].voiced
-            > self._config.distinct_seconds * self._config.proposal_observations
-        ):
+        if profile.tracklets[0].voiced > self._config.distinct_observations:
             self._apart |= {(min(output, n), max(output, n)) for n in others if n != output}
         self._assigner.mark_used(output)
 
@@ -151,15 +154,16 @@ class SpeakerClustering(Speakers):
         self._forget(output)
         super()._merge(output, into)
 
+    def withdraw(self) -> None:
+        """Forgets the speakers that were proposed. It is only for a stream that knows no others."""
+        self._members, self._summaries, self._profiles, self._mergers = [], [], {}, []
+        self._apart, self._proposed, self._silent = set(), [], set()
+        self._assigner = LabelAssigner(self._sizes.config.labels, self._sizes.sources, set(), False)
+
     def release(self, step: int) -> None:
-        """The tracklets from there on are clustered after all. At step 0, they are all there is."""
+        """The tracklets from there on are clustered after all."""
         super().release(step)
         self.stranger = None
-        if not step:
-            self._members, self._summaries, self._profiles, self._mergers = [], [], {}, []
-            self._assigner = LabelAssigner(
-                self._sizes.config.labels, self._sizes.sources, set(), False
-            )
         known = {member.tracklet for member in self._members}
         for row, member in enumerate(list(self._recent)):
             if member.tracklet.end >= step and member.tracklet not in known:

@@ -47,12 +47,8 @@ class Diarizer(ABC):
     def mergers(self) -> Sequence[Merger]:
         return ()
 
-    def is_established(self, output: int) -> bool:
-        """Whether it has heard that one of its `outputs` alone for a while."""
-        return False
-
-    def first_guess(self, output: int) -> SpatialCovariance:
-        """For one of the `outputs` that the bank does not know yet."""
+    def first_guess(self, output: int) -> tuple[SpatialCovariance, bool]:
+        """For one of the `outputs` that is new to the bank, and whether it is `established`."""
         raise KeyError(output)
 
     def expects_newcomer(self, sources: Sources) -> bool:

@@ -41,6 +41,5 @@ def directions_of(
         shares[rank] = own.sum()
         arrivals[rank] = metric.arrivals(own @ tdoas / (own.sum() + 1e-9))
     order = np.argsort(-shares)
-    return Directions(
-        float(alternating / (np.sum(neighbours) + 0.5)), shares[order], arrivals[order]
-    )
+    alternation = float(alternating / (np.sum(neighbours) + 0.5))
+    return Directions(alternation, shares[order], arrivals[order])

@@ -117,9 +117,8 @@ class LabelAssigner:
         alone = np.bincount(clusters.members, [member.alone for member in members])
         most = np.take(config.most_discounts, alone >= config.newcomer_observations)
         discount = np.clip(-config.clear_discount * likeness, 0, most)
-        return np.asarray(
-            least * (1 + config.same_seat_surcharge * (1 - elsewhere)) / (1 + discount)
-        )
+        surcharge = config.same_seat_surcharge * (1 - elsewhere)
+        return np.asarray(least * (1 + surcharge) / (1 + discount))
 
     def _choose(self, qualified: np.ndarray, merits: np.ndarray, scores: np.ndarray) -> list[int]:
         """The clusters that get an output. If those are short, the one that is smallest, or most

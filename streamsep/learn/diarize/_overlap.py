@@ -1,7 +1,8 @@
 """Overlapped speech detection, by unmixing the low band among all the known speakers.
 
 An observation names one speaker at a time, and only at onsets. The STFT's long frames resolve the
-partials of two voices, so there each voice wins some points.
+partials of two voices, so there each voice wins some points. The lowest partials count the most:
+their waves are longer than a head's movements, so an old covariance still fits them.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from ..._core import scene
 from ..._core.kernels import ALIGN
-from ..._core.rows import box, mean_power
+from ..._core.rows import box, floats, mean_power
 from ..._core.scene import mean_diagonal, normalized
 from .._sizes import Sizes
 from ..frontend._framing import SHORT_FRAMES_A_SECOND
@@ -30,6 +31,8 @@ class OverlapDetector:
         count = max(ALIGN, int(self._config.highest_hz / spacing) // stride)
         count = min(count, sizes.bank_bins // stride) // ALIGN * ALIGN
         self._band, self._spacing = slice(0, count * stride, stride), spacing * stride
+        hertz = np.arange(count) * self._spacing
+        self._weights = floats(np.interp(hertz, self._config.weight_hz, self._config.weights))
         self._all_sound = np.zeros((channels, channels, count), np.float32)  # a packed covariance
         self._last_levels = np.zeros((1, count), np.float32)
         self._eye = np.eye(channels, dtype=np.float32)[:, :, None]
@@ -43,9 +46,8 @@ class OverlapDetector:
         floor = config.over_noise * mean_diagonal(noise[:, :, self._band])
         before, self._last_levels = np.concatenate([self._last_levels, levels[:-1]]), levels[-1:]
         self._all_sound *= config.diffuse_frames / (config.diffuse_frames + len(low))
-        scene.add_covariances(
-            low, (1 - floor / np.maximum(levels, floor)) / levels, self._all_sound
-        )
+        weights = (1 - floor / np.maximum(levels, floor)) / levels
+        scene.add_covariances(low, weights, self._all_sound)
         old = config.last_share * (not music) * before + floor
         return LowBand(low, 1 - old / np.maximum(levels, old))
 
@@ -59,14 +61,14 @@ class OverlapDetector:
         smoothed = box(self._all_sound, round(config.diffuse_hz / self._spacing) | 1)
         diffuse = normalized(smoothed * self._real_parts + 1e-4 * self._eye) + 1e-3 * self._eye
         blur = config.own_diffuse_share * diffuse
-        speakers = [
-            covariance.matrix[:, :, band] + blur for covariance in sources.covariances.values()
-        ]
+        speakers = [each.matrix[:, :, band] + blur for each in sources.covariances.values()]
         known = np.stack([*speakers, diffuse, sources.noise[:, :, band]])
         everybody = np.ones((len(evidence), count + 1))
         variances = scene.unmix(low.spectra, known, everybody, config.iterations)
         shares = variances[:, :-1] / (variances.sum(axis=1, keepdims=True) + 1e-30)
         won = np.maximum(shares - config.winning_share, 0) / (1 - config.winning_share)
+        # A proposal is of this very sound, which may be a high instrument's.
+        won[:, [not each.proposed for each in sources.covariances.values()]] *= self._weights
         points = np.einsum("tnf,tf->tn", won, low.new_shares)
         evidence[:, list(sources.covariances)] = points * (self._spacing / SHORT_FRAMES_A_SECOND)
         return evidence

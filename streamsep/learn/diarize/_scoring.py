@@ -12,10 +12,6 @@ from ..frontend._framing import STEP_SECONDS
 from ._tracklets import Tracklet
 
 
-def _start(labelled: tuple[Tracklet, int]) -> int:
-    return labelled[0].start
-
-
 class SpeakerScorer:
     def __init__(self, config: ClusteringConfig) -> None:
         self._config, self._model = config, asdict(config.model)
@@ -54,15 +50,12 @@ class SpeakerScorer:
         return cluster_speakers(self._model, table, np.array(clusters), pairs, merges)
 
     def likeness(
-        self,
-        candidates: Sequence[Tracklet],
-        speakers: Sequence[Sequence[Tracklet]],
-        metric: TdoaMetric,
+        self, candidates: list[Tracklet], speakers: Sequence[Sequence[Tracklet]], metric: TdoaMetric
     ) -> np.ndarray:
         """(candidates, speakers): the score of each, against each speaker's tracklets."""
         groups = [*speakers, *([candidate] for candidate in candidates)]
-        ranked = sorted(((t, n) for n, own in enumerate(groups) for t in own), key=_start)
-        tracklets, clusters = zip(*ranked, strict=True)
+        pairs = ((tracklet, n) for n, own in enumerate(groups) for tracklet in own)
+        tracklets, clusters = zip(*sorted(pairs, key=lambda pair: pair[0].start), strict=True)
         scores = self.cluster(tracklets, metric, clusters, (), merges=False).scores
         return scores[len(speakers) :, : len(speakers)]
 

@@ -44,11 +44,7 @@ class Speakers:
         return Diarization(*speakers, *self._labels.snapshot(), self._outnumbered)
 
     def admit(
-        self,
-        proposals: Proposals,
-        step: int,
-        heard: Set[int],
-        established: Set[int],
+        self, proposals: Proposals, step: int, heard: Set[int], established: Set[int]
     ) -> list[int]:
         """The output of each proposal: a known speaker's, or else a new one.
 
@@ -92,7 +88,7 @@ class Speakers:
             self._merge(output, min(set(self._proposed) - self._silent))
         self._proposed, self._unheard, self._silent = [], set(), set()
 
-    def _likeness(self, tracklets: Sequence[Tracklet]) -> np.ndarray:
+    def _likeness(self, tracklets: list[Tracklet]) -> np.ndarray:
         """(tracklets, speakers in the order of their outputs), in nats."""
         speakers = [self._profiles[n].tracklets for n in sorted(self._profiles)]
         return SpeakerScorer(self._config).likeness(tracklets, speakers, self._metric)

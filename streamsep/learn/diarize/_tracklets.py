@@ -59,11 +59,8 @@ class TrackletBuilder:
         weights = np.minimum(seen.strengths / config.full_points, 1)
         for j, weight in enumerate(weights.tolist()):
             now = seen.first + j
-            self.open = [
-                t
-                for t in self.open
-                if now - t.end <= config.gap_steps and now - t.start < config.longest_steps
-            ]
+            alive = (t for t in self.open if now - t.end <= config.gap_steps)
+            self.open = [t for t in alive if now - t.start < config.longest_steps]
             if not seen.healthy[j]:
                 continue
             if seen.strengths[j] > config.least_points:
@@ -72,9 +69,7 @@ class TrackletBuilder:
             if (latest := self._latest) and now - latest.end <= config.trail_steps:
                 others = (t for t in self.open if t is not latest and self._is_speech(t))
                 overlapped = any(now - t.end <= config.overlap_steps for t in others)
-                latest.embedding += seen.embeddings[j] * (
-                    config.overlap_weight if overlapped else 1
-                )
+                latest.embedding += seen.embeddings[j] * config.overlap_weight**overlapped
         return list(filter(self._is_speech, grown))
 
     def close_all(self) -> None:

@@ -88,10 +88,8 @@ class SignatureExtractor:
         self, rows: np.ndarray, start: int, spectra: np.ndarray, new_shares: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each step's spectrum (BINS, channels) and weights. DIRECT bins take the newest frame."""
-        config = self._config
-        steps = len(spectra)
-        length = self._step_length
-        bins = self._onset_bins
+        config, steps = self._config, len(spectra)
+        length, bins = self._step_length, self._onset_bins
         points = np.zeros((steps, BINS, len(rows)), np.complex64)
         weights = np.zeros((steps, BINS), np.float32)
         step, best = np.arange(steps)[:, None], new_shares[:, :, bins].argmax(axis=1)

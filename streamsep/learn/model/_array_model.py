@@ -26,7 +26,7 @@ from ..features._signature import (
     whitening_of,
 )
 from ._covariance import Proposals, Sources, loaded, with_bins
-from ._guided import guided_images
+from ._guided import refine_overlaps
 from ._spatial_model import SpatialModel, Statistics
 
 
@@ -60,23 +60,6 @@ def _spectral_shares(spectra: list[np.ndarray]) -> np.ndarray:
     return np.asarray(shapes / shapes.mean(axis=0))[:, None, None]
 
 
-def _guided(
-    audio: np.ndarray,
-    audible: np.ndarray,
-    active: np.ndarray,
-    known: np.ndarray,
-    rows: list[int],
-    sizes: Sizes,
-) -> np.ndarray:
-    """`guided_images` of the `active` sources, from the frames in which no other is audible."""
-    bins = min(padded(sizes.config.guided.highest_hz * sizes.size // sizes.rate), sizes.bank_bins)
-    used = audible.any(axis=1) & ~np.delete(audible, active, axis=1).any(axis=1)
-    spectra, known = analyze(audio, sizes.size, bins)[used], floats(known[..., :bins])
-    images = np.zeros((len(audible), len(active), len(rows), bins), np.complex64)
-    images[used] = guided_images(spectra, audible[used][:, active], known, rows, sizes)
-    return images
-
-
 @dataclass(frozen=True)
 class ArrayModel(SpatialModel):
     """It also holds each entry's `SpeakerProfile`, by which the speaker is known again."""
@@ -92,18 +75,11 @@ class ArrayModel(SpatialModel):
     ) -> "ArrayModel":
         owners = tuple(sorted(diarization.profiles))
         profiles, shape = [diarization.profiles[n] for n in owners], (len(owners), BINS)
-        return cls(
-            microphones,
-            owners,
-            tuple(sources.covariances[n] for n in owners),
-            sources.noise,
-            diarization.whitening,
-            np.array([p.signature for p in profiles], np.float32).reshape(
-                *shape, len(microphones) ** 2
-            ),
-            np.array([p.signature_weights for p in profiles], np.float32).reshape(shape),
-            np.array([p.embedding for p in profiles], np.float32).reshape(-1, EMBEDDING_SIZE),
-        )
+        signatures = floats([p.signature for p in profiles]).reshape(*shape, len(microphones) ** 2)
+        weights = floats([p.signature_weights for p in profiles]).reshape(shape)
+        embeddings = floats([p.embedding for p in profiles]).reshape(-1, EMBEDDING_SIZE)
+        entries = owners, tuple(sources.covariances[n] for n in owners), sources.noise
+        return cls(microphones, *entries, diarization.whitening, signatures, weights, embeddings)
 
     @classmethod
     def of_proposals(
@@ -134,7 +110,7 @@ class ArrayModel(SpatialModel):
 
     def gate_model(self) -> GateModel | None:
         """The gate goes by the onsets of speech, and a proposal may be of any sound."""
-        if self.proposed:
+        if self.sources.proposed:
             return None
         direct = self.whitening[DIRECT], self.signatures[:, DIRECT]
         return GateModel(self.owners, self.microphones, *direct)
@@ -155,48 +131,43 @@ class ArrayModel(SpatialModel):
         out: np.ndarray,
     ) -> None:
         # What seems a pause of a proposal may be a held note, and to keep it costs little.
-        proposed = np.array([entry.proposed for entry in self.covariances], bool)
-        around, margin = audible[:, list(self.owners)] | proposed, (len(audible) - len(out)) // 2
-        audible = around[margin : margin + len(out)]
+        around = audible[:, list(self.owners)] | np.isin(self.owners, self.sources.proposed)
+        margin, (images, rows) = (len(audible) - len(out)) // 2, self.locate(channels)
         spectra = analyze(audio[margin * sizes.hop : len(audio) - margin * sizes.hop], sizes.size)
-        images, rows = self.locate(channels)
         at_images = slice(None) if len(images) == len(channels) else images
-        rest, bins, config = spectra[:, rows], self.bins, sizes.config.wiener
+        rest, bins, audible = spectra[:, rows], self.bins, around[margin:][: len(out)]
         if len(active := np.flatnonzero(audible.any(axis=0))):
-            matrices = (*(self.covariances[n].matrix for n in active), self.noise)
-            known = np.stack([with_bins(matrix, bins) for matrix in matrices])
-            if not proposed.any():
-                known[:-1] *= _spectral_shares([self.covariances[n].spectrum for n in active])
-            iterations = config.blind_iterations if proposed.any() else config.iterations
-            at = np.tile(rows, (len(active), 1))
-            low = scene.unmix(
-                spectra[:, :, :bins], known, audible[:, active], iterations, at, sizes.threads
-            )
-            # Q can cancel only as many sources as it has rows.
-            overlaps = (audible.sum(axis=1) > 1) & (audible.sum(axis=1) <= len(self.microphones))
-            if (share := sizes.config.guided.share) and overlaps.any():
-                guided = _guided(audio, around, active, known, rows, sizes)[margin:][: len(out)]
-                lowest = low[..., : guided.shape[3]]
-                lowest[overlaps] += share * (guided - lowest)[overlaps]
+            known, iterations = self._known(active, sizes)
+            at, audible = np.tile(rows, (len(active), 1)), audible[:, active]
+            low = scene.unmix(spectra[:, :, :bins], known, audible, iterations, at, sizes.threads)
+            refine_overlaps(low, audio, around, active, known, rows, sizes)
             _damp_rumble(low, sizes)
-            shares = _shares_above(low, rest, sizes)
+            above = _shares_above(low, rest, sizes)
             rest[..., :bins] -= low.sum(axis=1)
-            for column, n in enumerate(active):
-                own = out[:, self.owners[n]]
-                own[:, at_images, :bins] += low[:, column]
-                own[:, at_images, bins:] += shares[:, column, None, None] * rest[..., bins:]
-            rest[..., bins:] *= 1 - shares.sum(axis=1)[:, None, None]
+            high = above[:, :, None, None] * rest[:, None, :, bins:]
+            found = np.concatenate([low, high], axis=3)
+            rest[..., bins:] -= high.sum(axis=1)
             if not sizes.keeps_noise:
                 # What the filter took from a voice goes back to it. Noise is left to all alike.
-                voiced = mean_power(out.sum(axis=1)[:, at_images])
-                rest *= (voiced / (voiced + config.over_rest * mean_power(rest) + 1e-30))[:, None]
-                shares = audible / np.maximum(audible.sum(axis=1, keepdims=True), 1)
-                for n in active:
-                    out[:, self.owners[n], at_images] += floats(shares[:, n, None, None]) * rest
+                voiced = mean_power(found.sum(axis=1))
+                rest *= (voiced / (voiced + mean_power(rest) + 1e-30))[:, None]
+                shares = floats(audible / audible.sum(axis=1, keepdims=True).clip(1))
+                found += shares[:, :, None, None] * rest[:, None]
+            for column, n in enumerate(active):
+                out[:, self.owners[n], at_images] += found[:, column]
         if sizes.keeps_noise:
             out[:, -1, at_images] = rest
         if self.trust < 1:
             out *= self.trust
+
+    def _known(self, entries: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, int]:
+        """Those entries' matrices and last the noise's, and the iterations that they need."""
+        own, config = [self.covariances[n] for n in entries], sizes.config.wiener
+        known = np.stack([with_bins(m, self.bins) for m in (*(c.matrix for c in own), self.noise)])
+        if self.sources.proposed:
+            return known, config.blind_iterations
+        known[:-1] *= _spectral_shares([entry.spectrum for entry in own])
+        return known, config.iterations
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "ArrayModel | None":
         if not {*microphones} < {*self.microphones}:

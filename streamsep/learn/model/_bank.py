@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core import scene
-from ..._core.rows import mean_power
+from ..._core.rows import box, mean_power
 from ..._core.scene import mean_diagonal, normalized
 from ...bss._model import power
 from .._sizes import Sizes
@@ -38,6 +38,7 @@ class _Source:
     settled: CovarianceSums  # without them
     guess: np.ndarray  # the matrix that stands in until there are frames
     recent: deque[tuple[int, np.ndarray]] = field(default_factory=deque)  # position, and sum
+    stale_at: float = math.inf  # the position from which `current` is of a posture that is over
     alone: float = 0  # the seconds of its latest speech in which nobody else was audible
 
 
@@ -62,6 +63,7 @@ class SourceBank:
         self.noise = silence if noise is None else noise
         self._noise_estimator = NoiseCovariance(sizes.config.noise, self.noise)
         self._frame_seconds = sizes.hop / sizes.rate
+        self._reach = self._config.posture_reach_seconds * sizes.rate
         self._noise_every = self._config.noise_history_seconds * sizes.rate
         self._noises = deque([(0, self.noise)], sizes.latency // self._noise_every + 2)
         self._adopted: deque[_Adopted] = deque()
@@ -164,20 +166,23 @@ class SourceBank:
 
     def around(self, start: int, end: int, latest_noise: np.ndarray) -> Sources:
         """The sources as they were near those positions."""
-        middle, reach = (start + end) // 2, self._config.posture_reach_seconds * self._sizes.rate
-        covariances = {}
+        middle, covariances = (start + end) // 2, {}
         for output, source in self._sources.items():
-            covariances[output] = source.current
-            if any(abs(at - middle) < reach for at, _ in source.recent):
-                then = self._estimate(source, source.settled, middle)
-                for factors in (factors for at, factors in self._gain_changes if at > middle):
-                    then = replace(then, matrix=normalized(then.matrix / factors))
-                covariances[output] = then
+            then = self._estimate(source, source.settled, middle)
+            for factors in (factors for at, factors in self._gain_changes if at > middle):
+                then = then.rescaled(1 / factors)
+            covariances[output] = then
         # The noise as it was estimated soon after. Half a minute later, a fan may have started.
         later = (noise for at, noise in self._noises if at > end + self._noise_every)
         own = Sources(covariances, next(later, latest_noise))
         then_adopted = (a.sources for a in self._adopted if a.since <= middle < a.until)
         return self._with_proposals(own, next(then_adopted, None))
+
+    def forget_postures(self, now: int) -> bool:
+        """Those who have not been learned for a while fall back on their longer past, if any do."""
+        for source in (stale := [each for each in self._sources.values() if each.stale_at < now]):
+            source.current, source.stale_at = self._estimate(source, source.settled, now), math.inf
+        return bool(stale)
 
     def update(
         self, audible: np.ndarray, learnable: np.ndarray, now: int, gains: np.ndarray | None = None
@@ -242,9 +247,8 @@ class SourceBank:
                 rows = np.flatnonzero(alone[:, output] | (overlaps & learnable[:, output]))
                 mask, shared = np.ones((len(rows), weights.shape[1]), np.float32), overlaps[rows]
                 if shared.any():
-                    mask[shared] = (
-                        config.overlap_weight * masks[output][learnable[overlaps, output]]
-                    )
+                    own = masks[output][learnable[overlaps, output]]
+                    mask[shared] = config.overlap_weight * own
                     if loudest is not None:
                         mask[shared] *= loudest[rows[shared], output]
                 split = int(np.searchsorted(rows, settled))
@@ -272,9 +276,7 @@ class SourceBank:
             return
         self._gain_changes.append((int(frames.positions[latest[0]]) - self._sizes.size, factors))
         for source in self._sources.values():
-            source.current = replace(
-                source.current, matrix=normalized(source.current.matrix * factors)
-            )
+            source.current = source.current.rescaled(factors)
             source.settled = replace(source.settled, matrix=source.settled.matrix * factors)
             source.recent = deque((at, sums * factors) for at, sums in source.recent)
 
@@ -317,11 +319,12 @@ class SourceBank:
         if final and isinstance(old.matrix, np.ndarray):
             source.settled = settled
             source.recent.append((at, old.matrix))
-            oldest = now - sizes.latency - 2 * self._config.posture_reach_seconds * sizes.rate
+            oldest = now - sizes.latency - 2 * self._reach
             while source.recent and source.recent[0][0] < oldest:
                 source.recent.popleft()
         sums = settled.followed_by(new, sizes.capacity)
         source.current = self._estimate(source, sums, now, new.matrix)
+        source.stale_at = now + self._reach
 
     def _estimate(
         self, source: _Source, sums: CovarianceSums, position: int, new: np.ndarray | float = 0
@@ -329,11 +332,15 @@ class SourceBank:
         """At that position: from the long-term `sums`, the recent ones near it, and `new` ones."""
         if not sums.frames or not isinstance(sums.matrix, np.ndarray):
             return source.current
-        config = self._config
-        total = config.past_weight * sums.matrix + new
+        sizes, config = self._sizes, self._config
         for at, recent in source.recent:
-            if (seconds := abs(at - position) / self._sizes.rate) < config.posture_reach_seconds:
-                total += math.exp(-seconds / config.posture_seconds) * recent
+            if (distance := abs(at - position)) < self._reach:
+                new = new + math.exp(-distance / sizes.rate / config.posture_seconds) * recent
+        total = config.past_weight * sums.matrix + new
+        if source.recent and np.ndim(new) == 0:
+            total = normalized(total)
+            smoothed = box(total, config.stale_hz * sizes.size // sizes.rate | 1)
+            total += config.stale_share * (smoothed - total)
         guessed = math.exp(-sums.frames / config.guess_frames) / (1 + sums.frames)
         matrix = total * ((1 - guessed) / (mean_diagonal(total) + 1e-30)) + self._loading
         if guessed > config.loading / 10:

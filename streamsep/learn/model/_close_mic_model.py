@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._core import scene
 from ..._core.kernels import padded
+from ..._core.rows import floats
 from ...bss._model import power
 from ...bss._stft import analyze, hann
 from .._sizes import Sizes
@@ -64,11 +65,7 @@ class CloseMicModel(SpatialModel):
             own[frames] = scene.unmix(*given, iterations, at, sizes.threads)
         # Activity says nothing of the rumble, so there everybody counts as active.
         lowest, rumble = slice(sizes.lowest_bin), slice(padded(sizes.lowest_bin))
-        given = (
-            spectra[..., rumble],
-            np.ascontiguousarray(known[..., rumble]),
-            np.ones(audible.shape),
-        )
+        given = spectra[..., rumble], floats(known[..., rumble]), np.ones(audible.shape)
         own[..., lowest] = scene.unmix(*given, iterations, at)[..., lowest]
         own[muted, 0] = spectra[muted, :bins]
         return own
@@ -95,16 +92,13 @@ class CloseMicModel(SpatialModel):
         eye = np.eye(len(gains), dtype=np.float32)[:, :, None]
         covariance *= 1 + np.float32(config.unknown_share * unknown) * eye
         others = np.array([scene.unpacked((total - parts[n]) / units)[n, None] for n in tracks])
-        return Statistics(
-            covariance, others, tracks, (gains[tracks, None] / gains)[:, None, :, None]
-        )
+        scale = (gains[tracks, None] / gains)[:, None, :, None]
+        return Statistics(covariance, others, tracks, scale)
 
     def leaks(self, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
         config = sizes.config.crosstalk
         levels = np.array([np.einsum("mmi,i->m", c.matrix, c.spectrum) for c in self.covariances])
         leaks = config.left_share * levels.T / (levels.diagonal() + 1e-30)
         noise = np.einsum("mmi->m", self.noise) * 2 / (sizes.size * (hann(sizes.size) ** 2).sum())
-        return (
-            np.ascontiguousarray(leaks * self.has_crosstalk[:, None], np.float32),
-            (config.over_noise * noise * self.has_crosstalk).astype(np.float32),
-        )
+        found = self.has_crosstalk
+        return floats(leaks * found[:, None]), floats(config.over_noise * noise * found)

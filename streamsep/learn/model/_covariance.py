@@ -46,6 +46,9 @@ class SpatialCovariance:
     proposed: bool = False  # by blind separation, which may cover more bins than the bank does
     trust: float = 1  # see `blind/_confidence.py`; with none, it is an even share of the mixture
 
+    def rescaled(self, factors: np.ndarray) -> "SpatialCovariance":
+        return replace(self, matrix=normalized(self.matrix * factors))
+
     def below(self, bins: int) -> "SpatialCovariance":
         if bins >= len(self.spectrum):
             return self
@@ -53,14 +56,14 @@ class SpatialCovariance:
 
     def sums(self) -> CovarianceSums:
         """Sums that would have given it."""
-        weight, counts = self.frames * np.sqrt(self.spectrum), (self.lone_frames, self.all_frames)
-        return CovarianceSums(
-            self.matrix * weight, self.frames * self.spectrum, self.frames, *counts
-        )
+        matrix = self.matrix * (self.frames * np.sqrt(self.spectrum))
+        counts = self.frames, self.lone_frames, self.all_frames
+        return CovarianceSums(matrix, self.frames * self.spectrum, *counts)
 
 
 class Proposals(NamedTuple):
-    """The sources that blind separation has found in the sound `since` a position."""
+    """The sources that blind separation has found in the sound `since` a position. With none, it
+    withdraws those that it made for a count that was only assumed."""
 
     covariances: tuple[SpatialCovariance, ...]
     noise: np.ndarray  # what it leaves over, at its own level
@@ -77,6 +80,7 @@ class Sources(NamedTuple):
 
     @property
     def proposed(self) -> list[int]:
+        """The outputs for which a proposal of blind separation stands."""
         return [n for n, covariance in self.covariances.items() if covariance.proposed]
 
 

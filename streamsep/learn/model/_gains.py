@@ -71,9 +71,8 @@ class GainTracker:
         if total < 0:
             one, other, delay, lead = other, one, -delay, -lead
         if delay < config.head_start_seconds:
-            self._latencies[other, one] += config.latency_rate * (
-                delay - config.usual_head_start_seconds
-            )
+            excess = delay - config.usual_head_start_seconds
+            self._latencies[other, one] += config.latency_rate * excess
             self._latencies[one, other] = -self._latencies[other, one]
         error = -lead - self._crosstalk[one, other]
         step = np.clip(config.gain_rate * error, *config.gain_step_db)

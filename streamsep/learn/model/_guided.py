@@ -8,10 +8,12 @@ activations are zero wherever it is silent.
 import numpy as np
 
 from ..._core import scene
+from ..._core.kernels import padded
 from ..._core.rows import floats, mean_power
 from ...bss._frames import Frames
 from ...bss._model import TINY, Model
 from ...bss._starts import joint_diagonalizer
+from ...bss._stft import analyze
 from .._sizes import Sizes
 
 
@@ -49,16 +51,14 @@ def guided_images(
     levels = np.sqrt(powers).mean(axis=1, keepdims=True)
     levels += config.level_floor_share * levels.mean() + TINY
     bin_power = (powers / levels**2).mean(axis=0) + TINY
-    frames = Frames(bins, channels, len(spectra), sizes.threads)
-    frames.put(np.arange(len(spectra)), spectra / levels[:, None])
+    weights = (bin_power / bin_power.max()) ** sizes.config.window.loudness_exponent
+    floor = config.noise_floor_share * bin_power
+    frames = Frames.of(spectra / levels[:, None], weights, floor, sizes.threads)
     frames.frame_weight[count : len(spectra)] = config.lone_frames / channels
-    weights = (bin_power / bin_power.max()) ** config.loudness_exponent
-    frames.weigh_bins(weights, config.noise_floor_share * bin_power)
 
     w = joint_diagonalizer(matrices)
-    model = Model.random(
-        frames, sources, config.bases, np.random.default_rng(0), np.ones(bins, "f")
-    )
+    rng = np.random.default_rng(0)
+    model = Model.random(frames, sources, config.bases, rng, np.ones(bins, np.float32))
     diagonals = (w[:, None] @ matrices * w[:, None].conj()).real.sum(axis=3)
     model.q, model.g = w.copy(), floats(diagonals.transpose(1, 2, 0).clip(TINY))
 
@@ -72,3 +72,27 @@ def guided_images(
     model.iterate(frames, config.first_iterations[1], "tv")
     model.iterate_towards(frames, w, [config.prior_weight] * config.iterations)
     return np.asarray(model.images(frames, rows) * levels[:, None, None])[:count]
+
+
+def refine_overlaps(
+    images: np.ndarray,
+    audio: np.ndarray,
+    audible: np.ndarray,
+    active: np.ndarray,
+    known: np.ndarray,
+    rows: list[int],
+    sizes: Sizes,
+) -> None:
+    """Averages it into the overlaps of the Wiener filter's `images` of the `active` sources. The
+    `audio` and who is `audible` reach equally far beyond those on either side."""
+    config, own = sizes.config.guided, slice((len(audible) - len(images)) // 2, None)
+    # Q can cancel only as many sources as it has rows.
+    voices = audible[own][: len(images)].sum(axis=1)
+    if not (config.share and (overlaps := (voices > 1) & (voices <= audio.shape[1])).any()):
+        return
+    bins = min(padded(config.highest_hz * sizes.size // sizes.rate), sizes.bank_bins)
+    used = audible.any(axis=1) & ~np.delete(audible, active, axis=1).any(axis=1)
+    spectra, known = analyze(audio, sizes.size, bins)[used], floats(known[..., :bins])
+    guided = guided_images(spectra, audible[used][:, active], known, rows, sizes)
+    guided = guided[used.cumsum()[own][: len(images)][overlaps] - 1]
+    images[overlaps, ..., :bins] += config.share * (guided - images[overlaps, ..., :bins])

@@ -34,12 +34,7 @@ class SpatialModel:
 
     @property
     def sources(self) -> Sources:
-        return Sources(dict(zip(self.owners, self.covariances, strict=True)), self.noise)
-
-    @property
-    def proposed(self) -> list[int]:
-        """The outputs of the entries that blind separation has proposed."""
-        return [n for n, c in zip(self.owners, self.covariances, strict=False) if c.proposed]
+        return Sources(dict(zip(self.owners, self.covariances, strict=False)), self.noise)
 
     @property
     def trust(self) -> float:
@@ -107,9 +102,8 @@ class SpatialModel:
         """The packed covariance of each output, as if all spoke at once, and last the noise's."""
         outputs, noise = self.outputs(sizes), with_bins(self.noise, bins := self.bins)
         parts = np.zeros((len(outputs) + 1, *noise.shape), np.float32)
-        for n, entry, spectrum in zip(
-            self.owners, self.covariances, self._spectra(sizes), strict=True
-        ):
+        spectra = self._spectra(sizes)
+        for n, entry, spectrum in zip(self.owners, self.covariances, spectra, strict=True):
             parts[outputs.index(n)] += entry.below(bins).matrix * spectrum / self.owners.count(n)
         parts[-1] = noise
         return parts / (mean_diagonal(parts.sum(axis=0)).mean() + 1e-30)
