@@ -586,6 +586,7 @@ class WienerConfig:
     refit_growth: float = 1.5
     refit_seconds: int = 6
     stereo_trust_exponent: float = 0.5  # the Wiener filter adapts, so a young model serves sooner
+    over_rest: float = 5  # a point at which the sources have that over the rest is half theirs
     edge_share: float = 0.75  # of the bank's bins; those above say whose the band beyond them is
     resampling_ratio: int = 3  # bins are blurred by the new spacing over this, against aliasing
 

@@ -149,7 +149,7 @@ class ArrayModel(SpatialModel):
             rest[..., bins:] -= high.sum(axis=1)
             if not sizes.keeps_noise:
                 # What the filter took from a voice goes back to it. Noise is left to all alike.
-                voiced = mean_power(found.sum(axis=1))
+                voiced = mean_power(found.sum(axis=1)) / sizes.config.wiener.over_rest
                 rest *= (voiced / (voiced + mean_power(rest) + 1e-30))[:, None]
                 shares = floats(audible / audible.sum(axis=1, keepdims=True).clip(1))
                 found += shares[:, :, None, None] * rest[:, None]
