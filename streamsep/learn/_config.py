@@ -452,6 +452,7 @@ class ActivityConfig:
     voiced_evidence: float = 1.0  # the likeliest speaker gets at least this, so no word is lost
     voiced_reach_steps: int = 5  # a sound with no voicing this near is a noise
     observed_steps: tuple[int, int] = (20, 10)  # before and after; a stream cannot look far ahead
+    clear_wins_ramp: Pair = (30, 60)  # within the voiced reach; a stale covariance wins fewer
     learning_reach_steps: int = 6  # a speaker is learned only this near to a sure observation
 
     # Close microphones. Evidence is the share of a track's sound that is its own speaker's.
@@ -741,6 +742,9 @@ class BlindConfig:
     # constraints, since real waves are not plane.
     steering_loadings: Pair = (0.03, 0.01)
 
+    # A young model is the dearest, so more starts than these in that time share their effort.
+    full_starts: int = 2
+    thrift_seconds: int = 30
     update_age_ratio: int = 6  # an update is due after the model's age over this
     young_effort: int = 3  # the most that scales a young model's iterations, which cost little
     cold_age: float = 1.5  # a W fitted to fewer frames is a worse start than none

@@ -33,12 +33,14 @@ class BlindEstimator:
         channels: int,
         count: int,
         directions: Callable[[], Directions],
+        thrift: float,
         closing: Event,
     ) -> None:
-        """Once `closing` is set it gives up its work, so that a program can end."""
+        """Its updates are rarer and shorter by the factor `thrift`. Once `closing` is set it gives
+        up its work, so that a program can end."""
         self._sizes = sizes = replace(sizes, sources=count)
         self._config, self._directions, self._closing = sizes.config.blind, directions, closing
-        self.count, self.due = count, 0
+        self.count, self.due, self._thrift = count, 0, thrift
         self.window = window = Window(sizes, channels)
         self._method, self._cacgmm = IlrmaFastMnmf(window, sizes), Cacgmm(window, sizes)
         self._detector = ChangeDetector(window, sizes)
@@ -83,7 +85,7 @@ class BlindEstimator:
             return False
         interval, self._updated_age = self._interval(), self.window.age
         self.due = now + interval
-        if not self._update(self._effort, anew=False):
+        if not self._update(self._effort / self._thrift, anew=False):
             return False
         if not self._music or self.window.age >= config.music_age:
             self.due = now + self._rested(interval)
@@ -106,7 +108,7 @@ class BlindEstimator:
         """The samples from one update to the next, which grow with the model's age."""
         sizes, (least, most) = self._sizes, self._sizes.config.mode.update_seconds
         seconds = min(self.window.age / self._config.update_age_ratio, most)
-        seconds = sizes.bulk * max(self._pace.patience * seconds, least)
+        seconds = self._thrift * sizes.bulk * max(self._pace.patience * seconds, least)
         return max(1, round(seconds * sizes.rate / sizes.hop)) * sizes.hop
 
     def _rested(self, interval: int) -> int:

@@ -33,6 +33,7 @@ class Proposer:
         self.estimator: BlindEstimator | None = None
         self._music = self._follows = False
         self._end = self._faulty_until = 0  # positions
+        self._starts: list[int] = []  # those at which the last estimators began
 
     def update(
         self, batch: Batch, whole: np.ndarray, music: bool, coverage: CoverageSince
@@ -83,7 +84,10 @@ class Proposer:
         """A new estimator, with the sound that has already gone by."""
         sizes, count, since = self._sizes, self.counter.count, self.counter.since
         self.estimator, self._follows = None, False  # two windows may not fit in the memory
-        self.estimator = self._new_estimator(count, partial(self._directions, since))
+        recent = self._end - sizes.config.blind.thrift_seconds * sizes.rate
+        self._starts = [*(at for at in self._starts if at > recent), self._end]
+        thrift = max(1, len(self._starts) / sizes.config.blind.full_starts)
+        self.estimator = self._new_estimator(count, partial(self._directions, since), thrift)
         start = max(since, self._faulty_until) + sizes.hop
         ends = np.arange(self._end, max(start, self._end - sizes.reach), -sizes.hop)[::-1]
         for first in range(0, len(ends), FRAMES_AT_ONCE):

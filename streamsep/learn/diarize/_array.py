@@ -166,12 +166,13 @@ class ArrayDiarizer(Diarizer):
         near, won = config.voiced_reach_steps, self._activity.read(STEP * start, STEP * stop)
         voiced = summed(voicing[:, None], near, near).clip(0, 1)
         wins = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
-        # Somebody who is not observed can only be the quieter voice. If they outdo those who are,
-        # their covariance happens to fit somebody else who has moved.
+        # Somebody who is not observed is the quieter voice, or shares another's direction and wins
+        # clearly. Otherwise their covariance only happens to fit somebody who has moved.
         seen, own = summed(observed, *config.observed_steps) > 0, summed(wins, near, near)
-        theirs = (own * seen).sum(axis=1, keepdims=True)
+        quieter = 1 - own / ((own * seen).sum(axis=1, keepdims=True) + 1e-9)
+        belief = np.maximum(quieter, np.interp(own, config.clear_wins_ramp, (0, 1)))
         doubted = ~seen & summed(observed, near, near).any(axis=1, keepdims=True)
-        evidence = wins * np.where(doubted, np.maximum(1 - own / (theirs + 1e-9), 0), 1) + observed
+        evidence = wins * np.where(doubted, belief, 1) + observed
         nearby = summed(evidence, near, near)
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)
         least = config.voiced_evidence * voicing * nearby.any(axis=1)
