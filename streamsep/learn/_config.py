@@ -879,7 +879,9 @@ PRESETS = {
             bases=12,
             alert_tick_seconds=0.13,
             calm_tick_seconds=0.52,
-        )
+        ),
+        # The overlaps are not detected again before rendering, so leakage is doubted more.
+        activity=ActivityConfig(array_audible=replace(ActivityConfig.array_audible, share=0.07)),
     ),
     "file": Config(
         ModeConfig(
