@@ -8,10 +8,10 @@ from ._errors import DeviceError, FileError, InputError, StreamsepError
 
 if TYPE_CHECKING:
     from . import bss
-    from .learn.diarize._turns import Turn
     from .live._devices import Device, devices
     from .live._session import LiveSession
     from .stream._separator import Separator, Status, separate
+    from .stream._turns import Turn
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,7 +34,7 @@ _HOMES = {
     "Separator": ".stream._separator",
     "Status": ".stream._separator",
     "separate": ".stream._separator",
-    "Turn": ".learn.diarize._turns",
+    "Turn": ".stream._turns",
     "Device": ".live._devices",
     "devices": ".live._devices",
     "LiveSession": ".live._session",

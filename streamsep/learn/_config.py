@@ -43,6 +43,7 @@ class StreamConfig:
     """Bands and waits that all the modes share."""
 
     lowest_hz: int = 65  # below lie DC and mains hum
+    speech_hz: int = 4000  # speech has little above
     core_hz: int = 8000  # above lie most of the bins at a high rate, and in them mostly noise
     highest_hz: int = 24000  # nobody hears what lies above
     # Once a first pass has heard people alone, moving heads matter more than the room's tail.
@@ -95,7 +96,6 @@ class ChannelConfig:
     check_seconds: Pair = (1, 3)  # between verdicts, early and late, since each inverts a matrix
     check_age_ratio: int = 30  # in between, the wait is the seconds heard over this
     points: int = 96  # bins sampled a frame, which is plenty for a covariance of channels
-    highest_hz: int = 4000  # speech has little above
     low_hz: Pair = (100, 400)  # where the microphones of one array hear nearly the same
     mix_residue_share: float = 5e-4  # that no sum of the others explains; a microphone leaves more
     subtracted_weight: float = 0.05  # a channel that takes more of another away is no mix
@@ -161,7 +161,7 @@ class WpeConfig:
 
     highest_hz: int = 8000  # the air absorbs the tail above
     memory_seconds: int = 30  # the room changes slowly
-    young_seconds: int = 5  # the first frames are weighted anew at each solve until then
+    saved_seconds: int = 5  # of sound, before a new fit replaces a saved one
     # The next solve is due when the sound heard has grown by the factor, or by the seconds.
     solve_growth: float = 1.25
     solve_seconds: int = 3
@@ -282,7 +282,6 @@ class TrackletConfig:
     overlap_weight: float = 0.3  # in the embedding, while another tracklet is active too
     summary_observations: int = 300  # the memory of a speaker's summary, about a minute of speech
     overlap_steps: int = 6  # another tracklet counts as active for so long, about a syllable or two
-    placing_observations: int = 3  # a tracklet with fewer is too vague to move a speaker's summary
 
 
 @dataclass(frozen=True)
@@ -365,14 +364,10 @@ class ClusteringConfig:
     # A proposal counts as so many observations a second, and has this weight in each signature bin.
     proposal_observations: int = 6
     proposal_weight: int = 3
-    ripe_observations: int = 24  # with which it takes the place of a speaker's last tracklet
     heard_nats: int = 30  # for a speaker who sounds in the window, and so must be among its sources
     kept_nats: int = 8  # for the output that a proposal had before
     profile_observations: int = 60  # the latest, which make a signature of the present posture
     profile_tracklets: int = 8  # the latest, against which a proposal is scored
-    # A tracklet ends the proposals if it is this long, and scores less with every known speaker.
-    stranger_observations: int = 8
-    stranger_nats: int = -3
     told_nats: tuple[int, ...] = (3, 6)  # against a merger that leaves a first pass one short
     distinct_nats: int = -10  # under which two speakers stay apart once their tracklets are summed
     distinct_observations: int = 36  # proposals that have sounded together so long are never merged
@@ -396,7 +391,6 @@ class LabelConfig:
     founding_observations: int = 30  # an output stays with the cluster that has its first ones
     incumbent_weight: int = 2  # when outputs are short, since a swap costs two tracks
     first_output_share: float = 0.25  # of a speaker's speech, for the first of two outputs to stay
-    return_share: float = 0.5  # of a cluster that once had an output, to get that one back
     music_share: float = 1e-3  # that a tracklet counts for in music, where it proves no speaker
 
 
@@ -507,7 +501,6 @@ class BankConfig:
     least_weight: float = 0.05
     even_over_noise: int = 10
     overlap_weight: float = 0.2  # of a dominated point in an overlap, which holds some of another
-    overlap_passes: int = 2  # for a young source, whose masks improve with its first estimate
     overlap_iterations: int = 2  # of the variances; a mask needs no more
     # A head moves, so a frame's weight falls by e in the first, and is dropped after the second.
     posture_seconds: float = 2.5
@@ -577,8 +570,7 @@ class CrosstalkConfig:
 class WienerConfig:
     """The multichannel Wiener filter, and the FIR filters that are fitted to it."""
 
-    iterations: int = 3  # of the variances, when the activity is known
-    blind_iterations: int = 5  # of proposals, which are all active, and so start further off
+    iterations: int = 5  # of the variances; more pay only where the covariances are stale
     stereo_loading: float = 1e-3  # of the diagonal, for the audio thread's single precision
     rumble_over_voice: int = 3  # more under `lowest_hz` is a thump or a hum, and nobody's voice
     spectrum_bins: int = 64  # smoothing, since a fixed filter must suit partials at any pitch
@@ -640,7 +632,6 @@ class CounterConfig:
     blend_seconds: float = 1  # two sources that each had this long alone are no blend
     blend_share: float = 0.6  # of the speech alone, with which a trial would find one source
     heard_seconds: float = 0.5  # of turns, for a source to count as one of the window's
-    haste_seconds: float = 1.0  # a window this short doubles the density needed, for its scatter
     # A further source needs this score: its row's own modulation, plus its direction's share.
     further_score: float = 0.37
     told_score: float = 0.25  # the same within a given count
@@ -793,7 +784,6 @@ class ChangeConfig:
     """A CUSUM test for a source that has moved or joined."""
 
     stretch_seconds: float = 0.7  # a few syllables, in which leakage of random phase cancels
-    highest_hz: int = 4000  # speech has little above
     # Steady speech shows a conflict of about 0.001, held notes up to 0.009, a change of seat 0.03.
     usual_conflict: float = 0.003
     threshold: float = 0.008  # for each further source, since more leak more
@@ -812,9 +802,7 @@ class ConfidenceConfig:
     # The correlation of the outputs' envelopes. Separated speech and music stay under the first,
     # and talkers side by side reach the second.
     correlation_ramp: Pair = (0.3, 0.48)
-    highest_hz: int = 4000  # speech has little above
     stride_bins: int = 3  # neighbouring bins tell the same
-    loudness_exponent: float = 0.35  # of power, so that no one partial decides
     warning_confidence: float = 0.5  # under which the outputs are mostly the mixture
 
 
@@ -895,7 +883,7 @@ PRESETS = {
             offline=True,
         ),
         guided=GuidedConfig(share=0.35),
-        wiener=WienerConfig(iterations=6, blind_iterations=6),
+        wiener=WienerConfig(iterations=6),
         cacgmm=CacgmmConfig(rounds=2),
         counter=CounterConfig(proving_alternation=0.22, alternation_density=0.038, absent_share=1),
         # Updates are rare, so new notes look more like a move, and there is time to make sure.
@@ -909,3 +897,8 @@ def for_first_pass(config: Config) -> Config:
     model = replace(config.clustering.model, steady_variance=0.7)
     clustering = replace(config.clustering, model=model, move_nats=6, horizon_tracklets=240)
     return replace(config, clustering=clustering)
+
+
+def for_frozen(config: Config) -> Config:
+    """The covariances go stale, so a brief fit to each overlap pays even in a stream."""
+    return replace(config, guided=GuidedConfig(share=0.5, highest_hz=1250, context_frames=6))

@@ -4,7 +4,8 @@ Speakers are learned from the frames in which they are alone. Where that explain
 blind separation proposes sources, which join the same speakers and the same bank.
 """
 
-from collections.abc import Iterable, Set
+from collections.abc import Iterable
+from dataclasses import replace
 from threading import Event
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from .._core.scene import mean_diagonal
 from ..bss._stft import analyze, whole_frames
+from ._config import for_frozen
 from ._sizes import Sizes
 from .blind._coverage import Coverage, coverage_of
 from .blind._proposer import Proposer
@@ -35,6 +37,7 @@ class RenderPlan(NamedTuple):
     """All that it takes to render some frames."""
 
     model: SpatialModel | None
+    sizes: Sizes
     audio: np.ndarray  # (samples, microphones): the model's input
     audible: np.ndarray | None  # (frames, outputs); None if there is nothing to separate
     # The channels that have lost their late reverberation, each with its column of `audio`.
@@ -87,7 +90,7 @@ class Pipeline:
         self._restored = bool(known and known.sources.proposed)  # while saved proposals stand
         if known:
             self._bank.restore(known.owners, known.covariances)
-        self._match_bank(self.diarizer.outputs)
+        self._match_bank()
         self._model = known if isinstance(known, ArrayModel) else self._model_of_bank()
 
     def _new_diarizer(
@@ -192,7 +195,8 @@ class Pipeline:
         sizes, bank, diarizer = self._sizes, self._bank, self.diarizer
         spectra = batch.spectra[usable, :, : sizes.bank_bins]
         bank.add_frames(batch.positions[usable], spectra, for_noise=not self._tonality.held_notes)
-        self._match_bank(diarizer.update(batch, self._tonality.music, frozen))
+        diarizer.update(batch, self._tonality.music, frozen)
+        self._match_bank()
         if frozen and not self._array:
             batch = batch._replace(healthy=usable)  # or their gains would be learned
         diarizer.detect(batch, bank.sources._replace(noise=bank.noise), self._tonality.music)
@@ -212,13 +216,14 @@ class Pipeline:
     def _discard_since(self, position: int) -> None:
         """A fault began there, though it showed only later."""
         self._bank.discard_since(position)
-        if self._array and self._array.online:
-            self._match_bank(self._array.discard_since(position))
+        if self._array:
+            self._array.discard_since(position)
+            self._match_bank()
             self._model = self._model_of_bank()
 
-    def _match_bank(self, outputs: Set[int]) -> None:
-        """Gives the bank a source for each of these outputs, and no other."""
-        known = self._bank.sources.covariances.keys()
+    def _match_bank(self) -> None:
+        """Gives the bank a source for each of the diarizer's outputs, and no other."""
+        known, outputs = self._bank.sources.covariances.keys(), self.diarizer.outputs
         for output in known - outputs:
             self._bank.remove(output)
         for output in sorted(outputs - known):
@@ -239,8 +244,7 @@ class Pipeline:
     # ---- Proposals
 
     def learn(self, now: int) -> None:
-        stranger = self._array.online.stranger if self._array and self._array.online else None
-        self._admit(self._proposer.propose(now, stranger) if self._proposer else ())
+        self._admit(self._proposer.propose(now) if self._proposer else ())
 
     def refine(self) -> None:
         """Gives proposals that are about to be rendered a better fit, where there is time."""
@@ -261,8 +265,8 @@ class Pipeline:
         for proposals in found:
             assert self._array
             if not proposals.covariances:
-                self._match_bank(set())
                 self._array.withdraw()
+                self._match_bank()
                 self._release(0)
                 continue
             if self._restored and proposals.covariances[0].frames < least:
@@ -272,7 +276,7 @@ class Pipeline:
             window = self.end - sizes.config.counter.window_seconds * sizes.rate
             heard = self._coverage(max(proposals.since, window)).heard
             outputs = self._array.admit(proposals, heard, established)
-            self._match_bank(self._array.outputs)
+            self._match_bank()
             # If a source was missing, what seemed to be another alone may have held it too.
             kept = established if known.issuperset(outputs) else set()
             pairs = zip(outputs, proposals.covariances, strict=True)
@@ -284,15 +288,18 @@ class Pipeline:
     def _release(self, position: int) -> None:
         assert self._array
         self._bank.release(position)
-        self._match_bank(self._array.release(position))
+        self._array.release(position)
+        self._match_bank()
         self._restored, self._model = False, self._model_of_bank()
 
     # ---- Rendering
 
-    def prepare(self, positions: np.ndarray) -> RenderPlan:
+    def prepare(self, positions: np.ndarray, frozen: bool) -> RenderPlan:
         """For the frames that end at `positions`, with all that has been learned since."""
         start, end = int(positions[0]) - self._sizes.size, int(positions[-1])
-        model, sizes, guided = self.model, self._sizes, self._sizes.config.guided
+        model, config = self.model, self._sizes.config
+        sizes = replace(self._sizes, config=for_frozen(config)) if frozen else self._sizes
+        guided = sizes.config.guided
         margin = guided.context_frames * sizes.hop * bool(guided.share and self._array)
         if model and self._revises:
             model = model.with_sources(self._bank.around(start, end, model.noise))
@@ -303,4 +310,4 @@ class Pipeline:
         positions = np.arange(positions[0] - margin, end + margin + 1, sizes.hop)
         audible = self.diarizer.audible(positions) if model and audio.any() else None
         dry = {m: self.microphones.index(m) for m in self._roles.undelayed} if self._wpe else {}
-        return RenderPlan(model, audio, audible, dry)
+        return RenderPlan(model, sizes, audio, audible, dry)

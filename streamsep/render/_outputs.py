@@ -19,7 +19,7 @@ def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
 
 def sharers_of(model: SpatialModel | None, sizes: Sizes) -> list[int]:
     """The outputs that are in use."""
-    return model.outputs(sizes) if model else list(range(1 if sizes.auto else sizes.sources))
+    return model.outputs if model else list(range(1 if sizes.auto else sizes.sources))
 
 
 def complete(

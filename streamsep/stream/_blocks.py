@@ -39,7 +39,7 @@ class BlockRenderer:
         channels, model = heard_at(usable, settings), plan.model if plan else None
         spectra = np.zeros((count, *self._shape), np.complex64)
         if plan and model and plan.audible is not None:
-            model.render(plan.audio, plan.audible, channels, settings, spectra)
+            model.render(plan.audio, plan.audible, channels, plan.sizes, spectra)
         if plan and plan.dereverberated:
             dry = audio.copy()
             own = plan.audio[(len(plan.audio) - len(audio)) // 2 :][: len(audio)]

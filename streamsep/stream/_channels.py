@@ -21,7 +21,7 @@ class ChannelAnalyzer:
         self._config, self._known = settings.config.channels, foreign_channels
         self._settings, self.routes, self._routes_known = settings, routes, bool(routes)
         count, bins = settings.channels, settings.size / settings.rate
-        top = min(round(self._config.highest_hz * bins), settings.bins)
+        top = min(round(settings.config.stream.speech_hz * bins), settings.bins)
         self._band = slice(settings.lowest_bin, top, max(1, top // self._config.points))
         self._low = slice(
             round(self._config.low_hz[0] * bins), round(self._config.low_hz[1] * bins) + 1

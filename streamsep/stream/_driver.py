@@ -9,11 +9,11 @@ import numpy as np
 
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
-from ..learn.diarize._turns import Turn
 from ..learn.model._spatial_model import SavedState
 from ._hindsight import Hindsight
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
+from ._turns import Turn
 
 POLL_SECONDS = 0.01
 CLOSED = "this separator is closed; create a new one"

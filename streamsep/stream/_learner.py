@@ -13,7 +13,6 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze
 from ..learn._pipeline import Pipeline
-from ..learn.diarize._turns import TurnList
 from ..learn.frontend._framing import Batch, short_frame_length
 from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState
@@ -24,6 +23,7 @@ from ._hindsight import Hindsight
 from ._history import History, sanitized
 from ._publisher import Player, Publisher
 from ._settings import Settings
+from ._turns import TurnList
 
 logger = logging.getLogger("streamsep")
 
@@ -251,12 +251,13 @@ class Learner:
         settings, renderer, pipeline = self._settings, self._renderer, self._pipeline
         if end is None or not renderer or renderer.position + settings.hop > end:
             return
-        if pipeline and not self._controls.frozen:
+        frozen = self._controls.frozen
+        if pipeline and not frozen:
             pipeline.refine()
         while len(positions := renderer.next_positions(end)):
             # Audio that has already been played need not be separated.
             late = renderer.position + settings.backlog < end - settings.latency
-            plan = pipeline.prepare(positions) if pipeline and not late else None
+            plan = pipeline.prepare(positions, frozen) if pipeline and not late else None
             rendered = renderer.render(positions, self.history, plan, self._roles.microphones)
             self._unsent = np.concatenate([self._unsent, rendered])
             self._send()

@@ -9,11 +9,11 @@ from .._core.link import Kind, Link
 from .._errors import StreamsepError
 from .._platform import helper_command
 from ..learn import _state
-from ..learn.diarize._turns import Turn
 from ..learn.model._spatial_model import SavedState
 from ._driver import Driver
 from ._learner import Report
 from ._settings import Settings
+from ._turns import Turn
 
 GOODBYE_SECONDS, HOPELESS_FAILURES = 2, 4
 

@@ -13,7 +13,6 @@ from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
 from .._errors import InputError, NothingLearned, StreamsepError
 from ..learn import _state
-from ..learn.diarize._turns import Turn
 from ..learn.model._spatial_model import SavedState
 from ..render._filters import export_filters, fit_filters, with_wpe
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
@@ -22,6 +21,7 @@ from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
 from ._settings import Settings, checked_settings
+from ._turns import Turn
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack

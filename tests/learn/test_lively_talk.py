@@ -112,6 +112,19 @@ def test_frozen_it_goes_on_finding_who_speaks_and_learns_nothing(mode, tmp_path)
     assert {turn.talker for turn in separator.turns() if turn.start > 21} == {0, 1, 2}
 
 
+def test_frozen_block_mode_stays_near_unfrozen_while_heads_move():
+    (images, _), half, gains = meeting(RATE, 40, lively=True), 20 * RATE, []
+    mix, truth = mixed(*images, noise=0.03)
+    for freezes in (False, True):
+        separator = Separator(RATE, mix.shape[1], "auto")
+        first = separator.process(mix[:half])
+        if freezes:
+            separator.freeze()
+        output = np.concatenate([first, separator.process(mix[half:]), separator.flush()])
+        gains.append(gain(truth, output[separator.latency :], mix, span(20)))
+    assert gains[1] > max(10, gains[0] - 3)
+
+
 @needs_corpus
 def test_two_real_talkers_who_count_at_once_each_get_a_track_and_turns(tmp_path):
     path, turns = CORPUS.parent / "counted" / "2-lee-counting.flac", tmp_path / "turns.txt"

@@ -16,12 +16,12 @@ from streamsep.learn.diarize._diarization import Merger
 from streamsep.learn.diarize._overlap import OverlapDetector
 from streamsep.learn.diarize._scoring import SpeakerScorer
 from streamsep.learn.diarize._tracklets import Tracklet, TrackletBuilder
-from streamsep.learn.diarize._turns import TurnList
 from streamsep.learn.features._extractor import FeatureExtractor
 from streamsep.learn.features._tdoa import TdoaEstimator
 from streamsep.learn.frontend._framing import STEP_SECONDS, short_frame_length
 from streamsep.learn.model._bank import SourceBank
 from streamsep.learn.model._covariance import SpatialCovariance
+from streamsep.stream._turns import TurnList
 
 CONFIG = PRESETS["block"]
 

@@ -74,6 +74,15 @@ def test_a_source_that_is_never_alone_is_learned_from_overlaps():
     assert found[1].lone_frames == 0
 
 
+def test_a_source_that_wins_hardly_a_point_does_not_take_the_level_of_another():
+    bank, frames = learned(*[{0: LEFT}] * 3), np.arange(FRAMES_A_SECOND)
+    spectra = sparse(np.random.default_rng(1), LEFT, len(frames))
+    bank.add_frames(3 * RATE + SIZES.hop * (1 + frames), spectra, for_noise=False)
+    audible = np.stack([bank.waiting > 0, bank.waiting > 3 * RATE], axis=1)
+    real, phantom = bank.update(audible, audible, 9 * RATE).covariances.values()
+    assert 0 < phantom.spectrum.sum() < 1e-3 * real.spectrum.sum()
+
+
 def test_the_bank_follows_a_move_and_remembers_the_earlier_place():
     bank = learned(*[{0: LEFT}] * 10, *[{0: RIGHT}] * 10)
     now, then = bank.sources, bank.around(2 * RATE, 3 * RATE, bank.sources.noise)

@@ -54,7 +54,7 @@ class ChangeDetector:
         stretch = max(config.least_stretch_frames, stretch)
         gap = 2 // stride  # frames between two stretches, so that they share almost no samples
         slots = window.newest(2 * stretch + gap)
-        top = min(len(q), config.highest_hz * sizes.size // sizes.rate)
+        top = min(len(q), sizes.config.stream.speech_hz * sizes.size // sizes.rate)
         if len(slots) < 2 * stretch + gap or top <= sizes.lowest_bin:
             return None
         new_share = float((window.position[slots] > self._checked).sum()) / stretch

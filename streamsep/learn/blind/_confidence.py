@@ -11,12 +11,12 @@ def confidence(window: Window, model: Model, sizes: Sizes) -> float:
     """From 0, at which the outputs are better left as even shares of the mixture, to 1."""
     if sizes.sources < 2:
         return 1
-    config = sizes.config.confidence
-    band = slice(sizes.lowest_bin, config.highest_hz * sizes.size // sizes.rate, config.stride_bins)
+    config, top = sizes.config.confidence, sizes.config.stream.speech_hz * sizes.size // sizes.rate
+    band = slice(sizes.lowest_bin, top, config.stride_bins)
     slots = np.flatnonzero(window.frame_weight)
     images = model.lowest_images(window, band.stop)[slots, : sizes.sources, band]
     powers = power(images) * window.loudness[slots, None, None] ** 2
-    envelopes = powers**config.loudness_exponent
+    envelopes = powers**sizes.config.window.loudness_exponent
     envelopes -= envelopes.mean(axis=0)
     # Against the mean of their variances, so that a lone talker's faint leakage counts for little.
     excess = (envelopes.sum(axis=1) ** 2).sum() / ((envelopes**2).sum() + 1e-30) - 1

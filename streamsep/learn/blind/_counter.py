@@ -124,17 +124,15 @@ class SourceCounter:
         self, result: Trial, alternation: float, music: bool, known: Coverage, told: bool
     ) -> bool:
         """It takes less where the turns agree, and where a given count lacks a second source."""
-        config = self._config
+        config, density = self._config, result.density
         if self.count and (known.crosstalk or music):
-            several = result.density > config.lone_density
+            several = density > config.lone_density
             if told:
                 return music or several or alternation > config.alternation
             return several and (music or alternation > config.kept_alternation)
-        density = result.density / (1 + config.haste_seconds / result.seconds)
         speech = alternation > config.proving_alternation
         speech &= density * alternation > config.alternation_density
-        expected = told and (known.poor or known.crosstalk)
-        expected &= result.density > config.expected_density
+        expected = told and (known.poor or known.crosstalk) and density > config.expected_density
         return speech or expected or (music and density > config.music_density)
 
     def _found(self, result: Trial, directions: Directions) -> int:

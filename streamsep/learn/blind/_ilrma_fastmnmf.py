@@ -55,7 +55,7 @@ class IlrmaFastMnmf:
         ilrma.normalize()
         if closing.is_set():
             return None
-        model = self._full_rank(ilrma, plan) if plan.restart else self._carried_over(ilrma, changed)
+        model = self._full_rank(ilrma) if plan.restart else self._carried_over(ilrma, changed)
         count = plan.iterations(plan.pace.fastmnmf[plan.restart])
         model.iterate_towards(window, ilrma.q, np.geomspace(*self._config.prior_weights, count))
         model.normalize()
@@ -123,16 +123,11 @@ class IlrmaFastMnmf:
             return near_one_hot(self._sources, self._window.channels, len(bins))
         return steered_g(q, self._slopes, bins)
 
-    def _full_rank(self, ilrma: Model, plan: Plan) -> Model:
+    def _full_rank(self, ilrma: Model) -> Model:
         window, bases = self._window, len(ilrma.t) // ilrma.sources
         model = Model.random(window, self._sources, bases, self._rng, ilrma.t.mean(axis=0))
         model.q, model.g = ilrma.q.copy(), self._first_g(ilrma.q)
         if self._slopes is not None:
-            if plan.previous and plan.previous.g is not None:
-                # Each output keeps the direction that it had.
-                old, new = _directions(plan.previous.g), _directions(self._first_g(plan.previous.q))
-                order = kernels.assign(np.einsum("nri,sri->ns", old, new))
-                self._slopes, model.g = self._slopes[order], model.g[order]
             model.iterate(window, self._config.first_iterations[1], "tv")
             return model
         model.t, model.v = ilrma.t.copy(), ilrma.v.copy()
@@ -157,10 +152,3 @@ class IlrmaFastMnmf:
         model.q *= phase / np.abs(phase)
         model.iterate(self._window, 1, "gt")
         return model
-
-
-def _directions(g: np.ndarray) -> np.ndarray:
-    """Each source's g as a unit vector in each bin, with the scale of the rows evened out."""
-    shares = g / g.sum(axis=1, keepdims=True)
-    shares = shares / shares.sum(axis=0)
-    return np.sqrt(shares / shares.sum(axis=1, keepdims=True))

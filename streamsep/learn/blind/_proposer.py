@@ -53,10 +53,10 @@ class Proposer:
             else:
                 yield from self._conclude(counter.until, withdrawn=not counter.until)
 
-    def propose(self, now: int, stranger: int | None = None) -> Iterator[Proposals]:
-        """New ones, if they are due. A move ends them, or a `stranger` who spoke from there on."""
-        if self.estimator and (moved := stranger or self.estimator.detect_move()):
-            yield from self._conclude(moved, bool(stranger and self.counter.assumed))
+    def propose(self, now: int) -> Iterator[Proposals]:
+        """New ones, if they are due. A move ends them."""
+        if self.estimator and (moved := self.estimator.detect_move()):
+            yield from self._conclude(moved)
             self.counter.start_over(moved)
         if self.estimator and self.estimator.propose(now):
             yield self._latest()
@@ -71,7 +71,7 @@ class Proposer:
         follows, self._follows = self._follows, True
         return self.estimator.latest._replace(since=self.counter.since, follow=follows)
 
-    def _conclude(self, position: int, withdrawn: bool) -> Iterator[Proposals]:
+    def _conclude(self, position: int, withdrawn: bool = False) -> Iterator[Proposals]:
         assert self.estimator
         self.estimator.window.forget(position, np.inf)
         yield from self.refine()

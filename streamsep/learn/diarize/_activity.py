@@ -25,10 +25,8 @@ class ActivityBuffer:
         rows[max(0, self.count - first) :] = 0
         return rows
 
-    def clear(self) -> None:
-        self._rows[:] = 0
+    def clear(self, output: int) -> None:
+        self._rows[:, output] = 0
 
     def merge(self, output: int, into: int) -> None:
-        """Moves one output's evidence to another. Merged into itself, an output is cleared."""
         self._rows[:, into] += self._rows[:, output]
-        self._rows[:, output] = 0

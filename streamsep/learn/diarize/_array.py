@@ -10,6 +10,7 @@ import numpy as np
 from ..._core import onsets
 from ..._core.rows import summed
 from ..._core.scene import normalized, packed
+from .._config import ActivityConfig
 from .._sizes import Sizes
 from ..features._extractor import FeatureExtractor
 from ..features._signature import covariances_of
@@ -31,6 +32,16 @@ class FirstPassResult(NamedTuple):
     directions: Sequence[tuple[int, Directions]]
 
 
+def _belief(config: ActivityConfig, observed: np.ndarray, wins: np.ndarray) -> np.ndarray:
+    """(steps, outputs). Somebody who wins points and is not observed is the quieter voice, or
+    shares another's direction and wins clearly. Otherwise they only fit somebody who has moved."""
+    near = config.voiced_reach_steps
+    seen, own = summed(observed, *config.observed_steps) > 0, summed(wins, near, near)
+    quieter = 1 - own / ((own * seen).sum(axis=1, keepdims=True) + 1e-9)
+    belief = np.maximum(quieter, np.interp(own, config.clear_wins_ramp, (0, 1)))
+    return np.where(~seen & summed(observed, near, near).any(axis=1, keepdims=True), belief, 1)
+
+
 class ArrayDiarizer(Diarizer):
     """`diarization` is the latest. It comes from the `online` clustering, or from a first pass."""
 
@@ -49,7 +60,7 @@ class ArrayDiarizer(Diarizer):
         self._proposing = ActivityBuffer(self._activity.length, 1)  # one wherever proposals stand
         self._channels, self._overlaps = channels, OverlapDetector(sizes, channels)
         self.online: SpeakerClustering | None = None
-        self._first_pass, self._end = first_pass, 0
+        self._first_pass, self._end, self._step = first_pass, 0, STEP * self._short_frame
         if first_pass:
             stored = first_pass.diarization
             self._clustering = Speakers(sizes, stored.metric, stored.whitening, stored)
@@ -95,25 +106,22 @@ class ArrayDiarizer(Diarizer):
         latest = self._latest_evidence()[:, young]
         return bool((latest.mean(axis=0) > self._config.voiced_evidence).any())
 
-    def update(self, batch: Batch, music: bool, frozen: bool) -> Set[int]:
+    def update(self, batch: Batch, music: bool, frozen: bool) -> None:
         self._end = batch.end
         if self.online:
             start = int(batch.positions[0]) - self._sizes.size
             observed = self._features.update(start, batch.positions, batch.healthy)
             self.online.update(observed, music, frozen)
             self._take_diarization()
-        return self.outputs
 
-    def discard_since(self, position: int) -> Set[int]:
-        """The sound from that position on came through a failing microphone. Returns `outputs`."""
-        assert self.online
-        self.online.discard_since(position)
-        return self._take_diarization()
+    def discard_since(self, position: int) -> None:
+        if self.online:
+            self.online.discard_since(position)
+            self._take_diarization()
 
     def admit(self, proposals: Proposals, heard: Set[int], established: Set[int]) -> list[int]:
         """See `Speakers.admit`."""
-        step = self._end // (STEP * self._short_frame)
-        outputs = self._clustering.admit(proposals, step, heard, established)
+        outputs = self._clustering.admit(proposals, self._end // self._step, heard, established)
         self._take_diarization()
         return outputs
 
@@ -121,21 +129,21 @@ class ArrayDiarizer(Diarizer):
         """Forgets all the speakers and their activity."""
         assert self.online
         self.online.withdraw()
-        self._activity.clear()
-        self._proposing.clear()
+        self._proposing.clear(0)
+        self._take_diarization()
 
-    def release(self, position: int) -> Set[int]:
-        """The proposals end there. Returns the `outputs`."""
-        self._clustering.release(position // (STEP * self._short_frame))
-        return self._take_diarization()
+    def release(self, position: int) -> None:
+        """The proposals end there."""
+        self._clustering.release(position // self._step)
+        self._take_diarization()
 
-    def _take_diarization(self) -> Set[int]:
-        """Returns the `outputs`. The evidence of one that is gone follows it, or is dropped."""
+    def _take_diarization(self) -> None:
+        """The evidence of an output that is gone follows its speaker, or is dropped."""
         before, self.diarization, self._cached = self.outputs, self._clustering.diarization(), None
         for output in sorted(before - self.outputs):
-            into = next((m.into for m in self.mergers[::-1] if m.output == output), output)
-            self._activity.merge(output, into)
-        return self.outputs
+            for into in [m.into for m in self.mergers if m.output == output][-1:]:
+                self._activity.merge(output, into)
+            self._activity.clear(output)
 
     def _gather(self, batch: Batch, sources: Sources, music: bool) -> None:
         low = self._overlaps.update(batch.spectra, sources.noise, music)
@@ -166,13 +174,7 @@ class ArrayDiarizer(Diarizer):
         near, won = config.voiced_reach_steps, self._activity.read(STEP * start, STEP * stop)
         voiced = summed(voicing[:, None], near, near).clip(0, 1)
         wins = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
-        # Somebody who is not observed is the quieter voice, or shares another's direction and wins
-        # clearly. Otherwise their covariance only happens to fit somebody who has moved.
-        seen, own = summed(observed, *config.observed_steps) > 0, summed(wins, near, near)
-        quieter = 1 - own / ((own * seen).sum(axis=1, keepdims=True) + 1e-9)
-        belief = np.maximum(quieter, np.interp(own, config.clear_wins_ramp, (0, 1)))
-        doubted = ~seen & summed(observed, near, near).any(axis=1, keepdims=True)
-        evidence = wins * np.where(doubted, belief, 1) + observed
+        evidence = wins * _belief(config, observed, wins) + observed
         nearby = summed(evidence, near, near)
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)
         least = config.voiced_evidence * voicing * nearby.any(axis=1)
@@ -182,7 +184,7 @@ class ArrayDiarizer(Diarizer):
         return evidence[first - STEP * start :][: end - first]
 
     def learnable(self, positions: np.ndarray) -> np.ndarray:
-        middles = (positions - self._sizes.size // 2) // (STEP * self._short_frame)
+        middles = (positions - self._sizes.size // 2) // self._step
         reach = self._config.learning_reach_steps
         first, end = int(middles[0]) - reach, int(middles[-1]) + reach + 1
         observed, sure, _ = self.diarization.read(first, end, self._sizes.sources)

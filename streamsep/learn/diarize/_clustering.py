@@ -19,7 +19,7 @@ from ..frontend._framing import STEP, STEPS_A_SECOND, short_frame_length
 from ..model._array_model import ArrayModel
 from ._diarization import Diarization, SpeakerProfile
 from ._directions import Directions, directions_of
-from ._labels import NOBODY, LabelAssigner, Labels, Member
+from ._labels import LabelAssigner, Labels, Member
 from ._scoring import SpeakerScorer
 from ._speakers import Speakers
 from ._tracklets import Tracklet, TrackletBuilder, summarized
@@ -53,7 +53,6 @@ class SpeakerClustering(Speakers):
         self._grown: set[Member] = set()  # since they were last clustered
         self._apart: set[tuple[int, int]] = set()  # outputs that are never merged
         self._distinct: set[tuple[int, int]] = set()  # those that the last scores would add
-        self.stranger: int | None = None  # the position of speech that no proposal explains
         self._restarted = 0  # the step at which all merges were last made anew
         self._due_members = float(self._config.first_tracklets)
         if saved:
@@ -102,10 +101,6 @@ class SpeakerClustering(Speakers):
         if tracklets and (outputs := sorted(self._profiles)):
             for tracklet, scores in zip(tracklets, self._likeness(tracklets), strict=True):
                 self._labels.label(tracklet, outputs[int(scores.argmax())], sure=False)
-                clear = tracklet.voiced > self._config.stranger_observations
-                alone = sum(m.tracklet.end > tracklet.start for m in self._recent) == 1
-                if clear and alone and self._proposed and scores.max() < self._config.stranger_nats:
-                    self.stranger = tracklet.start * self._step_length
 
     def _is_due(self) -> bool:
         if self._first_pass:
@@ -157,13 +152,12 @@ class SpeakerClustering(Speakers):
     def withdraw(self) -> None:
         """Forgets the speakers that were proposed. It is only for a stream that knows no others."""
         self._members, self._summaries, self._profiles, self._mergers = [], [], {}, []
-        self._apart, self._proposed, self._silent = set(), [], set()
+        self._apart, self._proposed = set(), []
         self._assigner = LabelAssigner(self._sizes.config.labels, self._sizes.sources, set(), False)
 
     def release(self, step: int) -> None:
         """The tracklets from there on are clustered after all."""
         super().release(step)
-        self.stranger = None
         known = {member.tracklet for member in self._members}
         for row, member in enumerate(list(self._recent)):
             if member.tracklet.end >= step and member.tracklet not in known:
@@ -242,9 +236,6 @@ class SpeakerClustering(Speakers):
         return clusters
 
     def _relabel(self, members: list[Member], clusters: list[int], labels: Labels) -> None:
-        for output in labels.returned:
-            if undone := [merger for merger in self._mergers if merger.output == output]:
-                self._mergers.remove(undone[-1])
         for output, into in labels.merged:
             super()._merge(output, into)
             self._apart = {pair for pair in self._apart if output not in pair}
@@ -256,8 +247,6 @@ class SpeakerClustering(Speakers):
                 changed |= {member.output, label[0]}
                 member.output, member.sure = label
                 self._labels.label(member.tracklet, *label)
-            if member.sure and member.first_output == NOBODY and member not in self._grown:
-                member.first_output = member.output
         self._grown, self._outnumbered = set(), labels.outnumbered
         self._update_profiles(changed & set(labels.outputs))
 

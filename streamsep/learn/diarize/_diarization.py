@@ -75,18 +75,11 @@ class StepLabels:
 
     def __init__(self, known: Diarization | None = None) -> None:
         self.steps, self._first = (known.steps, known.first) if known else (0, 0)
-        self._rows = known.rows if known else np.zeros((0, 4), np.float16)
-        self._shared = bool(known)
+        self._rows = known.rows.copy() if known else np.zeros((0, 4), np.float16)
 
     def snapshot(self) -> tuple[int, int, np.ndarray]:
-        """The `steps`, `first` and `rows` of a `Diarization`. The next change copies them."""
-        self._shared = True
-        return self.steps, self._first, self._rows
-
-    def _own_rows(self) -> np.ndarray:
-        if self._shared:
-            self._rows, self._shared = self._rows.copy(), False
-        return self._rows
+        """The `steps`, `first` and `rows` of a `Diarization`."""
+        return self.steps, self._first, self._rows.copy()
 
     def extend(self, first: int, voicing: np.ndarray, keep: int | None) -> None:
         """Adds steps with no speaker yet. Of the earlier ones it needs to `keep` only so many."""
@@ -95,14 +88,12 @@ class StepLabels:
             start = self._first if keep is None else max(self._first, first - keep)
             self._rows = _window(self._rows, self._first, start, 2 * self.steps - start)
             self._first = start
-        self._own_rows()[first - self._first : self.steps - self._first, VOICING] = voicing
+        self._rows[first - self._first : self.steps - self._first, VOICING] = voicing
 
     def label(self, tracklet: Tracklet, output: int, sure: bool) -> None:
-        rows = self._own_rows()
         for step, weight in tracklet.observations:
             if step >= self._first:
-                rows[step - self._first, :VOICING] = output, weight, sure
+                self._rows[step - self._first, :VOICING] = output, weight, sure
 
     def merge(self, output: int, into: int) -> None:
-        rows = self._own_rows()
-        rows[rows[:, OUTPUT] == output, OUTPUT] = into
+        self._rows[self._rows[:, OUTPUT] == output, OUTPUT] = into

@@ -55,9 +55,8 @@ class Diarizer(ABC):
         """Whether somebody new may be about to be found, or speaks and is hardly known."""
         return False
 
-    def update(self, batch: Batch, music: bool, frozen: bool) -> Set[int]:
-        """Returns the `outputs`, which stay as they are while it is `frozen`."""
-        return self.outputs
+    def update(self, batch: Batch, music: bool, frozen: bool) -> None:  # noqa: B027
+        """The `outputs` stay as they are while it is `frozen`."""
 
     def detect(self, batch: Batch, sources: Sources, music: bool) -> None:
         """Gathers the evidence of who is active in the batch."""

@@ -21,7 +21,6 @@ class Member:
     tracklet: Tracklet
     output: int = NOBODY
     sure: bool = False  # or the output is only that of the likeliest speaker
-    first_output: int = NOBODY  # the first that it surely had
     cluster: int = NOBODY
     scored_weight: float = 0  # the tracklet's weight when it was last clustered
     music: bool = False  # whether a first pass met it in music
@@ -32,7 +31,6 @@ class Labels(NamedTuple):
     outputs: list[int]  # of each cluster
     sure: list[bool]
     merged: list[tuple[int, int]]  # outputs that have no speaker left, and where theirs went
-    returned: list[int]  # outputs that a speaker has got back after a wrong merger
     outnumbered: bool  # whether there are more speakers than outputs
 
 
@@ -58,27 +56,27 @@ class LabelAssigner:
         masses = masses * clusters.dominance
         sizes = np.bincount(of, masses)
         # The speech of each cluster that each output has had. A last column is for none.
-        held, first_held = np.zeros((2, len(scores), self._outputs + 1))
+        held = np.zeros((len(scores), self._outputs + 1))
         holders = np.array([m.output if m.sure else NOBODY for m in members])
         np.add.at(held, (of, holders), masses)
-        np.add.at(first_held, (of, np.array([m.first_output for m in members])), masses)
         founders = {n: self._founder(of, (holders == n) * masses) for n in sorted(in_use)}
         incumbent = np.bincount(np.array(list(founders.values()), int), minlength=len(scores)) > 0
         least = self._least_sizes(members, clusters, sizes, incumbent, now)
         merits = sizes * np.where(incumbent, config.incumbent_weight, 1)
         speakers = self._choose(sizes > least, merits, scores)
 
-        given, returned = {}, []
+        given = {}
         for cluster in speakers:
             if own := [output for output, founder in founders.items() if founder == cluster]:
                 enough = config.first_output_share * held[cluster, own].max()
                 ranks = {n: (n not in self._pinned, held[cluster, n] < enough) for n in own}
                 given[cluster] = min(own, key=ranks.__getitem__)
         for cluster in sorted(set(speakers) - given.keys(), key=of.tolist().index):
-            earlier = first_held[cluster] / sizes[cluster] >= config.return_share
-            given[cluster] = output = self._free_output(set(given.values()), earlier)
-            returned += [output] * bool(earlier[output])
-            self._used.add(output)
+            # A new speaker gets an output on which nobody has been played, if there is one.
+            played = set() if self._first_pass else self._used
+            free = set(range(self._outputs)) - set(given.values())
+            given[cluster] = min(free - played or free)
+            self._used.add(given[cluster])
 
         likeliest = np.array(speakers)[scores[:, speakers].argmax(axis=1)].tolist()
         outputs = [given.get(cluster, given[other]) for cluster, other in enumerate(likeliest)]
@@ -87,7 +85,6 @@ class LabelAssigner:
             outputs,
             [cluster in given or bool(large[cluster]) for cluster in range(len(scores))],
             [(n, outputs[founders[n]]) for n in founders.keys() - set(given.values())],
-            returned,
             int((large & (sizes > least)).sum()) > self._outputs,
         )
 
@@ -129,9 +126,3 @@ class LabelAssigner:
             to_larger = np.where(worth >= worth[:, None], among, -np.inf).max(axis=1)
             speakers.pop(int(np.minimum(-to_larger, worth).argmin()))
         return speakers
-
-    def _free_output(self, taken: Set[int], earlier: np.ndarray) -> int:
-        """One that the cluster had `earlier`, or else one on which nobody has been played."""
-        played = set() if self._first_pass else self._used
-        free = set(range(self._outputs)) - taken
-        return min(free, key=lambda n: (not earlier[n], n in played, n))

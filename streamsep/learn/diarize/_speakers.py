@@ -37,7 +37,6 @@ class Speakers:
         self._order: list[int] = []  # the outputs of the last proposals
         self._proposed: list[int] = []  # the same while those stand
         self._unheard: set[int] = set()  # those of them that nothing else vouches for
-        self._silent: set[int] = set()  # and those of these that have had no turn
 
     def diarization(self) -> Diarization:
         speakers = self._whitening, self._metric, dict(self._profiles), tuple(self._mergers)
@@ -69,24 +68,19 @@ class Speakers:
         outputs = [int(n) for n in kernels.assign(scores)[: len(profiles)]]
         new = set(outputs) - set(known)
         for output, profile in zip(outputs, profiles, strict=True):
-            # The first proposals after a change may be wrong, and must not erase a longer run's.
-            before = self._profiles[output].tracklets[-1].voiced if output in known else 0
-            ripe = profile.tracklets[0].voiced >= min(before, config.ripe_observations)
-            if new or (ripe and output not in established):
+            if new or output not in established:
                 self._enrol(output, profile, outputs, anew=bool(new))
         for output in sorted({*self._proposed} & {*known} - {*outputs} - {*established}):
             own = likeness[:, known.index(output)]
             if output in self._unheard or own.max() > 0:
                 self._merge(output, outputs[int(own.argmax())])
-        self._proposed, self._unheard = outputs, (self._unheard | new) & set(outputs)
-        self._order, self._silent = outputs, (self._silent - heard | new) & self._unheard
+        self._order = self._proposed = outputs
+        self._unheard = (self._unheard | new) & set(outputs)
         return outputs
 
     def release(self, step: int) -> None:
-        """The proposals end at that step. One that never had a turn was no source."""
-        for output in sorted(self._silent) if len(self._silent) < len(self._proposed) else ():
-            self._merge(output, min(set(self._proposed) - self._silent))
-        self._proposed, self._unheard, self._silent = [], set(), set()
+        """The proposals end at that step."""
+        self._proposed, self._unheard = [], set()
 
     def _likeness(self, tracklets: list[Tracklet]) -> np.ndarray:
         """(tracklets, speakers in the order of their outputs), in nats."""

@@ -28,11 +28,10 @@ class Tracklet:
 
 
 def summarized(config: TrackletConfig, summary: Tracklet, later: Tracklet) -> Tracklet:
-    """A summary of a speaker's past with one more tracklet. It lies at their last clear place."""
+    """A summary of a speaker's past with one more tracklet. It lies at their last place."""
     kept = config.summary_observations / (config.summary_observations + later.weight)
-    latest = later if later.weight > config.placing_observations else summary
     return replace(
-        latest,
+        later,
         embedding=kept * summary.embedding + later.embedding,
         reverb=kept * summary.reverb + later.reverb,
         features=kept * summary.features + later.features,

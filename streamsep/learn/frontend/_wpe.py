@@ -36,11 +36,10 @@ class Wpe:
         bins = min(self._size // 2, config.highest_hz * self._size // sizes.rate) // ALIGN * ALIGN
         self._predictor = WpePredictor(bins, channels, DELAY, taps, sizes.threads)
         self._past: np.ndarray = np.zeros((self._predictor.reach, channels, bins), np.complex64)
-        self._first_batches: list[tuple[np.ndarray, np.ndarray]] = []
         self._powers = np.zeros((3, bins))  # of the input, of what is left, and of the prediction
         self._position, self._age = 0, 0.0  # the age counts seconds of sound
         unknown = taps * channels * self._hop_seconds / 2
-        self._due = unknown if known is None else config.young_seconds
+        self._due = unknown if known is None else config.saved_seconds
         self._held_seconds, self._paused = 0.0, False
         self._transformed: tuple[np.ndarray, np.ndarray] | None = None  # filters, and their FFT
 
@@ -71,23 +70,11 @@ class Wpe:
         memory = min(config.validation_seconds, self._age / config.validation_age_ratio)
         forgotten = min(1, seconds / memory)
         self._powers += powers - self._powers * forgotten
-        if self._age < config.young_seconds:
-            self._first_batches.append((spectra, weights))
-        if self._age >= self._due:
-            self._solve(noise)
-
-    def _solve(self, noise: np.ndarray) -> None:
-        config, age = self._config, self._age
-        # The first frames were weighted by a poor guess at their variance, so they go in again.
-        for number, (spectra, weights) in enumerate(self._first_batches):
-            self._predictor.add(spectra, weights, noise, config.least_variance_share, bool(number))
-        if age >= config.young_seconds:
-            self._first_batches = []
-        self._predictor.solve(
-            config.ridge + config.young_ridge / max(age, config.least_age_seconds) ** 2
-        )
-        self._due = min(age * config.solve_growth, age + config.solve_seconds)
-        self._make_filters()
+        if (age := self._age) >= self._due:
+            young = config.young_ridge / max(age, config.least_age_seconds) ** 2
+            predictor.solve(config.ridge + young)
+            self._due = min(age * config.solve_growth, age + config.solve_seconds)
+            self._make_filters()
 
     def _pause_changes(self, held_notes: bool, samples: int) -> bool:
         """Whether a pause for music begins or ends with these samples."""

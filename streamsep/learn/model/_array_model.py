@@ -53,13 +53,6 @@ def _shares_above(sources: np.ndarray, mixture: np.ndarray, sizes: Sizes) -> np.
     return np.asarray(levels / total[:, None])
 
 
-def _spectral_shares(spectra: list[np.ndarray]) -> np.ndarray:
-    """(sources, 1, 1, bins), with a mean of one in each bin. The variances start from these, which
-    decides the bins in which the covariances are alike."""
-    shapes = np.array([spectrum / (spectrum.sum() + 1e-30) for spectrum in spectra]) + 1e-9
-    return np.asarray(shapes / shapes.mean(axis=0))[:, None, None]
-
-
 @dataclass(frozen=True)
 class ArrayModel(SpatialModel):
     """It also holds each entry's `SpeakerProfile`, by which the speaker is known again."""
@@ -119,7 +112,7 @@ class ArrayModel(SpatialModel):
         if not self.owners:
             return None
         parts = scene.unpacked(self._parts(sizes))
-        outputs = self.outputs(sizes) + [sizes.sources] * sizes.keeps_noise
+        outputs = self.outputs + [sizes.sources] * sizes.keeps_noise
         return Statistics(parts.sum(axis=0), parts[: len(outputs), rows], outputs, self.trust)
 
     def render(
@@ -130,6 +123,7 @@ class ArrayModel(SpatialModel):
         sizes: Sizes,
         out: np.ndarray,
     ) -> None:
+        config = sizes.config.wiener
         # What seems a pause of a proposal may be a held note, and to keep it costs little.
         around = audible[:, list(self.owners)] | np.isin(self.owners, self.sources.proposed)
         margin, (images, rows) = (len(audible) - len(out)) // 2, self.locate(channels)
@@ -137,7 +131,8 @@ class ArrayModel(SpatialModel):
         at_images = slice(None) if len(images) == len(channels) else images
         rest, bins, audible = spectra[:, rows], self.bins, around[margin:][: len(out)]
         if len(active := np.flatnonzero(audible.any(axis=0))):
-            known, iterations = self._known(active, sizes)
+            matrices = *(self.covariances[n].matrix for n in active), self.noise
+            known, iterations = np.stack([with_bins(m, bins) for m in matrices]), config.iterations
             at, audible = np.tile(rows, (len(active), 1)), audible[:, active]
             low = scene.unmix(spectra[:, :, :bins], known, audible, iterations, at, sizes.threads)
             refine_overlaps(low, audio, around, active, known, rows, sizes)
@@ -149,7 +144,7 @@ class ArrayModel(SpatialModel):
             rest[..., bins:] -= high.sum(axis=1)
             if not sizes.keeps_noise:
                 # What the filter took from a voice goes back to it. Noise is left to all alike.
-                voiced = mean_power(found.sum(axis=1)) / sizes.config.wiener.over_rest
+                voiced = mean_power(found.sum(axis=1)) / config.over_rest
                 rest *= (voiced / (voiced + mean_power(rest) + 1e-30))[:, None]
                 shares = floats(audible / audible.sum(axis=1, keepdims=True).clip(1))
                 found += shares[:, :, None, None] * rest[:, None]
@@ -159,15 +154,6 @@ class ArrayModel(SpatialModel):
             out[:, -1, at_images] = rest
         if self.trust < 1:
             out *= self.trust
-
-    def _known(self, entries: np.ndarray, sizes: Sizes) -> tuple[np.ndarray, int]:
-        """Those entries' matrices and last the noise's, and the iterations that they need."""
-        own, config = [self.covariances[n] for n in entries], sizes.config.wiener
-        known = np.stack([with_bins(m, self.bins) for m in (*(c.matrix for c in own), self.noise)])
-        if self.sources.proposed:
-            return known, config.blind_iterations
-        known[:-1] *= _spectral_shares([entry.spectrum for entry in own])
-        return known, config.iterations
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "ArrayModel | None":
         if not {*microphones} < {*self.microphones}:

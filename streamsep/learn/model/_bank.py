@@ -239,25 +239,23 @@ class SourceBank:
         # Overlaps are dear, so they count only once settled, except for a source that is young.
         known = {n: self._sources[n].settled.frames + alone[:, n].sum() for n in outputs}
         young = [n for n in outputs if known[n] < config.young_frames]
-        urgent = learnable[:, young].any(axis=1) & ~lone
-        overlaps = urgent | (learnable.any(axis=1) & ~lone & (np.arange(len(lone)) < settled))
-        for remaining in range(config.overlap_passes if urgent.any() else 1)[::-1]:
-            masks = self._masks(frames.spectra[overlaps], audible[overlaps])
-            for output in young if remaining else outputs:
-                rows = np.flatnonzero(alone[:, output] | (overlaps & learnable[:, output]))
-                mask, shared = np.ones((len(rows), weights.shape[1]), np.float32), overlaps[rows]
-                if shared.any():
-                    own = masks[output][learnable[overlaps, output]]
-                    mask[shared] = config.overlap_weight * own
-                    if loudest is not None:
-                        mask[shared] *= loudest[rows[shared], output]
-                split = int(np.searchsorted(rows, settled))
-                old, new = (
-                    self._sums(frames, weights, rows[part], mask[part], ~shared[part])
-                    for part in (slice(split), slice(split, None))
-                )
-                middle = int(frames.positions[settled // 2]) - self._sizes.size // 2
-                self._renew(output, old, new, middle, int(frames.positions[-1]), not remaining)
+        due = learnable[:, young].any(axis=1) | (np.arange(len(lone)) < settled)
+        overlaps = due & learnable.any(axis=1) & ~lone
+        masks = self._masks(frames.spectra[overlaps], audible[overlaps])
+        for output in outputs:
+            rows = np.flatnonzero(alone[:, output] | (overlaps & learnable[:, output]))
+            mask, shared = np.ones((len(rows), weights.shape[1]), np.float32), overlaps[rows]
+            if shared.any():
+                mask[shared] = config.overlap_weight * masks[output][learnable[overlaps, output]]
+                if loudest is not None:
+                    mask[shared] *= loudest[rows[shared], output]
+            split = int(np.searchsorted(rows, settled))
+            old, new = (
+                self._sums(frames, weights, rows[part], mask[part], ~shared[part])
+                for part in (slice(split), slice(split, None))
+            )
+            middle = int(frames.positions[settled // 2]) - self._sizes.size // 2
+            self._renew(self._sources[output], old, new, middle, int(frames.positions[-1]))
 
     def _point_weights(self, levels: np.ndarray) -> np.ndarray:
         """(frames, bins). Points near the noise count little, and the others by their amplitude."""
@@ -311,18 +309,17 @@ class SourceBank:
         return CovarianceSums(matrix, powers, total / mask.shape[1], float(alone.sum()), len(rows))
 
     def _renew(
-        self, output: int, old: CovarianceSums, new: CovarianceSums, at: int, now: int, final: bool
+        self, source: _Source, old: CovarianceSums, new: CovarianceSums, at: int, now: int
     ) -> None:
-        """The `old` sums are of settled frames around position `at`, and are kept if `final`."""
-        sizes, source = self._sizes, self._sources[output]
-        settled = source.settled.followed_by(old, sizes.capacity)
-        if final and isinstance(old.matrix, np.ndarray):
-            source.settled = settled
+        """The `old` sums are of settled frames around position `at`, and are kept."""
+        sizes = self._sizes
+        source.settled = source.settled.followed_by(old, sizes.capacity)
+        if isinstance(old.matrix, np.ndarray):
             source.recent.append((at, old.matrix))
             oldest = now - sizes.latency - 2 * self._reach
             while source.recent and source.recent[0][0] < oldest:
                 source.recent.popleft()
-        sums = settled.followed_by(new, sizes.capacity)
+        sums = source.settled.followed_by(new, sizes.capacity)
         source.current = self._estimate(source, sums, now, new.matrix)
         source.stale_at = now + self._reach
 
@@ -345,5 +342,5 @@ class SourceBank:
         matrix = total * ((1 - guessed) / (mean_diagonal(total) + 1e-30)) + self._loading
         if guessed > config.loading / 10:
             matrix += guessed * source.guess
-        spectrum = np.asarray(sums.power / sums.frames)
+        spectrum = np.asarray(sums.power / max(sums.frames, 1))  # a few points prove no level
         return SpatialCovariance(matrix, spectrum, sums.frames, sums.lone_frames, sums.all_frames)

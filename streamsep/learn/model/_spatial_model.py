@@ -53,7 +53,8 @@ class SpatialModel:
     def speaker_count(self, sizes: Sizes) -> int:
         return len(set(self.owners))
 
-    def outputs(self, sizes: Sizes) -> list[int]:
+    @property
+    def outputs(self) -> list[int]:
         return sorted(set(self.owners))
 
     def render(
@@ -100,7 +101,7 @@ class SpatialModel:
 
     def _parts(self, sizes: Sizes) -> np.ndarray:
         """The packed covariance of each output, as if all spoke at once, and last the noise's."""
-        outputs, noise = self.outputs(sizes), with_bins(self.noise, bins := self.bins)
+        outputs, noise = self.outputs, with_bins(self.noise, bins := self.bins)
         parts = np.zeros((len(outputs) + 1, *noise.shape), np.float32)
         spectra = self._spectra(sizes)
         for n, entry, spectrum in zip(self.owners, self.covariances, spectra, strict=True):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..frontend._framing import STEP
-from ._diarization import Merger
+from ..learn.diarize._diarization import Merger
+from ..learn.frontend._framing import STEP
 
 Span = tuple[int, int, int]  # the first short frame, the end, and the output
 
