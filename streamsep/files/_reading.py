@@ -39,7 +39,7 @@ class Recording:
         if parts and sync:
             raise InputError("--parts and --sync exclude each other; join each take's parts first")
         self._warn = warn
-        self.clocks = find_clocks(paths, raw) if sync is True else sync or []
+        self.clocks = find_clocks(paths, raw, warn) if sync is True else sync or []
         self.can_repeat = all(path != "-" and os.path.isfile(path) for path in paths)
         self.again = partial(
             Recording, paths, channels, raw, lambda _: None, parts, self.clocks, all_tracks

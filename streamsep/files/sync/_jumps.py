@@ -1,6 +1,7 @@
 """Finds where a recorder has dropped or inserted a stretch.
 
 Each talker has a delay of their own. At a jump, they all shift by the same amount and stay there.
+A change of talker shifts the delay too, but it also changes which track is the louder.
 """
 
 from collections.abc import Callable
@@ -9,11 +10,13 @@ import numpy as np
 from scipy import fft
 
 from ...bss._stft import hann
-from ._matching import RATE, SAME_ROOM, Tape
+from ._matching import RATE, REFLECTIONS, SAME_ROOM, WIDE_SEARCH, Tape
 
 SPAN, LEAST = 80, 4  # delays that are compared on either side
 TOLERANCE, LEAST_JUMP = 0.0005, 0.0015  # seconds
 EXPLAINED, UNEXPLAINED = 0.6, 0.2  # shares of the delays after a jump: with it, and without
+SAME_TALKER_DB = 5  # by which the leads of one talker differ
+LONGEST_JUMP = WIDE_SEARCH / RATE + 1  # seconds; a longer one is of several, or of a false match
 FRAME, NEAR, LONGEST = 512, 96, 20  # samples, samples and seconds, to place a jump
 
 
@@ -44,7 +47,18 @@ def _shift(before: np.ndarray, after: np.ndarray) -> float | None:
     return None
 
 
-def steps_in(delays: np.ndarray) -> list[tuple[int, float]]:
+def _is_proven(shift: float, before: np.ndarray, after: np.ndarray) -> bool:
+    """Those are (count, 2) of delays and leads. Within a room's reflections, the talkers who were
+    heard before must have shifted, and more of them than have stayed."""
+    if abs(shift) > 2 * REFLECTIONS:
+        return abs(shift) < LONGEST_JUMP
+    gaps, leads = np.moveaxis(after[:, None] - before, 2, 0)
+    alike, near = np.abs(leads) < SAME_TALKER_DB, min(abs(shift) / 2, SAME_ROOM / 4)
+    shifted, stayed = ((alike & (np.abs(gaps - by) < near)).any(axis=1).sum() for by in (shift, 0))
+    return bool(shifted >= max(LEAST, stayed / UNEXPLAINED))
+
+
+def steps_in(delays: np.ndarray, leads: np.ndarray) -> list[tuple[int, float]]:
     """For delays without drift: the first that follows each jump, and how much later it is."""
     delays, steps, last = delays.copy(), [], 0
     for at in range(LEAST, len(delays) - LEAST + 1):
@@ -57,6 +71,9 @@ def steps_in(delays: np.ndarray) -> list[tuple[int, float]]:
             same = np.abs(after - np.median(after[:LEAST])) < SAME_ROOM
             after = after[same] if same[:LEAST].all() else after[:0]
         if len(after) and (shift := _shift(before, after)) is not None:
+            both = np.c_[delays, leads]
+            if not _is_proven(shift, both[max(0, at - SPAN) : at], both[at : at + SPAN]):
+                continue
             # A talker who is new may have come just before it.
             while (
                 at > last + LEAST

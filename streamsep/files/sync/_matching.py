@@ -18,6 +18,8 @@ WINDOW, SEARCH = RATE // 2, RATE // 2
 CLEAR_PEAK, MOST_DELAYS = 7.5, 600
 LOST_AFTER, WIDE_SEARCH = 4, 12 * RATE  # windows with no match; then they are sought this far
 SAME_PATH, SAME_ROOM = 0.00025, 0.025  # seconds by which delays differ
+REFLECTIONS = 0.07  # the same, if the strongest path may be by a wall
+COHERENT = 1.3  # the correlation's power within those seconds, over that of chance
 
 
 class Clock(NamedTuple):
@@ -29,6 +31,11 @@ class Clock(NamedTuple):
     start: float = 0
     drift: float = 0
     jumps: tuple[tuple[float, float], ...] = ()
+
+    def delay(self, time: float) -> float:
+        """The seconds by which it hears later what the first recording hears at that time."""
+        lost = sum(seconds for at, seconds in self.jumps if at < time)
+        return (time - self.start) * (1 + self.drift) - time - lost
 
 
 def _windows(blocks: Iterable[np.ndarray], size: int, hop: int) -> Iterator[np.ndarray]:
@@ -79,13 +86,21 @@ def _taper(length: int) -> np.ndarray:
     return np.asarray(scipy.signal.get_window(("tukey", 0.2), length), np.float32)
 
 
-def _peak(window: np.ndarray, around: np.ndarray, reach: int) -> float | None:
-    """Where among the first `reach` samples of `around` the window clearly starts."""
-    size, fine = fft.next_fast_len(reach + len(window), True), 4 if reach <= 2 * SEARCH else 1
-    taper = _taper(len(window))
+def correlation(window: np.ndarray, around: np.ndarray, reach: int, fine: int = 1) -> np.ndarray:
+    """GCC-PHAT's size at the first `reach` samples of `around`, in `fine` steps a sample."""
+    size, taper = fft.next_fast_len(reach + len(window), True), _taper(len(window))
     cross = fft.rfft(around[: reach + len(window)], size) * fft.rfft(window * taper, size).conj()
-    match = np.abs(fft.irfft(cross / (np.abs(cross) + 1e-30), fine * size))[: fine * reach]
-    return match.argmax() / fine if match.max() > CLEAR_PEAK * np.sqrt(np.mean(match**2)) else None
+    return np.asarray(
+        np.abs(fft.irfft(cross / (np.abs(cross) + 1e-30), fine * size))[: fine * reach]
+    )
+
+
+def lead(window: np.ndarray, other: np.ndarray) -> float:
+    """The decibels by which it is louder than the start of `other`. It tells talkers apart."""
+    ours, theirs = (
+        np.square(np.diff(x[: len(window)]), dtype=float).sum() for x in (window, other)
+    )
+    return float(10 * np.log10((ours + 1e-30) / (theirs + 1e-30)))
 
 
 class Tape:
@@ -109,34 +124,48 @@ class Tape:
 
 
 def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float) -> np.ndarray:
-    """(count, 2): times in `first`, and how much later `other` clearly hears them."""
+    """(count, 3): times in `first`, how much later `other` clearly hears them, and the `lead`.
+
+    It looks far afield only where the two share no sound at the delay that they had. Otherwise a
+    sound that is repeated would pass for a jump.
+    """
     theirs, expected = Tape(other, 3 * WIDE_SEARCH), round(lag * RATE)
-    found: list[tuple[float, float]] = []
+    found: list[tuple[float, float, float]] = []
     missed: list[tuple[int, np.ndarray]] = []
 
-    def seek(start: int, window: np.ndarray, reach: int) -> float | None:
-        around = theirs.read(start + expected - reach, 2 * reach + len(window))
-        peak = _peak(window, around, 2 * reach) if window.any() and around.any() else None
-        return None if peak is None else expected - reach + peak
+    def seek(start: int, window: np.ndarray, delay: int, reach: int) -> tuple[float | None, bool]:
+        """The delay of a clear peak near that one, and whether they share sound at that one."""
+        around = theirs.read(start + delay - reach, 2 * reach + len(window))
+        if not (window.any() and around.any()):
+            return None, False
+        fine = 4 if reach <= SEARCH else 1
+        powers = correlation(window, around, 2 * reach, fine) ** 2
+        near, chance = round(REFLECTIONS * RATE), powers.mean()
+        shared = powers[fine * (reach - near) : fine * (reach + near)].mean() > COHERENT * chance
+        clear = powers.max() > CLEAR_PEAK**2 * chance
+        return delay - reach + int(powers.argmax()) / fine if clear else None, bool(shared)
 
-    def follow(start: int, window: np.ndarray) -> bool:
-        if (delay := seek(start, window, SEARCH)) is not None:
-            found.append(((start + WINDOW / 2) / RATE, delay / RATE))
-        return delay is not None
+    def follow(start: int, window: np.ndarray, near: int) -> bool:
+        delay, shared = seek(start, window, near, SEARCH)
+        if delay is not None:
+            louder = lead(window, theirs.read(start + round(delay), WINDOW))
+            found.append(((start + WINDOW / 2) / RATE, delay / RATE, louder))
+        return shared or delay is not None
 
     windows = (window for batch in _windows(first, WINDOW, WINDOW) for window in batch)
     for number, window in enumerate(windows):
-        missed = [] if follow(number * WINDOW, window) else [*missed, (number * WINDOW, window)]
+        if (start := number * WINDOW) + expected < 0:  # the other has yet to start
+            continue
+        missed = [] if follow(start, window, expected) else [*missed, (start, window)]
         if len(missed) == LOST_AFTER:
             longer = np.concatenate([window for _, window in missed])
-            if (delay := seek(missed[0][0], longer, WIDE_SEARCH)) is not None:
+            delay, _ = seek(missed[0][0], longer, expected, WIDE_SEARCH)
+            if delay is not None and sum(follow(*each, round(delay)) for each in missed):
                 expected = round(delay)
-                for stretch in missed:
-                    follow(*stretch)
             missed = []
-        elif not missed and len(found) >= 3 and np.ptp([d for _, d in found[-3:]]) < SAME_ROOM:
+        elif not missed and len(found) >= 3 and np.ptp([f[1] for f in found[-3:]]) < SAME_ROOM:
             expected = round(found[-1][1] * RATE)
-    return _without_strays(np.array(found).reshape(-1, 2))
+    return _without_strays(np.array(found).reshape(-1, 3))
 
 
 def _without_strays(found: np.ndarray) -> np.ndarray:
@@ -154,7 +183,7 @@ def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
         return Clock(), 0
     # Neighbours tell the slope even where the clock jumps, and runs far apart tell it exactly.
     runs = np.arange(len(found)) // 10 % -(-len(found) // MOST_DELAYS) == 0
-    times, later = found[runs].T
+    times, later, _ = found[runs].T
     span, rise = times[:, None] - times, later[:, None] - later
     pairs = span > 0
     span, rise = span[pairs], rise[pairs]
@@ -169,7 +198,7 @@ def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
     offsets = later - drift * times
     distances = np.abs(offsets[:, None] - offsets)
     company = (distances < SAME_PATH).sum(axis=1)
-    in_room = distances[company.argmax()] < SAME_ROOM
+    in_room = distances[company.argmax()] < REFLECTIONS
     # Half-way between the talkers, each one's own microphone still hears them first.
     lines = offsets[
         in_room & (company >= 0.15 * company.max()) & (company >= min(3, company.max()))

@@ -13,7 +13,18 @@ from .._options import RawFormat
 from ..read._opening import open_input
 from ..read._reader import Reader, Warn
 from ._jumps import place, steps_in
-from ._matching import MOST_OFFSET, RATE, Clock, Tape, delays, fit_clock, rises, rough_lags
+from ._matching import (
+    MOST_OFFSET,
+    RATE,
+    REFLECTIONS,
+    Clock,
+    Tape,
+    delays,
+    fit_clock,
+    rises,
+    rough_lags,
+)
+from ._offset import offset_error
 
 KEPT = 60 * RATE
 LEAST_AGREEING, LEAST_SHARE = 4, 0.5
@@ -36,7 +47,37 @@ def _mono(
         yield resampler.resample_chunk(np.zeros(0, np.float32), last=True)
 
 
-def find_clocks(paths: Sequence[str], raw: RawFormat | None) -> list[Clock]:
+def _match(
+    first: str, other: str, raw: RawFormat | None, lags: list[float], warn: Warn
+) -> Clock | None:
+    """The other's clock against the first's, from the first of the rough `lags` that holds."""
+
+    def tapes() -> tuple[Tape, Tape]:
+        return Tape(_mono(first, raw), KEPT), Tape(_mono(other, raw), KEPT)
+
+    for lag in lags:
+        found = delays(_mono(first, raw), _mono(other, raw), lag)
+        times, later, leads = found.T
+        steps, steady = steps_in(later - fit_clock(found)[0].drift * times, leads), found.copy()
+        for at, shift in steps:
+            steady[at:, 1] -= shift
+        clock, agreeing = fit_clock(steady)
+        if agreeing < max(LEAST_AGREEING, LEAST_SHARE * len(found)):
+            continue
+        astray = np.abs(steady[:, 1] - [clock.delay(t) for t in times]) > 2 * REFLECTIONS
+        if astray.sum() >= LEAST_AGREEING:
+            warn(
+                f"{other} may have lost or gained sound near {times[astray][0]:.0f} s, but that is"
+                " in doubt, so it is not moved; listen there, and cut it by hand if need be"
+            )
+        places = place(tapes, [(*found[at - 1, :2], *found[at, :2]) for at, _ in steps])
+        jumps = tuple((time, -shift) for time, (_, shift) in zip(places, steps, strict=True))
+        clock = clock._replace(jumps=jumps)
+        return clock._replace(start=clock.start - offset_error(*tapes(), times[0], clock))
+    return None
+
+
+def find_clocks(paths: Sequence[str], raw: RawFormat | None, warn: Warn) -> list[Clock]:
     """A file that shares no sound with the first is placed by one that does."""
     if len(paths) < 2 or any(
         p == "-" or (os.path.exists(p) and not os.path.isfile(p)) for p in paths
@@ -44,31 +85,12 @@ def find_clocks(paths: Sequence[str], raw: RawFormat | None) -> list[Clock]:
         raise InputError("--sync reads its inputs more than once; give two or more files, no pipe")
     surveys = [rises(_mono(path, raw, SURVEY_SECONDS)) for path in paths]
 
-    def match(anchor: int, other: int) -> Clock | None:
-        def tapes() -> tuple[Tape, Tape]:
-            return Tape(_mono(paths[anchor], raw), KEPT), Tape(_mono(paths[other], raw), KEPT)
-
-        for lag in rough_lags(surveys[anchor], surveys[other]):
-            found = delays(_mono(paths[anchor], raw), _mono(paths[other], raw), lag)
-            steps, steady = (
-                steps_in(found[:, 1] - fit_clock(found)[0].drift * found[:, 0]),
-                found.copy(),
-            )
-            for at, shift in steps:
-                steady[at:, 1] -= shift
-            clock, agreeing = fit_clock(steady)
-            if agreeing >= max(LEAST_AGREEING, LEAST_SHARE * len(found)):
-                times = place(tapes, [(*found[at - 1], *found[at]) for at, _ in steps])
-                return clock._replace(
-                    jumps=tuple((t, -shift) for t, (_, shift) in zip(times, steps, strict=True))
-                )
-        return None
-
     clocks, anchors = {0: Clock()}, [0]
     for anchor in anchors:
         start, drift, jumps = clocks[anchor]
         for other in sorted(set(range(len(paths))) - set(clocks)):
-            if clock := match(anchor, other):
+            lags = rough_lags(surveys[anchor], surveys[other])
+            if clock := _match(paths[anchor], paths[other], raw, lags, warn):
                 speed = (1 + drift) * (1 + clock.drift)
                 own = [
                     (start + at + sum(s for t, s in jumps if t < start + at), lost)
