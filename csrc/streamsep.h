@@ -164,7 +164,9 @@ void ss_engine_reset(ss_engine *engine);
 void ss_engine_set_bypass(ss_engine *engine, int on);
 void ss_engine_set_linear(ss_engine *engine, int on); /* the FIR filters alone */
 void ss_engine_set_sharers(ss_engine *engine, int sharers);
-enum { SS_UNGUARDED = 128 }; /* added to the sharers, where an output may exceed the reference */
+/* Added to the sharers: the first where an output may exceed the reference, and with it the second
+ * shifted left by n, if the gate is to leave output n as it is. */
+enum { SS_UNGUARDED = 128, SS_UNGATED = 256 };
 
 /* Any thread. */
 void ss_engine_read_status(ss_engine *engine, ss_engine_status *status);

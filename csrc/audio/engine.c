@@ -33,7 +33,7 @@ struct ss_engine {
     float wet, heard_power, held_power, source_power[SS_MAX_TRACKS + 1];
 
     _Atomic int64_t wanted_epoch, dropouts;
-    atomic_int bypass, linear, unguarded, sharers, speaking;
+    atomic_int bypass, linear, unguarded, ungated, sharers, speaking;
     _Atomic float input_meter[SS_MAX_TRACKS], output_meter[SS_MAX_TRACKS + 1];
 };
 
@@ -191,7 +191,8 @@ static void separate(ss_engine *self) {
         ss_fir_render(self->fir, in, whole ? NULL : self->out);
         if (self->stereo)
             ss_stereo_apply(self->stereo, delayed(self, 0), self->plain, self->out, !self->linear);
-        if (!whole && self->gate) ss_gate_apply(self->gate, self->out, !self->linear);
+        if (!whole && self->gate)
+            ss_gate_apply(self->gate, self->out, !self->linear, self->ungated);
         if (!whole && c->close)
             ss_ducker_apply(&self->ducker, c, self->plain, self->out, !self->linear);
     }
@@ -346,6 +347,7 @@ void ss_engine_set_linear(ss_engine *self, int on) { self->linear = on; }
 
 void ss_engine_set_sharers(ss_engine *self, int sharers) {
     self->unguarded = sharers >= SS_UNGUARDED;
+    self->ungated = sharers > 0 ? sharers / SS_UNGATED : 0;
     sharers %= SS_UNGUARDED;
     self->sharers = sharers < 1                      ? 1
                     : sharers > self->config.talkers ? self->config.talkers

@@ -170,7 +170,7 @@ static float approach(const ss_gate *self, float value, float target) {
     return fmaxf(value - step, fminf(value + step, target));
 }
 
-static gains next_gains(ss_gate *self, int on) {
+static gains next_gains(ss_gate *self, int on, int ungated) {
     const ss_engine_config *c = &self->config;
     const float loudest = largest(self->level, c->talkers) + 1e-30f;
     on = on && self->banks[self->reading].epoch == self->epoch;
@@ -187,17 +187,17 @@ static gains next_gains(ss_gate *self, int on) {
     gains next = {{0}, {0}};
     float left = 1;
     for (int n = 0; n < c->talkers; n++) {
-        next.keep[n] = 1 - depth * (1 - self->open[n] * sound);
+        next.keep[n] = ungated >> n & 1 ? 1 : 1 - depth * (1 - self->open[n] * sound);
         left -= next.take[n] = total > 0 ? sound * claims[n] / total : 0;
     }
     if (c->sources > c->talkers) next.keep[c->talkers] = 1, next.take[c->talkers] = left;
     return next;
 }
 
-void ss_gate_apply(ss_gate *self, float *out, int on) {
+void ss_gate_apply(ss_gate *self, float *out, int on, int ungated) {
     const ss_engine_config *c = &self->config;
     const int was_off = self->depth == 0;
-    const gains next = next_gains(self, on), last = self->blocks > 1 ? self->last : next;
+    const gains next = next_gains(self, on, ungated), last = self->blocks > 1 ? self->last : next;
     self->last = next;
     if (was_off && self->depth == 0) return;
     for (int s = 0; s < c->block; s++) {

@@ -19,7 +19,8 @@ void ss_gate_restart(ss_gate *gate, int64_t epoch);
 /* Audio thread. Takes the next in[block][channels], and returns a bit for each who speaks. */
 int ss_gate_listen(ss_gate *gate, const float *in);
 
-/* Audio thread. Changes out[block][sources][images] in place; without `on`, it fades away. */
-void ss_gate_apply(ss_gate *gate, float *out, int on);
+/* Audio thread. Changes out[block][sources][images] in place; without `on`, it fades away.
+ * It leaves the outputs alone whose bits are set in `ungated`. */
+void ss_gate_apply(ss_gate *gate, float *out, int on, int ungated);
 
 #endif

@@ -11,6 +11,7 @@ import numpy as np
 from .binding import address, ffi, lib, owned, pointer, require
 
 UNGUARDED: int = lib.SS_UNGUARDED
+UNGATED: int = lib.SS_UNGATED
 EPOCH_SHIFT: int = lib.SS_EPOCH_SHIFT
 STEREO_BINS: int = lib.SS_STEREO_BINS
 

@@ -104,6 +104,8 @@ def run(flags: argparse.Namespace) -> None:
                 report = cleanup.enter_context(Report(running, page, targets, flags.references))
             with Staging(targets or []) as staging:
                 run_with_progress(running, targets, staging, [report] if report else [])
+                if roles := running.separator.roles:
+                    say(roles)
                 _flags.save_extras(flags, running.separator, running.turns(), stem, staging.draft)
                 written = running.commit(targets or [], staging)
             if report and written:

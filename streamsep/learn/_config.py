@@ -85,7 +85,7 @@ class FaultConfig:
 
 @dataclass(frozen=True)
 class ChannelConfig:
-    """Finds dead, copied, mixed and foreign channels, and direct feeds."""
+    """Gives the channels their roles."""
 
     lasting_seconds: float = 1.5  # a shorter fault is not worth a change of microphones
     opening_seconds: float = 0.4  # enough for a fault that is there from the start
@@ -105,10 +105,29 @@ class ChannelConfig:
     foreign_share: float = 0.3
     unrelated_share: float = 0.9
     swing_db: int = 4  # processing makes a channel's level swing against the array's
-    # A party of a call is this far over the other channels for so long, and coherent with none.
-    feed_over_others: int = 100
+    # A party of a call is over the other channels by the first for so long, and coherent with none.
+    # Or it is over them by the second for that share of the time, as in a studio's booth.
+    feed_over_others: Pair = (100, 1000)
+    isolated_share: float = 0.7
     feed_seconds: float = 0.25
     feed_coherence: float = 0.02
+    # Beside an array, it is over its floor by the second while the others are under the first, for
+    # longer than a loudspeaker's delay, and for that share of the time in which it is so loud.
+    solo_over_floor: Pair = (6, 100)
+    solo_seconds: float = 1
+    solo_share: float = 0.25
+    floor_rise: float = 1.1  # a second; slow, since a monologue must not become the floor
+    sounding_share: float = 1e-3  # of the median channel's power; with less, a channel is off
+    # Timecode is a square wave, with a kurtosis of 1 against noise's 3, and at 24 frames a
+    # second or more it flips within nearly every bit. A tone has the last share in one line.
+    timecode_kurtosis: float = 1.8
+    timecode_bit_seconds: float = 1 / (24 * 80)
+    timecode_share: float = 0.99
+    tone_share: float = 0.6
+    # A talker is taken from a microphone that favours them by this much, against the reference and
+    # the others: the second to begin with. A stereo pair or a spread array stays under both.
+    own_microphone_db: Pair = (13, 18)
+    most_gain_db: int = 8  # by which two microphones are believed to differ, until others show it
     chance_frames: float = 2.5  # over the frames heard, the coherence of chance, as frames overlap
     later_stride_frames: int = 4  # the sample of frames after the attentive seconds
     first_check_ratio: int = 2  # the first verdicts come after the seconds heard over this
@@ -118,6 +137,7 @@ class ChannelConfig:
     array_channels_share: float = 0.5
     foreign_over_median: int = 2
     sporadic_ratio: int = 4  # clipping and bad samples come and go, so a gap counts this much less
+    offset_seconds: int = 10  # over which an offset is measured; speech averages out
     mild_ratio: int = 2  # an offset, hum or a weak channel harm little, so they must last longer
 
 
@@ -245,6 +265,7 @@ class VoicingConfig:
     envelope_bins: int = 21  # wider than the spacing of any voice's partials
     floor_bins: int = 9  # over which the noise floor is smoothed, since it scatters
     floor_weight: int = 3  # added to the spectrum, so that noise shows no ripple
+    clear_over_floor: int = 30  # at which a band has a quarter of its weight
 
 
 @dataclass(frozen=True)
@@ -472,6 +493,24 @@ class CloseMicVadConfig:
 
 
 @dataclass(frozen=True)
+class WearerConfig:
+    """Decides whose each close microphone is, after a first pass."""
+
+    late_seconds: float = 0.001  # a third of a metre, which is further than a head sways
+    late_db: int = 3  # that it counts for, where the levels differ little
+    gain_db: int = 12  # a track that is so much quieter than another is no speaker's own
+    unmiked_share: float = 0.7  # of the least lead that a wearer has, on their own track
+    same_seconds: float = 0.00025  # delays that differ less are of one seat
+    # With nobody else near: that prove a speaker who has no microphone, and that judge the VAD.
+    unmiked_observations: int = 10
+    judged_observations: int = 22
+    missed_steps: int = 50  # of speech on a track that has no speaker, which show a missed one
+    speech_evidence: float = 0.2  # of the VAD, which crosstalk and breath stay under
+    agreement_share: float = 0.7  # of a speaker's observations, that a sound VAD gives their track
+    reach_steps: int = 10  # from an observation, in which the sound is still that speaker's
+
+
+@dataclass(frozen=True)
 class DirectionConfig:
     """A histogram of the recent tracklets' directions."""
 
@@ -633,7 +672,7 @@ class CounterConfig:
     blend_share: float = 0.6  # of the speech alone, with which a trial would find one source
     heard_seconds: float = 0.5  # of turns, for a source to count as one of the window's
     # A further source needs this score: its row's own modulation, plus its direction's share.
-    further_score: float = 0.37
+    further_score: float = 0.39
     told_score: float = 0.25  # the same within a given count
     assumed_frames: int = 48  # of a trial that found all, for a count that is assumed at the start
     no_row_score: float = 0.17  # stands in for a row where the microphones have run out
@@ -829,6 +868,7 @@ class Config:
     overlap: OverlapConfig = OverlapConfig()
     activity: ActivityConfig = ActivityConfig()
     close_mic_vad: CloseMicVadConfig = CloseMicVadConfig()
+    wearers: WearerConfig = WearerConfig()
     directions: DirectionConfig = DirectionConfig()
     bank: BankConfig = BankConfig()
     gains: GainConfig = GainConfig()

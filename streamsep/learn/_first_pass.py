@@ -2,14 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from .._checks import MAX_SOURCES
 from ._config import for_first_pass
 from ._sizes import Sizes
 from .diarize._array import FirstPassResult
+from .diarize._close_mic_vad import CloseMicVad
 from .diarize._clustering import SpeakerClustering
 from .diarize._directions import Directions
+from .diarize._wearers import by_track
 from .features._extractor import FeatureExtractor
 from .features._music import MusicDetector
-from .frontend._framing import Batch, Reader
+from .frontend._framing import STEP, Batch, Reader
 from .model._array_model import ArrayModel
 from .model._spatial_model import SavedState
 
@@ -20,8 +25,14 @@ class FirstPass:
     ) -> None:
         """`read` gives only those microphones."""
         self._sizes = sizes = replace(sizes, config=for_first_pass(sizes.config))
+        self._microphones, self._vad = microphones, None
+        self._evidence = [np.zeros((0, len(microphones)), np.float16)]  # of the VAD, for each step
+        if sizes.close:
+            self._vad = CloseMicVad(sizes.config, sizes.rate, len(microphones), read, True)
+            sizes = replace(sizes, sources=MAX_SOURCES, auto=True)
         known = saved.model if saved and saved.model.microphones == microphones else None
         speakers = known if isinstance(known, ArrayModel) else None
+        speakers = None if speakers and {*speakers.owners} & {*sizes.fed} else speakers
         whitening = speakers.whitening if speakers else None
         self._features = FeatureExtractor(
             sizes.config, sizes.rate, len(microphones), read, whitening
@@ -37,8 +48,18 @@ class FirstPass:
         sizes, positions = self._sizes, batch.positions
         observed = self._features.update(int(positions[0]) - sizes.size, positions, batch.healthy)
         self._clustering.update(observed, self._music_detector.update(batch.spectra).music)
+        for seen in observed if self._vad else ():
+            assert self._vad
+            end = seen.first + len(seen.healthy)
+            found = self._vad.update(STEP * seen.first, STEP * end, bool(seen.healthy.all()))
+            self._evidence.append(found[1::STEP].astype(np.float16))
         since = batch.end - sizes.config.counter.window_seconds * sizes.rate
         self._directions.append((batch.end, self._clustering.directions(since)))
 
-    def finish(self) -> FirstPassResult:
-        return FirstPassResult(self._clustering.finish(), self._directions)
+    def finish(self) -> FirstPassResult | None:
+        """None if it has found nobody, or nothing that the second pass needs."""
+        if not (found := self._clustering.finish()).profiles:
+            return None
+        if self._vad:
+            return by_track(self._sizes, found, self._microphones, np.concatenate(self._evidence))
+        return FirstPassResult(found, self._directions)

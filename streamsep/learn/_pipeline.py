@@ -18,9 +18,8 @@ from ._sizes import Sizes
 from .blind._coverage import Coverage, coverage_of
 from .blind._proposer import Proposer
 from .diarize._array import ArrayDiarizer, FirstPassResult
-from .diarize._close_mic import CloseMicDiarizer
+from .diarize._close_mic import CloseMicDiarizer, WearerDiarizer
 from .diarize._diarizer import Diarizer
-from .diarize._feeds import FeedDiarizer
 from .features._music import MusicDetector, Tonality
 from .frontend._framing import Batch, Reader, short_frame_length
 from .frontend._roles import ChannelRoles
@@ -61,16 +60,13 @@ class Pipeline:
         self.microphones = tuple(range(sizes.channels)) if sizes.close else roles.microphones
         read = roles.for_tracks(read) if sizes.close else roles.for_array(read, sizes.channels)
         self._sizes, self._roles, self._read = sizes, roles, read
-        if roles.routes:  # direct feeds need no model
-            saved = first_pass = None
         (known, wpe), channels = saved or (None, None), len(self.microphones)
         self._music_detector, self._tonality = MusicDetector(sizes), Tonality()
-        dereverberates = sizes.dereverberate and not roles.routes
-        self._wpe = Wpe(sizes, channels, read, wpe) if dereverberates else None
+        self._wpe = Wpe(sizes, channels, read, wpe) if sizes.dereverberate else None
         self._read_dry: Reader = self._wpe.dry if self._wpe else read
         # With a long latency, the bank has learned more by the time that a frame is rendered.
         revisable = sizes.config.activity.revisable_short_frames * short_frame_length(sizes.rate)
-        self._revises = sizes.latency > revisable and not roles.routes
+        self._revises = sizes.latency > revisable
         self.end = self._bank_updated_at = 0  # positions
 
         self.diarizer = self._new_diarizer(known, first_pass)
@@ -78,13 +74,16 @@ class Pipeline:
         speakers = first_pass.diarization.profiles.values() if first_pass else None
         self._anyone_alone = speakers is None or any(each.established for each in speakers)
         # A stream cannot wait for proof that the sources of a given count sound at once.
-        at_once = not (sizes.auto or known or sizes.config.mode.offline) and sizes.sources > 1
-        self._proposer = array and Proposer(
-            sizes, channels, self._read_dry, array.directions, closing, at_once
-        )
-        if sizes.close:
+        own = replace(sizes, sources=len(sizes.unfed), fed=())
+        at_once = not (sizes.auto or known or sizes.config.mode.offline) and own.sources > 1
+        self._proposer: Proposer | None = None
+        self._unmiked = bool(first_pass and first_pass.unmiked.any())
+        if array and not sizes.close:
+            directions = array.directions
+            self._proposer = Proposer(own, channels, self._read_dry, directions, closing, at_once)
+        else:
             found = known.has_crosstalk if isinstance(known, CloseMicModel) else None
-            self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found)
+            self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found, bool(array))
 
         self._bank = SourceBank(sizes, channels, known.noise if known else None)
         self._restored = bool(known and known.sources.proposed)  # while saved proposals stand
@@ -97,10 +96,10 @@ class Pipeline:
         self, known: SpatialModel | None, first_pass: FirstPassResult | None
     ) -> Diarizer:
         sizes, roles, read = self._sizes, self._roles, self._read
+        if sizes.close and first_pass:
+            return WearerDiarizer(sizes, read, first_pass)
         if sizes.close:
             return CloseMicDiarizer(sizes, roles, read)
-        if roles.routes:
-            return FeedDiarizer(sizes, roles.routes, read)
         saved = known if isinstance(known, ArrayModel) else None
         return ArrayDiarizer(sizes, len(self.microphones), read, saved, first_pass, self._revises)
 
@@ -130,11 +129,16 @@ class Pipeline:
     @property
     def doubt(self) -> str | None:
         """What the user should know, if the recording ends here."""
-        sizes, count = self._sizes, self.speaker_count
+        sizes, count = self._sizes, self.speaker_count + len(self._sizes.fed)
         if self._model.trust < sizes.config.confidence.warning_confidence:
             return (
                 "the sources could hardly be separated; they may be in one direction, fewer than"
                 " told, or far away in a live room, so move the microphones nearer to them"
+            )
+        if self._unmiked:
+            return (
+                "somebody seems to have no microphone; their words stay on the nearest track, with"
+                " no turns, and --sources auto in place of --close-microphones gives them their own"
             )
         if count >= sizes.sources or sizes.auto or sizes.close:
             return None
@@ -231,11 +235,8 @@ class Pipeline:
 
     def _model_of_bank(self) -> SpatialModel:
         diarizer, sources, microphones = self.diarizer, self._bank.sources, self.microphones
-        if isinstance(diarizer, ArrayDiarizer):
+        if isinstance(diarizer, ArrayDiarizer) and not self._sizes.close:
             return ArrayModel.of(microphones, sources, diarizer.diarization)
-        if isinstance(diarizer, FeedDiarizer):
-            owners = tuple(sorted(diarizer.spoken))
-            return SpatialModel(microphones, owners, (), sources.noise, routes=diarizer.routes)
         covariances, found = tuple(sources.covariances.values()), self._crosstalk.update(sources)
         return CloseMicModel(
             microphones, microphones, covariances, sources.noise, found, diarizer.gains
@@ -300,7 +301,7 @@ class Pipeline:
         model, config = self.model, self._sizes.config
         sizes = replace(self._sizes, config=for_frozen(config)) if frozen else self._sizes
         guided = sizes.config.guided
-        margin = guided.context_frames * sizes.hop * bool(guided.share and self._array)
+        margin = guided.context_frames * sizes.hop * bool(guided.share and self._proposer)
         if model and self._revises:
             model = model.with_sources(self._bank.around(start, end, model.noise))
             if self._array:

@@ -50,6 +50,12 @@ class Sizes:
     alert_tick: int  # the wait while somebody new may be starting to speak
     calm_tick: int  # the wait in a conversation of known speakers
 
+    fed: tuple[int, ...]  # the outputs that direct feeds have taken
+
+    @property
+    def unfed(self) -> list[int]:
+        return [output for output in range(self.sources) if output not in self.fed]
+
     @property
     def large(self) -> bool:
         """Whether its frames take so much memory that fewer are held at once."""

@@ -14,7 +14,7 @@ from .._core.fourier import Fourier
 from .._core.rows import product
 from ..learn._sizes import Sizes
 from ..learn.model._spatial_model import SpatialModel, Statistics, smoothed_spectrum
-from ._outputs import complete, complete_tracks, heard_at, routed, sharers_of
+from ._outputs import Routing, complete, complete_tracks
 
 
 def _normal_equations(
@@ -71,29 +71,24 @@ def _least_squares(covariance: np.ndarray, cross: np.ndarray, sizes: Sizes) -> n
     return filters
 
 
-def fit_filters(
-    model: SpatialModel | None, sizes: Sizes, usable: tuple[int, ...] = ()
-) -> np.ndarray:
+def fit_filters(model: SpatialModel | None, sizes: Sizes, routing: Routing) -> np.ndarray:
     """(taps, outputs × images, channels), delaying by `sizes.lookahead`.
 
-    With no model they share out the mixture, as one of the `usable` channels hears it.
+    With no model they share out the mixture.
     """
-    if model and model.routes:
-        return routed(_unfiltered(sizes), model.routes, sizes).reshape(
-            sizes.taps, -1, sizes.channels
-        )
     if sizes.close:
         return _for_tracks(model, sizes)
-    channels = heard_at(model.microphones if model else usable, sizes)
+    channels = routing.channels(sizes)
     mixture = np.zeros((sizes.taps, len(channels), sizes.channels), np.float32)
     mixture[sizes.lookahead, range(len(channels)), channels] = 1
     sources = np.zeros((sizes.taps, sizes.sources + 1, *mixture.shape[1:]), np.float32)
-    sharers = sharers_of(model, sizes)
     images, rows = model.locate(channels) if model else ([], [])
     if model and (statistics := model.statistics(rows, sizes)):
         paths = np.ix_(statistics.outputs, images, model.microphones)
         np.moveaxis(sources, 0, -1)[paths] = _solved(statistics, rows, sizes)
-    outputs = complete(sources, mixture, sharers or [0], sizes)
+    sharers = routing.sharers(model, sizes) or routing.sharers(None, sizes)
+    outputs = complete(sources, mixture, sharers, sizes)
+    outputs = routing.apply(outputs, _unfiltered(sizes), sizes)
     return np.ascontiguousarray(outputs.reshape(sizes.taps, -1, sizes.channels))
 
 
@@ -120,6 +115,12 @@ def _solved(statistics: Statistics, rows: list[int], sizes: Sizes) -> np.ndarray
     return statistics.scale * np.nan_to_num(
         filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0
     )
+
+
+def block_dc(filters: np.ndarray, channels: np.ndarray) -> None:
+    """In place, from the `channels` in that mask. The notch is as narrow as the length allows."""
+    window = np.hanning(len(filters))[:, None, None]
+    filters[:, :, channels] -= window / window.sum() * filters[:, :, channels].sum(axis=0)
 
 
 def with_wpe(

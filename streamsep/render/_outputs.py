@@ -1,6 +1,7 @@
 """How a model's sources become the outputs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,18 +9,39 @@ from ..learn._sizes import Sizes
 from ..learn.model._spatial_model import SpatialModel
 
 
-def heard_at(usable: tuple[int, ...], sizes: Sizes) -> list[int]:
-    """The channel behind each image of a source. A reference that failed gives way to another."""
-    if sizes.all_microphones:
-        return list(range(sizes.channels))
-    if usable and sizes.reference not in usable:
-        return [usable[0]]
-    return [sizes.reference]
+class Routing(NamedTuple):
+    """Where each output is heard, if that is not at the reference."""
 
+    microphones: tuple[int, ...]  # those that work
+    feeds: tuple[tuple[int, int], ...] = ()  # see `ChannelRoles`
+    homes: Mapping[int, int] = {}  # the channel of each output that has a microphone of its own
 
-def sharers_of(model: SpatialModel | None, sizes: Sizes) -> list[int]:
-    """The outputs that are in use."""
-    return model.outputs if model else list(range(1 if sizes.auto else sizes.sources))
+    def channels(self, sizes: Sizes) -> list[int]:
+        """Those at which the sources are rendered. A reference that failed gives way to another."""
+        if sizes.all_microphones:
+            return list(range(sizes.channels))
+        failed = self.microphones and sizes.reference not in self.microphones
+        reference = self.microphones[0] if failed else sizes.reference
+        return [reference, *sorted({*self.homes.values()} - {reference})]
+
+    def sharers(self, model: SpatialModel | None, sizes: Sizes) -> list[int]:
+        """The outputs that the microphones' sound goes to."""
+        unfed = [n for n in range(sizes.sources) if n not in dict(self.feeds)]
+        return model.outputs if model else unfed[: 1 if sizes.auto else None]
+
+    def apply(self, rendered: np.ndarray, heard: np.ndarray, sizes: Sizes) -> np.ndarray:
+        """(time, outputs, images, ...), from the same at the `channels`, and from the input (time,
+        channels, ...)."""
+        outputs, channels = rendered[:, :, : sizes.images], self.channels(sizes)
+        for output, channel in self.homes.items():
+            outputs[:, output, 0] = rendered[:, output, channels.index(channel)]
+        if len(self.feeds) == sizes.channels:
+            outputs[:] = 0
+        for output, channel in self.feeds:
+            if sizes.all_microphones:
+                outputs[:, :, channel] = 0
+            outputs[:, output, channel * sizes.all_microphones] = heard[:, channel]
+        return outputs
 
 
 def complete(
@@ -41,12 +63,3 @@ def complete_tracks(kept: np.ndarray, heard: np.ndarray, sizes: Sizes) -> np.nda
     if not sizes.residual:
         return kept
     return np.concatenate([kept, (heard - kept)[:, sizes.reference, None]], axis=1)
-
-
-def routed(heard: np.ndarray, routes: Sequence[int], sizes: Sizes) -> np.ndarray:
-    """(time, outputs, images, ...), for channels (time, channels, ...) that go out as they are."""
-    shape = len(heard), sizes.sources + sizes.residual, sizes.images, *heard.shape[2:]
-    outputs = np.zeros(shape, np.float32)
-    for output, channel in enumerate(routes):
-        outputs[:, output, channel * sizes.all_microphones] = heard[:, channel]
-    return outputs

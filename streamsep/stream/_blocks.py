@@ -4,8 +4,8 @@ import numpy as np
 
 from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, overlapped
 from ..learn._pipeline import RenderPlan
-from ..render._outputs import complete, complete_tracks, heard_at, routed, sharers_of
-from ._history import History, sanitized
+from ..render._outputs import Routing, complete, complete_tracks
+from ._history import History
 from ._settings import Settings
 
 
@@ -16,9 +16,7 @@ class BlockRenderer:
         """It may take over a stream at the `start` position."""
         self._settings = settings
         self.position = start + settings.size - settings.hop if start else 0
-        # Room for the noise source, whether or not the model of the moment has one.
-        self._shape = (settings.sources + 1, settings.images, settings.size // 2 + 1)
-        self._tail = np.zeros((*self._shape[:2], (OVERLAP - 1) * settings.hop), np.float32)
+        self._tails: dict[int, np.ndarray] = {}  # (sources + 1, samples) at each channel
 
     def next_positions(self, end: int) -> np.ndarray:
         """Where the next few frames end, but not after `end`."""
@@ -30,32 +28,35 @@ class BlockRenderer:
         positions: np.ndarray,
         history: History,
         plan: RenderPlan | None,
-        usable: tuple[int, ...],
+        routing: Routing,
     ) -> np.ndarray:
         """(samples, outputs × images) for the `next_positions`. No plan shares out the mix."""
         settings, hop, count = self._settings, self._settings.hop, len(positions)
         start, self.position = self.position + hop - settings.size, self.position + count * hop
-        dry = audio = sanitized(history.read(start, self.position))
-        channels, model = heard_at(usable, settings), plan.model if plan else None
-        spectra = np.zeros((count, *self._shape), np.complex64)
+        dry = audio = history.clean(start, self.position)
+        channels, model = routing.channels(settings), plan.model if plan else None
+        # Room for the noise source, whether or not the model of the moment has one.
+        shape = settings.sources + 1, len(channels), settings.size // 2 + 1
+        spectra = np.zeros((count, *shape), np.complex64)
         if plan and model and plan.audible is not None:
             model.render(plan.audio, plan.audible, channels, plan.sizes, spectra)
         if plan and plan.dereverberated:
             dry = audio.copy()
             own = plan.audio[(len(plan.audio) - len(audio)) // 2 :][: len(audio)]
             dry[:, list(plan.dereverberated)] = own[:, list(plan.dereverberated.values())]
-        rows = overlapped(spectra.reshape(count, -1, self._shape[2]), settings.size)
-        rows = rows.reshape(*self._shape[:2], -1)
-        rows[:, :, : self._tail.shape[2]] += self._tail
+        rows = overlapped(spectra.reshape(count, -1, shape[2]), settings.size)
+        rows = rows.reshape(*shape[:2], -1)
+        for image, channel in enumerate(channels):
+            rows[:, image, : (OVERLAP - 1) * hop] += self._tails.get(channel, 0)
         sources = rows[:, :, : count * hop].transpose(2, 0, 1)
-        self._tail = rows[:, :, count * hop :]
+        self._tails = dict(zip(channels, rows[:, :, count * hop :].swapaxes(0, 1), strict=True))
         dereverberated, audio, dry = dry is not audio, audio[: count * hop], dry[: count * hop]
-        if model and model.routes:
-            outputs = routed(audio, model.routes, settings)
-        elif settings.close:
+        if settings.close:
             outputs = complete_tracks(dry - sources[:, :-1, 0], audio, settings)
         else:
             if dereverberated:
                 sources[:, -1] += (audio - dry)[:, channels]
-            outputs = complete(sources, audio[:, channels], sharers_of(model, settings), settings)
+            sharers = routing.sharers(model, settings)
+            outputs = complete(sources, audio[:, channels], sharers, settings)
+            outputs = routing.apply(outputs, audio, settings)
         return outputs.reshape(count * hop, -1)[max(0, -start) :]

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,11 @@ from ..bss._stft import analyze
 from ..learn._first_pass import FirstPass
 from ..learn.diarize._array import FirstPassResult
 from ..learn.frontend._framing import Batch
-from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState
-from ._health import Health
 from ._history import History, sanitized
 from ._settings import Settings
+from .roles._channels import KnownChannels
+from .roles._finder import RoleFinder
 
 
 def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterator[np.ndarray]:
@@ -30,42 +31,61 @@ def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterato
 class Hindsight(NamedTuple):
     # For the microphones in use at the first words. While one has failed, the rest is a stream.
     results: Mapping[tuple[int, ...], FirstPassResult] = {}
-    routes: tuple[int, ...] = ()  # see `ChannelRoles`
-    foreign_channels: tuple[int, ...] = ()  # channels that are not the array's microphones
+    channels: KnownChannels = KnownChannels()
 
 
 def preview(
-    blocks: Callable[[], Iterable[np.ndarray]],
-    settings: Settings,
-    loaded: SavedState | None,
-    foreign_channels: tuple[int, ...] = (),
+    blocks: Callable[[], Iterable[np.ndarray]], settings: Settings, loaded: SavedState | None
 ) -> Hindsight:
     """It starts over if it finds that it has been using a channel that is no microphone."""
+    known = KnownChannels()
+    while isinstance(found := _first_pass(blocks(), settings, loaded, known), KnownChannels):
+        known = found
+    return found
+
+
+def _first_pass(
+    blocks: Iterable[np.ndarray],
+    settings: Settings,
+    loaded: SavedState | None,
+    known: KnownChannels,
+) -> Hindsight | KnownChannels:
     config, hop = settings.config, settings.hop
     step = settings.samples(config.stream.first_pass_seconds) // hop * hop
-    history = History(2 * step + settings.size, settings.channels)
-    health = Health(settings, lambda _: None, range(settings.channels), (), foreign_channels)
+    kept = 2 * step + settings.samples(config.guest.window_seconds)
+    history = History(kept, settings.channels)
+    finder = RoleFinder(settings, history.clean, lambda _: None, range(settings.channels), known)
+    sizes = replace(settings, fed=tuple(dict(known.feeds)))
     first_passes: dict[tuple[int, ...], FirstPass] = {}
-    for piece in _evenly(blocks(), step, settings.channels):
+    for piece in _evenly(blocks, step, settings.channels):
         start = history.end
         history.append(start, piece)
         raw = history.read(start + hop - settings.size, history.end)
         spectra = analyze(audio := sanitized(raw), settings.size)
-        healthy, faults = health.inspect(raw, spectra)
+        healthy, faults = finder.update(raw, spectra, history.end)
+        roles = finder.roles(taken=range(settings.sources))
         early = start < settings.samples(config.stream.restart_seconds)
-        if early and set(health.foreign_channels) - set(foreign_channels):
-            return preview(
-                blocks, settings, loaded, tuple({*foreign_channels, *health.foreign_channels})
-            )
-        if len(usable := health.usable) < 2:
+        if early and finder.found.foreign != known.foreign:
+            return known._replace(foreign=finder.found.foreign)
+        if roles.delays:  # the speakers' places are then not in the features
+            return Hindsight()
+        if len(usable := roles.microphones) < 2:
             continue
         if usable not in first_passes:
-            read = ChannelRoles(usable).for_array(history.clean, settings.channels)
-            first_passes[usable] = FirstPass(settings, usable, read, loaded)
+            read = roles.for_array(history.clean, settings.channels)
+            first_passes[usable] = FirstPass(sizes, usable, read, loaded)
         positions = np.arange(start + hop, history.end + 1, hop)
         first_passes[usable].update(
             Batch(audio, spectra[:, usable[:1]], positions, healthy, positions[faults])
         )
-    results = {microphones: first_pass.finish() for microphones, first_pass in first_passes.items()}
-    found = [(m, r) for m, r in results.items() if r.diarization.profiles]
-    return Hindsight(dict(found[:1]), health.routes, foreign_channels)
+    if (found := finder.found._replace(foreign=known.foreign)) != known:
+        return found
+    for microphones, first_pass in first_passes.items():
+        if result := first_pass.finish():
+            feeds, count = known.feeds, max(result.diarization.profiles) + 1
+            if settings.auto:  # the feeds follow the room's talkers, with no gap
+                feeds = tuple(enumerate(dict(feeds).values(), count))
+            return Hindsight(
+                {microphones: result}, known._replace(feeds=feeds, microphones=microphones)
+            )
+    return Hindsight({}, known)

@@ -15,7 +15,7 @@ def sanitized(audio: np.ndarray) -> np.ndarray:
 class History:
     def __init__(self, length: int, channels: int) -> None:
         self._samples = np.zeros((length, channels), np.float32)
-        self.end = 0
+        self.end, self._offsets = 0, np.zeros(channels, np.float32)
 
     @property
     def start(self) -> int:
@@ -32,8 +32,15 @@ class History:
         self._samples[first : first + len(audio)] = audio[: length - first]
         self._samples[: max(0, first + len(audio) - length)] = audio[length - first :]
 
+    def set_offsets(self, offsets: np.ndarray) -> None:
+        self._offsets = offsets
+
     def clean(self, start: int, end: int) -> np.ndarray:
-        return sanitized(self.read(start, end))
+        """Without implausible samples and DC offsets. Digital silence stays silent."""
+        audio = sanitized(self.read(start, end))
+        if self._offsets.any():
+            audio -= self._offsets * audio.any(axis=1, keepdims=True)
+        return audio
 
     def read(self, start: int, end: int) -> np.ndarray:
         """Silence stands for what came before the stream or is forgotten."""

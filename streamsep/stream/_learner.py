@@ -5,7 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,17 +13,18 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT
 from ..bss._stft import FRAMES_AT_ONCE, analyze
 from ..learn._pipeline import Pipeline
+from ..learn.diarize._diarizer import Diarizer
 from ..learn.frontend._framing import Batch, short_frame_length
 from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState
 from ._blocks import BlockRenderer
-from ._guest_delay import GuestDelayEstimator
-from ._health import Health
+from ._feeds import FeedTurns
 from ._hindsight import Hindsight
 from ._history import History, sanitized
 from ._publisher import Player, Publisher
 from ._settings import Settings
 from ._turns import TurnList
+from .roles._finder import RoleFinder, describe
 
 logger = logging.getLogger("streamsep")
 
@@ -38,6 +39,7 @@ class Report:
     warnings: Sequence[str] = ()
     doubt: str | None = None  # a warning, if the stream ends here
     microphones: Sequence[int] = ()
+    roles: str = ""  # see `describe`
 
 
 @dataclass
@@ -84,11 +86,10 @@ class Learner:
         margin = 2 * (settings.backlog + settings.size) + settings.wpe_length
         margin += settings.config.guided.context_frames * settings.hop
         self.history = History(settings.reach + margin, settings.channels)
-        known = hindsight.routes, hindsight.foreign_channels
-        self._health = Health(settings, controls.warn, controls.channel_names, *known)
-        self._guest_delay = GuestDelayEstimator(
-            settings.config.guest, settings.rate, self.history.clean
+        self._finder = RoleFinder(
+            settings, self.history.clean, controls.warn, controls.channel_names, hindsight.channels
         )
+        self._feeds: FeedTurns | None = None
         self._pipelines: dict[ChannelRoles, Pipeline] = {}
         self._pipeline: Pipeline | None = None
         self.published = Publisher(settings, engine, epoch)
@@ -106,15 +107,24 @@ class Learner:
         self.speaking: tuple[int, ...] = ()
         self.talkers = self.updates = self.skipped = 0
         self.load = 0.0
-        self._use(ChannelRoles(loaded.model.microphones) if loaded else self._found_roles(), loaded)
+        self._roles = ChannelRoles(())
+        self._use(
+            ChannelRoles(loaded.model.microphones) if loaded else self._finder.roles(), loaded
+        )
 
     def report(self) -> Report:
-        settings, warnings = self._settings, tuple(self._controls.warnings)
-        speaking = None if settings.mode == "live" and self.published.gated else self.speaking
-        doubt, roles = self._pipeline.doubt if self._pipeline else None, self._roles
-        counts, microphones = (self.updates, self.skipped, self.talkers), roles.microphones
+        settings, roles, published = self._settings, self._roles, self.published
+        gated = settings.mode == "live" and published.gated and not roles.feeds
         return Report(
-            self.load, *counts, speaking, warnings, doubt, () if roles.routes else microphones
+            self.load,
+            self.updates,
+            self.skipped,
+            self.talkers,
+            None if gated else self.speaking,
+            tuple(self._controls.warnings),
+            self._pipeline.doubt if self._pipeline else None,
+            roles.microphones,
+            describe(roles, published.routing.homes, settings, self._controls.channel_names),
         )
 
     def _whole_blocks(self, position: int) -> int:
@@ -155,16 +165,24 @@ class Learner:
         positions = np.arange(self._analyzed + settings.hop, end + 1, settings.hop)
         self._analyzed = end
         spectra = analyze(audio := sanitized(raw), settings.size)
-        healthy, faults = self._health.inspect(raw, spectra)
-        if settings.close and settings.mode != "live":
-            self._guest_delay.update(end, self._health.usable)
-        learning, roles = not self._controls.frozen, self._found_roles()
+        healthy, faults = self._finder.update(raw, spectra, end)
+        if (offsets := self._finder.health.offsets).any():
+            self.history.set_offsets(offsets)
+            self.published.offer_offsets(offsets != 0)
+            spectra = analyze(audio := self.history.clean(end - len(raw), end), settings.size)
+        known = self.published.savable
+        learning, roles = (
+            not self._controls.frozen,
+            self._finder.roles(known.owners if known else ()),
+        )
         # The channels of a loaded model stand until the input has had time to show otherwise.
-        may_change = learning and (self._health.settled or not self.published.saved_state)
+        may_change = learning and (self._finder.health.settled or not known)
         if roles != self._roles and may_change:
             self._change_roles(roles, int(positions[0]), end)
         if self._pipeline:
             self._feed(self._pipeline, Batch(audio, spectra, positions, healthy, positions[faults]))
+        if self._feeds:
+            self._feeds.update(end)
 
     def _feed(self, pipeline: Pipeline, batch: Batch) -> None:
         pipeline.update(batch, self._controls.frozen)
@@ -181,24 +199,19 @@ class Learner:
         settings = self._settings
         # A failure dates from when it was noticed, but what the tracks are was always so.
         since = first - settings.reach
-        if not (settings.close or roles.routes):
+        if not (settings.close or len(roles.feeds) == settings.channels):
             since = end - settings.samples(settings.config.channels.lasting_seconds)
             self._leave_pipeline(since)
         self._use(roles)
         if self._pipeline:
             self._catch_up(self._pipeline, max(since, self._pipeline.end + 1), first)
 
-    def _found_roles(self) -> ChannelRoles:
-        if routes := self._health.routes:
-            return ChannelRoles(tuple(sorted(routes)), (), routes)
-        return ChannelRoles(self._health.usable, self._guest_delay.delays)
-
     def _leave_pipeline(self, position: int) -> None:
         """Renders the audio and settles the turns before that position, which only it can do."""
         self._render_until(position)
-        if diarizer := self._pipeline and self._pipeline.diarizer:
+        if self._pipeline:
             first, end = self.turns.final, position // self._short_frame
-            self.turns.update(diarizer.speaking(first, max(first, end)), end, diarizer.mergers)
+            self.turns.update(self._speaking(first, end), end, self._pipeline.diarizer.mergers)
             self.turns.keep_mergers()
 
     def _catch_up(self, pipeline: Pipeline, since: int, before: int) -> None:
@@ -217,34 +230,49 @@ class Learner:
         keep = (roles, ChannelRoles(tuple(range(settings.channels))))
         self._pipelines = {key: value for key, value in self._pipelines.items() if key in keep}
         if (len(microphones) > 1 or settings.close) and roles not in self._pipelines:
-            if (known := self.published.savable) and (fewer := known.restricted_to(microphones)):
-                loaded = SavedState(fewer)
+            sizes, known = replace(settings, fed=tuple(dict(roles.feeds))), self.published.savable
+            if known and not {*known.owners} & {*sizes.fed}:
+                fewer = known.restricted_to(microphones)
+                loaded = SavedState(fewer) if fewer else loaded
             result, read = self._first_pass_results.get(microphones), self.history.clean
             self._pipelines[roles] = Pipeline(
-                settings, roles, read, self._controls.closing, loaded, result
+                sizes, roles, read, self._controls.closing, loaded, result
             )
+        if roles.feeds != self._roles.feeds:
+            feeds = roles.feeds
+            self._feeds = FeedTurns(settings, feeds, self.history.clean) if feeds else None
         self._roles, self._pipeline = roles, self._pipelines.get(roles)
         if pipeline := self._pipeline:
-            self.published.switch(pipeline.microphones, pipeline.wpe_filters, pipeline.model)
+            self.published.switch(roles, pipeline.wpe_filters, pipeline.model)
         else:
-            self.published.switch(microphones, None, None)
+            self.published.switch(roles, None, None)
+
+    @property
+    def _diarizers(self) -> list[Diarizer | FeedTurns]:
+        return [each for each in (self._pipeline and self._pipeline.diarizer, self._feeds) if each]
+
+    def _speaking(self, first: int, end: int) -> np.ndarray:
+        """(short frames, outputs), in the room and on the feeds."""
+        parts = [diarizer.speaking(first, max(first, end)) for diarizer in self._diarizers]
+        return np.asarray(np.any(parts, axis=0))
 
     def _note_turns(self, pipeline: Pipeline | None, now: int) -> None:
         settings, first = self._settings, self.turns.final
         played = (now - settings.latency) // self._short_frame
-        if not pipeline:
+        if not self._diarizers:
             self.speaking = self.turns.talkers_at(played) if played < first else ()
             return
-        diarizer = pipeline.diarizer
-        heard, revisable = diarizer.short_frames, settings.config.activity.revisable_short_frames
-        played = min(played, heard - 1)
-        speaking = diarizer.speaking(first, max(first, min(heard, played + revisable)))
-        self.turns.update(speaking, min(heard - revisable, played), diarizer.mergers)
+        heard = min(diarizer.short_frames for diarizer in self._diarizers)
+        played, revisable = min(played, heard - 1), settings.config.activity.revisable_short_frames
+        speaking = self._speaking(first, min(heard, played + revisable))
+        mergers = pipeline.diarizer.mergers if pipeline else ()
+        self.turns.update(speaking, min(heard - revisable, played), mergers)
         if 0 <= played - first < len(speaking):
             self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
         elif played < first:
             self.speaking = self.turns.talkers_at(played)
-        self.talkers = pipeline.speaker_count
+        callers = len(self._feeds.spoken) if self._feeds else 0
+        self.talkers = callers + (pipeline.speaker_count if pipeline else 0)
 
     def _render_until(self, end: int | None) -> None:
         """Renders the frames that end by that position, after the model has been refined."""
@@ -258,7 +286,7 @@ class Learner:
             # Audio that has already been played need not be separated.
             late = renderer.position + settings.backlog < end - settings.latency
             plan = pipeline.prepare(positions, frozen) if pipeline and not late else None
-            rendered = renderer.render(positions, self.history, plan, self._roles.microphones)
+            rendered = renderer.render(positions, self.history, plan, self.published.routing)
             self._unsent = np.concatenate([self._unsent, rendered])
             self._send()
 

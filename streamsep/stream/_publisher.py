@@ -4,10 +4,12 @@ from typing import Protocol
 
 import numpy as np
 
-from .._core.engine import UNGUARDED, GateModel
+from .._core.engine import UNGATED, UNGUARDED, GateModel
+from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState, SpatialModel
-from ..render._filters import fit_filters, with_wpe
-from ..render._outputs import sharers_of
+from ..render._filters import block_dc, fit_filters, with_wpe
+from ..render._homes import homes_of
+from ..render._outputs import Routing
 from ._settings import Settings
 
 
@@ -30,7 +32,8 @@ class Publisher:
         self.savable: SpatialModel | None = None
         self.filters: np.ndarray | None = None
         self.gated = self._gate_set = False
-        self._microphones: tuple[int, ...] = ()
+        self.routing = Routing(())
+        self._offset = np.zeros(settings.channels, bool)
         self._wpe: np.ndarray | None = None
         self._separating: np.ndarray | None = None  # the filters, without dereverberation
         self._fitted: SpatialModel | None = None  # what those were made for
@@ -41,14 +44,15 @@ class Publisher:
         return SavedState(savable, self._wpe) if savable else None
 
     def switch(
-        self, microphones: tuple[int, ...], wpe: np.ndarray | None, model: SpatialModel | None
+        self, roles: ChannelRoles, wpe: np.ndarray | None, model: SpatialModel | None
     ) -> None:
         """To another set of microphones, with what is known of those."""
-        self._microphones, self._wpe = microphones, wpe
-        if not model and self._fitted:
+        rerouted = roles.feeds != self.routing.feeds
+        self.routing, self._wpe = Routing(roles.microphones, roles.feeds), wpe
+        if not model and (self._fitted or rerouted):
             self._fit(None)
             self._set_gate(None)
-        elif not model and self._settings.auto:
+        elif not model and self._settings.auto and not roles.feeds:
             self._engine.set_sharers(1)
         self._fitted = self.savable = None
         if model:
@@ -56,9 +60,13 @@ class Publisher:
 
     def offer(self, model: SpatialModel) -> bool:
         """The gate's model is cheap, and the filters dear. Returns whether those were fitted."""
-        if outdated := model.needs_refit(self._fitted, self._settings):
+        homes = homes_of(model, self._settings, self.routing.homes)
+        if outdated := homes != self.routing.homes or model.needs_refit(
+            self._fitted, self._settings
+        ):
+            self.routing = self.routing._replace(homes=homes)
             self._fit(model)
-        self.savable = model if model.owners and not model.routes else None
+        self.savable = model if model.owners else None
         self._set_gate(model.gate_model())
         return outdated
 
@@ -66,6 +74,12 @@ class Publisher:
         if filters is not self._wpe:
             self._wpe = filters
             self._set_filters()
+
+    def offer_offsets(self, channels: np.ndarray) -> None:
+        """The mask of those that have a DC offset."""
+        if (channels != self._offset).any():
+            self._offset = channels
+            self._fit(self._fitted)
 
     def _set_gate(self, gate_model: GateModel | None) -> None:
         # The engine may still have the gate's model from an earlier learner.
@@ -76,17 +90,21 @@ class Publisher:
     def _fit(self, model: SpatialModel | None) -> None:
         settings, self._fitted = self._settings, model
         if settings.uses_filters:
-            self._separating = fit_filters(model, settings, self._microphones)
+            self._separating = fit_filters(model, settings, self.routing)
+            block_dc(self._separating, self._offset)
             if settings.stereo:
                 self._engine.set_stereo(model.stereo(settings) if model else b"", self._epoch)
             if model and (leaks := model.leaks(settings)):
                 self._engine.set_leaks(*leaks)
-        unguarded = UNGUARDED * bool(model and model.routes)
-        count = len(sharers_of(model, settings)) if settings.auto else settings.sources
-        self._engine.set_sharers(count + unguarded)
+        _, feeds, homes = self.routing
+        in_use = {*self.routing.sharers(model, settings), *dict(feeds)}
+        flags = UNGUARDED * bool(feeds or homes) + sum(UNGATED << output for output, _ in feeds)
+        self._engine.set_sharers((len(in_use) if settings.auto else settings.sources) + flags)
         self._set_filters()
 
     def _set_filters(self) -> None:
         if self._separating is not None:
-            self.filters = with_wpe(self._separating, self._wpe, self._microphones, self._settings)
+            close = self._settings.close
+            microphones = range(self._settings.channels) if close else self.routing.microphones
+            self.filters = with_wpe(self._separating, self._wpe, tuple(microphones), self._settings)
             self._engine.set_filters(self.filters, self._epoch)

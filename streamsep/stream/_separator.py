@@ -15,6 +15,8 @@ from .._errors import InputError, NothingLearned, StreamsepError
 from ..learn import _state
 from ..learn.model._spatial_model import SavedState
 from ..render._filters import export_filters, fit_filters, with_wpe
+from ..render._homes import homes_of
+from ..render._outputs import Routing
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
 from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
@@ -209,7 +211,8 @@ class Separator:
         """
         (model, wpe), filters = self._saved_state(), self._driver.filters()
         if filters is None:
-            filters = fit_filters(model, self._settings)
+            homes = homes_of(model, self._settings, {})
+            filters = fit_filters(model, self._settings, Routing(model.microphones, (), homes))
             filters = with_wpe(filters, wpe, model.microphones, self._settings)
         export_filters(path, filters, self._settings)
 
@@ -258,7 +261,7 @@ class HostedSeparator(Separator):
 
     @property
     def gains_by_hindsight(self) -> bool:
-        return self._settings.mode == "file" and not self._settings.close
+        return self._settings.mode == "file" and self._settings.channels <= MAX_CHANNELS
 
     @property
     def found(self) -> int:
@@ -269,6 +272,11 @@ class HostedSeparator(Separator):
     def microphones(self) -> Sequence[int]:
         """The channels that are taken for microphones in one room."""
         return self._driver.report().microphones
+
+    @property
+    def roles(self) -> str:
+        """What the channels were taken for, if that is not plain."""
+        return self._driver.report().roles
 
     def preview(self, blocks: Callable[[], Iterable[np.ndarray]]) -> None:
         """A first pass over all of the input, before any is processed, to settle who is who."""

@@ -147,6 +147,7 @@ def checked_settings(
         lookahead=lookahead,
         filter_steps=max(fewest, round(most / bulk**2)),
         bulk=bulk,
+        fed=(),
         memory=memory,
         window_given=given["window"] is not None,
         wpe_length=wpe_length,

@@ -30,6 +30,8 @@ class FirstPassResult(NamedTuple):
     diarization: Diarization
     # The end of each piece that it read, and the directions of the seconds before.
     directions: Sequence[tuple[int, Directions]]
+    # (steps, close microphones): where what a track holds is of somebody who has none.
+    unmiked: np.ndarray = np.zeros((0, 0), bool)
 
 
 def _belief(config: ActivityConfig, observed: np.ndarray, wins: np.ndarray) -> np.ndarray:

@@ -5,20 +5,15 @@ from collections.abc import Set
 import numpy as np
 
 from .._sizes import Sizes
-from ..frontend._framing import Batch, Reader
+from ..frontend._framing import STEP, Batch, Reader
 from ..frontend._roles import ChannelRoles
 from ..model._covariance import Sources, SpatialCovariance
+from ._array import ArrayDiarizer, FirstPassResult
 from ._close_mic_vad import CloseMicVad
 from ._diarizer import Diarizer
 
 
-class CloseMicDiarizer(Diarizer):
-    def __init__(self, sizes: Sizes, roles: ChannelRoles, read: Reader) -> None:
-        rules = sizes.config.activity
-        super().__init__(sizes, rules.close_audible, rules.close_speaking)
-        self._vad = CloseMicVad(sizes.config, sizes.rate, sizes.channels, read, crosstalk=True)
-        self._delays = roles.delays
-
+class _Tracks(Diarizer):
     @property
     def outputs(self) -> Set[int]:
         return set(range(self._sizes.channels))
@@ -28,6 +23,28 @@ class CloseMicDiarizer(Diarizer):
         tracks, bins = self._sizes.channels, self._sizes.bank_bins
         matrix = np.diag(tracks * np.eye(tracks, dtype=np.float32)[output] + 1e-4)[:, :, None]
         return SpatialCovariance(matrix.repeat(bins, 2), np.zeros(bins, np.float32)), False
+
+
+class WearerDiarizer(_Tracks, ArrayDiarizer):
+    """As for an array, where a first pass has said whose each track is."""
+
+    def __init__(self, sizes: Sizes, read: Reader, first_pass: FirstPassResult) -> None:
+        super().__init__(sizes, sizes.channels, read, None, first_pass, revises=True)
+        self._unmiked = np.pad(first_pass.unmiked, ((0, 1), (0, 0)))
+
+    def speaking(self, first: int, end: int) -> np.ndarray:
+        unmiked = self._unmiked.take(np.arange(first, end) // STEP, axis=0, mode="clip")
+        return np.asarray(super().speaking(first, end) & ~unmiked)
+
+
+class CloseMicDiarizer(_Tracks):
+    """By each track's level, against its noise and the crosstalk."""
+
+    def __init__(self, sizes: Sizes, roles: ChannelRoles, read: Reader) -> None:
+        rules = sizes.config.activity
+        super().__init__(sizes, rules.close_audible, rules.close_speaking)
+        self._vad = CloseMicVad(sizes.config, sizes.rate, sizes.channels, read, crosstalk=True)
+        self._delays = roles.delays
 
     def expects_newcomer(self, sources: Sources) -> bool:
         active = np.flatnonzero(self._latest_evidence().any(axis=0)).tolist()

@@ -46,7 +46,7 @@ class SpeakerClustering(Speakers):
         self._pinned = set(saved.owners) if saved else set()
         self._builder = TrackletBuilder(sizes.config.tracklets)
         self._scorer = SpeakerScorer(self._config)
-        self._assigner = LabelAssigner(sizes.config.labels, sizes.sources, self._pinned, first_pass)
+        self._assigner = LabelAssigner(sizes.config.labels, sizes.unfed, self._pinned, first_pass)
         self._members: list[Member] = []
         self._summaries: list[Member] = []
         self._recent: deque[Member] = deque(maxlen=self._config.recent_tracklets)
@@ -114,8 +114,10 @@ class SpeakerClustering(Speakers):
         self._doubt_music()
         if self._members:
             self._cluster()
+            # A stray cluster that has joined a speaker may link them to another, as in a walk.
+            self._cluster(by_output=True)
             for nats in () if self._sizes.auto else config.told_nats:
-                if len(self._profiles) == self._sizes.sources - 1 > 1:
+                if len(self._profiles) == len(self._sizes.unfed) - 1 > 1:
                     model = replace(config.model, prior_nats=config.model.prior_nats - nats)
                     self._scorer = SpeakerScorer(replace(config, model=model))
                     self._cluster()
@@ -153,7 +155,7 @@ class SpeakerClustering(Speakers):
         """Forgets the speakers that were proposed. It is only for a stream that knows no others."""
         self._members, self._summaries, self._profiles, self._mergers = [], [], {}, []
         self._apart, self._proposed = set(), []
-        self._assigner = LabelAssigner(self._sizes.config.labels, self._sizes.sources, set(), False)
+        self._assigner = LabelAssigner(self._sizes.config.labels, self._sizes.unfed, set(), False)
 
     def release(self, step: int) -> None:
         """The tracklets from there on are clustered after all."""
@@ -197,11 +199,12 @@ class SpeakerClustering(Speakers):
         self._grown &= set(self._members)
         self._apart = {pair for pair in self._apart if output not in pair}
 
-    def _cluster(self) -> None:
+    def _cluster(self, by_output: bool = False) -> None:
         members = sorted(self._summaries + self._members, key=lambda m: m.tracklet.start)
         rows = {summary.output: members.index(summary) for summary in self._summaries}
         apart = [(rows[a], rows[b]) for a, b in self._apart if a in rows and b in rows]
         tracklets, start = [m.tracklet for m in members], self._starting_clusters(members, rows)
+        start = [member.output for member in members] if by_output else start
         clusters = self._scorer.cluster(tracklets, self._metric, start, apart)
         for member, dominance in zip(members, clusters.dominance, strict=True):
             if member not in self._summaries:

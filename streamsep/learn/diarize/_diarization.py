@@ -3,6 +3,7 @@
 Speakers are known by their outputs.
 """
 
+import itertools
 from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -60,11 +61,15 @@ class Diarization:
 
     def renumbered(self, pinned: Set[int]) -> "Diarization":
         """With the speakers in the order of their first words, but for the `pinned` outputs."""
-        rows = self.rows.copy()
-        speakers = rows[rows[:, SURE] > 0, OUTPUT]
+        speakers = self.rows[self.rows[:, SURE] > 0, OUTPUT]
         loose = sorted(self.profiles.keys() - pinned, key=lambda n: (speakers == n).argmax())
-        numbers = np.arange(max(self.profiles, default=0) + 1)
-        numbers[loose] = [n for n in range(len(numbers)) if n not in pinned][: len(loose)]
+        free = (n for n in itertools.count() if n not in pinned)
+        return self.with_outputs(dict(zip(loose, free, strict=False)))
+
+    def with_outputs(self, outputs: Mapping[int, int]) -> "Diarization":
+        """Some speakers get other ones."""
+        rows, numbers = self.rows.copy(), np.arange(max(self.profiles, default=0) + 1)
+        numbers[list(outputs)] = list(outputs.values())
         rows[:, OUTPUT] = numbers.take(rows[:, OUTPUT].astype(int), mode="clip")
         profiles = {int(numbers[n]): profile for n, profile in self.profiles.items()}
         return replace(self, profiles=profiles, mergers=(), rows=rows)

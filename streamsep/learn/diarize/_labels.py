@@ -38,7 +38,7 @@ class LabelAssigner:
     """`pinned` outputs are those of saved speakers. In a first pass, nothing is played yet."""
 
     def __init__(
-        self, config: LabelConfig, outputs: int, pinned: Set[int], first_pass: bool
+        self, config: LabelConfig, outputs: Sequence[int], pinned: Set[int], first_pass: bool
     ) -> None:
         self._config, self._outputs, self._first_pass = config, outputs, first_pass
         self._pinned, self._used = pinned, set(pinned)
@@ -56,7 +56,7 @@ class LabelAssigner:
         masses = masses * clusters.dominance
         sizes = np.bincount(of, masses)
         # The speech of each cluster that each output has had. A last column is for none.
-        held = np.zeros((len(scores), self._outputs + 1))
+        held = np.zeros((len(scores), max(self._outputs) + 2))
         holders = np.array([m.output if m.sure else NOBODY for m in members])
         np.add.at(held, (of, holders), masses)
         founders = {n: self._founder(of, (holders == n) * masses) for n in sorted(in_use)}
@@ -74,7 +74,7 @@ class LabelAssigner:
         for cluster in sorted(set(speakers) - given.keys(), key=of.tolist().index):
             # A new speaker gets an output on which nobody has been played, if there is one.
             played = set() if self._first_pass else self._used
-            free = set(range(self._outputs)) - set(given.values())
+            free = set(self._outputs) - set(given.values())
             given[cluster] = min(free - played or free)
             self._used.add(given[cluster])
 
@@ -85,7 +85,7 @@ class LabelAssigner:
             outputs,
             [cluster in given or bool(large[cluster]) for cluster in range(len(scores))],
             [(n, outputs[founders[n]]) for n in founders.keys() - set(given.values())],
-            int((large & (sizes > least)).sum()) > self._outputs,
+            int((large & (sizes > least)).sum()) > len(self._outputs),
         )
 
     def _founder(self, clusters: np.ndarray, masses: np.ndarray) -> int:
@@ -121,7 +121,7 @@ class LabelAssigner:
         """The clusters that get an output. If those are short, the one that is smallest, or most
         like a larger one, gives way."""
         speakers = np.flatnonzero(qualified).tolist() or [int(merits.argmax())]
-        while len(speakers) > self._outputs:
+        while len(speakers) > len(self._outputs):
             among, worth = scores[np.ix_(speakers, speakers)], merits[speakers]
             to_larger = np.where(worth >= worth[:, None], among, -np.inf).max(axis=1)
             speakers.pop(int(np.minimum(-to_larger, worth).argmin()))

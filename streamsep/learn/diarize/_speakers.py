@@ -54,7 +54,7 @@ class Speakers:
         profiles = [self._profile_of(proposal, step) for proposal in proposals.covariances]
         scores = np.full((sizes.sources, sizes.sources), IMPOSSIBLE)
         rows = scores[: len(profiles)]
-        rows[:] = -1e-2 * np.arange(sizes.sources)  # free outputs go from the lowest on
+        rows[:, sizes.unfed] = -1e-2 * np.array(sizes.unfed)  # free outputs go from the lowest on
         if known:
             # A step later than the last proposals, or they would seem to sound at once with those.
             later = [replace(p.tracklets[0], start=step + 1, end=step + 1) for p in profiles]

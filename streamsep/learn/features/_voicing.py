@@ -1,4 +1,7 @@
-"""Voice activity detection (VAD) and pitch, by a comb of partials that lasts two short frames."""
+"""Voice activity detection (VAD) and pitch, by a comb of partials that lasts two short frames.
+
+Each band counts as far as it rises over the noise, so a drone does not hide the partials above it.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -24,10 +27,10 @@ class VoicingDetector:
         self._last = np.zeros((1, len(self._pitches)), np.float32)
 
     def update(self, rows: np.ndarray, start: int, steps: int) -> tuple[np.ndarray, np.ndarray]:
-        """For the next steps of the first of `rows` (channels, samples), from sample `start` on:
+        """For the next steps of `rows` (channels, samples), from sample `start` on:
         how surely each is voiced, from 0 to 1, and the logarithm of its pitch in Hz."""
         hop = self._hop
-        levels = mean_power(self._stft(rows[:1], start - hop // 2, hop, STEP * steps))
+        levels = mean_power(self._stft(rows, start - hop // 2, hop, STEP * steps))
         floors = self._floor.update(levels.reshape(steps, STEP, -1).mean(axis=1))
         matches = self.match(levels, floors.repeat(STEP, axis=0)).reshape(steps, -1)
         pitches = self._pitches[matches.argmax(axis=1) % len(self._pitches)]
@@ -37,9 +40,11 @@ class VoicingDetector:
         """How well each pitch's comb fits the next powers (short frames, ..., HARMONIC_HERTZ), and
         the frame before: (short frames, ..., pitches)."""
         config = self._config
-        loudness = np.sqrt(np.sqrt(levels + config.floor_weight * box(floors, config.floor_bins)))
-        ripple = loudness - box(loudness, config.envelope_bins)
-        match = ripple @ self._combs / (loudness @ self._weights + 1e-30)[..., None]
+        floors, envelope = box(floors, config.floor_bins), box(levels, config.envelope_bins)
+        clear = np.square(envelope / (envelope + config.clear_over_floor * floors + 1e-30))
+        loudness = np.sqrt(np.sqrt(levels + config.floor_weight * floors))
+        ripple = (loudness - box(loudness, config.envelope_bins)) * clear
+        match = ripple @ self._combs / (loudness * clear @ self._weights + 1e-30)[..., None]
         before, self._last = np.concatenate([self._last + 0 * match[:1], match[:-1]]), match[-1:]
         return np.asarray(match + ndimage.maximum_filter1d(before, config.glide_pitches)) / 2
 

@@ -8,10 +8,10 @@ from ._framing import Reader
 
 
 class ChannelRoles(NamedTuple):
-    microphones: tuple[int, ...]  # the channels that are in use; the others are ignored
+    microphones: tuple[int, ...]  # the channels that the model covers
     # A remote guest's track, and the samples until a loudspeaker brings it into the room.
     delays: tuple[tuple[int, int], ...] = ()
-    routes: tuple[int, ...] = ()  # each output's channel, if the channels are direct feeds
+    feeds: tuple[tuple[int, int], ...] = ()  # an output, and the direct feed that it passes on
 
     @property
     def undelayed(self) -> list[int]:

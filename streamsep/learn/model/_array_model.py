@@ -156,7 +156,7 @@ class ArrayModel(SpatialModel):
             out *= self.trust
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "ArrayModel | None":
-        if not {*microphones} < {*self.microphones}:
+        if not {*microphones} <= {*self.microphones}:
             return None
         kept = [self.microphones.index(m) for m in microphones]
         rows, columns = np.ix_(kept, kept)

@@ -9,8 +9,11 @@ from ._covariance import Sources, SpatialCovariance
 class CrosstalkDetector:
     """A track that has once shown crosstalk keeps that verdict."""
 
-    def __init__(self, sizes: Sizes, eligible: list[int], known: np.ndarray | None) -> None:
-        self._config = sizes.config.crosstalk
+    def __init__(
+        self, sizes: Sizes, eligible: list[int], known: np.ndarray | None, assigned: bool = False
+    ) -> None:
+        """If the speakers are already `assigned` to their tracks, the levels need not show it."""
+        self._config, self._assigned = sizes.config.crosstalk, assigned
         self._band = slice(*(hertz * sizes.size // sizes.rate for hertz in self._config.band_hz))
         self._eligible = np.isin(range(sizes.channels), eligible)
         self._found = np.zeros(sizes.channels, bool) if known is None else known
@@ -21,6 +24,7 @@ class CrosstalkDetector:
         config, covariances = self._config, tuple(sources.covariances.values())
         if any(new is not old for new, old in zip(covariances, self._examined, strict=False)):
             foreign = self._is_foreign(covariances, sources.noise)
+            foreign |= ~np.eye(len(foreign), dtype=bool) & self._assigned
             for own, covariance in enumerate(covariances):
                 matrix = covariance.matrix[:, :, self._band]
                 levels = np.einsum("mmi->mi", matrix)

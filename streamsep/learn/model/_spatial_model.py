@@ -1,6 +1,6 @@
 """What the learner hands to the renderers. It never changes, so any thread may read it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,8 +29,6 @@ class SpatialModel:
     owners: tuple[int, ...]  # each entry's output
     covariances: tuple[SpatialCovariance, ...]
     noise: np.ndarray  # packed (channels, channels, bins)
-    # Each output's channel, if those are direct feeds. They need no separating.
-    routes: tuple[int, ...] = field(default=(), kw_only=True)
 
     @property
     def sources(self) -> Sources:

@@ -5,59 +5,75 @@ from dataclasses import asdict
 
 import numpy as np
 
-from .._core.faults import KINDS, find_faults
-from ..bss._stft import OVERLAP
+from ..._core.faults import KINDS, find_faults
+from ...bss._stft import OVERLAP
+from .._history import sanitized
+from .._settings import CEILING, Settings
 from ._channels import ChannelAnalyzer
-from ._settings import CEILING, Settings
+from ._timecode import is_timecode
 
 MESSAGES = {
     "dead": "is silent, so it is left out; check its cable and gain",
     "copied": "is a copy of another channel, so it is left out; use separate microphones",
     "mixed": "is a mix of other channels, so it is left out",
+    "timecode": "holds timecode, so it is left out",
     "foreign": "does not sound like one of the array's microphones, so it is left out; it may be a"
     " processed or a playback channel",
     "clipped": "is clipping, which spoils the separation; lower its gain",
     "corrupt": "has NaN, infinite or huge samples, which are taken as zero; check its source",
-    "offset": "has a DC offset, which stays in the outputs; high-pass filter it",
-    "hum": "has mains hum, which stays in the outputs; check its grounding",
+    "offset": "has a DC offset, which is taken out; check its source",
+    "hum": "has mains hum, which may stay in the outputs; check its grounding",
     "weak": "is far quieter than another channel; match the gains if you can",
 }
-DEAD, COPIED, MIXED, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
+DEAD, COPIED, MIXED, TIMECODE, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
 LEFT_OUT = slice(DEAD, FOREIGN + 1)
 HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
 IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
 
 
-class Health:
-    """`usable` holds the channels that have no lasting fault of a kind that rules them out."""
+def listed(channels: Sequence[int]) -> str:
+    *others, last = map(str, channels)
+    return f"channels {', '.join(others)} and {last}" if others else f"channel {last}"
 
+
+class Health:
     def __init__(
         self,
         settings: Settings,
         warn: Callable[[str], None],
         names: Sequence[int],
-        routes: tuple[int, ...] = (),
-        foreign_channels: tuple[int, ...] = (),
+        channels: ChannelAnalyzer,
     ) -> None:
+        """It hands on each frame to the analyzer of the `channels`."""
         self._settings, self._warn, self._names = settings, warn, names
         self._config, self._limits = settings.config.channels, asdict(settings.config.faults)
         self._evidence = np.zeros((len(MESSAGES), settings.channels))
-        self._channels = ChannelAnalyzer(settings, routes, foreign_channels)
+        self._channels = channels
+        self._means, self._offset = np.zeros(settings.channels), np.zeros(settings.channels, bool)
+        self._said: set[int] = set()  # the kinds that are reported only once
         self._lasting = np.zeros(self._evidence.shape, bool)
         self._frames_since_fault = OVERLAP
         self._heard_seconds = self._silent_seconds = 0.0
-        self._evidence[FOREIGN, list(foreign_channels)] = self._config.lasting_seconds
-        self._lasting[FOREIGN, list(foreign_channels)] = True
-        self.usable = tuple(m for m in range(settings.channels) if m not in foreign_channels)
+        self._evidence[FOREIGN, channels.foreign_channels] = self._config.lasting_seconds
+        self._lasting[FOREIGN] = channels.foreign_channels
+
+    @property
+    def usable(self) -> tuple[int, ...]:
+        """The microphones that have no lasting fault of a kind that rules them out."""
+        working = np.flatnonzero(~self._lasting[LEFT_OUT].any(axis=0)).tolist()
+        return tuple(m for m in working if m not in self._channels.feeds)
 
     @property
     def foreign_channels(self) -> tuple[int, ...]:
-        """But for those that are simply dead."""
-        return tuple(np.flatnonzero(self._lasting[FOREIGN] & ~self._lasting[DEAD]).tolist())
+        """Those that still seem so, and that have no plainer fault."""
+        plainer = self._lasting[[DEAD, TIMECODE, CORRUPT]].any(axis=0)
+        foreign = self._lasting[FOREIGN] & self._channels.foreign_channels & ~plainer
+        return tuple(m for m in np.flatnonzero(foreign).tolist() if m not in self._channels.feeds)
 
     @property
-    def routes(self) -> tuple[int, ...]:
-        return self._channels.routes
+    def offsets(self) -> np.ndarray:
+        """(channels,): the mean of each that has ever shown a DC offset, and otherwise zero."""
+        return np.asarray(self._means * self._offset, np.float32)
 
     @property
     def settled(self) -> bool:
@@ -74,7 +90,7 @@ class Health:
         healthy, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
         if (
             sounding.all()
-            and not (faults.any() or self._evidence.any())
+            and not (faults.any() or self._evidence.any() or self._offset.any())
             and self._frames_since_fault >= OVERLAP
         ):
             self._heard_seconds, self._silent_seconds = self._heard_seconds + step * len(healthy), 0
@@ -92,7 +108,7 @@ class Health:
             if passing[[DEAD, COPIED]].any():
                 onsets[j], self._frames_since_fault = self._frames_since_fault > OVERLAP, 0
             healthy[j] = self._frames_since_fault >= OVERLAP and not passing[HARMFUL].any()
-        self.usable = tuple(map(int, np.flatnonzero(~self._lasting[LEFT_OUT].any(axis=0))))
+        self._measure_offsets(spectra[sounding & ~faults[:, CORRUPT].any(axis=1), :, 0].real)
         self._report()
         return healthy, onsets
 
@@ -108,13 +124,22 @@ class Health:
         if (some := energy.any(axis=1)).any():
             heard = slice(None) if some.all() else some
             channels.update(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
-        if settings.close or self.routes:
+        last = sanitized(raw[-settings.size :]), spectra[-1]
+        faults[:, TIMECODE] = is_timecode(self._config, settings.rate, *last)
+        faults[:, MIXED] = channels.mixes
+        if settings.close:
             # A track is silent, or far quieter, whenever its talker is.
             faults[:, [DEAD, WEAK]], faults[:, COPIED] = False, channels.copies
         else:
             faults[:, FOREIGN] = channels.foreign_channels & ~faults[:, COPIED]
-            faults[:, WEAK] &= ~channels.foreign_channels
-        faults[:, MIXED] = channels.mixes
+        faults[:, [DEAD, WEAK]] &= ~np.isin(range(settings.channels), channels.leaders)
+        feeds = np.isin(range(settings.channels), channels.feeds)
+        if (apart := channels.foreign_channels | self._lasting[TIMECODE] | feeds).any():
+            # A microphone is not quiet for being quieter than what is no microphone.
+            loudest = energy[:, ~apart].max(axis=1, keepdims=True, initial=0)
+            faults[:, DEAD] &= (energy <= self._limits["dead_share"] * loudest) & ~feeds
+            faults[:, WEAK] &= (energy < self._limits["weak_share"] * loudest) & ~apart
+            faults[:, [COPIED, FOREIGN]] &= ~feeds
         return faults, scale > 0
 
     def _weigh(self, found: np.ndarray, step: float) -> None:
@@ -131,14 +156,31 @@ class Health:
         needed = min(self._config.lasting_seconds, opening)
         self._lasting = (self._evidence >= needed) | (self._lasting & (self._evidence > 0))
 
+    def _measure_offsets(self, lowest_bins: np.ndarray) -> None:
+        """They are (frames, channels). An offset shows in the pauses, and is there throughout."""
+        settings = self._settings
+        if not self._offset.any() and len(lowest_bins):
+            self._means = np.median(lowest_bins, axis=0) * 2 / settings.size
+        self._offset |= self._lasting[OFFSET]
+        frames = (
+            min(self._heard_seconds, self._config.offset_seconds) * settings.rate / settings.hop
+        )
+        errors = lowest_bins * 2 / settings.size - self._means
+        self._means += errors.sum(axis=0) / max(frames, len(errors), 1)
+
     def _report(self) -> None:
         texts = list(MESSAGES.values())
         for kind, channel in np.argwhere(self._lasting):
-            if (kind == DEAD and self._lasting[CORRUPT, channel]) or (
-                kind == FOREIGN and self._lasting[[DEAD, CORRUPT], channel].any()
-            ):
+            if (kind == DEAD and self._lasting[CORRUPT, channel]) or kind in self._said:
+                continue
+            if kind == FOREIGN and channel not in self.foreign_channels:
                 continue
             message = f"channel {self._names[channel]} {texts[kind]}"
+            if kind in (OFFSET, HUM):  # which most often all the channels have
+                self._said.add(kind)
+                others = np.flatnonzero(self._evidence[kind] > self._evidence[kind, channel] / 2)
+                if also := [self._names[m] for m in others.tolist() if m != channel]:
+                    message += f" (also on {listed(also)})"
             if kind == COPIED and len(self.usable) == 1:
                 message += " (the audio is really mono, and cannot be separated)"
             elif kind == DEAD and len(self.usable) == 1:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import fft
 
-from ..learn._config import GuestConfig
-from ..learn.frontend._framing import Reader
+from ...learn._config import GuestConfig
+from ...learn.frontend._framing import Reader
 
 
 class GuestDelayEstimator:

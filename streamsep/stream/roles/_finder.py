@@ -1,0 +1,82 @@
+"""Gives each channel its one role, from the faults, the channels' relations and a first pass."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
+
+from ...learn.frontend._framing import Reader
+from ...learn.frontend._roles import ChannelRoles
+from .._settings import Settings
+from ._channels import ChannelAnalyzer, KnownChannels
+from ._guest_delay import GuestDelayEstimator
+from ._health import Health, listed
+
+
+class RoleFinder:
+    def __init__(
+        self,
+        settings: Settings,
+        read: Reader,
+        warn: Callable[[str], None],
+        names: Sequence[int],
+        known: KnownChannels,
+    ) -> None:
+        self._settings, self._known, self._feeds = settings, known, known.feeds
+        self._channels = ChannelAnalyzer(settings, known)
+        self.health = Health(settings, warn, names, self._channels)
+        self._guests = GuestDelayEstimator(settings.config.guest, settings.rate, read)
+
+    def update(
+        self, raw: np.ndarray, spectra: np.ndarray, end: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `Health.inspect`, for the frames up to that position."""
+        verdicts = self.health.inspect(raw, spectra)
+        if self._settings.close and self._settings.mode != "live":
+            self._guests.update(end, self.health.usable)
+        return verdicts
+
+    @property
+    def found(self) -> KnownChannels:
+        """All that a pass over the same input should know from its start."""
+        foreign = tuple(sorted({*self._known.foreign, *self.health.foreign_channels}))
+        leaders = () if self._settings.close else self._channels.leaders
+        return KnownChannels(foreign, leaders, self._feeds)
+
+    def roles(self, taken: Collection[int] = ()) -> ChannelRoles:
+        """`taken` are the outputs of the talkers who are known in the room."""
+        microphones, known = self.health.usable, self._known.microphones
+        # A microphone that comes late would cost all that a first pass has learned.
+        if known and {*known} < {*microphones} and not self._settings.close:
+            microphones = known
+        if {channel for _, channel in self._feeds} != {*self._channels.feeds}:
+            self._feeds = self._with_outputs(self._channels.feeds, taken)
+        return ChannelRoles(microphones, self._guests.delays, self._feeds)
+
+    def _with_outputs(
+        self, channels: tuple[int, ...], taken: Collection[int]
+    ) -> tuple[tuple[int, int], ...]:
+        """Beside a room, a feed takes the next free output, or the last of a given count."""
+        settings = self._settings
+        if len(channels) == settings.channels:
+            return tuple(enumerate(channels))
+        feeds = {output: channel for output, channel in self._feeds if channel in channels}
+        outputs = [n for n in range(settings.sources) if n not in feeds]
+        free = [n for n in outputs if settings.auto and n not in taken]
+        order = free + [n for n in outputs[::-1] if n not in free]
+        new = [channel for channel in channels if channel not in feeds.values()]
+        return (*feeds.items(), *zip(order, new, strict=False))
+
+
+def describe(
+    roles: ChannelRoles, homes: Mapping[int, int], settings: Settings, names: Sequence[int]
+) -> str:
+    """One line for the user. It is empty if all the channels are what the settings say."""
+    used = {*roles.microphones, *dict(roles.feeds).values()}
+    if len(roles.undelayed) == settings.channels and not homes:
+        return ""
+    parts = [("close microphones" if settings.close else "the room", roles.undelayed)]
+    parts += [(f"source{n + 1}'s own microphone", [m]) for n, m in sorted(homes.items())]
+    parts += [(f"source{n + 1}'s direct feed", [m]) for n, m in roles.feeds]
+    parts += [("a guest who is heard in the room", [m]) for m, _ in roles.delays]
+    parts += [("left out", [m for m in range(settings.channels) if m not in used])]
+    return "; ".join(f"{listed([names[m] for m in own])}: {role}" for role, own in parts if own)
