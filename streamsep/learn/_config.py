@@ -416,6 +416,31 @@ class LabelConfig:
 
 
 @dataclass(frozen=True)
+class LoudspeakerConfig:
+    """Finds a loudspeaker in a first pass. Cosines are of reverberation signatures."""
+
+    speech_observations: int = 30  # beside music; with fewer, the music is what is to be separated
+    quiet_share: float = 0.25  # of the observations, in the quietest of which the search starts
+    cosine_a_db: float = 0.012  # that a difference in level counts for
+    iterations: int = 4  # after which the groups have settled
+    rival_observations: int = 8  # fewer give no signature
+    host_observations: int = 40  # fewer may be the same person's, in overlaps
+    # A head moves in that time. Notes fill other bins each time, so music keeps less than talk.
+    lag_seconds: int = 10
+    music_cosine: float = 0.7
+    talk_cosine: float = 0.86
+    # Against the people: one of them who leans back changes by less, or leaves their pauses empty.
+    contrast_cosine: float = 0.05
+    quieter_db: float = 5.5
+    filled_share: float = 0.85
+    pause_steps: int = 12  # a shorter gap lies within a sentence
+    span_steps: int = 200  # it is taken to play on through a gap of so many, under the people
+    # Of the points won while others speak. A television wins 0.06 to 0.3, a quiet person 0.02.
+    background_share: float = 0.045
+    evidence_share: float = 0.15  # of everybody's, which keeps it audible under them
+
+
+@dataclass(frozen=True)
 class OverlapConfig:
     """Detects known speakers under one another."""
 
@@ -865,6 +890,7 @@ class Config:
     tracklets: TrackletConfig = TrackletConfig()
     clustering: ClusteringConfig = ClusteringConfig()
     labels: LabelConfig = LabelConfig()
+    loudspeaker: LoudspeakerConfig = LoudspeakerConfig()
     overlap: OverlapConfig = OverlapConfig()
     activity: ActivityConfig = ActivityConfig()
     close_mic_vad: CloseMicVadConfig = CloseMicVadConfig()

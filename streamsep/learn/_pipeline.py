@@ -172,7 +172,10 @@ class Pipeline:
         self._diarize(batch, whole, frozen)
         for position in () if frozen else batch.faults:
             self._discard_since(position - sizes.size - sizes.hop)
-        if self._proposer and not frozen:
+        if self._proposer and self._array and not frozen:
+            # Blind separation would split a loudspeaker's music into instruments.
+            window = sizes.config.counter.window_seconds * sizes.rate
+            whole &= not self._array.played_since(self.end - window)
             self._admit(self._proposer.update(batch, whole, self._tonality.music, self._coverage))
 
     def _own_channels(self, batch: Batch) -> Batch:

@@ -69,7 +69,8 @@ class Proposer:
     def _latest(self) -> Proposals:
         assert self.estimator and self.estimator.latest
         follows, self._follows = self._follows, True
-        return self.estimator.latest._replace(since=self.counter.since, follow=follows)
+        latest = self.estimator.latest
+        return latest._replace(since=self.counter.since, follow=follows, music=self._music)
 
     def _conclude(self, position: int, withdrawn: bool = False) -> Iterator[Proposals]:
         assert self.estimator

@@ -22,6 +22,7 @@ from ._clustering import SpeakerClustering
 from ._diarization import Diarization, Merger
 from ._diarizer import Diarizer
 from ._directions import Directions
+from ._loudspeaker import LoudspeakerTracker
 from ._overlap import LowBand, OverlapDetector
 from ._speakers import Speakers
 
@@ -61,6 +62,7 @@ class ArrayDiarizer(Diarizer):
         super().__init__(sizes, rules.array_audible, rules.array_speaking)
         self._proposing = ActivityBuffer(self._activity.length, 1)  # one wherever proposals stand
         self._channels, self._overlaps = channels, OverlapDetector(sizes, channels)
+        self._loudspeaker = LoudspeakerTracker(sizes)
         self.online: SpeakerClustering | None = None
         self._first_pass, self._end, self._step = first_pass, 0, STEP * self._short_frame
         if first_pass:
@@ -151,6 +153,7 @@ class ArrayDiarizer(Diarizer):
         low = self._overlaps.update(batch.spectra, sources.noise, music)
         self._detect_overlaps(batch.positions, low, sources)
         self._unrevised.append((batch.positions, low))
+        self._loudspeaker.update(self.diarization, self._activity)
 
     def revise(self, end: int, sources: Sources) -> None:
         """Detects the overlaps up to that position again, with all that has been learned since."""
@@ -168,6 +171,11 @@ class ArrayDiarizer(Diarizer):
         self._proposing.write(int(edges[0]), np.full((len(evidence), 1), bool(sources.proposed)))
         self._cached = None
 
+    def played_since(self, position: int) -> bool:
+        """Whether a loudspeaker has been on."""
+        steps = position // self._step, self._end // self._step
+        return bool(self._loudspeaker.playing(self.diarization, *steps).any())
+
     def _evidence(self, first: int, end: int) -> np.ndarray:
         """Each speaker's observations, plus what they won in overlaps near voiced sound. Proposals
         may be of any sound, so where they stand, only the wins count."""
@@ -176,7 +184,14 @@ class ArrayDiarizer(Diarizer):
         near, won = config.voiced_reach_steps, self._activity.read(STEP * start, STEP * stop)
         voiced = summed(voicing[:, None], near, near).clip(0, 1)
         wins = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
-        evidence = wins * _belief(config, observed, wins) + observed
+        belief = _belief(config, observed, wins)
+        playing = self._loudspeaker.playing(self.diarization, start, stop)
+        # The people all fit some of a loudspeaker's sound, so beside one they must be observed.
+        belief *= ~playing.any(axis=1, keepdims=True) | (summed(observed, near, near) > 0)
+        evidence = wins * belief + observed
+        if self._loudspeaker.never_yields:
+            share = self._sizes.config.loudspeaker.evidence_share * evidence.sum(axis=1)
+            evidence += playing * (config.voiced_evidence + share[:, None])
         nearby = summed(evidence, near, near)
         likeliest = np.arange(len(evidence)), nearby.argmax(axis=1)
         least = config.voiced_evidence * voicing * nearby.any(axis=1)

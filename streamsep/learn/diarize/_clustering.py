@@ -20,6 +20,7 @@ from ..model._array_model import ArrayModel
 from ._diarization import Diarization, SpeakerProfile
 from ._directions import Directions, directions_of
 from ._labels import LabelAssigner, Labels, Member
+from ._loudspeaker import LoudspeakerFinder
 from ._scoring import SpeakerScorer
 from ._speakers import Speakers
 from ._tracklets import Tracklet, TrackletBuilder, summarized
@@ -111,9 +112,11 @@ class SpeakerClustering(Speakers):
     def finish(self) -> Diarization:
         """Ends a first pass. If it is one short of a given count, it doubts the closest merger."""
         config = self._config
+        music = [member.music for member in self._members]
         self._doubt_music()
         if self._members:
             self._cluster()
+            self._find_loudspeaker(music)
             # A stray cluster that has joined a speaker may link them to another, as in a walk.
             self._cluster(by_output=True)
             for nats in () if self._sizes.auto else config.told_nats:
@@ -123,6 +126,16 @@ class SpeakerClustering(Speakers):
                     self._cluster()
             self._update_profiles(set(self._profiles))
         return self.diarization().renumbered(self._pinned)
+
+    def _find_loudspeaker(self, music: list[bool]) -> None:
+        """Its tracklets become a cluster of their own. `music` is as each was first heard."""
+        members = [replace(m, music=heard) for m, heard in zip(self._members, music, strict=True)]
+        voicing = self.diarization().read(0, self._labels.steps, 1)[2]
+        found = LoudspeakerFinder(self._sizes.config.loudspeaker, members).find(voicing)
+        if found.any() and not self._sizes.close:
+            for member, played in zip(self._members, found.tolist(), strict=True):
+                member.played, member.music = played, False
+            self._cluster()
 
     def _doubt_music(self) -> None:
         """A steady voice can pass for music for some seconds."""
@@ -205,6 +218,9 @@ class SpeakerClustering(Speakers):
         apart = [(rows[a], rows[b]) for a, b in self._apart if a in rows and b in rows]
         tracklets, start = [m.tracklet for m in members], self._starting_clusters(members, rows)
         start = [member.output for member in members] if by_output else start
+        if played := [row for row, member in enumerate(members) if member.played]:
+            start = [-1 - played[0] if m.played else c for m, c in zip(members, start, strict=True)]
+            apart += [(played[0], row) for row, member in enumerate(members) if not member.played]
         clusters = self._scorer.cluster(tracklets, self._metric, start, apart)
         for member, dominance in zip(members, clusters.dominance, strict=True):
             if member not in self._summaries:
@@ -273,6 +289,7 @@ class SpeakerClustering(Speakers):
                 np.array([tracklet.embedding for tracklet in tracklets]).sum(axis=0),
                 sum(m.alone for m in own) > max(needed, config.established_observations),
                 tuple(tracklets[-config.profile_tracklets :]),
+                all(member.played for member in own),
             )
 
     def _summarize(self, count: int) -> None:

@@ -23,6 +23,7 @@ class SpeakerProfile:
     embedding: np.ndarray
     established: bool = False  # by speaking alone for a while
     tracklets: tuple[Tracklet, ...] = ()  # the latest, by which others are scored against them
+    loudspeaker: bool = False
 
 
 class Merger(NamedTuple):

@@ -24,6 +24,7 @@ class Member:
     cluster: int = NOBODY
     scored_weight: float = 0  # the tracklet's weight when it was last clustered
     music: bool = False  # whether a first pass met it in music
+    played: bool = False  # whether a first pass found it to be a loudspeaker's
     alone: float = 0  # its voiced observations, if no other tracklet shares its time
 
 
@@ -63,6 +64,7 @@ class LabelAssigner:
         incumbent = np.bincount(np.array(list(founders.values()), int), minlength=len(scores)) > 0
         least = self._least_sizes(members, clusters, sizes, incumbent, now)
         merits = sizes * np.where(incumbent, config.incumbent_weight, 1)
+        merits *= np.bincount(of, [not member.played for member in members]) > 0
         speakers = self._choose(sizes > least, merits, scores)
 
         given = {}

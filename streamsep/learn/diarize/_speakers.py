@@ -32,6 +32,8 @@ class Speakers:
         self._sizes, self._config = sizes, sizes.config.clustering
         self._metric, self._whitening, self._labels = metric, whitening, StepLabels(known)
         self._profiles = dict(known.profiles) if known else {}
+        # Music is not theirs, however like it their direction is.
+        self._talkers = {n for n, profile in self._profiles.items() if profile.established}
         self._mergers: list[Merger] = []
         self._outnumbered = bool(known and known.outnumbered)
         self._order: list[int] = []  # the outputs of the last proposals
@@ -63,6 +65,8 @@ class Speakers:
             rows[:, sorted({*heard, *self._proposed} & {*known})] += config.heard_nats
             if sizes.config.mode.offline:  # nothing has been played, so these can still give way
                 rows[:, sorted(self._unheard)] -= config.heard_nats / 2
+            if proposals.music and sizes.auto:
+                rows[:, sorted(self._talkers & {*known})] = IMPOSSIBLE / 2
         if proposals.follow and len(self._order) == len(rows):
             rows[range(len(rows)), self._order] += config.kept_nats
         outputs = [int(n) for n in kernels.assign(scores)[: len(profiles)]]

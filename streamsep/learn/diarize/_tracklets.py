@@ -23,6 +23,7 @@ class Tracklet:
     self_products: float = 0  # of each step's `reverb` with itself, which noise would have too
     weight: float = 0  # in observations of full strength
     voiced: float = 0  # the part of that which is of a voice
+    decibels: float = 0  # the levels of the observations, times their weights
     observations: list[tuple[int, float]] = field(default_factory=list)  # step and weight
     ends: np.ndarray | None = None  # the TDOAs of its first observations, and of its last
 
@@ -83,6 +84,7 @@ class TrackletBuilder:
         (tracklet, tdoa), spatial = self._nearest(seen, j, weight), seen.spatial
         tracklet.end, tracklet.weight = seen.first + j, tracklet.weight + weight
         tracklet.voiced += weight * float(seen.voicing[j])
+        tracklet.decibels += weight * float(seen.decibels[j])
         tracklet.tdoa += weight / tracklet.weight * seen.metric.towards(tracklet.tdoa, tdoa)
         self._follow_ends(tracklet, tdoa, weight, seen.metric)
         tracklet.reverb += spatial.reverb[j]

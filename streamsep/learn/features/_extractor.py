@@ -31,6 +31,7 @@ class Observations:
     heights: np.ndarray  # of those peaks, as shares of the highest
     strengths: np.ndarray  # the onset points that agree on the highest peaks
     voicing: np.ndarray  # how surely the onset is of a voice, from 0 to 1
+    decibels: np.ndarray  # the level of the speech band
     embeddings: np.ndarray
     spatial: SignatureFeatures
     metric: TdoaMetric  # as it stood after these steps
@@ -93,6 +94,7 @@ class FeatureExtractor:
             healthy,
             *self._candidates(onsets),
             voicing * np.interp(onsets.lasting, self._config.lasting_share_ramp, (0, 1)),
+            10 * np.log10(levels[..., :SPEECH_BINS].sum(axis=(1, 2))),
             self._embed(levels + 2 * floors, loud, voicing, log_pitches),
             self._signature.update(rows, length, spectra[: STEP_FRAMES * count], onsets),
             metric,
