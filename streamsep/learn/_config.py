@@ -105,10 +105,11 @@ class ChannelConfig:
     foreign_share: float = 0.3
     unrelated_share: float = 0.9
     swing_db: int = 4  # processing makes a channel's level swing against the array's
+    gated_swing_db: int = 12  # which no microphone's does, so that a pair is enough to show it
     # A party of a call is over the other channels by the first for so long, and coherent with none.
     # Or it is over them by the second for that share of the time, as in a studio's booth.
     feed_over_others: Pair = (100, 1000)
-    isolated_share: float = 0.7
+    isolated_share: float = 0.4
     feed_seconds: float = 0.25
     feed_coherence: float = 0.02
     # Beside an array, it is over its floor by the second while the others are under the first, for
@@ -526,12 +527,11 @@ class WearerConfig:
     gain_db: int = 12  # a track that is so much quieter than another is no speaker's own
     unmiked_share: float = 0.7  # of the least lead that a wearer has, on their own track
     same_seconds: float = 0.00025  # delays that differ less are of one seat
-    # With nobody else near: that prove a speaker who has no microphone, and that judge the VAD.
-    unmiked_observations: int = 10
-    judged_observations: int = 22
+    unmiked_observations: int = 25  # that prove a speaker who has no microphone
+    judged_observations: int = 22  # with nobody else near, by which the VAD is judged
     missed_steps: int = 50  # of speech on a track that has no speaker, which show a missed one
     speech_evidence: float = 0.2  # of the VAD, which crosstalk and breath stay under
-    agreement_share: float = 0.7  # of a speaker's observations, that a sound VAD gives their track
+    agreement_share: float = 0.9  # of a speaker's observations, that a sound VAD gives their track
     reach_steps: int = 10  # from an observation, in which the sound is still that speaker's
 
 

@@ -44,7 +44,7 @@ def by_track(
     outputs = np.take(microphones, own)
     wearing = near[:, ~unmiked] @ (outputs[~unmiked, None] == np.arange(sizes.channels))
     lone = observed * (wearing.sum(axis=1, keepdims=True) == ~unmiked)
-    unmiked &= lone[:, unmiked].sum() > config.unmiked_observations
+    unmiked &= observed[:, unmiked].sum() > config.unmiked_observations
 
     shares = evidence / (evidence.sum(axis=1, keepdims=True, dtype=np.float32) + 1e-3)
     agreeing, heard = (lone * shares[:, own]).sum(axis=0), lone.sum(axis=0)

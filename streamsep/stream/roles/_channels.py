@@ -32,7 +32,7 @@ class ChannelAnalyzer:
     """`copies`, `mixes` and `foreign_channels` are masks. `feeds` are the direct feeds."""
 
     def __init__(self, settings: Settings, known: KnownChannels) -> None:
-        self._config, self._known = settings.config.channels, known
+        self._config, self.known = settings.config.channels, known
         feeds = tuple(dict(known.feeds).values())
         self._settings, self.feeds, self._feeds_known = settings, feeds, bool(feeds)
         count, bins = settings.channels, settings.size / settings.rate
@@ -56,7 +56,7 @@ class ChannelAnalyzer:
         """Channels that take turns in being far the loudest. Each is near a talker, and is faint
         only while that talker is silent."""
         led = [m for m, seconds in self._leads.items() if seconds[0] > self._config.feed_seconds]
-        return self._known.leaders or tuple(led) * (len(led) > 1)
+        return self.known.leaders or tuple(led) * (len(led) > 1)
 
     def update(self, spectra: np.ndarray, scale: np.ndarray, energy: np.ndarray) -> None:
         """Frames that sound, with their `energy` (frames, channels) once divided by `scale`."""
@@ -135,11 +135,12 @@ class ChannelAnalyzer:
         in_array = (apart < config.array_share) & ~self.copies & ~self.mixes
         self.foreign_channels &= apart > config.foreign_share
         needed = max(config.array_channels, config.array_channels_share * len(in_array))
-        if not self._settings.close and in_array.sum() >= needed:
+        if not self._settings.close and in_array.sum() > 1:
             usual = config.foreign_over_median * np.median(apart[in_array])
             odd = (apart > max(config.foreign_share, usual)) & (swing > config.swing_db)
-            self.foreign_channels |= odd | (apart > config.unrelated_share)
-        self.foreign_channels[list(self._known.foreign)] = True
+            plain = in_array.sum() >= needed or swing > config.gated_swing_db
+            self.foreign_channels |= (odd | (apart > config.unrelated_share)) & plain
+        self.foreign_channels[list(self.known.foreign)] = True
 
     def _coherences(self) -> np.ndarray:
         """(channels,): the most that each has with another, beyond chance."""

@@ -171,7 +171,8 @@ class Health:
     def _report(self) -> None:
         texts = list(MESSAGES.values())
         for kind, channel in np.argwhere(self._lasting):
-            if (kind == DEAD and self._lasting[CORRUPT, channel]) or kind in self._said:
+            explained = self._lasting[CORRUPT, channel] or channel in self._channels.known.foreign
+            if (kind == DEAD and explained) or kind in self._said:
                 continue
             if kind == FOREIGN and channel not in self.foreign_channels:
                 continue
