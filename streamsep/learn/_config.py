@@ -426,6 +426,7 @@ class LoudspeakerConfig:
     iterations: int = 4  # after which the groups have settled
     rival_observations: int = 8  # fewer give no signature
     host_observations: int = 40  # fewer may be the same person's, in overlaps
+    own_cosine: float = 0.5  # those of so few that are this like the group join it
     # A head moves in that time. Notes fill other bins each time, so music keeps less than talk.
     lag_seconds: int = 10
     music_cosine: float = 0.7

@@ -153,7 +153,7 @@ class ArrayDiarizer(Diarizer):
         low = self._overlaps.update(batch.spectra, sources.noise, music)
         self._detect_overlaps(batch.positions, low, sources)
         self._unrevised.append((batch.positions, low))
-        self._loudspeaker.update(self.diarization, self._activity)
+        self._loudspeaker.update(self.diarization, self._activity, music)
 
     def revise(self, end: int, sources: Sources) -> None:
         """Detects the overlaps up to that position again, with all that has been learned since."""
@@ -184,12 +184,11 @@ class ArrayDiarizer(Diarizer):
         near, won = config.voiced_reach_steps, self._activity.read(STEP * start, STEP * stop)
         voiced = summed(voicing[:, None], near, near).clip(0, 1)
         wins = sum(won[offset::STEP] for offset in range(STEP)) * (voiced / STEP)
-        belief = _belief(config, observed, wins)
-        playing = self._loudspeaker.playing(self.diarization, start, stop)
-        # The people all fit some of a loudspeaker's sound, so beside one they must be observed.
-        belief *= ~playing.any(axis=1, keepdims=True) | (summed(observed, near, near) > 0)
-        evidence = wins * belief + observed
-        if self._loudspeaker.never_yields:
+        evidence = wins * _belief(config, observed, wins) + observed
+        if self._loudspeaker.confirmed:
+            playing = self._loudspeaker.playing(self.diarization, start, stop)
+            # The people all fit some of its sound, so beside it they must be observed.
+            evidence *= ~playing.any(axis=1, keepdims=True) | (summed(observed, near, near) > 0)
             share = self._sizes.config.loudspeaker.evidence_share * evidence.sum(axis=1)
             evidence += playing * (config.voiced_evidence + share[:, None])
         nearby = summed(evidence, near, near)

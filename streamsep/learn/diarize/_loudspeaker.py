@@ -51,7 +51,7 @@ class LoudspeakerFinder:
         found = self._group(quiet, ~self._music, config.cosine_a_db)
         fixed = self._constancy(found) > config.talk_cosine
         if weights[self._host(found)].sum() < config.host_observations:
-            found |= self._host(found)
+            found |= self._host(found) & (self._likeness(found) > config.own_cosine)
         return found & (fixed and self._is_background(found, voicing))
 
     def _host(self, group: np.ndarray) -> np.ndarray:
@@ -107,18 +107,20 @@ class LoudspeakerFinder:
 
 class LoudspeakerTracker:
     """Follows it in the second pass. A quiet person who fills every pause passes for one in the
-    first, so only what also sounds under the others is kept audible throughout."""
+    first, so it is `confirmed` only if it plays music, or also sounds under the others."""
 
     def __init__(self, sizes: Sizes) -> None:
         self._config, self._outputs = sizes.config.loudspeaker, sizes.sources
         self._near = sizes.config.activity.voiced_reach_steps
         self._wins, self._steps = np.zeros(2), 0  # its own and everybody's, while others speak
+        self._observations = np.zeros(2)  # its own, in talk and in music
 
     @property
-    def never_yields(self) -> bool:
-        return bool(self._wins[0] > self._config.background_share * self._wins[1])
+    def confirmed(self) -> bool:
+        background = self._wins[0] > self._config.background_share * self._wins[1]
+        return bool(background or self._observations[1] > self._observations[0])
 
-    def update(self, diarization: Diarization, activity: ActivityBuffer) -> None:
+    def update(self, diarization: Diarization, activity: ActivityBuffer, music: bool) -> None:
         """Takes the points that each output has won since the last call."""
         first, end, near = self._steps, activity.count // STEP, self._near
         self._steps = end
@@ -128,6 +130,7 @@ class LoudspeakerTracker:
             others = seen.any(axis=1) & ~seen[:, output]
             wins = activity.read(STEP * first, STEP * end)[others.repeat(STEP)]
             self._wins += wins[:, output].sum(), wins.sum()
+            self._observations[int(music)] += observed[near:-near, output].sum()
 
     def playing(self, diarization: Diarization, first: int, end: int) -> np.ndarray:
         """(steps, outputs) of bool: where it is on."""
