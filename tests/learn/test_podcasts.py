@@ -128,11 +128,7 @@ def test_a_guest_on_a_loudspeaker_is_removed_from_the_room(mode, seconds):
     np.testing.assert_allclose(output[span(8), 1], mix[span(8), 1], atol=1e-6)
 
 
-# Automatic gain and a gate on one track, and a radio's delay on the other, can fool every cue.
-FOOLED = pytest.param(7, marks=pytest.mark.xfail(reason="live mode can lose 2.6 dB"))
-
-
-@pytest.mark.parametrize("seed", [FOOLED, *range(7), *range(8, 12)])
+@pytest.mark.parametrize("seed", range(12))
 def test_no_track_ends_worse_than_it_went_in(seed):
     rng, (mix, own) = np.random.default_rng(seed), podcast(30)
     for name in rng.choice(list(GAINS), 2, replace=False):
