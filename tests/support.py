@@ -1,10 +1,12 @@
 """Scenes, measures and commands that the tests share."""
 
 import contextlib
+import json
 import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from functools import cache
 from pathlib import Path
@@ -96,6 +98,13 @@ def decibels(wanted, error):
     return 10 * np.log10((wanted**2).sum(axis=0) / ((error**2).sum(axis=0) + 1e-30))
 
 
+def si_sdr(sources, tracks):
+    """(sources, tracks), in dB."""
+    energies = np.outer((sources**2).sum(axis=0), (tracks**2).sum(axis=0, dtype=float)) + 1e-30
+    likeness = np.clip((sources.T @ tracks) ** 2 / energies, 1e-12, 1 - 1e-12)
+    return 10 * np.log10(likeness / (1 - likeness))
+
+
 def talker(seconds, degrees, pitch, active=((0, np.inf),), channels=2, t60=0.2):
     """(frames, channels) of one voice, which speaks during the `active` spans."""
     dry = voice(np.random.default_rng(pitch), RATE, seconds * RATE, pitch)
@@ -163,6 +172,19 @@ def read(*paths):
 
 def read_sources(folder, pattern="*source?.*"):
     return np.column_stack([sf.read(path)[0] for path in sorted(Path(folder).glob(pattern))])
+
+
+def separated(audio, flag="--sources=auto", rate=RATE, mode="file"):
+    """The command's tracks, and for each sample which of them have a turn."""
+    with tempfile.TemporaryDirectory() as folder:
+        mix, turns = Path(folder, "mix.wav"), Path(folder, "turns.json")
+        sf.write(mix, audio, rate, "FLOAT")
+        assert not main("separate", mix, "-o", folder, "--turns", turns, "--mode", mode, flag)
+        tracks = read_sources(folder)
+        said = np.zeros(tracks.shape, bool)
+        for turn in json.loads(turns.read_text()):
+            said[span(turn["start"], turn["end"], rate), int(turn["talker"][-1]) - 1] = True
+    return tracks, said
 
 
 def helpers(parent=0):

@@ -117,6 +117,7 @@ class ChannelConfig:
     solo_over_floor: Pair = (6, 100)
     solo_seconds: float = 1
     solo_share: float = 0.25
+    fade_in_seconds: float = 0.3  # the first frames are partly empty, and far under the floor
     floor_rise: float = 1.1  # a second; slow, since a monologue must not become the floor
     sounding_share: float = 1e-3  # of the median channel's power; with less, a channel is off
     # Timecode is a square wave, with a kurtosis of 1 against noise's 3, and at 24 frames a

@@ -43,6 +43,10 @@ class FirstPass:
         self._music_detector = MusicDetector(sizes)
         self._directions: list[tuple[int, Directions]] = []
 
+    @property
+    def has_heard_speech(self) -> bool:
+        return self._clustering.has_tracklets
+
     def update(self, batch: Batch) -> None:
         """The spectra of one microphone are enough."""
         sizes, positions = self._sizes, batch.positions

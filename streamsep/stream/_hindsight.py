@@ -71,7 +71,11 @@ def _first_pass(
             return Hindsight()
         if len(usable := roles.microphones) < 2:
             continue
-        if usable not in first_passes:
+        # As in the second pass, a microphone that comes after the first words stays out.
+        begun = (own for own, each in first_passes.items() if each.has_heard_speech)
+        if (
+            usable := next((own for own in begun if {*own} <= {*usable}), usable)
+        ) not in first_passes:
             read = roles.for_array(history.clean, settings.channels)
             first_passes[usable] = FirstPass(sizes, usable, read, loaded)
         positions = np.arange(start + hop, history.end + 1, hop)

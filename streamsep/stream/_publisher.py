@@ -96,9 +96,11 @@ class Publisher:
                 self._engine.set_stereo(model.stereo(settings) if model else b"", self._epoch)
             if model and (leaks := model.leaks(settings)):
                 self._engine.set_leaks(*leaks)
-        _, feeds, homes = self.routing
+        microphones, feeds, homes = self.routing
+        # The guard holds the outputs to the reference's level, so it must be what they come from.
+        elsewhere = feeds or homes or settings.reference not in microphones
         in_use = {*self.routing.sharers(model, settings), *dict(feeds)}
-        flags = UNGUARDED * bool(feeds or homes) + sum(UNGATED << output for output, _ in feeds)
+        flags = UNGUARDED * bool(elsewhere) + sum(UNGATED << output for output, _ in feeds)
         self._engine.set_sharers((len(in_use) if settings.auto else settings.sources) + flags)
         self._set_filters()
 

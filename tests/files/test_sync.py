@@ -108,3 +108,14 @@ def test_dropped_and_inserted_stretches_are_followed_and_told(jumps, capsys):
     assert decibels((mix - own)[heard, 0], (ann[: len(mix)] - own[:, 0])[heard]) > 10
     late = np.flatnonzero(heard)[:-40]
     assert max(np.corrcoef(own[late, 1], bob[late + n])[0, 1] for n in range(-4, 5)) > 0.85
+
+
+def test_a_change_of_talker_is_no_jump_where_a_wall_is_the_strongest_path(capsys):
+    mix, own = podcast(30)
+    bleed = mix - own
+    mix = own + 0.5 * bleed + np.roll(bleed, round(0.02 * RATE), axis=0) * [1, 0.2]
+    mix[:, 1] += np.roll(bleed[:, 1], round(0.028 * RATE))
+    assert not main(*record(mix, 3), "--close-microphones", "--sync")
+    error = capsys.readouterr().err
+    assert "lost" not in error and "gained" not in error
+    assert float(re.search(r"starts (\S+) s after", error)[1]) == pytest.approx(3, abs=0.005)

@@ -64,6 +64,10 @@ class SpeakerClustering(Speakers):
         """Whether somebody speaks who is not yet known for sure."""
         return any(not m.sure and m.tracklet in self._builder.open for m in self._recent)
 
+    @property
+    def has_tracklets(self) -> bool:
+        return bool(self._members)
+
     def directions(self, since: int) -> Directions:
         """Of the speech from that position on."""
         first = since // self._step_length
@@ -118,7 +122,9 @@ class SpeakerClustering(Speakers):
             self._cluster()
             self._find_loudspeaker(music)
             # A stray cluster that has joined a speaker may link them to another, as in a walk.
+            outnumbered = self._outnumbered  # which that cannot show
             self._cluster(by_output=True)
+            self._outnumbered = outnumbered
             for nats in () if self._sizes.auto else config.told_nats:
                 if len(self._profiles) == len(self._sizes.unfed) - 1 > 1:
                     model = replace(config.model, prior_nats=config.model.prior_nats - nats)

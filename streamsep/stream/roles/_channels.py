@@ -75,7 +75,8 @@ class ChannelAnalyzer:
             some = slice(None, None, 1 if attentive else self._config.later_stride_frames)
             self._gather(spectra[some], scale[some], energy[some], sounding[some])
         if not (settings.close or self._feeds_known):
-            self._count_solos(energy * scale[:, 0].astype(float) ** 2)
+            if self._heard - seconds > self._config.fade_in_seconds:
+                self._count_solos(energy * scale[:, 0].astype(float) ** 2)
             self.feeds = self._parties_of_call() or self._feeds_beside_array()
         if self._heard >= self._due:
             wait = np.clip(self._heard / self._config.check_age_ratio, *self._config.check_seconds)
