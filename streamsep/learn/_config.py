@@ -406,7 +406,7 @@ class LabelConfig:
     speaker_observations: int = 10  # voiced; fewer may be a reflection, a laugh or a lean
     # A stream cannot wait for that, so for a while it tries a smaller cluster.
     newcomer_observations: int = 2
-    probation_seconds: int = 12
+    probation_seconds: Pair = (6, 12)  # if it was never alone, as a blend is not, and if it was
     # A cluster that is clearly nobody else needs fewer: over 1 plus this a nat, up to the most.
     clear_discount: float = 0.2
     most_discounts: Pair = (1, 3)  # if it was never alone, as a reflection is not, and if it was

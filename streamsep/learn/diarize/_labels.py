@@ -106,15 +106,16 @@ class LabelAssigner:
         """The voiced observations that each cluster needs to count as a speaker."""
         config, latest = self._config, np.zeros(len(sizes))
         np.maximum.at(latest, clusters.members, [member.tracklet.end for member in members])
-        recent = latest > now - config.probation_seconds * STEPS_A_SECOND
+        alone = np.bincount(clusters.members, [member.alone for member in members])
+        was_alone = alone >= config.newcomer_observations
+        recent = latest > now - np.take(config.probation_seconds, was_alone) * STEPS_A_SECOND
         on_probation = recent & (not self._first_pass)
         newcomer = config.newcomer_observations * ~incumbent
         least = np.where(on_probation, newcomer, config.speaker_observations)
         larger = sizes > sizes[:, None]
         likeness = np.where(larger, clusters.scores, -np.inf).max(axis=1)
         elsewhere = np.where(larger, clusters.moved, 1).min(axis=1)
-        alone = np.bincount(clusters.members, [member.alone for member in members])
-        most = np.take(config.most_discounts, alone >= config.newcomer_observations)
+        most = np.take(config.most_discounts, was_alone)
         discount = np.clip(-config.clear_discount * likeness, 0, most)
         surcharge = config.same_seat_surcharge * (1 - elsewhere)
         return np.asarray(least * (1 + surcharge) / (1 + discount))
