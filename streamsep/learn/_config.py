@@ -381,7 +381,7 @@ class ClusteringConfig:
     tracklet_growth: float = 1.5
     # A first pass has heard a speaker alone if so many observations, and that share of all theirs,
     # lie in tracklets that have the last share of their time to themselves.
-    established_observations: int = 15
+    established_observations: int = 18
     established_share: float = 0.2
     alone_share: float = 0.9
     # A proposal counts as so many observations a second, and has this weight in each signature bin.
