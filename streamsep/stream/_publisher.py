@@ -60,10 +60,8 @@ class Publisher:
 
     def offer(self, model: SpatialModel) -> bool:
         """The gate's model is cheap, and the filters dear. Returns whether those were fitted."""
-        homes = homes_of(model, self._settings, self.routing.homes)
-        if outdated := homes != self.routing.homes or model.needs_refit(
-            self._fitted, self._settings
-        ):
+        if outdated := model.needs_refit(self._fitted, self._settings):
+            homes = homes_of(model, self._settings, self.routing.homes)
             self.routing = self.routing._replace(homes=homes)
             self._fit(model)
         self.savable = model if model.owners else None

@@ -124,7 +124,7 @@ class Health:
         if (some := energy.any(axis=1)).any():
             heard = slice(None) if some.all() else some
             channels.update(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
-        last = sanitized(raw[-settings.size :]), spectra[-1]
+        last = sanitized(raw[-settings.hop :]), spectra[-1]
         faults[:, TIMECODE] = is_timecode(self._config, settings.rate, *last)
         faults[:, MIXED] = channels.mixes
         if settings.close:

@@ -9,7 +9,7 @@ from ...learn._config import ChannelConfig
 def is_timecode(
     config: ChannelConfig, rate: int, audio: np.ndarray, spectrum: np.ndarray
 ) -> np.ndarray:
-    """(channels,) of bool, from one frame's (samples, channels) and its (channels, bins)."""
+    """(channels,) of bool, from a frame's last (samples, channels), and its (channels, bins)."""
     rows = np.ascontiguousarray(audio.T, float)
     rows -= rows.mean(axis=1, keepdims=True)
     squares = rows * rows
