@@ -173,10 +173,11 @@ class Pipeline:
         for position in () if frozen else batch.faults:
             self._discard_since(position - sizes.size - sizes.hop)
         if self._proposer and self._array and not frozen:
-            # Blind separation would split a loudspeaker's music into instruments.
-            window = sizes.config.counter.window_seconds * sizes.rate
-            whole &= not self._array.played_since(self.end - window)
-            self._admit(self._proposer.update(batch, whole, self._tonality.music, self._coverage))
+            since = self.end - sizes.config.counter.window_seconds * sizes.rate
+            # Blind separation would split a loudspeaker's music, or a steady voice, into parts.
+            whole &= not self._array.played_since(since)
+            music = self._tonality.music and not self._array.talked_since(since)
+            self._admit(self._proposer.update(batch, whole, music, self._coverage))
 
     def _own_channels(self, batch: Batch) -> Batch:
         sizes = self._sizes

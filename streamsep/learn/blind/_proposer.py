@@ -32,6 +32,7 @@ class Proposer:
         self.counter = SourceCounter(sizes, read, directions, sizes.sources * at_once)
         self.estimator: BlindEstimator | None = None
         self._music = self._follows = False
+        self._of_music = False  # whether the present proposals began in music
         self._end = self._faulty_until = 0  # positions
         self._starts: list[int] = []  # those at which the last estimators began
 
@@ -49,6 +50,7 @@ class Proposer:
         counter.update(batch.positions, whole, music, coverage)
         if counter.count != (estimator.count if estimator else 0):
             if counter.count:
+                self._of_music = music
                 self._start()
             else:
                 yield from self._conclude(counter.until, withdrawn=not counter.until)
@@ -70,7 +72,7 @@ class Proposer:
         assert self.estimator and self.estimator.latest
         follows, self._follows = self._follows, True
         latest = self.estimator.latest
-        return latest._replace(since=self.counter.since, follow=follows, music=self._music)
+        return latest._replace(since=self.counter.since, follow=follows, music=self._of_music)
 
     def _conclude(self, position: int, withdrawn: bool = False) -> Iterator[Proposals]:
         assert self.estimator

@@ -176,6 +176,19 @@ class ArrayDiarizer(Diarizer):
         steps = position // self._step, self._end // self._step
         return bool(self._loudspeaker.playing(self.diarization, *steps).any())
 
+    def talked_since(self, position: int) -> bool:
+        """Whether somebody has spoken whom a first pass has heard alone for a while."""
+        if not self._first_pass:
+            return False
+        found, steps = (
+            self._first_pass.diarization,
+            (position // self._step, self._end // self._step),
+        )
+        observed, sure, _ = found.read(*steps, self._sizes.sources)
+        return bool(
+            observed[sure][:, [n for n, p in found.profiles.items() if p.established]].any()
+        )
+
     def _evidence(self, first: int, end: int) -> np.ndarray:
         """Each speaker's observations, plus what they won in overlaps near voiced sound. Proposals
         may be of any sound, so where they stand, only the wins count."""

@@ -27,10 +27,8 @@ class LoudspeakerFinder:
         self._spans = np.array([(t.start, t.end) for t in tracklets])
         self._weights = np.array([t.weight for t in tracklets])
         self._levels = np.array([t.decibels for t in tracklets]) / self._weights
-        signatures, own = (
-            np.array([t.reverb for t in tracklets]),
-            [t.self_products for t in tracklets],
-        )
+        signatures = np.array([t.reverb for t in tracklets])
+        own = [t.self_products for t in tracklets]
         products = signatures @ signatures.T
         norms = np.sqrt(np.maximum(products.diagonal() - own, np.divide(own, 2)) + 1e-9)
         self._cosines = np.minimum(products / np.outer(norms, norms), 1)
@@ -45,9 +43,8 @@ class LoudspeakerFinder:
             if music and self._constancy(found) > config.music_cosine:
                 return found
         ranks = np.argsort(self._levels)
-        quiet = np.isin(
-            range(len(ranks)), ranks[weights[ranks].cumsum() < config.quiet_share * weights.sum()]
-        )
+        quiet = np.zeros(len(ranks), bool)
+        quiet[ranks] = weights[ranks].cumsum() < config.quiet_share * weights.sum()
         found = self._group(quiet, ~self._music, config.cosine_a_db)
         fixed = self._constancy(found) > config.talk_cosine
         if weights[self._host(found)].sum() < config.host_observations:
@@ -89,12 +86,13 @@ class LoudspeakerFinder:
 
     def _is_background(self, group: np.ndarray, voicing: np.ndarray) -> bool:
         """Whether it is unlike the speaker who has most of it, and fills the others' pauses."""
-        config, weights, steps = self._config, self._weights, np.arange(len(voicing))[:, None]
+        config, weights = self._config, self._weights
         host = self._host(group) if self._host(group).any() else ~group
         contrast = np.average(self._likeness(group) - self._likeness(host), weights=weights * group)
         gap = min(self._level(host), self._level(~group)) - self._level(group) if host.any() else 0
-        spans, bridge = self._spans[~group], np.ones(config.pause_steps)
-        talk = ((spans[:, 0] <= steps) & (steps <= spans[:, 1])).any(axis=1)
+        talk, bridge = np.zeros(len(voicing), bool), np.ones(config.pause_steps)
+        for start, end in self._spans[~group]:
+            talk[start : end + 1] = True
         pauses = ~ndimage.binary_closing(talk, bridge)
         pauses[: self._spans[group].min()] = pauses[self._spans[group].max() :] = False
         filled = ndimage.binary_closing(voicing > 0, bridge)[pauses].sum() / (pauses.sum() + 1)
