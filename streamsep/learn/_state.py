@@ -1,13 +1,10 @@
 """The state file. docs/formats.md gives its layout, which later versions must keep reading."""
 
-import itertools
 import math
 import os
 import struct
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -180,103 +177,75 @@ def parse(content: bytes, name: str) -> StateFile:
         and bins % ALIGN == 0
     ):
         raise _damaged(name)
-    body, wpe = content[HEADER.size : -4], None
+    body, used, wpe = _Body(content[HEADER.size : -4], name), len(microphones), None
     if flags & WPE:
-        shape = (len(microphones), len(microphones), wpe_layout(rate, len(microphones))[2])
-        body, tail = body[: -4 * math.prod(shape)], body[-4 * math.prod(shape) :]
-        if not (arrays := _arrays(tail, [shape], 1)) or np.abs(wpe := arrays[0]).max() > 1e3:
-            raise _damaged(name)
-    read: Callable[..., SpatialModel | _BlindState | None]
-    read = partial(_read_blind_model, has_free=bool(flags & FREE))
-    if flags & TALKERS:
-        read = partial(_read_bank, close=close, has_embeddings=bool(flags & EMBEDDINGS))
-    if not (learned := read(body, microphones, sources, bins, count)):
-        raise _damaged(name)
+        wpe = body.take(used, used, wpe_layout(rate, used)[2], most=1e3, signed=True, last=True)
+    read = _read_bank if flags & TALKERS else _read_blind_model
+    learned = read(body, microphones, sources, bins, count, flags)
+    body.require(not body.rest)
     return StateFile(name, rate, channels, sources, bool(flags & AUTO), size, learned, wpe)
 
 
-def _arrays(body: bytes, shapes: list[tuple[int, ...]], signed: int) -> list[np.ndarray] | None:
-    """Only the first `signed` of them may hold negative values."""
-    ends = list(itertools.accumulate(map(math.prod, shapes)))
-    if len(body) != 4 * ends[-1]:
-        return None
-    values = np.frombuffer(body, "<f4").astype(np.float32)
-    if not np.isfinite(values).all() or values[ends[signed - 1] :].min(initial=0) < 0:
-        return None
-    return list(map(np.reshape, np.split(values, ends[:-1]), shapes))
+class _Body:
+    """The float32 arrays of a state file. Anything implausible in them is damage."""
+
+    def __init__(self, content: bytes, name: str) -> None:
+        self.rest, self._name = memoryview(content), name
+
+    def require(self, *sound: object) -> None:
+        if not all(sound):
+            raise _damaged(self._name)
+
+    def take(
+        self, *shape: int, most: float, signed: bool = False, last: bool = False
+    ) -> np.ndarray:
+        """The next array, or the `last`."""
+        self.require((size := 4 * math.prod(shape)) <= len(rest := self.rest))
+        taken, self.rest = (rest[-size:], rest[:-size]) if last else (rest[:size], rest[size:])
+        values = np.frombuffer(taken, "<f4").astype(np.float32).reshape(shape)
+        self.require(((values >= -most * signed) & (values <= most)).all())
+        return values
 
 
 def _read_blind_model(
-    body: bytes, microphones: tuple[int, ...], sources: int, bins: int, bases: int, has_free: bool
-) -> _BlindState | None:
-    used = len(microphones)
+    body: _Body, microphones: tuple[int, ...], sources: int, bins: int, bases: int, flags: int
+) -> _BlindState:
+    used, free = len(microphones), None
     modelled = sources + (sources < used)
-    shapes = [(bins, used, used, 2), (modelled * bases, bins), (modelled * bases, 1)]
-    shapes += [(modelled, used, bins), (bins,)]
-    end, free = 4 * sum(map(math.prod, shapes)) if has_free else len(body), None
-    if has_free and (free := _read_free(body[end:], modelled, used, bins)) is None:
-        return None
-    if not (arrays := _arrays(body[:end], shapes, 1)):
-        return None
-    q, t, v, g, bin_power = arrays
-    if np.abs(q).max() > 2 or max(v.max(), g.max()) > 1e6 or max(t.max(), bin_power.max()) > 1e13:
-        return None
-    model = Model(modelled, q.view(np.complex64)[..., 0], t, v, None, g)
-    return _BlindState(microphones, model, free) if bin_power.min() > 0 else None
-
-
-def _read_free(body: bytes, sources: int, channels: int, most_bins: int) -> np.ndarray | None:
-    bins = len(body) // (4 * sources * channels**2)
-    if not 0 < bins <= most_bins or bins % ALIGN:
-        return None
-    if not (arrays := _arrays(body, [(sources, channels, channels, bins)], 1)):
-        return None
-    sound = (
-        np.abs(free := arrays[0]).max() <= 2 * channels and np.einsum("nmmi->nmi", free).min() > 0
-    )
-    return free if sound else None
+    q = body.take(bins, used, used, 2, most=2, signed=True).view(np.complex64)[..., 0]
+    t, v = body.take(modelled * bases, bins, most=1e13), body.take(modelled * bases, 1, most=1e6)
+    g = body.take(modelled, used, bins, most=1e6)
+    body.require(body.take(bins, most=1e13).min() > 0)  # each bin's power
+    if flags & FREE:
+        free_bins = len(body.rest) // (4 * modelled * used**2)
+        body.require(0 < free_bins <= bins, free_bins % ALIGN == 0)
+        free = body.take(modelled, used, used, free_bins, most=2 * used, signed=True)
+        body.require(np.einsum("nmmi->nmi", free).min() > 0)
+    return _BlindState(microphones, Model(modelled, q, t, v, None, g), free)
 
 
 def _read_bank(
-    body: bytes,
-    microphones: tuple[int, ...],
-    sources: int,
-    bins: int,
-    count: int,
-    close: bool,
-    has_embeddings: bool,
-) -> SpatialModel | None:
-    embeddings = None
-    if has_embeddings:
-        body, tail = body[: -4 * count * EMBEDDING_SIZE], body[-4 * count * EMBEDDING_SIZE :]
-        if not (found := _arrays(tail, [(count, EMBEDDING_SIZE)], 1)):
-            return None
-        if np.abs(embeddings := found[0]).max() > 1e9 or embeddings[:, [-3, -1]].min() < 0:
-            return None
-    square, cues = (len(microphones), len(microphones)), 0 if close else BINS
-    shapes: list[tuple[int, ...]] = [(cues, *square), (count, cues, math.prod(square))]
-    shapes += [(*square, bins), (count, *square, bins), (count, cues), (count, bins)]
-    shapes += [(count, 3), (count,), (count * close,)]
-    if (count >= MAX_PLACES and not close) or not (arrays := _arrays(body, shapes, 4)):
-        return None
-    whitening, signatures, noise, covariances, weights, spectra, counts, owners, crosstalk = arrays
-    limits = (1e8, 2, 1e22, 2 * square[0], 1e6, 1e22, 1e9, sources - 1, 1)
-    if any(np.abs(array).max(initial=0) > most for array, most in zip(arrays, limits, strict=True)):
-        return None
-    outputs = tuple(map(int, owners))
-    if (
-        np.einsum("mmi->mi", noise).min() < 0
-        or np.einsum("pmmi->pmi", covariances).min() <= 0
-        or np.triu(whitening, 1).any()
-        or np.einsum("imm->im", whitening).min(initial=1) < 0.1
-        or (close and outputs != microphones)
-    ):
-        return None
-    remembered, lone, every = counts.T
-    proposed = (lone == 0) & (remembered == every) & (every > 0) & (not close)
-    entries = tuple(map(SpatialCovariance, covariances, spectra, *counts.T.tolist(), proposed))
-    if close:
-        return CloseMicModel(microphones, outputs, entries, noise, crosstalk > 0)
+    body: _Body, microphones: tuple[int, ...], sources: int, bins: int, count: int, flags: int
+) -> SpatialModel:
+    used, cues = len(microphones), 0 if flags & CLOSE else BINS
+    whitening = body.take(cues, used, used, most=1e8, signed=True)
+    signatures = body.take(count, cues, used**2, most=2, signed=True)
+    noise = body.take(used, used, bins, most=1e22, signed=True)
+    matrices = body.take(count, used, used, bins, most=2 * used, signed=True)
+    weights, spectra = body.take(count, cues, most=1e6), body.take(count, bins, most=1e22)
+    remembered, lone, every = counts = body.take(count, 3, most=1e9).T
+    owners, embeddings = tuple(map(int, body.take(count, most=sources - 1))), None
+    body.require(np.einsum("mmi->mi", noise).min() >= 0, np.einsum("pmmi->pmi", matrices).min() > 0)
+    proposed = (lone == 0) & (remembered == every) & (every > 0) & (not flags & CLOSE)
+    entries = tuple(map(SpatialCovariance, matrices, spectra, *counts.tolist(), proposed))
+    if flags & CLOSE:
+        body.require(owners == microphones)
+        return CloseMicModel(microphones, owners, entries, noise, body.take(count, most=1) > 0)
+    body.require(count < MAX_PLACES, not np.triu(whitening, 1).any())
+    body.require(np.einsum("imm->im", whitening).min() >= 0.1)
+    if flags & EMBEDDINGS:
+        embeddings = body.take(count, EMBEDDING_SIZE, most=1e9, signed=True)
+        body.require(embeddings[:, [-3, -1]].min() >= 0)
     return ArrayModel(
-        microphones, outputs, entries, noise, whitening, signatures, weights, embeddings
+        microphones, owners, entries, noise, whitening, signatures, weights, embeddings
     )
