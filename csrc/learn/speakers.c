@@ -218,7 +218,8 @@ static double score_clusters(const clustering *self, int a, int b, double moved)
                         clamped(forth->reverb_nats + back->reverb_nats, -model->reverb_most_nats,
                                 model->same_seat_nats);
     double voice = score_embeddings(model, one->embedding, other->embedding);
-    if (voice < 0) voice *= 1 - ramp(cosine, model->same_place_ramp);
+    /* A few words, mostly under other voices, can be like anybody's. */
+    voice *= voice < 0 ? 1 - ramp(cosine, model->same_place_ramp) : 1 - moved * (1 - reliability);
     const double place = model->reverb_worth_nats * fmax(cosine - model->reverb_even_cosine, 0);
     const double at_once = model->concurrent_nats * (forth->concurrent + back->concurrent) / 2;
     return model->prior_nats + path + voice - at_once +
