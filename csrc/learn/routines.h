@@ -83,9 +83,9 @@ typedef struct {
                             float *samples);
     /* The `peaks` highest tops of each of the inverse transforms of spectra[count][bins], less than
      * `reach` samples from the start: lags[count][peaks] and their heights. The window is unused.
-     * Unless NULL, gains[count % period][2 * reach] scale the transforms first. */
+     */
     ss_result (*find_peaks)(const ss_fourier *, const float *spectra, int count, int reach,
-                            const float *gains, int period, int peaks, float *lags, float *heights);
+                            int peaks, float *lags, float *heights);
 
     /* Stores the complex spectra[count][channels][bins of `width`] in slots[count] of a model's x.
      */

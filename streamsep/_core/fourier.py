@@ -1,7 +1,6 @@
 """Real Fourier transforms of frames. SciPy takes the rare sizes that do not fill whole vectors."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -68,19 +67,13 @@ class Fourier:
         check(self._routines.synthesize(self._plan, framing, given, pointer(out, out.shape)))
         return out
 
-    def peaks(
-        self, spectra: np.ndarray, reach: int, count: int, gains: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def peaks(self, spectra: np.ndarray, reach: int, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The lags and heights (..., count) of the inverse transforms' highest peaks, within
-        `reach` samples of zero. `gains` are (rows, 2 * reach), for spectra (..., rows, bins).
-
-        The size must be a `fast_size`.
-        """
+        `reach` samples of zero. The size must be a `fast_size`."""
         assert self._plan is not None and 2 <= reach <= self._size // 2
-        spectra, (*shape, rows, _) = np.ascontiguousarray(spectra, np.complex64), spectra.shape
-        lags, heights = np.empty((2, *shape, rows, count), np.float32)
-        given: list[Any] = [pointer(spectra, (*shape, rows, self.width), np.complex64)]
-        given += [lags.size // count, reach, pointer(gains, (rows, 2 * reach)), rows, count]
+        spectra, shape = np.ascontiguousarray(spectra, np.complex64), spectra.shape[:-1]
+        lags, heights = np.empty((2, *shape, count), np.float32)
+        given = pointer(spectra, (*shape, self.width), np.complex64), lags.size // count
         out = pointer(lags, lags.shape), pointer(heights, lags.shape)
-        check(self._routines.find_peaks(self._plan, *given, *out))
+        check(self._routines.find_peaks(self._plan, *given, reach, count, *out))
         return lags, heights

@@ -237,8 +237,6 @@ class TdoaConfig:
     peaks: int = 3  # kept for each pair, since a reflection may outdo the direct sound
     lesser_peak_distance: int = 4  # the cost of preferring a peak of no height to the highest
     most_distance: int = 36  # that one pair can add, since a reflection may have fooled it
-    taper_exponent: int = 7  # of the Gaussian that fits how a frame's window weakens long lags
-    long_lag_gain: float = 2.2  # the most that makes up for the window's taper at long lags
     # An aperture is the time that sound takes between two microphones. Beyond a metre, spacing
     # no longer widens the delays that a head can make.
     aperture_seconds: Pair = (2e-5, 3e-3)
@@ -557,7 +555,6 @@ class BankConfig:
 
     update_seconds: int = 1  # a head moves little in less
     settling_seconds: float = 1.2  # after which it is certain enough who spoke in a frame
-    noise_history_seconds: int = 4  # between the estimates kept for audio that is rendered late
     loading: float = 3e-5  # of the diagonal, for single precision
     young_frames: int = 24  # a source with fewer is learned at once, also from overlaps
     guess_frames: int = 8  # in which the first guess fades by e
@@ -589,7 +586,7 @@ class BankConfig:
 class GainConfig:
     """Tracks the gains of close microphones, and the crosstalk between them."""
 
-    muted_db: int = 40  # a track this far under the loudest is muted or gated
+    muted_share: float = 1e-4  # of the loudest track's power; one with less is muted or gated
     phase_kept_share: float = 0.8  # of the cross-spectrum a short frame later, within one turn
     clear_peak: float = 0.3  # of GCC-PHAT, which chance does not reach
     # A track that a sound reaches earlier by the first surely owns it. The second is the usual.
@@ -606,7 +603,7 @@ class GainConfig:
     gross_db: int = 12  # a track that is so much quieter than expected is followed at once
     crosstalk_rate: float = 0.15  # of a step; seats change more slowly than gains
     # A change in crosstalk of this size and length is taken for a turned knob.
-    knob_db: int = 4
+    knob_db: int = 7  # a turn of the head makes less
     knob_frames: int = 6
     knob_over_noise: int = 1000  # so that even the crosstalk is clear of the noise
     most_knob_db: int = 20  # more is a mute, which must not be learned
@@ -924,7 +921,7 @@ PRESETS = {
             calm_tick_seconds=0.33,
         ),
         # A moving head can pass for a knob, which costs fixed filters more than the Wiener filter.
-        gains=GainConfig(knob_db=7, knob_frames=10),
+        gains=GainConfig(knob_frames=10),
     ),
     "block": Config(
         ModeConfig(

@@ -28,15 +28,13 @@ class FirstPass:
         self._microphones, self._vad = microphones, None
         self._evidence = [np.zeros((0, len(microphones)), np.float16)]  # of the VAD, for each step
         if sizes.close:
-            self._vad = CloseMicVad(sizes.config, sizes.rate, len(microphones), read, True)
+            self._vad = CloseMicVad(sizes, len(microphones), read, True)
             sizes = replace(sizes, sources=MAX_SOURCES, auto=True)
         known = saved.model if saved and saved.model.microphones == microphones else None
         speakers = known if isinstance(known, ArrayModel) else None
         speakers = None if speakers and {*speakers.owners} & {*sizes.fed} else speakers
         whitening = speakers.whitening if speakers else None
-        self._features = FeatureExtractor(
-            sizes.config, sizes.rate, len(microphones), read, whitening
-        )
+        self._features = FeatureExtractor(sizes, len(microphones), read, whitening)
         self._clustering = SpeakerClustering(
             sizes, self._features.metric, self._features.whitening, speakers, first_pass=True
         )
@@ -45,18 +43,17 @@ class FirstPass:
 
     @property
     def has_heard_speech(self) -> bool:
-        return self._clustering.has_tracklets
+        return any(directions.shares.any() for _, directions in self._directions)
 
     def update(self, batch: Batch) -> None:
         """The spectra of one microphone are enough."""
-        sizes, positions = self._sizes, batch.positions
-        observed = self._features.update(int(positions[0]) - sizes.size, positions, batch.healthy)
+        sizes, observed = self._sizes, self._features.update(batch)
         self._clustering.update(observed, self._music_detector.update(batch.spectra).music)
-        for seen in observed if self._vad else ():
-            assert self._vad
-            end = seen.first + len(seen.healthy)
-            found = self._vad.update(STEP * seen.first, STEP * end, bool(seen.healthy.all()))
-            self._evidence.append(found[1::STEP].astype(np.float16))
+        if vad := self._vad:
+            for seen in observed:
+                end = seen.first + len(seen.healthy)
+                found = vad.update(STEP * seen.first, STEP * end, bool(seen.healthy.all()))
+                self._evidence.append(found[1::STEP].astype(np.float16))
         since = batch.end - sizes.config.counter.window_seconds * sizes.rate
         self._directions.append((batch.end, self._clustering.directions(since)))
 

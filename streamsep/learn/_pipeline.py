@@ -71,18 +71,17 @@ class Pipeline:
 
         self.diarizer = self._new_diarizer(known, first_pass)
         self._array = array = self.diarizer if isinstance(self.diarizer, ArrayDiarizer) else None
-        speakers = first_pass.diarization.profiles.values() if first_pass else None
-        self._anyone_alone = speakers is None or any(each.established for each in speakers)
-        # A stream cannot wait for proof that the sources of a given count sound at once.
-        own = replace(sizes, sources=len(sizes.unfed), fed=())
-        at_once = not (sizes.auto or known or sizes.config.mode.offline) and own.sources > 1
-        self._proposer: Proposer | None = None
+        self._anyone_alone = not first_pass or bool(first_pass.diarization.established)
         self._unmiked = bool(first_pass and first_pass.unmiked.any())
+        self._proposer: Proposer | None = None
         if array and not sizes.close:
-            directions = array.directions
+            # A stream cannot wait for proof that the sources of a given count sound at once.
+            own, directions = replace(sizes, sources=len(sizes.unfed), fed=()), array.directions
+            at_once = not (sizes.auto or known or sizes.config.mode.offline) and own.sources > 1
             self._proposer = Proposer(own, channels, self._read_dry, directions, closing, at_once)
         else:
-            found = known.has_crosstalk if isinstance(known, CloseMicModel) else None
+            known = known if isinstance(known, CloseMicModel) else CloseMicModel.first_guess(sizes)
+            found = known.has_crosstalk
             self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found, bool(array))
 
         self._bank = SourceBank(sizes, channels, known.noise if known else None)
@@ -175,14 +174,14 @@ class Pipeline:
         if self._proposer and self._array and not frozen:
             since = self.end - sizes.config.counter.window_seconds * sizes.rate
             # Blind separation would split a loudspeaker's music, or a steady voice, into parts.
-            whole &= not self._array.played_since(since)
-            music = self._tonality.music and not self._array.talked_since(since)
+            played, talked = self._array.accounts_for(since)
+            whole, music = whole & (not played), self._tonality.music and not talked
             self._admit(self._proposer.update(batch, whole, music, self._coverage))
 
     def _own_channels(self, batch: Batch) -> Batch:
         sizes = self._sizes
         if sizes.close and len(self._roles.undelayed) < sizes.channels:
-            audio = self._read(batch.end - len(batch.audio), batch.end)
+            audio = self._read(batch.start, batch.end)
             return batch._replace(audio=audio, spectra=analyze(audio, sizes.size))
         if len(used := self.microphones) < sizes.channels:
             return batch._replace(audio=batch.audio[:, used], spectra=batch.spectra[:, used])
@@ -195,7 +194,7 @@ class Pipeline:
             start = int(batch.positions[0]) - self._sizes.hop
             noise = mean_diagonal(self._model.noise)
             self._wpe.update(start, batch.end, self._tonality.held_notes, noise)
-        audio = self._wpe.dry(batch.end - len(batch.audio), batch.end)
+        audio = self._wpe.dry(batch.start, batch.end)
         return batch._replace(audio=audio, spectra=analyze(audio, self._sizes.size))
 
     def _diarize(self, batch: Batch, usable: np.ndarray, frozen: bool) -> None:
@@ -230,12 +229,14 @@ class Pipeline:
             self._model = self._model_of_bank()
 
     def _match_bank(self) -> None:
-        """Gives the bank a source for each of the diarizer's outputs, and no other."""
-        known, outputs = self._bank.sources.covariances.keys(), self.diarizer.outputs
+        """Gives the bank a source for each of an array's speakers, and no other."""
+        if not self._array or self._sizes.close:
+            return
+        known, outputs = {*self._bank.sources.covariances}, {*self._array.diarization.profiles}
         for output in known - outputs:
             self._bank.remove(output)
         for output in sorted(outputs - known):
-            self._bank.add(output, *self.diarizer.first_guess(output))
+            self._bank.add(output, *self._array.first_guess(output))
 
     def _model_of_bank(self) -> SpatialModel:
         diarizer, sources, microphones = self.diarizer, self._bank.sources, self.microphones
@@ -276,7 +277,7 @@ class Pipeline:
                 continue
             if self._restored and proposals.covariances[0].frames < least:
                 continue
-            known = set(self._array.outputs)
+            known = set(self._array.diarization.profiles)
             established = bank.established - {*bank.sources.proposed}
             window = self.end - sizes.config.counter.window_seconds * sizes.rate
             heard = self._coverage(max(proposals.since, window)).heard

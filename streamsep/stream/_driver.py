@@ -184,8 +184,8 @@ class InlineDriver(_LocalDriver):
     def start_over(self, hindsight: Hindsight) -> None:
         """Before any input. The engine does not depend on the window, so it stays."""
         self._hindsight = hindsight
-        speakers = [p for r in hindsight.results.values() for p in r.diarization.profiles.values()]
-        if sum(speaker.established for speaker in speakers) > 1 and not self.settings.close:
+        alone = sum(len(result.diarization.established) for result in hindsight.results.values())
+        if alone > 1 and not self.settings.close:
             self.settings = self.settings.for_conversation()
         self.learner = self._new_learner(self.learner.epoch)
 

@@ -25,7 +25,7 @@ class FeedTurns:
         self._short_frame = short_frame_length(settings.rate)
         self._outputs, channels = map(list, zip(*feeds, strict=True))
         self._read: Reader = lambda start, end: read(start, end)[:, channels]
-        self._vad = CloseMicVad(settings.config, settings.rate, len(feeds), self._read, False)
+        self._vad = CloseMicVad(settings, len(feeds), self._read, False)
         margin = 2 * (self._config.revisable_short_frames + self._config.context_short_frames)
         waiting = (settings.reach + settings.backlog) // self._short_frame
         self._activity = ActivityBuffer(waiting + margin, len(feeds))

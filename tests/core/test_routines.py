@@ -54,10 +54,8 @@ def test_peaks_lie_at_the_delays():
     waves = np.exp(-2j * np.pi / 1024 * np.outer(delays, np.arange(6, 192)))
     fourier = Fourier(1024, np.ones(1), slice(6, 192))
     cross = np.tile(heights @ waves * np.hanning(186), (2, 1))
-    lags, found = fourier.peaks(
-        cross, 512, 3, np.stack([np.ones(1024, "f"), np.arange(1024.0, dtype="f") ** 3])
-    )
-    assert_allclose(lags, [delays, delays[[1, 2, 0]]], atol=0.1)
+    lags, found = fourier.peaks(cross, 512, 3)
+    assert_allclose(lags, [delays, delays], atol=0.1)
     assert_allclose(found[0], heights * 185 / 2, rtol=0.06)  # read at whole lags
     assert_allclose(fourier.peaks(cross, 128, 1)[0], 17.5, atol=0.1)
     assert np.isfinite(fourier.peaks(0 * cross, 512, 3)).all()

@@ -18,12 +18,11 @@ from streamsep.learn.features._extractor import FeatureExtractor
 def proposed(mix, sources="auto", mode="block", poor=True, absent=0, at_once=False, **keywords):
     """The counter, and all the proposals, if the bank explains the sound that badly throughout."""
     sizes, read, found = sizes_for(mix.shape[1], sources, mode, **keywords), reader(mix), []
-    extractor = FeatureExtractor(sizes.config, RATE, sizes.channels, read)
+    extractor = FeatureExtractor(sizes, sizes.channels, read)
     clustering = SpeakerClustering(sizes, extractor.metric, extractor.whitening)
     proposer = Proposer(sizes, sizes.channels, read, clustering.directions, Event(), at_once)
     for batch in batches(mix, sizes, frames=4):
-        start = batch.positions[0] - sizes.size
-        clustering.update(extractor.update(start, batch.positions, batch.healthy))
+        clustering.update(extractor.update(batch))
         found += proposer.update(
             batch, batch.healthy, False, lambda _: Coverage(poor, poor, set(), absent)
         )

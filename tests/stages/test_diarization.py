@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import RATE, batches, mixed, podcast, reader, sizes_for, talker, turn_taking
 
-from streamsep._core.speakers import EMBEDDING_SIZE
+from streamsep._core.speakers import CEPSTRA, EMBEDDING_SIZE
 from streamsep._simulation import voice
 from streamsep.learn._config import PRESETS, for_first_pass
 from streamsep.learn._first_pass import FirstPass
@@ -28,9 +28,8 @@ CONFIG = PRESETS["block"]
 
 def observed(mix, sizes):
     """The extractor, and its observations batch by batch."""
-    extractor = FeatureExtractor(sizes.config, RATE, sizes.channels, reader(mix))
-    given = ((b.positions[0] - sizes.size, b.positions, b.healthy) for b in batches(mix, sizes))
-    return extractor, (extractor.update(*each) for each in given)
+    extractor = FeatureExtractor(sizes, sizes.channels, reader(mix))
+    return extractor, map(extractor.update, batches(mix, sizes))
 
 
 def clustered(mix, sizes):
@@ -100,6 +99,19 @@ def test_near_seats_are_two_speakers_if_they_speak_at_once(offset, speakers):
         tracklets, metric, range(8), []
     )
     assert len(found.scores) == speakers
+
+
+@pytest.mark.parametrize(("later", "speakers"), [(2, 2), (20, 1)])
+def test_a_like_voice_proves_a_change_of_seat_only_with_more_than_a_few_words(later, speakers):
+    metric, tracklets = TdoaEstimator(CONFIG.tdoa, 2).metric, []
+    for n in range(20 + later):
+        seat, embedding = int(n >= 20), np.zeros(EMBEDDING_SIZE)
+        embedding[[CEPSTRA, -1]] = 5  # the steps behind one and the same voice
+        tdoa, reverb = np.array([6e-4 * seat, 0, 0]), np.eye(2, dtype=np.float32)[seat]
+        parts = tdoa, embedding, reverb, np.zeros(1), np.zeros(1)
+        tracklets.append(Tracklet(40 * n, 40 * n + 20, *parts, weight=5, voiced=5))
+    scorer = SpeakerScorer(for_first_pass(CONFIG).clustering)
+    assert len(scorer.cluster(tracklets, metric, range(len(tracklets)), []).scores) == speakers
 
 
 def test_online_clustering_finds_the_speakers_in_their_order():
@@ -178,7 +190,7 @@ def test_overlap_detection_finds_the_second_of_two_known_speakers():
 
 def test_the_close_microphone_vad_ignores_crosstalk_at_unequal_gains():
     mix, own = podcast(20)
-    vad = CloseMicVad(CONFIG, RATE, 2, reader(mix * [1, 4]), crosstalk=True)
+    vad = CloseMicVad(sizes_for(2), 2, reader(mix * [1, 4]), crosstalk=True)
     evidence = vad.update(0, len(mix) // (hop := short_frame_length(RATE)), learn_gains=True)
     powers = (own[: len(evidence) * hop] ** 2).reshape(-1, hop, 2).mean(axis=1)[150:]
     for track in range(2):

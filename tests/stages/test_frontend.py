@@ -19,8 +19,9 @@ CONFIG = PRESETS["block"]
 
 
 def observations(audio, rate=RATE):
-    extractor = FeatureExtractor(CONFIG, rate, audio.shape[1], reader(audio))
-    return extractor.update(0, np.array([len(audio)]), np.array([True]))
+    sizes = sizes_for(audio.shape[1], rate=rate)
+    whole = next(batches(audio, sizes, frames=len(audio)))
+    return FeatureExtractor(sizes, sizes.channels, reader(audio)).update(whole)
 
 
 def test_minimum_statistics_find_the_floor_under_bursts():

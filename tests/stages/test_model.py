@@ -153,7 +153,7 @@ def test_only_tracks_that_pick_up_another_speaker_have_crosstalk():
     sizes = sizes_for(3, None, close_microphones=True, window=0.128)
     speakers = map(close_microphones, [1, 0, 0], [0.2, 1, 0], [0, 0, 1])
     sources = Sources(dict(enumerate(speakers)), 1e-4 * np.eye(3)[:, :, None] * np.ones(BINS))
-    detector = CrosstalkDetector(sizes, [0, 1, 2], None)
+    detector = CrosstalkDetector(sizes, [0, 1, 2], np.zeros(3, bool), assigned=False)
     detector.update(Sources({n: close_microphones(1, 1, 1) for n in range(3)}, sources.noise))
     assert detector.update(sources).tolist() == [False, True, False]
 

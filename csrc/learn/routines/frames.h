@@ -77,8 +77,7 @@ static int first_largest(const float *values, int count) {
 }
 
 static ss_result find_peaks(const ss_fourier *plan, const float *spectra, int count, int reach,
-                            const float *gains, int period, int peaks, float *lags,
-                            float *heights) {
+                            int peaks, float *lags, float *heights) {
     fourier self;
     float *match = open_fourier(&self, plan, 4 * (size_t)reach);
     if (!match) return SS_NO_MEMORY;
@@ -88,8 +87,6 @@ static ss_result find_peaks(const ss_fourier *plan, const float *spectra, int co
         const float *samples = to_samples(&self, plan->first, plan->bins, spectra);
         for (int s = 0; s < reach; s++) match[s] = scale * samples[plan->size - reach + s];
         for (int s = 0; s < reach; s++) match[reach + s] = scale * samples[s];
-        for (int s = 0; gains && s < 2 * reach; s++)
-            match[s] *= gains[row % period * 2 * reach + s];
         for (int s = 0; s < 2 * reach - 2; s++) {
             const float top = match[s + 1];
             tops[s] = ((top >= match[s]) & (top > match[s + 2])) ? larger(top, 0) : 0;

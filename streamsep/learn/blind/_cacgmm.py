@@ -40,16 +40,6 @@ def _priors(
     return (1 - config.wide_band_share) * near + config.wide_band_share * far + config.least_prior
 
 
-def _cues(
-    config: CacgmmConfig, covariances: np.ndarray, shares: np.ndarray, window: Window
-) -> Cues:
-    shares = shares.copy()
-    envelopes.standardize(shares, np.sqrt(window.loudness)[: shares.shape[1]])
-    mixing = np.ascontiguousarray(unpacked(covariances)[:, :, 0])
-    alike = np.ones(mixing.shape[::2], np.float32)
-    return Cues(window, mixing, shares, alike, len(mixing), config.activity_weight)
-
-
 def _order_like(known: np.ndarray, others: np.ndarray, window: Window) -> np.ndarray:
     """For each of the known covariances, the other one that is of the same source."""
     parts = (each - each.mean(axis=0) for each in (known, others))
@@ -97,10 +87,13 @@ class Cacgmm:
         return loaded(free, config.loading), order
 
     def _refined(self, model: Model, free: np.ndarray, searches: tuple[bool, ...]) -> _Fit:
-        window, config = self._window, self._config
+        window, config, weights = self._window, self._config, np.sqrt(self._window.loudness)
         for search in searches:
             shares = kernels.likelihoods(window, model, free)
-            cues = _cues(config, free, shares, window)
+            envelopes.standardize(standard := shares.copy(), weights[: shares.shape[1]])
+            mixing = np.ascontiguousarray(unpacked(free)[:, :, 0])
+            alike = np.ones(mixing.shape[::2], np.float32)
+            cues = Cues(window, mixing, standard, alike, len(mixing), config.activity_weight)
             merit, order = cues.rated_order(search)
             # On the whole, the sources stay where they were.
             order = order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T)]

@@ -9,34 +9,8 @@ import numpy as np
 from ..._core import kernels
 from ..._core.rows import product
 from ...bss._model import power
-from .._config import ChangeConfig
 from .._sizes import Sizes
 from ._window import Window
-
-
-class _Outputs:
-    """Frames as the demixing matrices `q` separate them: arrays are (frames, rows, bins)."""
-
-    def __init__(
-        self, config: ChangeConfig, window: Window, slots: np.ndarray, q: np.ndarray, band: slice
-    ) -> None:
-        q = q[band]
-        q = q * np.sqrt(power(kernels.invert(q)).sum(axis=1))[:, :, None]
-        columns = np.ascontiguousarray(q.T)
-        x = window.get(slots)[:, :, band]
-        self.y = product(x, columns)
-        energy = power(self.y)
-        self.total = energy.sum(axis=1, keepdims=True) + 1e-20
-        self.dominant = energy >= energy.max(axis=1, keepdims=True)
-        level = window.level[slots, None, None] / window.level[slots].max()
-        of_power, of_bin = config.weight_exponents
-        self.weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** of_power
-        self.weight /= self.weight.mean(axis=(0, 1), keepdims=True) ** of_bin + 1e-20
-
-    def leakage(self, source: int) -> np.ndarray:
-        """The other rows' correlation with `source`, where it dominates."""
-        own = self.y[:, source, None].conj() * (self.dominant[:, source, None] * self.weight)
-        return np.delete(self.y, source, axis=1) * (own / self.total)
 
 
 class ChangeDetector:
@@ -61,8 +35,7 @@ class ChangeDetector:
         if new_share < config.least_new_share:
             return None
         self._checked = int(window.position[slots[-1]])
-        band = slice(sizes.lowest_bin, top)
-        conflict = self._conflict(_Outputs(config, window, slots, q, band), stretch)
+        conflict = self._conflict(slots, q, slice(sizes.lowest_bin, top), stretch)
         if self._evidence < config.onset_share * config.threshold:
             # A stream starts over from there at once, so it must not date it too early.
             self._onset = int(window.position[slots[0 if sizes.config.mode.offline else stretch]])
@@ -71,12 +44,22 @@ class ChangeDetector:
         changed = self._evidence > config.threshold * (len(self._sources) - 1)
         return self._onset if changed else None
 
-    def _conflict(self, outputs: _Outputs, stretch: int) -> float:
-        """How alike the leakage is in the first and in the last `stretch` frames."""
-        early, late = slice(stretch), slice(-stretch, None)
-        agreement = sum(
-            (leak[early].sum(axis=0) * leak[late].sum(axis=0).conj()).real.sum()
-            for leak in map(outputs.leakage, self._sources)
-        )
-        scale = (outputs.weight[early].sum(axis=0) * outputs.weight[late].sum(axis=0)).sum()
-        return float(agreement / (scale + 1e-20))
+    def _conflict(self, slots: np.ndarray, q: np.ndarray, band: slice, stretch: int) -> float:
+        """How alike the leakage is in the first and in the last `stretch` of those frames."""
+        window, (of_power, of_bin), q = self._window, self._config.weight_exponents, q[band]
+        q = q * np.sqrt(power(kernels.invert(q)).sum(axis=1))[:, :, None]
+        x = window.get(slots)[:, :, band]
+        energy = power(y := product(x, np.ascontiguousarray(q.T)))  # (frames, rows, bins)
+        level = window.level[slots, None, None] / window.level[slots].max()
+        weight = (power(x).sum(axis=1, keepdims=True) * level**2) ** of_power
+        weight /= weight.mean(axis=(0, 1), keepdims=True) ** of_bin + 1e-20
+        dominant = y.conj() * (energy >= energy.max(axis=1, keepdims=True))
+        dominant *= weight / (energy.sum(axis=1, keepdims=True) + 1e-20)
+
+        def agreement(frames: np.ndarray) -> float:
+            early, late = frames[:stretch].sum(axis=0), frames[-stretch:].sum(axis=0)
+            return float((early * late.conj()).real.sum())
+
+        # The other rows' correlation with each source, where that dominates.
+        leaks = (np.delete(y, n, axis=1) * dominant[:, n, None] for n in self._sources)
+        return sum(map(agreement, leaks)) / (agreement(weight) + 1e-20)

@@ -70,7 +70,7 @@ class SourceCounter:
             self._due = end + sizes.samples(config.wait_seconds[0])
             return
         if result := self._try(start):
-            self._age += (seconds := min(new_seconds, result.seconds))
+            self._age += (seconds := min(new_seconds, result.frames * FRAME_SECONDS / 2))
             self._judge(result, directions, music, known, start, seconds)
         wait = np.clip(config.wait_share * self._age, *config.wait_seconds)
         self._due = end + sizes.samples(float(wait))

@@ -133,6 +133,8 @@ class BlindEstimator:
         young = restart and age < config.steered_age
         steered = young or (anew and window.channels > self.count)
         slopes = self._slopes() if steered else None
+        if previous:
+            previous.widen(window.bins)
         plan = Plan(self._pace, effort, restart, search, previous, slopes)
         if not (model := self._method.run(plan, self._closing)):
             return False
@@ -141,7 +143,7 @@ class BlindEstimator:
         if search:
             self._cacgmm.restart()
             self._next_search = age + min(age * config.search_share, config.search_seconds)
-        if previous and len(previous.q) == len(model.q):
+        if previous:
             kept = power((previous.q * model.q.conj())[:, : self.count].sum(axis=2)).mean(axis=1)
             self._drift = float(np.average(1 - kept, weights=window.bin_weight**2))
         self._keep(model)

@@ -9,7 +9,7 @@ from ..._core import kernels
 from ...bss._align import Cues
 from ...bss._delays import steered_g
 from ...bss._frames import Frames
-from ...bss._model import Model, identity, near_one_hot
+from ...bss._model import Model, near_one_hot
 from ...bss._starts import steered
 from .._config import Pace
 from .._sizes import Sizes
@@ -22,7 +22,7 @@ class Plan:
     effort: float  # scales the iterations
     restart: bool  # draw new bases
     search: bool  # look for whole bands that are swapped
-    previous: Model | None  # the last pass's result
+    previous: Model | None  # the last pass's result, with all of the window's bins
     slopes: np.ndarray | None  # of the sources' directions, if W is to start from those
 
     def iterations(self, count: int) -> int:
@@ -93,14 +93,11 @@ class IlrmaFastMnmf:
         if plan.slopes is not None:
             ilrma.q = steered(window, plan.slopes, *self._config.steering_loadings)
         elif plan.previous and window.age >= self._config.cold_age:
-            ilrma.q = self._widened(plan.previous.q)
+            ilrma.q = plan.previous.q.copy()
         else:
             ilrma.q = window.principal_axes()
         ilrma.iterate(window, self._config.first_iterations[0], "tv")
         return ilrma
-
-    def _widened(self, q: np.ndarray) -> np.ndarray:
-        return np.concatenate([q, identity(self._window.bins - len(q), self._window.channels)])
 
     def _align(self, ilrma: Model, plan: Plan) -> np.ndarray:
         """Returns the bins whose order changed."""
@@ -114,7 +111,7 @@ class IlrmaFastMnmf:
             self._slopes = delays.cluster(self._talkers, window.bin_weight)
             return changed
         if plan.previous:
-            order = cues.following(order, self._widened(plan.previous.q))
+            order = cues.following(order, plan.previous.q)
         return ilrma.reorder(order)
 
     def _first_g(self, q: np.ndarray, bins: np.ndarray | None = None) -> np.ndarray:

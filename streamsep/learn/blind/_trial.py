@@ -23,10 +23,6 @@ class Trial(NamedTuple):
     further: np.ndarray  # the same for the rows after the second
     frames: int  # which overlap by half
 
-    @property
-    def seconds(self) -> float:
-        return self.frames * FRAME_SECONDS / 2
-
 
 def _rows(config: TrialConfig, spectra: np.ndarray) -> np.ndarray:
     """The powers (rows, frames, bins) of what ILRMA finds."""

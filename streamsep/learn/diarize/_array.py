@@ -19,7 +19,7 @@ from ..model._array_model import ArrayModel
 from ..model._covariance import Proposals, Sources, SpatialCovariance
 from ._activity import ActivityBuffer
 from ._clustering import SpeakerClustering
-from ._diarization import Diarization, Merger
+from ._diarization import Diarization
 from ._diarizer import Diarizer
 from ._directions import Directions
 from ._loudspeaker import LoudspeakerTracker
@@ -70,19 +70,11 @@ class ArrayDiarizer(Diarizer):
             self._clustering = Speakers(sizes, stored.metric, stored.whitening, stored)
         else:
             whitening = saved.whitening if saved else None
-            self._features = FeatureExtractor(sizes.config, sizes.rate, channels, read, whitening)
+            self._features = FeatureExtractor(sizes, channels, read, whitening)
             start = self._features.metric, self._features.whitening
             self._clustering = self.online = SpeakerClustering(sizes, *start, saved)
         self._unrevised: deque[tuple[np.ndarray, LowBand]] = deque(maxlen=None if revises else 0)
         self.diarization = self._clustering.diarization()
-
-    @property
-    def outputs(self) -> Set[int]:
-        return self.diarization.profiles.keys()
-
-    @property
-    def mergers(self) -> Sequence[Merger]:
-        return self.diarization.mergers
 
     def directions(self, since: int) -> Directions:
         """Of the speech from that position on. A first pass has kept those of its own windows."""
@@ -93,7 +85,7 @@ class ArrayDiarizer(Diarizer):
         return kept[bisect.bisect_left(kept, self._end, hi=len(kept) - 1, key=lambda k: k[0])][1]
 
     def first_guess(self, output: int) -> tuple[SpatialCovariance, bool]:
-        """The direct sound's covariance, as the speaker's signature gives it."""
+        """The direct sound's covariance, from the signature, and whether it is `established`."""
         sizes, profile = self._sizes, self.diarization.profiles[output]
         hertz = np.arange(sizes.bank_bins) * sizes.rate / sizes.size
         nearest = np.searchsorted(onsets.HERTZ[:-1] + 31.25, hertz)
@@ -113,9 +105,7 @@ class ArrayDiarizer(Diarizer):
     def update(self, batch: Batch, music: bool, frozen: bool) -> None:
         self._end = batch.end
         if self.online:
-            start = int(batch.positions[0]) - self._sizes.size
-            observed = self._features.update(start, batch.positions, batch.healthy)
-            self.online.update(observed, music, frozen)
+            self.online.update(self._features.update(batch), music, frozen)
             self._take_diarization()
 
     def discard_since(self, position: int) -> None:
@@ -143,13 +133,14 @@ class ArrayDiarizer(Diarizer):
 
     def _take_diarization(self) -> None:
         """The evidence of an output that is gone follows its speaker, or is dropped."""
-        before, self.diarization, self._cached = self.outputs, self._clustering.diarization(), None
-        for output in sorted(before - self.outputs):
+        before, self.diarization = self.diarization.profiles, self._clustering.diarization()
+        self.mergers, self._cached = self.diarization.mergers, None
+        for output in sorted(before.keys() - self.diarization.profiles):
             for into in [m.into for m in self.mergers if m.output == output][-1:]:
                 self._activity.merge(output, into)
             self._activity.clear(output)
 
-    def _gather(self, batch: Batch, sources: Sources, music: bool) -> None:
+    def detect(self, batch: Batch, sources: Sources, music: bool) -> None:
         low = self._overlaps.update(batch.spectra, sources.noise, music)
         self._detect_overlaps(batch.positions, low, sources)
         self._unrevised.append((batch.positions, low))
@@ -171,23 +162,15 @@ class ArrayDiarizer(Diarizer):
         self._proposing.write(int(edges[0]), np.full((len(evidence), 1), bool(sources.proposed)))
         self._cached = None
 
-    def played_since(self, position: int) -> bool:
-        """Whether a loudspeaker has been on."""
-        steps = position // self._step, self._end // self._step
-        return bool(self._loudspeaker.playing(self.diarization, *steps).any())
-
-    def talked_since(self, position: int) -> bool:
-        """Whether somebody has spoken whom a first pass has heard alone for a while."""
+    def accounts_for(self, since: int) -> tuple[bool, bool]:
+        """From that position on: whether a loudspeaker has been on, and whether somebody has spoken
+        whom a first pass has heard alone for a while."""
         if not self._first_pass:
-            return False
-        found, steps = (
-            self._first_pass.diarization,
-            (position // self._step, self._end // self._step),
-        )
+            return False, False
+        found, steps = self._first_pass.diarization, (since // self._step, self._end // self._step)
         observed, sure, _ = found.read(*steps, self._sizes.sources)
-        return bool(
-            observed[sure][:, [n for n, p in found.profiles.items() if p.established]].any()
-        )
+        played = self._loudspeaker.playing(self.diarization, *steps).any()
+        return bool(played), bool(observed[sure][:, found.established].any())
 
     def _evidence(self, first: int, end: int) -> np.ndarray:
         """Each speaker's observations, plus what they won in overlaps near voiced sound. Proposals

@@ -1,31 +1,17 @@
 """Diarization of close microphones: track n is speaker n, so only the activity is to be found."""
 
-from collections.abc import Set
-
 import numpy as np
 
 from .._sizes import Sizes
 from ..frontend._framing import STEP, Batch, Reader
 from ..frontend._roles import ChannelRoles
-from ..model._covariance import Sources, SpatialCovariance
+from ..model._covariance import Sources
 from ._array import ArrayDiarizer, FirstPassResult
 from ._close_mic_vad import CloseMicVad
 from ._diarizer import Diarizer
 
 
-class _Tracks(Diarizer):
-    @property
-    def outputs(self) -> Set[int]:
-        return set(range(self._sizes.channels))
-
-    def first_guess(self, output: int) -> tuple[SpatialCovariance, bool]:
-        """The speaker is heard on their own track alone."""
-        tracks, bins = self._sizes.channels, self._sizes.bank_bins
-        matrix = np.diag(tracks * np.eye(tracks, dtype=np.float32)[output] + 1e-4)[:, :, None]
-        return SpatialCovariance(matrix.repeat(bins, 2), np.zeros(bins, np.float32)), False
-
-
-class WearerDiarizer(_Tracks, ArrayDiarizer):
+class WearerDiarizer(ArrayDiarizer):
     """As for an array, where a first pass has said whose each track is."""
 
     def __init__(self, sizes: Sizes, read: Reader, first_pass: FirstPassResult) -> None:
@@ -37,13 +23,13 @@ class WearerDiarizer(_Tracks, ArrayDiarizer):
         return np.asarray(super().speaking(first, end) & ~unmiked)
 
 
-class CloseMicDiarizer(_Tracks):
+class CloseMicDiarizer(Diarizer):
     """By each track's level, against its noise and the crosstalk."""
 
     def __init__(self, sizes: Sizes, roles: ChannelRoles, read: Reader) -> None:
         rules = sizes.config.activity
         super().__init__(sizes, rules.close_audible, rules.close_speaking)
-        self._vad = CloseMicVad(sizes.config, sizes.rate, sizes.channels, read, crosstalk=True)
+        self._vad = CloseMicVad(sizes, sizes.channels, read, crosstalk=True)
         self._delays = roles.delays
 
     def expects_newcomer(self, sources: Sources) -> bool:
@@ -51,12 +37,12 @@ class CloseMicDiarizer(_Tracks):
         young = self._sizes.config.bank.young_frames
         return any(sources.covariances[track].frames < young for track in active)
 
-    def _gather(self, batch: Batch, sources: Sources, music: bool) -> None:
-        first, end = self._new_short_frames(batch)
-        if end > first:
+    def detect(self, batch: Batch, sources: Sources, music: bool) -> None:
+        first = max(self.short_frames, batch.start // self._short_frame)
+        if (end := batch.end // self._short_frame - 1) > first:
             evidence = self._vad.update(first, end, learn_gains=bool(batch.healthy.all()))
             self._activity.write(first, np.maximum(evidence, self._config.music_evidence * music))
-            self.gains = self._vad.gains.equalizing
+            self.gains, self._cached = self._vad.gains.equalizing, None
 
     def speaking(self, first: int, end: int) -> np.ndarray:
         """A guest's track is delayed inside the model, but their turns are not."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...bss._model import power
-from .._config import Config
+from .._sizes import Sizes
 from ..features._voicing import HARMONIC_HERTZ, VoicingDetector
 from ..frontend._framing import BandStft, Reader, short_frame_length
 from ..frontend._noise import MinimumStatistics
@@ -18,20 +18,15 @@ HERTZ = np.arange(4, 240) * 15.625
 
 
 class CloseMicVad:
-    """`gains` are the latest that it has tracked."""
-
-    def __init__(
-        self, config: Config, rate: int, tracks: int, read: Reader, crosstalk: bool
-    ) -> None:
+    def __init__(self, sizes: Sizes, tracks: int, read: Reader, crosstalk: bool) -> None:
         """Without `crosstalk`, the tracks are known to hear nothing of one another."""
+        config, self._hop = sizes.config, short_frame_length(sizes.rate)
         self._config, self._read, self._crosstalk = config.close_mic_vad, read, crosstalk
-        self._hop = short_frame_length(rate)
-        self._stft = BandStft(rate, 2 * self._hop, HERTZ)
+        self._stft = BandStft(sizes.rate, 2 * self._hop, HERTZ)
         hertz = self._stft.hertz
-        self._voicing = VoicingDetector(config, rate, self._hop)
+        self._voicing = VoicingDetector(sizes)
         self._noise = MinimumStatistics(config.noise, tracks, len(hertz))
-        self._tracker = GainTracker(config.gains, tracks, hertz[1] - hertz[0])
-        self.gains = self._tracker.gains
+        self.gains = GainTracker(config.gains, tracks, hertz[1] - hertz[0])
         self._reverberant = np.zeros((tracks, len(hertz)), np.float32)
         self._voiced = np.zeros(tracks)
 
@@ -48,8 +43,7 @@ class CloseMicVad:
         thresholds = config.over_floor * floors
         for j in range(len(powers) * self._crosstalk):
             if learn_gains and over_noise[j].max() > config.learning_over_floor_db:
-                phases = spectra[j] / np.sqrt(powers[j])
-                self.gains = self._tracker.update(phases, levels[j], over_noise[j])
+                self.gains.update(spectra[j] / np.sqrt(powers[j]), levels[j], over_noise[j])
             thresholds[j] += self._expected_crosstalk(smoothed[j])
         amplitudes = np.sqrt(smoothed)
         own = (amplitudes * (smoothed > thresholds)).sum(axis=2) / amplitudes.sum(axis=2)
@@ -69,7 +63,7 @@ class CloseMicVad:
 
     def _expected_crosstalk(self, powers: np.ndarray) -> np.ndarray:
         """(tracks, bins): the most power that any other track would leak into each."""
-        config, (gains, crosstalk) = self._config, self.gains
+        config, gains, crosstalk = self._config, self.gains.decibels, self.gains.crosstalk
         self._reverberant = np.maximum(powers, config.reverb_kept_share * self._reverberant)
         decibels = np.maximum(crosstalk + config.over_crosstalk_db, config.least_lead_db)
         decibels = decibels + gains - gains[:, None]

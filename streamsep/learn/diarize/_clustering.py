@@ -64,10 +64,6 @@ class SpeakerClustering(Speakers):
         """Whether somebody speaks who is not yet known for sure."""
         return any(not m.sure and m.tracklet in self._builder.open for m in self._recent)
 
-    @property
-    def has_tracklets(self) -> bool:
-        return bool(self._members)
-
     def directions(self, since: int) -> Directions:
         """Of the speech from that position on."""
         first = since // self._step_length
@@ -93,8 +89,6 @@ class SpeakerClustering(Speakers):
         if not learns:
             self._recognize([*tracked])
         elif self._is_due():
-            if len(self._members) > self._config.horizon_tracklets:  # which drops what is music
-                self._doubt_music()
             self._cluster()
             self._summarize(len(self._members) - self._config.horizon_tracklets)
             self._due_members = self._config.tracklet_growth * len(self._members)
@@ -116,15 +110,12 @@ class SpeakerClustering(Speakers):
     def finish(self) -> Diarization:
         """Ends a first pass. If it is one short of a given count, it doubts the closest merger."""
         config = self._config
-        music = [member.music for member in self._members]
-        self._doubt_music()
         if self._members:
             self._cluster()
-            self._find_loudspeaker(music)
+            if not self._sizes.close:
+                self._find_loudspeaker()
             # A stray cluster that has joined a speaker may link them to another, as in a walk.
-            outnumbered = self._outnumbered  # which that cannot show
             self._cluster(by_output=True)
-            self._outnumbered = outnumbered
             for nats in () if self._sizes.auto else config.told_nats:
                 if len(self._profiles) == len(self._sizes.unfed) - 1 > 1:
                     model = replace(config.model, prior_nats=config.model.prior_nats - nats)
@@ -133,21 +124,14 @@ class SpeakerClustering(Speakers):
             self._update_profiles(set(self._profiles))
         return self.diarization().renumbered(self._pinned)
 
-    def _find_loudspeaker(self, music: list[bool]) -> None:
-        """Its tracklets become a cluster of their own. `music` is as each was first heard."""
-        members = [replace(m, music=heard) for m, heard in zip(self._members, music, strict=True)]
+    def _find_loudspeaker(self) -> None:
+        """Its tracklets become a cluster of their own."""
         voicing = self.diarization().read(0, self._labels.steps, 1)[2]
-        found = LoudspeakerFinder(self._sizes.config.loudspeaker, members).find(voicing)
-        if found.any() and not self._sizes.close:
+        found = LoudspeakerFinder(self._sizes.config.loudspeaker, self._members).find(voicing)
+        if found.any():
             for member, played in zip(self._members, found.tolist(), strict=True):
                 member.played, member.music = played, False
             self._cluster()
-
-    def _doubt_music(self) -> None:
-        """A steady voice can pass for music for some seconds."""
-        if 2 * sum(member.music for member in self._members) < len(self._members):
-            for member in self._members:
-                member.music = False
 
     def _enrol(
         self, output: int, profile: SpeakerProfile, others: Sequence[int], anew: bool
@@ -228,12 +212,18 @@ class SpeakerClustering(Speakers):
             start = [-1 - played[0] if m.played else c for m, c in zip(members, start, strict=True)]
             apart += [(played[0], row) for row, member in enumerate(members) if not member.played]
         clusters = self._scorer.cluster(tracklets, self._metric, start, apart)
+        if by_output:  # the strays that they have been given blur their seats
+            clusters = clusters._replace(moved=np.ones_like(clusters.moved))
+        # A steady voice can pass for music for some seconds.
+        music = 2 * sum(member.music for member in self._members) >= len(self._members)
         for member, dominance in zip(members, clusters.dominance, strict=True):
+            member.in_music = member.music and music
             if member not in self._summaries:
-                lone = dominance > self._config.alone_share and not member.music
+                lone = dominance > self._config.alone_share and not member.in_music
                 member.alone = member.tracklet.voiced * lone
         labels = self._assigner.assign(members, clusters, self._profiles.keys(), self._labels.steps)
         self._relabel(members, clusters.members.tolist(), labels)
+        self._outnumbered = self._outnumbered if by_output else labels.outnumbered
         self._distinct = {
             (labels.outputs[a], labels.outputs[b])
             for a, b in np.argwhere(clusters.scores < self._config.distinct_nats).tolist()
@@ -272,7 +262,7 @@ class SpeakerClustering(Speakers):
                 changed |= {member.output, label[0]}
                 member.output, member.sure = label
                 self._labels.label(member.tracklet, *label)
-        self._grown, self._outnumbered = set(), labels.outnumbered
+        self._grown = set()
         self._update_profiles(changed & set(labels.outputs))
 
     def _update_profiles(self, outputs: Set[int]) -> None:
@@ -303,14 +293,14 @@ class SpeakerClustering(Speakers):
         if count <= 0:
             return
         self._apart |= self._distinct
-        for member in (m for m in self._members[:count] if m.sure and not m.music):
+        for member in (m for m in self._members[:count] if m.sure and not m.in_music):
             if summary := next((s for s in self._summaries if s.output == member.output), None):
                 config = self._sizes.config.tracklets
                 summary.tracklet = summarized(config, summary.tracklet, member.tracklet)
                 summary.alone += member.alone
             else:
                 tracklet = replace(member.tracklet, observations=[])
-                self._summaries.append(replace(member, tracklet=tracklet))
+                self._summaries.append(replace(member, tracklet=tracklet, music=False))
         del self._members[:count]
         self._drop_empty_profiles()
 

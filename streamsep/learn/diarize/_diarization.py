@@ -53,6 +53,10 @@ class Diarization:
     rows: np.ndarray
     outnumbered: bool = False  # whether there are more speakers than outputs
 
+    @property
+    def established(self) -> list[int]:
+        return [output for output, profile in self.profiles.items() if profile.established]
+
     def read(self, first: int, end: int, outputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For those steps: the observations' weights (steps, outputs), whether each one's speaker
         is sure, and each step's voicing."""

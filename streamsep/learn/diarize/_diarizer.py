@@ -1,7 +1,7 @@
 """What every kind of diarization shares: from evidence in each short frame, to who is active."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence, Set
+from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -10,7 +10,7 @@ from ..._core.speakers import decide_activity
 from .._config import ActivityRule
 from .._sizes import Sizes
 from ..frontend._framing import Batch, short_frame_length
-from ..model._covariance import Sources, SpatialCovariance
+from ..model._covariance import Sources
 from ._activity import ActivityBuffer
 from ._diarization import Merger
 
@@ -18,10 +18,11 @@ from ._diarization import Merger
 class Diarizer(ABC):
     """For each batch, `update` settles who is there, and then `detect` who is active.
 
-    In between, the pipeline gives each of the `outputs` a source in the bank.
+    In between, the pipeline gives each speaker a source in the bank.
     """
 
     gains: np.ndarray | None = None  # of close microphones: factors that make the powers comparable
+    mergers: Sequence[Merger] = ()
 
     def __init__(self, sizes: Sizes, audible: ActivityRule, speaking: ActivityRule) -> None:
         self._sizes, self._config = sizes, sizes.config.activity
@@ -38,33 +39,16 @@ class Diarizer(ABC):
         """So many have been heard."""
         return self._activity.count
 
-    @property
-    def outputs(self) -> Set[int]:
-        """Those that need a source in the bank."""
-        return set()
-
-    @property
-    def mergers(self) -> Sequence[Merger]:
-        return ()
-
-    def first_guess(self, output: int) -> tuple[SpatialCovariance, bool]:
-        """For one of the `outputs` that is new to the bank, and whether it is `established`."""
-        raise KeyError(output)
-
+    @abstractmethod
     def expects_newcomer(self, sources: Sources) -> bool:
         """Whether somebody new may be about to be found, or speaks and is hardly known."""
-        return False
 
     def update(self, batch: Batch, music: bool, frozen: bool) -> None:  # noqa: B027
-        """The `outputs` stay as they are while it is `frozen`."""
-
-    def detect(self, batch: Batch, sources: Sources, music: bool) -> None:
-        """Gathers the evidence of who is active in the batch."""
-        self._gather(batch, sources, music)
-        self._cached = None
+        """The speakers stay as they are while it is `frozen`."""
 
     @abstractmethod
-    def _gather(self, batch: Batch, sources: Sources, music: bool) -> None: ...
+    def detect(self, batch: Batch, sources: Sources, music: bool) -> None:
+        """Gathers the evidence of who is active in the batch."""
 
     def speaking(self, first: int, end: int) -> np.ndarray:
         """(short frames, outputs) of bool: who has a turn."""
@@ -101,8 +85,3 @@ class Diarizer(ABC):
     def _latest_evidence(self) -> np.ndarray:
         """Of the last half second or so, as it was gathered."""
         return self._activity.read(self.short_frames - self._context // 2, self.short_frames)
-
-    def _new_short_frames(self, batch: Batch) -> tuple[int, int]:
-        """The first and the end of those that the batch completes."""
-        start = (int(batch.positions[0]) - self._sizes.size) // self._short_frame
-        return max(self.short_frames, start), batch.end // self._short_frame - 1

@@ -23,7 +23,8 @@ class Member:
     sure: bool = False  # or the output is only that of the likeliest speaker
     cluster: int = NOBODY
     scored_weight: float = 0  # the tracklet's weight when it was last clustered
-    music: bool = False  # whether a first pass met it in music
+    music: bool = False  # whether a first pass met it in what seemed music
+    in_music: bool = False  # the same, if that holds for most tracklets
     played: bool = False  # whether a first pass found it to be a loudspeaker's
     alone: float = 0  # its voiced observations, if no other tracklet shares its time
 
@@ -53,7 +54,7 @@ class LabelAssigner:
         """`members` are in the order of their starts, and hold the labels that they had so far.
         `in_use` are the outputs that have a speaker, and `now` is the present step."""
         config, of, scores = self._config, clusters.members, clusters.scores
-        masses = np.array([m.tracklet.voiced * config.music_share**m.music for m in members])
+        masses = np.array([m.tracklet.voiced * config.music_share**m.in_music for m in members])
         masses = masses * clusters.dominance
         sizes = np.bincount(of, masses)
         # The speech of each cluster that each output has had. A last column is for none.

@@ -47,8 +47,8 @@ class LoudspeakerFinder:
         quiet[ranks] = weights[ranks].cumsum() < config.quiet_share * weights.sum()
         found = self._group(quiet, ~self._music, config.cosine_a_db)
         fixed = self._constancy(found) > config.talk_cosine
-        if weights[self._host(found)].sum() < config.host_observations:
-            found |= self._host(found) & (self._likeness(found) > config.own_cosine)
+        if weights[host := self._host(found)].sum() < config.host_observations:
+            found |= host & (self._likeness(found) > config.own_cosine)
         return found & (fixed and self._is_background(found, voicing))
 
     def _host(self, group: np.ndarray) -> np.ndarray:
@@ -87,7 +87,7 @@ class LoudspeakerFinder:
     def _is_background(self, group: np.ndarray, voicing: np.ndarray) -> bool:
         """Whether it is unlike the speaker who has most of it, and fills the others' pauses."""
         config, weights = self._config, self._weights
-        host = self._host(group) if self._host(group).any() else ~group
+        host = own if (own := self._host(group)).any() else ~group
         contrast = np.average(self._likeness(group) - self._likeness(host), weights=weights * group)
         gap = min(self._level(host), self._level(~group)) - self._level(group) if host.any() else 0
         talk, bridge = np.zeros(len(voicing), bool), np.ones(config.pause_steps)

@@ -33,7 +33,7 @@ class Speakers:
         self._metric, self._whitening, self._labels = metric, whitening, StepLabels(known)
         self._profiles = dict(known.profiles) if known else {}
         # Music is not theirs, however like it their direction is.
-        self._talkers = {n for n, profile in self._profiles.items() if profile.established}
+        self._talkers = set(known.established if known else ())
         self._mergers: list[Merger] = []
         self._outnumbered = bool(known and known.outnumbered)
         self._order: list[int] = []  # the outputs of the last proposals

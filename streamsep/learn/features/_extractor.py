@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.observations import LATER_FRAMES, STEP_FRAMES, OnsetDetector, Onsets, by_step
-from .._config import Config
-from ..frontend._framing import STEP, BandStft, Reader, short_frame_length
+from ..._core.observations import LATER_FRAMES, STEP_FRAMES, OnsetDetector, by_step
+from .._sizes import Sizes
+from ..frontend._framing import STEP, BandStft, Batch, Reader, short_frame_length
 from ._embedding import Embedder
 from ._signature import SignatureExtractor, SignatureFeatures
 from ._tdoa import HERTZ, SPACING_HZ, TdoaEstimator, TdoaMetric
@@ -40,25 +40,20 @@ class Observations:
 
 class FeatureExtractor:
     def __init__(
-        self,
-        config: Config,
-        rate: int,
-        channels: int,
-        read: Reader,
-        whitening: np.ndarray | None = None,
+        self, sizes: Sizes, channels: int, read: Reader, whitening: np.ndarray | None = None
     ) -> None:
         """A saved `whitening` keeps new signatures comparable with saved ones."""
-        short_frame = short_frame_length(rate)
+        config, short_frame = sizes.config, short_frame_length(sizes.rate)
         self._config, self._read, self._steps = config.onsets, read, 0
         self._step_length, self._hop = STEP * short_frame, short_frame // 2
-        self._stft = BandStft(rate, short_frame, ALL_HERTZ)
+        self._stft = BandStft(sizes.rate, short_frame, ALL_HERTZ)
         hertz = self._stft.hertz
         band = slice(*np.searchsorted(hertz, (HERTZ[0] - 1, HERTZ[-1] + 1)))
         self._tdoa = TdoaEstimator(config.tdoa, channels, hertz[band])
-        self._signature = SignatureExtractor(config, rate, short_frame, channels, hertz, whitening)
+        self._signature = SignatureExtractor(sizes, channels, hertz, whitening)
         levels = config.onsets.over_recent, config.onsets.over_floor, config.noise.floor_rise
         self._onsets = OnsetDetector(channels, len(hertz), band, self.metric.pairs, *levels)
-        self._voicing, self._embed = VoicingDetector(config, rate, short_frame), Embedder(hertz)
+        self._voicing, self._embed = VoicingDetector(sizes), Embedder(hertz)
 
     @property
     def metric(self) -> TdoaMetric:
@@ -68,14 +63,13 @@ class FeatureExtractor:
     def whitening(self) -> np.ndarray:
         return self._signature.whitening
 
-    def update(self, start: int, positions: np.ndarray, healthy: np.ndarray) -> list[Observations]:
-        """Observes all the steps that the input up to the last of `positions` allows, skipping any
-        that lie well before `start`. The input up to each position may be `healthy`."""
+    def update(self, batch: Batch) -> list[Observations]:
+        """Observes all the steps that the batch completes, but none that lie well before it."""
         length, found = self._step_length, []
-        self._steps = max(self._steps, start // length - 2)
-        while (count := min(STEPS_AT_ONCE, int(positions[-1]) // length - 1 - self._steps)) > 0:
+        self._steps = max(self._steps, batch.start // length - 2)
+        while (count := min(STEPS_AT_ONCE, batch.end // length - 1 - self._steps)) > 0:
             ends = (self._steps + 2 + np.arange(count)) * length
-            found.append(self._observe(healthy[np.searchsorted(positions, ends)]))
+            found.append(self._observe(batch.healthy[np.searchsorted(batch.positions, ends)]))
         return found
 
     def _observe(self, healthy: np.ndarray) -> Observations:
@@ -92,7 +86,7 @@ class FeatureExtractor:
         return Observations(
             first,
             healthy,
-            *self._candidates(onsets),
+            *self._tdoa.candidates(onsets.cross, onsets.decibels),
             voicing * np.interp(onsets.lasting, self._config.lasting_share_ramp, (0, 1)),
             10 * np.log10(levels[..., :SPEECH_BINS].sum(axis=(1, 2))),
             self._embed(levels + 2 * floors, loud, voicing, log_pitches),
@@ -100,12 +94,3 @@ class FeatureExtractor:
             metric,
             self.whitening,
         )
-
-    def _candidates(self, onsets: Onsets) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `tdoas`, `heights` and `strengths` of `Observations`."""
-        delays, peaks = self._tdoa.peaks(onsets.cross)
-        steps, pairs, each = delays.shape
-        tdoas, heights = np.ones((2, steps, pairs + onsets.decibels.shape[1], each))
-        tdoas[:, :pairs], tdoas[:, pairs:] = delays, onsets.decibels[:, :, None]
-        heights[:, :pairs] = peaks / (peaks[:, :, :1] + 1e-9)
-        return tdoas, heights, peaks[:, :, 0].sum(axis=1) / pairs

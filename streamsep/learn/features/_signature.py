@@ -19,8 +19,9 @@ from ..._core.observations import NoiseFloor, Onsets, by_step
 from ..._core.rows import mean_power
 from ..._core.scene import packed, unpacked
 from ...bss._model import power
-from .._config import Config, SignatureConfig
-from ..frontend._framing import STEP, BandStft
+from .._config import SignatureConfig
+from .._sizes import Sizes
+from ..frontend._framing import STEP, BandStft, short_frame_length
 
 REVERB_HERTZ = np.arange(16, 140) * 7.8125
 HERTZ = np.concatenate([onsets.HERTZ, REVERB_HERTZ])
@@ -38,27 +39,20 @@ class SignatureExtractor:
     """`whitening` is lower triangular: (BINS, channels, channels). It is never changed in place."""
 
     def __init__(
-        self,
-        config: Config,
-        rate: int,
-        short_frame: int,
-        channels: int,
-        hertz: np.ndarray,
-        whitening: np.ndarray | None,
+        self, sizes: Sizes, channels: int, hertz: np.ndarray, whitening: np.ndarray | None
     ) -> None:
         """`hertz` are the bins of the onset frames. A `whitening` that is given is kept."""
-        self._config, self._over_floor = config.signature, config.onsets.over_floor
-        self._step_length = STEP * short_frame
-        self._floor = NoiseFloor(len(REVERB_HERTZ), config.noise.floor_rise)
-        self._stft = BandStft(rate, 2 * self._step_length, REVERB_HERTZ)
+        self._config, self._over_floor = sizes.config.signature, sizes.config.onsets.over_floor
+        self._step_length = STEP * short_frame_length(sizes.rate)
+        self._floor = NoiseFloor(len(REVERB_HERTZ), sizes.config.noise.floor_rise)
+        self._stft = BandStft(sizes.rate, 2 * self._step_length, REVERB_HERTZ)
         covered = onsets.HERTZ[hertz[-1] + 16 > onsets.HERTZ]
         self._onset_bins = np.abs(covered[:, None] - hertz).argmin(axis=1)
         self._last_levels = np.zeros((1, len(REVERB_HERTZ)), np.float32)
         self._survey = np.zeros((onsets.BINS, channels, channels))
         self._surveyed_points = 0.0 if whitening is None else np.inf
-        self.whitening = (
-            whitening_of(self._config, self._survey) if whitening is None else whitening
-        )
+        unsurveyed = whitening_of(self._config, self._survey)
+        self.whitening = unsurveyed if whitening is None else whitening
 
     def update(
         self, rows: np.ndarray, start: int, spectra: np.ndarray, found: Onsets

@@ -99,16 +99,10 @@ class TdoaEstimator:
         self._diffuse = config.diffuse_share * np.sinc(2 * self._apertures[:, None] * hertz)
         self._coherence, self._points = np.zeros((count, len(hertz))), np.zeros(len(hertz))
         self._due = 1.0
-        untapered = np.exp(config.taper_exponent * np.linspace(-0.5, 0.5, LAGS) ** 2)
-        self._untapered = np.minimum(untapered, config.long_lag_gain).astype(np.float32)
         self._use_apertures(np.full(count, config.first_aperture_seconds))
 
     def _use_apertures(self, apertures: np.ndarray) -> None:
         config = self._config
-        # Pairs whose tails are not coherent at all, as with wireless microphones, have long delays,
-        # which a frame's window weakens.
-        far = (apertures == self._apertures[-1])[:, None]
-        self._gains = np.where(far, self._untapered, np.float32(1)) if far.any() else None
         delays = config.unit_aperture_share * apertures + config.resolution_seconds
         level = np.interp(apertures.mean(), config.level_aperture_seconds, config.level_unit_db)
         units = np.append(delays, np.full(self._channels, level))
@@ -128,7 +122,13 @@ class TdoaEstimator:
             self._use_apertures(self._apertures[fit.argmax(axis=1)])
         return self.metric
 
-    def peaks(self, cross: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whitened cross-spectra (..., pairs, bins) to seconds and heights (..., pairs, peaks)."""
-        lags, heights = self._fourier.peaks(cross, LAGS // 2, self._config.peaks, self._gains)
-        return lags * self._lag_seconds, heights
+    def candidates(
+        self, cross: np.ndarray, decibels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `tdoas`, `heights` and `strengths` of `Observations`, from the onsets' whitened
+        cross-spectra (steps, pairs, bins) and their levels (steps, microphones)."""
+        lags, peaks = self._fourier.peaks(cross, LAGS // 2, self._config.peaks)
+        levels = decibels[:, :, None].repeat(self._config.peaks, axis=2)
+        tdoas = np.concatenate([lags * self._lag_seconds, levels], axis=1, dtype=float)
+        heights = np.concatenate([peaks / (peaks[:, :, :1] + 1e-9), np.ones(levels.shape)], axis=1)
+        return tdoas, heights, peaks[:, :, 0].mean(axis=1)

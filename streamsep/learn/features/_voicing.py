@@ -8,20 +8,20 @@ from scipy import ndimage
 
 from ..._core.observations import NoiseFloor
 from ..._core.rows import box, mean_power
-from .._config import Config
-from ..frontend._framing import STEP, BandStft
+from .._sizes import Sizes
+from ..frontend._framing import STEP, BandStft, short_frame_length
 
 HARMONIC_HERTZ = np.arange(4, 128) * 15.625
 
 
 class VoicingDetector:
-    def __init__(self, config: Config, rate: int, short_frame: int) -> None:
-        self._config, self._hop = config.voicing, short_frame
-        self._floor = NoiseFloor(len(HARMONIC_HERTZ), config.noise.floor_rise)
-        self._stft = BandStft(rate, 2 * short_frame, HARMONIC_HERTZ)
+    def __init__(self, sizes: Sizes) -> None:
+        self._config, self._hop = sizes.config.voicing, short_frame_length(sizes.rate)
+        self._floor = NoiseFloor(len(HARMONIC_HERTZ), sizes.config.noise.floor_rise)
+        self._stft = BandStft(sizes.rate, 2 * self._hop, HARMONIC_HERTZ)
         hertz = self._stft.hertz
-        self._pitches = np.geomspace(*config.voicing.pitch_hz, config.voicing.pitches)
-        self._weights = np.interp(hertz, config.voicing.weight_hz, (0, 1, 1, 0)).astype(np.float32)
+        self._pitches = np.geomspace(*self._config.pitch_hz, self._config.pitches)
+        self._weights = np.interp(hertz, self._config.weight_hz, (0, 1, 1, 0)).astype(np.float32)
         combs = self._weights * np.cos(2 * np.pi * hertz / self._pitches[:, None])
         self._combs = combs.T.astype(np.float32)
         self._last = np.zeros((1, len(self._pitches)), np.float32)

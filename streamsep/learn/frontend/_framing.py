@@ -35,6 +35,10 @@ class Batch(NamedTuple):
     faults: np.ndarray  # the positions of those in which a fault first shows
 
     @property
+    def start(self) -> int:
+        return self.end - len(self.audio)
+
+    @property
     def end(self) -> int:
         return int(self.positions[-1])
 

@@ -21,7 +21,7 @@ from ...bss._model import power
 from .._sizes import Sizes
 from ..frontend._noise import NoiseCovariance
 from ._covariance import CovarianceSums, Sources, SpatialCovariance
-from ._gains import gain_change, muted_below
+from ._gains import gain_change
 
 KEPT_GAIN_CHANGES = 64
 
@@ -64,8 +64,6 @@ class SourceBank:
         self._noise_estimator = NoiseCovariance(sizes.config.noise, self.noise)
         self._frame_seconds = sizes.hop / sizes.rate
         self._reach = self._config.posture_reach_seconds * sizes.rate
-        self._noise_every = self._config.noise_history_seconds * sizes.rate
-        self._noises = deque([(0, self.noise)], sizes.latency // self._noise_every + 2)
         self._adopted: deque[_Adopted] = deque()
         self._waiting: list[_Frames] = []
         self._new_to_noise = 0  # of the waiting batches, the last so many
@@ -81,8 +79,7 @@ class SourceBank:
 
     @property
     def _standing(self) -> Sources | None:
-        last = self._adopted[-1] if self._adopted else None
-        return last.sources if last and last.until == math.inf else None
+        return next((each.sources for each in self._adopted if each.until == math.inf), None)
 
     def _with_proposals(self, own: Sources, proposals: Sources | None) -> Sources:
         if not proposals:
@@ -164,19 +161,16 @@ class SourceBank:
         kept = (_Frames(*(part[b.positions < position] for part in b)) for b in self._waiting)
         self._waiting, self._new_to_noise = [batch for batch in kept if len(batch.positions)], 0
 
-    def around(self, start: int, end: int, latest_noise: np.ndarray) -> Sources:
-        """The sources as they were near those positions."""
+    def around(self, start: int, end: int, noise: np.ndarray) -> Sources:
+        """The sources as they were near those positions, with that noise."""
         middle, covariances = (start + end) // 2, {}
         for output, source in self._sources.items():
             then = self._estimate(source, source.settled, middle)
             for factors in (factors for at, factors in self._gain_changes if at > middle):
                 then = then.rescaled(1 / factors)
             covariances[output] = then
-        # The noise as it was estimated soon after. Half a minute later, a fan may have started.
-        later = (noise for at, noise in self._noises if at > end + self._noise_every)
-        own = Sources(covariances, next(later, latest_noise))
         then_adopted = (a.sources for a in self._adopted if a.since <= middle < a.until)
-        return self._with_proposals(own, next(then_adopted, None))
+        return self._with_proposals(Sources(covariances, noise), next(then_adopted, None))
 
     def forget_postures(self, now: int) -> bool:
         """Those who have not been learned for a while fall back on their longer past, if any do."""
@@ -195,8 +189,6 @@ class SourceBank:
         frames = _Frames(*map(np.concatenate, zip(*self._waiting, strict=True)))
         if new := sum(len(batch.positions) for batch in self._waiting[::-1][: self._new_to_noise]):
             self.noise = self._noise_estimator.update(frames.spectra[-new:], frames.levels[-new:])
-        if now >= self._noises[-1][0] + self._noise_every:
-            self._noises.append((now, self.noise))
         settled_before = now - self._sizes.samples(self._config.settling_seconds)
         settled, self._new_to_noise = int(np.searchsorted(frames.positions, settled_before)), 0
         rest = _Frames(*(part[settled:] for part in frames))
@@ -232,7 +224,7 @@ class SourceBank:
             loudest, totals = tracks >= tracks.max(axis=1, keepdims=True), tracks.sum(axis=2)
             alone &= totals >= totals.max(axis=1, keepdims=True)
             self._peak = max(self._peak * config.peak_kept_share, float(totals.max()))
-            muted = (totals < muted_below(self._sizes.config.gains) * self._peak).any(axis=1)
+            muted = (totals < self._sizes.config.gains.muted_share * self._peak).any(axis=1)
             weights[muted] *= config.muted_weight
             for output in outputs:
                 self._follow_gains(output, frames, alone[:, output] & ~muted)

@@ -10,6 +10,7 @@ from ..._core.rows import floats
 from ...bss._model import power
 from ...bss._stft import analyze, hann
 from .._sizes import Sizes
+from ._covariance import SpatialCovariance
 from ._gains import muted_tracks
 from ._spatial_model import SpatialModel, Statistics
 
@@ -20,6 +21,14 @@ class CloseMicModel(SpatialModel):
 
     has_crosstalk: np.ndarray  # (tracks,) of bool
     gains: np.ndarray | None = None  # the factors that make the tracks' powers comparable
+
+    @classmethod
+    def first_guess(cls, sizes: Sizes) -> "CloseMicModel":
+        """Each speaker is heard on their own track alone."""
+        count, flat = sizes.channels, np.ones(sizes.bank_bins, np.float32)
+        matrices = floats([np.diag(count * own + 1e-4) for own in np.eye(count)])[..., None] * flat
+        tracks, entries = tuple(range(count)), [SpatialCovariance(m, 0 * flat) for m in matrices]
+        return cls(tracks, tracks, tuple(entries), 0 * matrices[0], np.zeros(count, bool))
 
     def speaker_count(self, sizes: Sizes) -> int:
         return sum(c.frames > sizes.config.crosstalk.counted_frames for c in self.covariances)

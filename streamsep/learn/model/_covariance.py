@@ -69,7 +69,7 @@ class Proposals(NamedTuple):
     noise: np.ndarray  # what it leaves over, at its own level
     since: int = 0
     until: int | None = None  # the position at which they end, if no later ones follow on
-    music: bool = False
+    music: bool = False  # whether they began in music, which is no known talker's
     follow: bool = False  # whether they are in the order of the last ones
 
 

@@ -10,13 +10,12 @@ class CrosstalkDetector:
     """A track that has once shown crosstalk keeps that verdict."""
 
     def __init__(
-        self, sizes: Sizes, eligible: list[int], known: np.ndarray | None, assigned: bool = False
+        self, sizes: Sizes, eligible: list[int], known: np.ndarray, assigned: bool
     ) -> None:
         """If the speakers are already `assigned` to their tracks, the levels need not show it."""
         self._config, self._assigned = sizes.config.crosstalk, assigned
         self._band = slice(*(hertz * sizes.size // sizes.rate for hertz in self._config.band_hz))
-        self._eligible = np.isin(range(sizes.channels), eligible)
-        self._found = np.zeros(sizes.channels, bool) if known is None else known
+        self._eligible, self._found = np.isin(range(sizes.channels), eligible), known
         self._examined: tuple[SpatialCovariance, ...] = ()
 
     def update(self, sources: Sources) -> np.ndarray:

@@ -1,7 +1,5 @@
 """The gains of close microphones, which a knob, a fade or automatic gain may change at any time."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft
 
@@ -10,16 +8,6 @@ from ...bss._model import power
 from .._config import GainConfig
 
 LAGS = 1024
-
-
-class Gains(NamedTuple):
-    decibels: np.ndarray  # (tracks,), with a mean of zero
-    crosstalk: np.ndarray  # (from, to), in dB, once the gains have been taken out
-
-    @property
-    def equalizing(self) -> np.ndarray:
-        """The factors that make the tracks' powers comparable."""
-        return (10 ** (-self.decibels / 10)).astype(np.float32)
 
 
 class GainTracker:
@@ -32,20 +20,22 @@ class GainTracker:
 
     def __init__(self, config: GainConfig, tracks: int, spacing: float) -> None:
         """Its spectra have bins `spacing` Hz apart."""
-        self._config, self._gains = config, np.zeros(tracks)
-        self._crosstalk = np.full((tracks, tracks), float(config.first_crosstalk_db))
+        self._config, self.decibels = config, np.zeros(tracks)  # the gains, with a mean of zero
+        # (from, to), in dB, once the gains have been taken out.
+        self.crosstalk = np.full((tracks, tracks), float(config.first_crosstalk_db))
         self._latencies = np.zeros((tracks, tracks))  # seconds: (of, against)
         self._leader, self._chance = 0, 0.0
         self._cross: np.ndarray | float = 0.0
         self._lag_seconds = fft.fftfreq(LAGS, spacing)
 
     @property
-    def gains(self) -> Gains:
-        return Gains(self._gains.copy(), self._crosstalk.copy())
+    def equalizing(self) -> np.ndarray:
+        """The factors that make the tracks' powers comparable."""
+        return (10 ** (-self.decibels / 10)).astype(np.float32)
 
-    def update(self, phases: np.ndarray, levels: np.ndarray, over_noise: np.ndarray) -> Gains:
+    def update(self, phases: np.ndarray, levels: np.ndarray, over_noise: np.ndarray) -> None:
         """Takes a short frame's unit spectra (tracks, bins), and each track's levels in dB."""
-        config, leader = self._config, int((levels - self._gains).argmax())
+        config, leader = self._config, int((levels - self.decibels).argmax())
         kept, self._leader = config.phase_kept_share * (leader == self._leader), leader
         self._cross = kept * self._cross + phases * phases[leader].conj()
         self._chance = kept**2 * self._chance + 1
@@ -55,7 +45,6 @@ class GainTracker:
             if track != leader:
                 delay = self._lag_seconds[correlations[track].argmax()]
                 self._vote(leader, track, delay, levels, over_noise)
-        return self.gains
 
     def _vote(
         self, one: int, other: int, delay: float, levels: np.ndarray, over_noise: np.ndarray
@@ -63,10 +52,11 @@ class GainTracker:
         """The sound reached the `other` track `delay` seconds later."""
         config, clear = self._config, self._config.clear_lead_db
         delay -= self._latencies[other, one]
-        lead = levels[one] - self._gains[one] - levels[other] + self._gains[other]
+        lead = levels[one] - self.decibels[one] - levels[other] + self.decibels[other]
         clearer = over_noise[one] - over_noise[other]
         votes = np.clip([delay / config.head_start_seconds, lead / clear, clearer / clear], -1, 1)
-        if abs(total := votes.sum()) < config.majority_votes or lead > config.muted_db:
+        muted = 10 ** (-lead / 10) < config.muted_share
+        if abs(total := votes.sum()) < config.majority_votes or muted:
             return
         if total < 0:
             one, other, delay, lead = other, one, -delay, -lead
@@ -74,23 +64,18 @@ class GainTracker:
             excess = delay - config.usual_head_start_seconds
             self._latencies[other, one] += config.latency_rate * excess
             self._latencies[one, other] = -self._latencies[other, one]
-        error = -lead - self._crosstalk[one, other]
+        error = -lead - self.crosstalk[one, other]
         step = np.clip(config.gain_rate * error, *config.gain_step_db)
-        self._gains[other] += step + config.gain_rate * min(0, error + config.gross_db)
-        self._gains -= self._gains.mean()
-        crosstalk = self._crosstalk[one, other] + config.crosstalk_rate * step
-        self._crosstalk[one, other] = np.clip(crosstalk, *config.crosstalk_db)
-
-
-def muted_below(config: GainConfig) -> float:
-    """The share of the loudest track's power under which a track is muted, gated or not started."""
-    return float(10 ** (-config.muted_db / 10))
+        self.decibels[other] += step + config.gain_rate * min(0, error + config.gross_db)
+        self.decibels -= self.decibels.mean()
+        crosstalk = self.crosstalk[one, other] + config.crosstalk_rate * step
+        self.crosstalk[one, other] = np.clip(crosstalk, *config.crosstalk_db)
 
 
 def muted_tracks(config: GainConfig, spectra: np.ndarray, equalizing: np.ndarray) -> np.ndarray:
     """(frames, tracks, bins) to a mask (frames, tracks)."""
     totals = power(spectra[:, :, 4::4]).sum(axis=2) * equalizing
-    return np.asarray(totals < muted_below(config) * totals.max(axis=1, keepdims=True))
+    return np.asarray(totals < config.muted_share * totals.max(axis=1, keepdims=True))
 
 
 def gain_change(
