@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 from scipy import signal
 
 from streamsep import cli
@@ -103,6 +104,22 @@ def si_sdr(sources, tracks):
     energies = np.outer((sources**2).sum(axis=0), (tracks**2).sum(axis=0, dtype=float)) + 1e-30
     likeness = np.clip((sources.T @ tracks) ** 2 / energies, 1e-12, 1 - 1e-12)
     return 10 * np.log10(likeness / (1 - likeness))
+
+
+def two_sentences():
+    """Three microphones at 16 kHz hear two of espeak-ng's voices, from seconds 1 and 9."""
+    dry = np.zeros((2, 16 * 16000))
+    sentences = {
+        "en-us": "The meeting will start on Monday morning.",
+        "en-us+f3": "Please bring the yellow paper with you.",
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        for n, (name, sentence) in enumerate(sentences.items()):
+            path = Path(folder, "voice.wav")
+            subprocess.run(["espeak-ng", "-s", "130", "-v", name, "-w", path, sentence], check=True)
+            sound = soxr.resample(*sf.read(path), 16000)
+            dry[n, (1 + 8 * n) * 16000 :][: len(sound)] = sound
+    return mixed(*(seat_images(16000, sound, 40 + 90 * n, 3) for n, sound in enumerate(dry)))[0]
 
 
 def talker(seconds, degrees, pitch, active=((0, np.inf),), channels=2, t60=0.2):

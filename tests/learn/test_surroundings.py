@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 from scipy import signal
-from support import RATE, mixed, separated, si_sdr, span, talker, turn_taking
+from support import RATE, mixed, needs, separated, si_sdr, span, talker, turn_taking, two_sentences
 
+from streamsep import separate
 from streamsep._simulation import room_response, voice
 
 SEATS = (35, 110), (100, 210), (150, 150)
@@ -51,6 +52,11 @@ def test_a_quiet_person_who_fills_every_pause_is_no_television():
     loud, quiet = people(40, [(s, s + 3.9) for s in starts], [(s + 4, s + 7.9) for s in starts])
     _, said = separated(mixed(loud, 0.3 * quiet, noise=0.01)[0])
     assert said.any(axis=0).sum() == 2 and said[:, :2].all(axis=1).mean() < 0.1
+
+
+@needs("espeak-ng")
+def test_a_steady_voice_opens_no_tracks_as_music_would():
+    assert separate(two_sentences(), 16000, "auto").shape[1] == 2
 
 
 def test_an_opening_tune_has_no_persons_turns_and_costs_the_talk_little():

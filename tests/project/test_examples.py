@@ -3,7 +3,6 @@
 import os
 import re
 import runpy
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,12 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-import soxr
 from scipy import signal
-from support import RATE, ROOT, mixed, needs, scene
+from support import RATE, ROOT, needs, scene, two_sentences
 
 from streamsep import Separator, separate
-from streamsep._simulation import seat_images
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -39,23 +36,10 @@ def test_pedalboard(clip):
     assert len(output) >= 2 * RATE and output.std(axis=0).min() > 0.005
 
 
+@needs("espeak-ng")
 def test_a_transcript_in_each_format(tmp_path):
     pytest.importorskip("transformers")
-    if not shutil.which("espeak-ng"):
-        pytest.skip("not installed: espeak-ng")
-    dry = np.zeros((2, 16 * 16000))
-    sentences = (
-        "The meeting will start on Monday morning.",
-        "Please bring the yellow paper with you.",
-    )
-    for talker, (voice, sentence) in enumerate(zip(("en-us", "en-us+f3"), sentences, strict=True)):
-        subprocess.run(
-            ["espeak-ng", "-s", "130", "-v", voice, "-w", tmp_path / "v.wav", sentence], check=True
-        )
-        sound = soxr.resample(*sf.read(tmp_path / "v.wav"), 16000)
-        dry[talker, (1 + 8 * talker) * 16000 :][: len(sound)] = sound
-    mix = mixed(*(seat_images(16000, sound, 40 + 90 * n, 3) for n, sound in enumerate(dry)))[0]
-    sf.write(tmp_path / "talk.wav", mix, 16000)
+    sf.write(tmp_path / "talk.wav", two_sentences(), 16000)
     script, flags = (
         ROOT / "examples" / "transcribe.py",
         ("--model", "openai/whisper-tiny", "--language", "en"),
