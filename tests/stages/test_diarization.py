@@ -13,6 +13,7 @@ from streamsep.learn._first_pass import FirstPass
 from streamsep.learn.diarize._close_mic_vad import CloseMicVad
 from streamsep.learn.diarize._clustering import SpeakerClustering
 from streamsep.learn.diarize._diarization import Merger
+from streamsep.learn.diarize._labels import Member
 from streamsep.learn.diarize._overlap import OverlapDetector
 from streamsep.learn.diarize._scoring import SpeakerScorer
 from streamsep.learn.diarize._tracklets import Tracklet, TrackletBuilder
@@ -112,6 +113,22 @@ def test_a_like_voice_proves_a_change_of_seat_only_with_more_than_a_few_words(la
         tracklets.append(Tracklet(40 * n, 40 * n + 20, *parts, weight=5, voiced=5))
     scorer = SpeakerScorer(for_first_pass(CONFIG).clustering)
     assert len(scorer.cluster(tracklets, metric, range(len(tracklets)), []).scores) == speakers
+
+
+def test_strays_that_blur_a_seat_cost_no_speaker_their_output():
+    rng, sizes = np.random.default_rng(0), sizes_for(2, mode="file")
+    metric, whitening = TdoaEstimator(CONFIG.tdoa, 2).metric, np.ones((1, 2, 2))
+    clustering = SpeakerClustering(sizes, metric, whitening, first_pass=True)
+    # The delay, and all and voiced observations: of a host, a guest beside them, and two noises.
+    heard = [(0, 8, 8)] * 3 + [(3, 7, 7)] * 2 + [(14, 4, 0.8), (-14, 4, 0.8)]
+    for n, (delay, weight, voiced) in enumerate(heard):
+        tdoa, reverb = np.array([delay * metric.units[0], 0, 0]), rng.standard_normal(500)
+        parts = tdoa, np.zeros(EMBEDDING_SIZE), reverb, np.zeros((1, 4)), np.zeros(1)
+        tracklet = Tracklet(40 * n, 40 * n + 20, *parts, weight=weight, voiced=voiced)
+        tracklet.observations.append((40 * n, 1))
+        clustering._members.append(Member(tracklet))
+    clustering._labels.extend(0, np.ones(400), None)
+    assert len(clustering.finish().profiles) == 2
 
 
 def test_online_clustering_finds_the_speakers_in_their_order():

@@ -223,7 +223,8 @@ class SpeakerClustering(Speakers):
                 member.alone = member.tracklet.voiced * lone
         labels = self._assigner.assign(members, clusters, self._profiles.keys(), self._labels.steps)
         self._relabel(members, clusters.members.tolist(), labels)
-        self._outnumbered = self._outnumbered if by_output else labels.outnumbered
+        if not by_output:  # which starts from no more clusters than outputs
+            self._outnumbered = labels.outnumbered
         self._distinct = {
             (labels.outputs[a], labels.outputs[b])
             for a, b in np.argwhere(clusters.scores < self._config.distinct_nats).tolist()
