@@ -164,7 +164,8 @@ typedef struct {
     double jump_chance, two_places_chance, leading_share, fleeting_observations, same_seat_nats;
     double other_seat_ramp[2], unbroken_seconds[2], walked_ramp[2], turn_nats;
     double concurrent_nats, stray_observations, concurrent_ramp[2];
-    double cepstrum_variances[3], pitch_variances[3], pitch_nats, same_place_ramp[2];
+    double cepstrum_variances[3], pitch_variances[3], pitch_nats, doubted_observations,
+        same_place_ramp[2];
     double reverb_slope_nats, reverb_kept_cosine, reverb_change_chance, reverb_rest_chance;
     double reverb_most_nats, reverb_worth_nats, reverb_even_cosine, reverb_observations;
 } ss_speaker_model;

@@ -219,7 +219,9 @@ static double score_clusters(const clustering *self, int a, int b, double moved)
                                 model->same_seat_nats);
     double voice = score_embeddings(model, one->embedding, other->embedding);
     /* A few words, mostly under other voices, can be like anybody's. */
-    voice *= voice < 0 ? 1 - ramp(cosine, model->same_place_ramp) : 1 - moved * (1 - reliability);
+    const int doubted = fmin(one->weight, other->weight) >= model->doubted_observations;
+    const double doubt = doubted ? moved * (1 - reliability) : 0;
+    voice *= 1 - (voice < 0 ? ramp(cosine, model->same_place_ramp) : doubt);
     const double place = model->reverb_worth_nats * fmax(cosine - model->reverb_even_cosine, 0);
     const double at_once = model->concurrent_nats * (forth->concurrent + back->concurrent) / 2;
     return model->prior_nats + path + voice - at_once +

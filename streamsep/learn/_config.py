@@ -343,6 +343,9 @@ class SpeakerModel:
     cepstrum_variances: tuple[float, float, float] = (0.11, 0.035, 2.7)
     pitch_variances: tuple[float, float, float] = (0.04, 0.006, 0.1)
     pitch_nats: float = 6  # the most that pitch counts against, since it may be an octave off
+    # From so many on, a small cluster's like voice in another seat is doubted: it may be a guest's.
+    # A stream needs that at once, while a first pass can leave a stray to go by its voice.
+    doubted_observations: float = 0
     # Laughing changes a voice, so it parts two clusters only while their cosine is below this.
     same_place_ramp: Pair = (0.65, 0.85)
 
@@ -959,8 +962,8 @@ PRESETS = {
 
 def for_first_pass(config: Config) -> Config:
     """Nothing has been played yet, so a wrong decision can be undone, and needs less proof."""
-    model = replace(config.clustering.model, steady_variance=0.7)
-    clustering = replace(config.clustering, model=model, move_nats=6, horizon_tracklets=240)
+    model = replace(config.clustering.model, steady_variance=0.7, doubted_observations=5)
+    clustering = replace(config.clustering, model=model, move_nats=5.6, horizon_tracklets=240)
     return replace(config, clustering=clustering)
 
 
