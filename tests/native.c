@@ -306,7 +306,7 @@ static void run_routines(ss_level level, int M, int size) {
     REQUIRE(!routines->analyze(&plan, &(ss_framing){M, COUNT, hop, 1, M}, samples, spectra));
     REQUIRE(!routines->synthesize(&plan, &(ss_framing){M, COUNT, hop, length, 1}, spectra, again));
     float *lags = filled(3 * M, 0, 0), *heights = filled(3 * M, 0, 0);
-    REQUIRE(!routines->find_peaks(&plan, spectra, M, size / 2, NULL, 1, 3, lags, heights));
+    REQUIRE(!routines->find_peaks(&plan, spectra, M, size / 2, 3, lags, heights));
 
     float *floor = filled(2 * bins + 1, 0, 0), *recent = filled(2 * bins, 0, 0);
     const ss_onset_detector detector = {M,     bins,  3, WIDTH, 1, 2, 5, 1.03f, (int32_t[]){1, 0},
