@@ -130,18 +130,14 @@ class Cues:
 
     def best_order(self, search: bool) -> np.ndarray:
         """One step from the present order mends single bins; a search also mends whole bands."""
-        return self.rated_order(search)[1]
-
-    def rated_order(self, search: bool) -> tuple[float, np.ndarray]:
-        """`best_order`, after the merit of the order from which its last step was taken."""
         present = np.tile(np.arange(self.rows, dtype=np.int32), (self.bins, 1))
         if not search:
-            return self._judge(present)
+            return self._judge(present)[1]
         merit, order = self._refined(present)
         starts = [self._grown_from(order, octave) for octave in (3, 2, 1)]
         starts.append(self._by_activity(present))
         candidates = [(merit + PRESENT_MARGIN, order), *map(self._refined, starts)]
-        return max(candidates, key=lambda candidate: candidate[0])
+        return max(candidates, key=lambda candidate: candidate[0])[1]
 
     def following(self, order: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """`order`, with the sources on the outputs that the demixing matrices `previous` gave."""

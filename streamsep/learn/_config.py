@@ -842,7 +842,6 @@ class CacgmmConfig:
     wide_band_share: float = 0.3  # of a source's prior; the rest is from the nearest bins
     least_prior: float = 1e-3  # so that no source is ruled out of a point
     activity_weight: int = 2  # against delays in aligning, since masks show activity more clearly
-    new_start_margin: float = 0.05  # in merit, so that chance does not trade solutions
 
 
 @dataclass(frozen=True)

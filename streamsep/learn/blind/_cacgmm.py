@@ -5,8 +5,6 @@ given to one source, whose covariance in each bin is unconstrained. The priors c
 neighbouring bins.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..._core import envelopes, kernels
@@ -20,12 +18,6 @@ from ._window import Window
 
 # Each round aligns the bins, with or without a search for swapped bands, and then takes EM steps.
 SEARCHING, PLAIN = (True, False), (False,)
-
-
-class _Fit(NamedTuple):
-    merit: float  # of the bins' order
-    free: np.ndarray  # packed (sources, channels, channels, bins)
-    priors: np.ndarray
 
 
 def _priors(
@@ -63,30 +55,30 @@ class Cacgmm:
     def refined(self, model: Model) -> tuple[np.ndarray, np.ndarray]:
         """The free covariances, and for each the number of its source in the model."""
         underdetermined = model.sources > self._window.channels
-        window, free, sizes, config = self._window, self._free, self._sizes, self._config
+        window, last, sizes, config = self._window, self._free, self._sizes, self._config
         modelled = packed(model.covariances(min(sizes.bank_bins, len(model.q))))
         modelled = loaded(modelled, config.loading)
-        free = free if free is not None and free.shape == modelled.shape else None
-        if free is not None and not self._stale:
-            fit = self._refined(model, free, PLAIN)
+        last = last if last is not None and last.shape == modelled.shape else None
+        if last is not None and not self._stale:
+            free, priors = self._refined(model, last, PLAIN)
         elif not underdetermined:  # ILRMA's own alignment has put the bins in order
-            fit = self._refined(model, modelled, PLAIN)
+            free, priors = self._refined(model, modelled, PLAIN)
         else:
-            fit = self._refined(model, modelled, SEARCHING * config.rounds)
-            # With too few rows the model is vague: a new start may be worse, or in another order.
-            if free is not None:
-                order = _order_like(free, fit.free, window)
-                merit = fit.merit - config.new_start_margin
-                fit = _Fit(merit, fit.free[order], fit.priors[:, :, order])
-                fit = max(self._refined(model, free, SEARCHING), fit, key=lambda f: f.merit)
-        self._free, self._stale = fit.free, False
+            free, priors = self._refined(model, modelled, SEARCHING * config.rounds)
+            if last is not None:  # with too few rows, a new start may be in another order
+                order = _order_like(last, free, window)
+                free, priors = free[order], priors[:, :, order]
+        self._free, self._stale = free, False
         sources = np.arange(model.sources)
-        order = _order_like(fit.free, modelled, window) if underdetermined else sources
+        order = _order_like(free, modelled, window) if underdetermined else sources
         # The frames are stored at unit level, but the loud ones must come out right.
-        free = kernels.cluster(window.by_loudness(), model, fit.free, fit.priors, loud=True)
+        free = kernels.cluster(window.by_loudness(), model, free, priors, loud=True)
         return loaded(free, config.loading), order
 
-    def _refined(self, model: Model, free: np.ndarray, searches: tuple[bool, ...]) -> _Fit:
+    def _refined(
+        self, model: Model, free: np.ndarray, searches: tuple[bool, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The packed covariances (sources, channels, channels, bins), and their priors."""
         window, config, weights = self._window, self._config, np.sqrt(self._window.loudness)
         for search in searches:
             shares = kernels.likelihoods(window, model, free)
@@ -94,7 +86,7 @@ class Cacgmm:
             mixing = np.ascontiguousarray(unpacked(free)[:, :, 0])
             alike = np.ones(mixing.shape[::2], np.float32)
             cues = Cues(window, mixing, standard, alike, len(mixing), config.activity_weight)
-            merit, order = cues.rated_order(search)
+            order = cues.best_order(search)
             # On the whole, the sources stay where they were.
             order = order[:, kernels.assign(cues.chosen(order, cues.weight).sum(axis=2).T)]
             priors = _priors(config, shares, order.T, window)
@@ -102,4 +94,4 @@ class Cacgmm:
             for _ in range(config.em_steps):
                 free = kernels.cluster(window, model, free, priors, loud=False)
                 free = loaded(free, config.loading)
-        return _Fit(merit, free, priors)
+        return free, priors
