@@ -27,7 +27,8 @@ MESSAGES = {
 }
 DEAD, COPIED, MIXED, TIMECODE, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
 LEFT_OUT = slice(DEAD, FOREIGN + 1)
-HARMFUL = slice(DEAD, CORRUPT + 1)  # to learning; the model copes with the others
+# To learning. The model copes with the others, and a loud talker may clip in nearly every frame.
+HARMFUL = [*range(DEAD, FOREIGN + 1), CORRUPT]
 IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
 
 
