@@ -81,9 +81,8 @@ typedef struct {
     /* The reverse: adds the windowed frames to the samples. */
     ss_result (*synthesize)(const ss_fourier *, const ss_framing *, const float *spectra,
                             float *samples);
-    /* The `peaks` highest tops of each of the inverse transforms of spectra[count][bins], less than
-     * `reach` samples from the start: lags[count][peaks] and their heights. The window is unused.
-     */
+    /* The highest tops of the inverse transform of each of spectra[count][bins], less than `reach`
+     * samples from the start: lags[count][peaks] and their heights. The window is unused. */
     ss_result (*find_peaks)(const ss_fourier *, const float *spectra, int count, int reach,
                             int peaks, float *lags, float *heights);
 
@@ -168,6 +167,7 @@ typedef struct {
         same_place_ramp[2];
     double reverb_slope_nats, reverb_kept_cosine, reverb_change_chance, reverb_rest_chance;
     double reverb_most_nats, reverb_worth_nats, reverb_even_cosine, reverb_observations;
+    double array_move_nats, matched_observations;
 } ss_speaker_model;
 
 /* In the order of their starts. TDOA vectors have `size` entries, in the metric's units. */
@@ -181,7 +181,7 @@ typedef struct {
     const float *ends;            /* [count][2][size]: the TDOAs at the start and at the end */
     const float *weights;         /* [size], and `most_distance`, as for `distances` */
     float most_distance;
-    float *distances; /* [count][count]; those along somebody's walk are shortened in place */
+    float *distances; /* [count][count]; those across a walk or a move are shortened in place */
     double step_seconds;
     double move_nats; /* the cost of believing that somebody has changed seat */
 } ss_tracklets;
@@ -190,7 +190,7 @@ typedef struct {
  * those of the tracklets apart[pairs][2], and none unless it `merges`. dominance[count] gets each
  * tracklet's share of the observations in its time. For each two of the clusters that are left,
  * `scores` gets the log likelihood ratio that they are one speaker, and `moved` how surely they sit
- * apart. */
+ * apart. Both have room for [count][count]. */
 ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets *tracklets,
                               int32_t *clusters, const int32_t *apart, int pairs, int merges,
                               double *dominance, double *scores, double *moved);

@@ -9,6 +9,8 @@
 
 #include "routines.h"
 
+enum { COARSE_TRIES = 8 }; /* on either side, in each round of the search for a move of the array */
+
 /* A row of ss_tracklets.numbers. */
 typedef struct {
     double start, end, weight, self_products;
@@ -34,6 +36,7 @@ typedef struct {
     const tracklet *tracklets;
     int count, cluster_count;
     int32_t *members;            /* each tracklet's cluster */
+    int32_t *unsplit, *names;    /* [count] each, for `split_clusters` */
     double *reliability, *norms; /* of each tracklet, and of its reverberation signature */
     float *walked; /* [count][count]; negative unless one tracklet begins as the other ends */
     cluster *clusters;
@@ -266,6 +269,82 @@ static void agglomerate(clustering *self, const int32_t *apart, int pairs, int m
     } while (merges && merge_best(self, scores));
 }
 
+/* The tracklets from `first` on get clusters of their own. Returns how many the earlier ones have,
+ * which take the lowest numbers. */
+static int split_clusters(clustering *self, int first) {
+    int earlier = 0;
+    self->cluster_count = 0;
+    for (int t = 0; t < self->count; t++) {
+        if (t == 0 || t == first) memset(self->names, -1, sizeof(int32_t) * self->count);
+        int32_t *name = self->names + self->unsplit[t];
+        if (*name < 0) *name = self->cluster_count++;
+        self->members[t] = *name;
+        if (t < first) earlier = self->cluster_count;
+    }
+    return earlier;
+}
+
+typedef struct {
+    double total, top; /* of the matched pairs' scores */
+} matching;
+
+/* Matches the `earlier` clusters with the others, greedily. */
+static matching match_clusters(const clustering *self, int earlier, int by_voice, double *scores) {
+    const int later = self->cluster_count - earlier;
+    for (int a = 0, at = 0; a < earlier; a++)
+        for (int b = earlier; b < self->cluster_count; b++, at++) {
+            const cluster *one = self->clusters + a, *other = self->clusters + b;
+            if (fmin(one->weight, other->weight) < self->model->matched_observations)
+                scores[at] = 0;
+            else if (by_voice)
+                scores[at] = score_embeddings(self->model, one->embedding, other->embedding);
+            else
+                scores[at] = score_clusters(self, a, b, have_moved(self, a, b));
+        }
+    for (matching found = {0};;) {
+        int best = 0;
+        for (int at = 1; at < earlier * later; at++) best = scores[at] > scores[best] ? at : best;
+        if (!(scores[best] > 0)) return found;
+        found.total += scores[best], found.top = fmax(found.top, scores[best]);
+        for (int a = 0; a < earlier; a++) scores[a * later + best % later] = 0;
+        for (int b = 0; b < later; b++) scores[best / later * later + b] = 0;
+    }
+}
+
+/* If the array was moved, everybody changed place at once, and one may have taken another's. So it
+ * looks for the tracklet across which the voices alone match much better than voices and places do.
+ * If there is one, it splits the clusters there, and lets no distance count across it. */
+static void split_at_array_move(clustering *self, double *scratch) {
+    const int count = self->count, clusters = self->cluster_count;
+    memcpy(self->unsplit, self->members, sizeof(int32_t) * count);
+    int best = count / 2;
+    double most = -INFINITY;
+    /* Each try sums all the clusters, so the search goes from coarse to fine. */
+    for (int reach = count / 2; reach > 0; reach /= COARSE_TRIES) {
+        const int middle = best, stride = 1 + reach / COARSE_TRIES;
+        for (int first = middle - reach; first <= middle + reach; first += stride) {
+            if (first < 1 || first >= count) continue;
+            const int earlier = split_clusters(self, first);
+            sum_clusters(self);
+            const matching voices = match_clusters(self, earlier, 1, scratch);
+            const matching placed = match_clusters(self, earlier, 0, scratch);
+            const double gain = voices.total - placed.total;
+            /* One pair of like voices may be two people, so the others must prove it too. */
+            if (voices.total - voices.top <= self->model->array_move_nats) continue;
+            if (gain > most) most = gain, best = first;
+        }
+    }
+    if (most <= self->model->array_move_nats) {
+        memcpy(self->members, self->unsplit, sizeof(int32_t) * count);
+        self->cluster_count = clusters;
+        return;
+    }
+    split_clusters(self, best);
+    for (int a = 0; a < best; a++)
+        for (int b = best; b < count; b++)
+            self->given->distances[a * count + b] = self->given->distances[b * count + a] = 0;
+}
+
 ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets *tracklets,
                               int32_t *clusters, const int32_t *apart, int pairs, int merges,
                               double *dominance, double *scores, double *moved) {
@@ -279,16 +358,23 @@ ss_result ss_cluster_speakers(const ss_speaker_model *model, const ss_tracklets 
     for (int e = 0; e < 2 * pairs; e++)
         if (apart[e] < 0 || apart[e] >= count) return SS_BAD_ARGUMENT;
     if (!count) return SS_BAD_ARGUMENT;
-    const int most = self.cluster_count;
+    const int searches = merges && isfinite(model->array_move_nats);
+    const int most = searches ? count : self.cluster_count;
     const int whole = (self.reliability = malloc(sizeof(double) * 2 * count)) &&
+                      (self.unsplit = malloc(sizeof(int32_t) * 2 * count)) &&
                       (self.walked = malloc(sizeof(float) * count * count)) &&
                       (self.clusters = malloc(sizeof(cluster) * most)) &&
                       (self.pairs = malloc(sizeof(cluster_pair) * most * most));
     if (whole) {
-        self.norms = self.reliability + count;
+        self.norms = self.reliability + count, self.names = self.unsplit + count;
         prepare_tracklets(&self, dominance);
         agglomerate(&self, apart, pairs, merges, scores, moved);
+        if (searches) {
+            split_at_array_move(&self, scores);
+            agglomerate(&self, apart, pairs, merges, scores, moved);
+        }
     }
-    free(self.reliability), free(self.walked), free(self.clusters), free(self.pairs);
+    free(self.reliability), free(self.unsplit);
+    free(self.walked), free(self.clusters), free(self.pairs);
     return whole ? SS_OK : SS_NO_MEMORY;
 }

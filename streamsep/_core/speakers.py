@@ -52,8 +52,8 @@ def cluster_speakers(
 ) -> Clusters:
     """`model` holds the fields of `ss_speaker_model`. The `clusters` to start from may have any
     numbers, and `apart` is (pairs, 2) of tracklets. Unless it `merges`, it only scores them."""
-    names, clusters = np.unique(clusters, return_inverse=True)
-    clusters, apart = clusters.astype(np.int32), apart.astype(np.int32)
+    clusters = np.unique(clusters, return_inverse=True)[1].astype(np.int32)
+    apart = apart.astype(np.int32)
     count, size = len(clusters), len(table.weights)
     fields = (
         *(count, size, pointer(table.numbers, (count, 4), float)),
@@ -63,7 +63,7 @@ def cluster_speakers(
         *(table.most_distance, pointer(table.distances, (count, count))),
         *(table.step_seconds, table.move_nats),
     )
-    out = np.empty(count), *np.empty((2, len(names) ** 2))
+    out = np.empty(count), *np.empty((2, count**2))
     structs = ffi.new("ss_speaker_model *", model), ffi.new("ss_tracklets *", fields)
     given = pointer(clusters, (count,), np.int32), pointer(apart, (len(apart), 2), np.int32)
     results = (pointer(part, part.shape, float) for part in out)

@@ -14,6 +14,7 @@ between which a verdict goes linearly from one end to the other. A point is one 
 Grids and sizes that the state format fixes stand beside their code instead.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 Pair = tuple[float, float]
@@ -361,6 +362,10 @@ class SpeakerModel:
     reverb_even_cosine: float = 0.65  # which two seats in one direction reach
     reverb_observations: float = 5  # at which a cluster's signature counts half
 
+    # To believe that the array moved, and all changed place at once. A stream has no way back.
+    array_move_nats: float = math.inf
+    matched_observations: float = 8  # that a cluster needs on its side of the move, to show a voice
+
 
 @dataclass(frozen=True)
 class ClusteringConfig:
@@ -497,6 +502,7 @@ class ActivityConfig:
     voiced_reach_steps: int = 5  # a sound with no voicing this near is a noise
     observed_steps: tuple[int, int] = (20, 10)  # before and after; a stream cannot look far ahead
     clear_wins_ramp: Pair = (30, 60)  # within the voiced reach; a stale covariance wins fewer
+    most_over_observed: int = 16  # in wins; beyond it, the observed one has taken the other's place
     learning_reach_steps: int = 6  # a speaker is learned only this near to a sure observation
 
     # Close microphones. Evidence is the share of a track's sound that is its own speaker's.
@@ -961,7 +967,9 @@ PRESETS = {
 
 def for_first_pass(config: Config) -> Config:
     """Nothing has been played yet, so a wrong decision can be undone, and needs less proof."""
-    model = replace(config.clustering.model, steady_variance=0.7, doubted_observations=5)
+    model = replace(
+        config.clustering.model, steady_variance=0.7, doubted_observations=5, array_move_nats=4
+    )
     clustering = replace(config.clustering, model=model, move_nats=5.6, horizon_tracklets=240)
     return replace(config, clustering=clustering)
 

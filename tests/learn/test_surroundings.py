@@ -1,4 +1,4 @@
-"""People in a car, or beside a loudspeaker."""
+"""People in a car, beside a loudspeaker, or at a recorder that is turned or too hot."""
 
 import numpy as np
 import pytest
@@ -19,8 +19,9 @@ def from_the_corner(dry, level):
     return image * level / image.std()
 
 
-def people(seconds, *turns):
-    return [talker(seconds, *seat, own, 4) for seat, own in zip(SEATS, turns, strict=False)]
+def people(seconds, *turns, turned=0):
+    seated = zip(SEATS, turns, strict=False)
+    return [talker(seconds, degrees + turned, pitch, own, 4) for (degrees, pitch), own in seated]
 
 
 @pytest.mark.parametrize("mode", ["block", "file"])
@@ -52,6 +53,25 @@ def test_a_quiet_person_who_fills_every_pause_is_no_television():
     loud, quiet = people(40, [(s, s + 3.9) for s in starts], [(s + 4, s + 7.9) for s in starts])
     _, said = separated(mixed(loud, 0.3 * quiet, noise=0.01)[0])
     assert said.any(axis=0).sum() == 2 and said[:, :2].all(axis=1).mean() < 0.1
+
+
+def test_people_keep_their_tracks_when_the_recorder_is_turned():
+    turns = [[(t + 4 * n, t + 4 * n + 3.8) for t in (0, 12)] for n in range(3)]
+    # The third ends up where the second was.
+    before, after = (people(24, *turns, turned=degrees) for degrees in (0, -50))
+    mix, sources = mixed(*np.concatenate([before, after], axis=1), noise=0.02)
+    tracks = separate(mix, RATE, "auto")
+    assert tracks.shape[1] == 3 and si_sdr(sources, tracks).diagonal().min() > 14
+
+
+@pytest.mark.parametrize("mode", ["block", "file"])
+def test_somebody_whose_loud_words_clip_is_not_lost(mode):
+    starts = np.arange(0, 35, 7)
+    quiet, loud = people(35, [(s, s + 5.4) for s in starts], [(s + 5.6, s + 6.8) for s in starts])
+    mix, sources = mixed(quiet, 4 * loud, noise=0.01)
+    ceiling = np.quantile(np.abs(mix), 0.995)
+    tracks, _ = separated(mix.clip(-ceiling, ceiling), mode=mode)
+    assert si_sdr(sources, tracks).max(axis=1).min() > 12
 
 
 @needs("espeak-ng")

@@ -37,11 +37,12 @@ class FirstPassResult(NamedTuple):
 
 def _belief(config: ActivityConfig, observed: np.ndarray, wins: np.ndarray) -> np.ndarray:
     """(steps, outputs). Somebody who wins points and is not observed is the quieter voice, or
-    shares another's direction and wins clearly. Otherwise they only fit somebody who has moved."""
+    wins clearly in a direction that both share. Otherwise they only fit somebody who has moved."""
     near = config.voiced_reach_steps
     seen, own = summed(observed, *config.observed_steps) > 0, summed(wins, near, near)
-    quieter = 1 - own / ((own * seen).sum(axis=1, keepdims=True) + 1e-9)
-    belief = np.maximum(quieter, np.interp(own, config.clear_wins_ramp, (0, 1)))
+    over_seen = own / ((own * seen).sum(axis=1, keepdims=True) + 1e-9)
+    clear = np.interp(own, config.clear_wins_ramp, (0, 1)) * (over_seen < config.most_over_observed)
+    belief = np.maximum(1 - over_seen, clear)
     return np.where(~seen & summed(observed, near, near).any(axis=1, keepdims=True), belief, 1)
 
 
