@@ -685,14 +685,13 @@ class CounterConfig:
     window_seconds: int = 8  # of a trial separation, which needs some phrases
     gap_seconds: int = 2  # of faults or digital silence, which no trial spans
     # A trial's density. Talkers at once give 0.15 to 0.5, and one alone mostly less than the last.
-    music_density: float = 0.125
-    expected_density: float = 0.12
+    proving_density: float = 0.13
     lone_density: float = 0.07
     # The alternation of directions, and its product with the density. Somebody who walks gives up
     # to 0.2 and 0.04. Lively turns reach the first, so a stream, which cannot undo, needs the last.
     alternation: float = 0.22
     alternation_density: float = 0.045
-    proving_alternation: float = 0.3
+    proving_alternation: float = 0.26
     kept_alternation: float = 0.176  # on which a count stands: hysteresis
     # The bank learns well enough if that share of the speech is of one alone, plus these seconds.
     # It takes the second share to end the proposals.

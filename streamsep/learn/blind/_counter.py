@@ -123,7 +123,7 @@ class SourceCounter:
     def _shows_several(
         self, result: Trial, alternation: float, music: bool, known: Coverage, told: bool
     ) -> bool:
-        """It takes less where the turns agree, and where a given count lacks a second source."""
+        """A dense trial needs a second cue. It takes less to keep a count where the turns agree."""
         config, density = self._config, result.density
         if self.count and (known.crosstalk or music):
             several = density > config.lone_density
@@ -132,8 +132,8 @@ class SourceCounter:
             return several and (music or alternation > config.kept_alternation)
         speech = alternation > config.proving_alternation
         speech &= density * alternation > config.alternation_density
-        expected = told and (known.poor or known.crosstalk) and density > config.expected_density
-        return speech or expected or (music and density > config.music_density)
+        expected = told and (known.poor or known.crosstalk)
+        return (speech or expected or music) and density > config.proving_density
 
     def _found(self, result: Trial, directions: Directions) -> int:
         """From a running mean of the trials, in which long ones count the most."""
