@@ -74,6 +74,34 @@ int ss_onset_hop(int rate);
 void ss_features(const float *spectra, const float *weights, const float *whitening, int count,
                  int bins, int channels, float *features);
 
+/* ---- Canceller: takes the echo of known playback off the microphones ---- */
+
+typedef struct ss_canceller ss_canceller;
+
+enum { SS_MAX_PLAYBACK = 2, SS_MAX_INPUTS = 18 };
+
+typedef struct {
+    int rate, microphones, loudspeakers;
+    int columns[SS_MAX_INPUTS]; /* in the input: the microphones', and then the loudspeakers' */
+    int block;                  /* a power of two of 1 to 3 ms */
+    int lag; /* frames by which the output trails, to suppress what the linear filter leaves: an odd
+                number of blocks under 16, or 0 for that filter alone */
+    float ceiling; /* samples beyond it, like NaN, teach nothing, and are passed on */
+} ss_canceller_config;
+
+/* Any thread. Returns NULL as ss_fir_create does. */
+ss_canceller *ss_canceller_create(const ss_canceller_config *config);
+
+/* Any thread, once no other uses `canceller`. */
+void ss_canceller_destroy(ss_canceller *canceller);
+
+/* Audio thread. in[blocks][block][microphones + loudspeakers] to
+ * out[blocks][block][microphones + 1]. The last column is the power of the echo on all of them. */
+void ss_canceller_process(ss_canceller *canceller, const float *in, float *out, int blocks);
+
+/* Audio thread. Forgets the sound. If it `keeps` the echo's path, the same sound may come again. */
+void ss_canceller_restart(ss_canceller *canceller, int keeps);
+
 /* ---- Engine: all that the audio thread does for a separator ---- */
 
 typedef struct ss_engine ss_engine;
@@ -88,21 +116,24 @@ typedef struct {
     int images;  /* 1: as heard at `reference`; `channels`: at every microphone */
     int reference;
     int block;       /* frames a packet */
-    int delay;       /* frames; the latency is delay + block */
+    int delay;       /* frames; the latency is delay + block + echo_lag */
     int taps;        /* 0 for no FIR renderer */
     int lookahead;   /* frames of the delay that the FIR filters contain */
     int keeps_noise; /* what no talker owns is left to the residual, or to nobody */
     int close;       /* talker n is heard at channel n, and `reference` serves only the residual */
     int sharers;     /* the first talkers, which share the mixture until there is a model */
     float ceiling;   /* samples beyond it, like NaN, are taken as zero */
-    ss_ring *to_learner;   /* receives every block of input */
+    /* The input has a further column for each loudspeaker, whose echo is cancelled first. These
+     * three are as in ss_canceller_config. Stamps count the blocks of the canceller's output. */
+    int loudspeakers, columns[SS_MAX_INPUTS], echo_lag;
+    ss_ring *to_learner;   /* receives every block of input, or of the canceller's output */
     ss_ring *from_learner; /* optional: rendered blocks, which take precedence over the FIR */
 } ss_engine_config;
 
 typedef struct {
     int64_t epoch, dropouts;
     int speaking; /* a bit for each talker whom the gate finds active */
-    float input_level[SS_MAX_TRACKS], output_level[SS_MAX_TRACKS + 1]; /* recent RMS */
+    float input_level[SS_MAX_INPUTS], output_level[SS_MAX_TRACKS + 1]; /* recent RMS */
 } ss_engine_status;
 
 /* Any thread. The rings must outlive the engine. Returns NULL as ss_fir_create does. */
@@ -114,7 +145,11 @@ void ss_engine_destroy(ss_engine *engine);
 /* Any thread. */
 const ss_engine_config *ss_engine_configuration(const ss_engine *engine);
 
-/* Audio thread. in[frames][channels] to out[frames][sources][images], for any `frames`. */
+/* Any thread. NULL without loudspeakers. It may hear the sound before the engine first runs. */
+ss_canceller *ss_engine_canceller(ss_engine *engine);
+
+/* Audio thread. in[frames][channels + loudspeakers] to out[frames][sources][images], for any
+ * `frames`. */
 void ss_engine_process(ss_engine *engine, const float *in, float *out, int64_t frames);
 
 /* Audio thread. Forgets the sound that it holds, but keeps its filters and its place in time. */
@@ -236,8 +271,8 @@ typedef struct ss_device ss_device;
 
 typedef struct {
     ss_engine *engine;
-    int channels, outputs; /* the engine's */
-    int device_inputs, channel_map[SS_MAX_TRACKS];
+    int channels, outputs; /* the engine's, with the columns of its loudspeakers */
+    int device_inputs, channel_map[SS_MAX_INPUTS];
     int speakers;         /* 0 for no playback */
     int one_device;       /* whether capture and playback are two streams of the same one */
     int playback_backlog; /* frames held between capture and playback */

@@ -1,7 +1,7 @@
 """Argument checks that every layer shares."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Real
 from typing import Any
 
@@ -9,6 +9,7 @@ from ._errors import InputError
 
 MAX_CHANNELS = 8
 MAX_TRACKS = 16  # channels, with close microphones
+MAX_PLAYBACK = 2
 MAX_SOURCES = 8
 MAX_THREADS = 8
 
@@ -26,6 +27,21 @@ def whole_number(name: str, value: Any, least: int, most: float = math.inf, unit
     if number(name, value, least, most, unit) % 1:
         raise InputError(f"{name} is {value!r}; give a whole number")
     return int(value)
+
+
+def most_microphones(close: object) -> int:
+    return MAX_TRACKS if close else MAX_CHANNELS
+
+
+def playback(value: Any) -> tuple[int, ...]:
+    if value is None:
+        return ()
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise InputError(f"playback is {value!r}; list its channels, e.g. [4]")
+    channels = tuple(whole_number("a playback channel", channel, 0) for channel in value)
+    if len(channels) > min(MAX_PLAYBACK, len(set(channels))):
+        raise InputError("playback is one channel, or two different ones; mix any more down")
+    return channels
 
 
 def choice(name: str, value: Any, choices: Collection[str]) -> str:

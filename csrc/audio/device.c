@@ -26,7 +26,7 @@ struct ss_device {
 };
 
 static int is_valid(const ss_device_config *c) {
-    if (!c->engine || c->channels < 1 || c->channels > SS_MAX_TRACKS || c->outputs < 1 ||
+    if (!c->engine || c->channels < 1 || c->channels > SS_MAX_INPUTS || c->outputs < 1 ||
         c->outputs > SS_MAX_OUTPUTS || c->speakers < 0 || c->block < 1 || c->playback_backlog < 1)
         return 0;
     for (int m = 0; m < c->channels; m++)

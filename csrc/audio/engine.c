@@ -20,14 +20,16 @@ static const float GUARD_HEADROOM = 1.2f; /* in power: a source can exceed the m
 
 struct ss_engine {
     ss_engine_config config;
-    int outputs, line_frames;
+    int inputs, outputs, line_frames;
+    ss_canceller *canceller;
     ss_fir *fir;
     ss_gate *gate;     /* with the FIR renderer */
     ss_stereo *stereo; /* likewise, with two microphones in live mode */
     ss_ducker ducker;  /* in place of the gate, for close microphones */
     float *line;       /* [line_frames][channels]: the input, for as long as the delay needs it */
-    float *in, *out, *plain, *late; /* one block each */
+    float *in, *cancelled, *out, *plain, *late; /* one block each */
 
+    int awaited; /* frames of the canceller's lag that have not yet passed */
     int filled, was_rendered, dead_blocks, shared_by;
     int64_t epoch, blocks;
     float wet, heard_power, held_power, source_power[SS_MAX_TRACKS + 1];
@@ -35,10 +37,19 @@ struct ss_engine {
     _Atomic int64_t wanted_epoch, dropouts;
     atomic_int bypass, linear, unguarded, ungated, sharers, speaking;
     _Atomic float input_meter[SS_MAX_TRACKS], output_meter[SS_MAX_TRACKS + 1];
+    _Atomic float column_meter[SS_MAX_INPUTS]; /* before the canceller */
 };
 
+static ss_canceller *create_canceller(const ss_engine_config *c) {
+    ss_canceller_config config = {c->rate,  c->channels, c->loudspeakers, {0},
+                                  c->block, c->echo_lag, c->ceiling};
+    memcpy(config.columns, c->columns, sizeof config.columns);
+    return ss_canceller_create(&config);
+}
+
 static int is_valid(const ss_engine_config *c) {
-    return c->rate > 0 && c->channels >= 1 &&
+    return c->rate > 0 && c->channels >= 1 && c->loudspeakers >= 0 &&
+           (c->loudspeakers || !c->echo_lag) &&
            c->channels <= (c->close ? SS_MAX_TRACKS : SS_MAX_CHANNELS) && c->talkers >= 1 &&
            c->talkers <= c->sources &&
            (c->close ? c->talkers == c->channels && c->sources <= c->talkers + 1 && c->images == 1
@@ -54,13 +65,16 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
     if (!self) return NULL;
     const int block = config->block, channels = config->channels;
     self->config = *config;
+    self->inputs = channels + config->loudspeakers, self->awaited = config->echo_lag;
     self->outputs = config->sources * config->images;
     self->line_frames = (config->delay / block + 2) * block;
     self->wet = 1;
     ss_engine_set_sharers(self, config->sharers);
     int fade_blocks = (int)(FADE_SECONDS * (float)config->rate) / block + 1;
     if ((self->line = ss_resident_zeros(self->line_frames, sizeof(float) * channels)) &&
-        (self->in = ss_resident_zeros(block, sizeof(float) * channels)) &&
+        (!config->loudspeakers || (self->canceller = create_canceller(config))) &&
+        (self->in = ss_resident_zeros(block, sizeof(float) * self->inputs)) &&
+        (self->cancelled = ss_resident_zeros(block, sizeof(float) * (channels + 1))) &&
         (self->late = ss_resident_zeros(block, sizeof(float) * channels)) &&
         (self->out = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
         (self->plain = ss_resident_zeros(block, sizeof(float) * self->outputs)) &&
@@ -75,14 +89,18 @@ ss_engine *ss_engine_create(const ss_engine_config *config) {
 
 void ss_engine_destroy(ss_engine *self) {
     if (!self) return;
+    ss_canceller_destroy(self->canceller);
     ss_fir_destroy(self->fir);
     ss_gate_destroy(self->gate);
     ss_stereo_destroy(self->stereo);
-    void *parts[] = {self->line, self->in, self->late, self->out, self->plain, self};
+    void *parts[] = {self->line,  self->in, self->cancelled, self->late, self->out,
+                     self->plain, self};
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
 
 const ss_engine_config *ss_engine_configuration(const ss_engine *self) { return &self->config; }
+
+ss_canceller *ss_engine_canceller(ss_engine *self) { return self->canceller; }
 
 /* The share of a time constant that one block takes. */
 static float block_share(const ss_engine *self, float seconds) {
@@ -95,16 +113,17 @@ static int64_t stamp_of(const ss_engine *self, int64_t block) {
 
 /* The learner gets the samples as they came, so that it can tell which were bad. If its ring is
  * full, it will see a gap in the stamps. */
-static void take_input(ss_engine *self) {
+static void take_input(ss_engine *self, const float *in) {
     const ss_engine_config *c = &self->config;
-    const int count = c->block * c->channels;
+    const int width = c->channels + !!c->loudspeakers;
     float *packet = ss_ring_reserve(c->to_learner);
     if (packet) {
-        memcpy(packet, self->in, sizeof(float) * count);
+        memcpy(packet, in, sizeof(float) * c->block * width);
         ss_ring_commit(c->to_learner, stamp_of(self, self->blocks));
     }
     float *line = self->line + self->blocks * c->block % self->line_frames * c->channels;
-    for (int e = 0; e < count; e++) line[e] = fabsf(self->in[e]) <= c->ceiling ? self->in[e] : 0;
+    for (int s = 0; s < c->block; s++, in += width)
+        for (int m = 0; m < c->channels; m++) *line++ = fabsf(in[m]) <= c->ceiling ? in[m] : 0;
 }
 
 /* The block of input from `delay` frames ago. */
@@ -259,7 +278,7 @@ static void guard_and_bypass(ss_engine *self) {
 static void meter(const ss_engine *self, _Atomic float *meters, int count, const float *samples,
                   int width) {
     const float share = block_share(self, METER_SECONDS);
-    float powers[SS_MAX_TRACKS + 1];
+    float powers[SS_MAX_INPUTS];
     mean_squares(self, samples, count, width, powers);
     for (int n = 0; n < count; n++) {
         const float old = meters[n];
@@ -267,9 +286,22 @@ static void meter(const ss_engine *self, _Atomic float *meters, int count, const
     }
 }
 
+/* Returns whether the canceller's output has begun. */
+static int cancel_echo(ss_engine *self) {
+    const ss_engine_config *c = &self->config;
+    ss_canceller_process(self->canceller, self->in, self->cancelled, 1);
+    for (int e = 0; e < c->block * self->inputs; e++)
+        self->in[e] = fabsf(self->in[e]) <= c->ceiling ? self->in[e] : 0;
+    meter(self, self->column_meter, self->inputs, self->in, 1);
+    if (!self->awaited) return 1;
+    self->awaited -= c->block;
+    return 0;
+}
+
 static void run_block(ss_engine *self) {
     const ss_engine_config *c = &self->config;
-    take_input(self);
+    if (self->canceller && !cancel_echo(self)) return;
+    take_input(self, self->canceller ? self->cancelled : self->in);
     const float *in = delayed(self, c->delay);
     meter(self, self->input_meter, c->channels, in, 1);
     pass_through(self, in);
@@ -283,6 +315,7 @@ static void forget_sound(ss_engine *self) {
     const int64_t epoch = self->epoch;
     self->was_rendered = self->dead_blocks = 0;
     for (int m = 0; m < SS_MAX_TRACKS; m++) self->input_meter[m] = 0;
+    for (int m = 0; m < SS_MAX_INPUTS; m++) self->column_meter[m] = 0;
     self->wet = 1, self->heard_power = self->held_power = 0;
     memset(self->source_power, 0, sizeof self->source_power);
     memset(self->out, 0, sizeof(float) * self->config.block * self->outputs);
@@ -294,19 +327,21 @@ static void forget_sound(ss_engine *self) {
 
 static void restart(ss_engine *self, int64_t epoch) {
     self->epoch = epoch;
-    self->blocks = self->filled = 0;
+    self->blocks = self->filled = 0, self->awaited = self->config.echo_lag;
+    if (self->canceller) ss_canceller_restart(self->canceller, 0);
     forget_sound(self);
 }
 
 void ss_engine_clear(ss_engine *self) {
     const size_t frame = sizeof(float) * self->config.channels;
     memset(self->line, 0, frame * self->line_frames);
-    memset(self->in, 0, frame * self->config.block);
+    memset(self->in, 0, sizeof(float) * self->inputs * self->config.block);
+    if (self->canceller) ss_canceller_restart(self->canceller, 1);
     forget_sound(self);
 }
 
 void ss_engine_process(ss_engine *self, const float *in, float *out, int64_t frames) {
-    const int block = self->config.block, channels = self->config.channels;
+    const int block = self->config.block, channels = self->inputs;
     uint64_t float_mode = ss_flush_denormals();
     int64_t epoch = self->wanted_epoch;
     if (epoch != self->epoch) restart(self, epoch);
@@ -358,6 +393,7 @@ void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
     status->epoch = self->wanted_epoch;
     status->speaking = self->speaking;
     status->dropouts = self->dropouts;
-    for (int m = 0; m < SS_MAX_TRACKS; m++) status->input_level[m] = sqrtf(self->input_meter[m]);
+    const _Atomic float *meters = self->canceller ? self->column_meter : self->input_meter;
+    for (int m = 0; m < self->inputs; m++) status->input_level[m] = sqrtf(meters[m]);
     for (int n = 0; n <= SS_MAX_TRACKS; n++) status->output_level[n] = sqrtf(self->output_meter[n]);
 }

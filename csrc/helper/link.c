@@ -110,7 +110,8 @@ static int send_audio(ss_link *self, char *run, size_t packet_bytes) {
 
 static void send_all(void *link) {
     ss_link *self = link;
-    const size_t packet_bytes = sizeof(float) * self->config->block * self->config->channels;
+    const ss_engine_config *c = self->config;
+    const size_t packet_bytes = sizeof(float) * c->block * (c->channels + !!c->loudspeakers);
     char *run = malloc(PACKETS_AT_ONCE * packet_bytes);
     int working = run != NULL;
     for (int kind = SS_HELLO; kind <= SS_STATE; kind++) working = working && send_kept(self, kind);
@@ -161,7 +162,7 @@ static int obey(ss_link *self, ss_message header, const void *data) {
             return 0;
         ss_engine_set_leaks(self->engine, data, (const float *)data + c->channels * c->channels);
         return 1;
-    case SS_SHARERS: ss_engine_set_sharers(self->engine, (int)(header.stamp & 255)); return 1;
+    case SS_SHARERS: ss_engine_set_sharers(self->engine, (int)(header.stamp & 0xffff)); return 1;
     case SS_TALKERS: self->talkers = (int)(header.stamp & 255); return 1;
     case SS_DUE: self->due = header.stamp; return 1;
     default: return header.kind >= SS_STATE && header.kind < SS_KEPT;

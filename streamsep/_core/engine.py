@@ -101,6 +101,7 @@ class Engine:
     def __init__(self, to_learner: Ring, from_learner: Ring | None, **config: Any) -> None:
         self.to_learner, self.from_learner = to_learner, from_learner
         self.channels, self.outputs = config["channels"], config["sources"] * config["images"]
+        self.inputs = self.channels + config.get("loudspeakers", 0)
         self._filter_shape = (config["taps"], self.outputs, self.channels)
         config["to_learner"] = to_learner.handle
         config["from_learner"] = from_learner.handle if from_learner else ffi.NULL
@@ -110,13 +111,17 @@ class Engine:
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         frames = len(samples)
-        require(samples, (frames, self.channels))
+        require(samples, (frames, self.inputs))
         require(out, (frames, self.outputs) if out.ndim == 2 else self._stems(frames))
         process = _process_holding_gil if frames <= _SHORT_BLOCK_FRAMES else _process_releasing_gil
         process(self._address, address(samples), address(out), frames)
 
     def _stems(self, frames: int) -> tuple[int, int, int]:
         return frames, self.outputs // self.channels, self.channels
+
+    @property
+    def canceller(self) -> Any:
+        return lib.ss_engine_canceller(self.handle)
 
     def play(self, first_stamp: int, samples: np.ndarray) -> None:
         assert self.from_learner
@@ -174,7 +179,7 @@ class Device:
         self._gain_shape = (speakers, engine.outputs)
         config = {
             "engine": engine.handle,
-            "channels": engine.channels,
+            "channels": engine.inputs,
             "outputs": engine.outputs,
             "device_inputs": device_inputs,
             "channel_map": list(channel_map),

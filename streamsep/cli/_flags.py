@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .. import _checks as check
 from .._errors import FileError, InputError, NothingLearned
 from ..files.write._turns import NamedTurn, check_turns_format, write_turns
 from ..stream._keywords import AllKeywords, Setting, table
@@ -47,16 +48,17 @@ def channel_list(text: str) -> list[int]:
         if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]):
             raise argparse.ArgumentTypeError(f"give channels from 1, like 2-5 or 1,3, not {text!r}")
         channels += range(int(match[1]) - 1, int(match[2] or match[1]))
-    if len(set(channels)) < max(2, len(channels)):
-        raise argparse.ArgumentTypeError(f"give two or more different channels, not {text!r}")
+    if len(set(channels)) < len(channels):
+        raise argparse.ArgumentTypeError(f"give different channels, not {text!r}")
     return channels
 
 
 def _add_setting(parser: argparse.ArgumentParser, name: str, setting: Setting) -> None:
     manner: dict[str, Any] = {"action": "store_true"}
     if setting.kind:
+        kinds: dict[type, object] = {int: count, list: channel_list}
         manner = {
-            "type": count if setting.kind is int else setting.kind,
+            "type": kinds.get(setting.kind, setting.kind),
             "metavar": setting.metavar,
         }
     flag = setting.flag or f"--{name.replace('_', '-')}"
@@ -85,6 +87,13 @@ def separator_keywords(flags: argparse.Namespace) -> dict[str, Any]:
     """Paths become absolute, since a batch's workers may be anywhere."""
     names = ("sources", "mode", *table(AllKeywords))
     given = {name: value for name, value in vars(flags).items() if name in names}
+    # Summaries hold digests of these, so later settings are there only if they are used.
+    for name in ("playback", "geometry"):
+        if given[name] is None:
+            del given[name]
+    loudspeakers = check.playback(given.get("playback")) or getattr(flags, "playback_input", None)
+    if flags.channels and len(flags.channels) < 2 and not loudspeakers:
+        raise InputError("--channels names one microphone; give two or more different channels")
     return given | {name: path.absolute() for name, path in given.items() if isinstance(path, Path)}
 
 

@@ -79,7 +79,7 @@ class Advisor:
         return not self._close and bool(self._microphones() and one.any() and other.any())
 
     def _of_clocks(self, audio: np.ndarray) -> Iterator[str]:
-        origins, names = self._recording.origins, self._names
+        origins, names = self._recording.origins[: self._recording.microphones], self._names
         others = [] if self._recording.clocks else sorted(set(origins) - {origins[0]})
         for origin in others:
             first, other = audio[:, 0], audio[:, origins.index(origin)]

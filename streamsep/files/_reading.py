@@ -22,6 +22,7 @@ class Recording:
 
     `origins` holds the number of the input that each chosen channel is from, and `readers` its
     track. If it `can_repeat`, `again` opens it once more. `sync` may give clocks that are known.
+    So many of the `channels` are `microphones`, and the `playback` follows them.
     """
 
     def __init__(
@@ -33,6 +34,7 @@ class Recording:
         parts: bool = False,
         sync: bool | list[Clock] = False,
         all_tracks: bool = False,
+        playback: Sequence[int] = (),
     ) -> None:
         if list(paths).count("-") > 1:
             raise InputError("standard input can be read only once; give - only once")
@@ -42,7 +44,7 @@ class Recording:
         self.clocks = find_clocks(paths, raw, warn) if sync is True else sync or []
         self.can_repeat = all(path != "-" and os.path.isfile(path) for path in paths)
         self.again = partial(
-            Recording, paths, channels, raw, lambda _: None, parts, self.clocks, all_tracks
+            Recording, paths, channels, raw, lambda _: None, parts, self.clocks, all_tracks, playback
         )
         with contextlib.ExitStack() as cleanup:
             self._readers: list[Reader] = []
@@ -63,11 +65,13 @@ class Recording:
                         f"{reader.name} is at {reader.rate} Hz and {self.name} at {self.rate} Hz;"
                         " resample them to one rate, or add --sync if they are from two recorders"
                     )
-            self.channels = list(range(len(origins)) if channels is None else channels)
-            if max(self.channels) >= len(origins):
+            chosen = range(len(origins)) if channels is None else channels
+            self.channels = [*(m for m in chosen if m not in playback), *playback]
+            self.microphones = len(self.channels) - len(playback)
+            if (last := max(self.channels)) >= len(origins):
                 raise InputError(
-                    f"{self.name} has no channel {max(self.channels) + 1};"
-                    f" choose --channels from 1 to {len(origins)}"
+                    f"{self.name} has no channel {last + 1}; choose"
+                    f" --{'playback' if last in playback else 'channels'} from 1 to {len(origins)}"
                 )
             self.origins = [origins[channel] for channel in self.channels]
             self.stems = ["stdin" if paths[n] == "-" else Path(paths[n]).stem for n in self.origins]
@@ -82,7 +86,7 @@ class Recording:
                 f"{self.name} is mono; separation needs two or more microphones, in one file or"
                 " one file each"
             )
-        if len(self.channels) > most:
+        if self.microphones > most:
             parts = ", or add --parts if the files follow one another" * (
                 len(set(self.origins)) > 1
             )

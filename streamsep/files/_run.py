@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import MAX_CHANNELS, MAX_TRACKS
+from .._checks import most_microphones
 from .._errors import InputError, cannot_write
 from ..stream._separator import HostedSeparator
 from ..stream._settings import Settings
@@ -51,10 +51,11 @@ class Run:
             options.parts,
             options.sync,
             options.all_tracks,
+            options.separator.get("playback", ()),
         )
         try:
             close = options.separator.get("close_microphones")
-            self.recording.check_microphones(MAX_TRACKS if close else MAX_CHANNELS)
+            self.recording.check_microphones(most_microphones(close))
             self.separator = HostedSeparator.for_channels(
                 self.recording.rate, self.recording.channels, options.reference, **options.separator
             )
@@ -65,9 +66,10 @@ class Run:
         self.passes = 1 + (repeats and self.separator.gains_by_hindsight)
         self.names = output_names(self.settings.sources, self.settings.residual)
         # With a file a microphone, each track is named after its own file.
-        self._own_stems = self.settings.close and len(set(self.recording.origins)) > 1
+        count = self.recording.microphones
+        self._own_stems = self.settings.close and len(set(self.recording.origins[:count])) > 1
         if self._own_stems:
-            for n, stem in enumerate(self.recording.stems):
+            for n, stem in enumerate(self.recording.stems[:count]):
                 self.names[n] = f"{stem}_{self.names[n]}"
         self.used = list(range(len(self.names)))  # the outputs that were written
 
@@ -201,7 +203,7 @@ class Run:
             to_skip = max(0, to_skip - len(block))
         for message in advisor.finish():
             self.warn(message)
-        silence = np.zeros((1 << 14, self.settings.channels), np.float32)
+        silence = np.zeros((1 << 14, self.settings.inputs), np.float32)
         for done in range(0, self.separator.latency, len(silence)):
             outputs = self.separator.process(silence[: self.separator.latency - done])
             yield silence[:0], outputs.reshape(-1, width)[max(0, to_skip - done) :]

@@ -145,16 +145,31 @@ class ChannelConfig:
 
 
 @dataclass(frozen=True)
-class GuestConfig:
-    """Finds, by GCC-PHAT, a remote guest whose feed reaches the room through a loudspeaker."""
+class PlaybackConfig:
+    """The canceller's part in the latency, and the search for playback that was not named.
 
-    window_seconds: int = 4  # holds a phrase at the longest lag
-    every_seconds: int = 2  # a call's delay seldom changes
+    The canceller itself runs on the audio thread, so its values are in csrc/audio/.
+    """
+
+    # Blocks by which it trails the input: for an array in live mode, whose filters need the rest
+    # of the look-ahead, and at most, which is a whole frame of its suppressor.
+    lag_blocks: tuple[int, int] = (1, 15)
+    # Of playback that a recording's canceller hears beforehand. It takes the first to settle, and
+    # the second to return to the path of the start.
+    rehearsal_seconds: tuple[int, int] = (20, 4)
+    faint_share: float = 1e-3  # of the loudest second's power, under which nothing is being played
+    # Of the echo's power. Fainter sound may be what the canceller missed, so it founds no talker.
+    remnant_share: float = 0.03
+    window_seconds: int = 4  # of the search, by GCC-PHAT; it holds a phrase at the longest lag
+    # Between searches: the first where a guest is to be cancelled in time, and otherwise that share
+    # of the stream's age, up to the second.
+    every_seconds: Pair = (2, 20)
+    age_share: float = 0.5
     highest_hz: int = 4000  # calls carry little above
-    lag_seconds: Pair = (0.06, 0.7)  # no room is as long as the first, and no call as slow
+    # The echo's lag. No array is as wide as the first, no room as long as the second, which holds
+    # for close microphones, and no call as slow as the third.
+    lag_seconds: tuple[float, float, float] = (0.02, 0.06, 0.72)
     peak_over_rms: int = 12  # of all lags; chance stays below
-    head_start_seconds: float = 0.003  # the feed must still come first, as a close microphone does
-    tolerance_seconds: float = 0.02  # a smaller change fits in the window, and needs no new model
 
 
 # ---- Frontend
@@ -885,7 +900,7 @@ class Config:
     stream: StreamConfig = StreamConfig()
     faults: FaultConfig = FaultConfig()
     channels: ChannelConfig = ChannelConfig()
-    guest: GuestConfig = GuestConfig()
+    playback: PlaybackConfig = PlaybackConfig()
     noise: NoiseConfig = NoiseConfig()
     wpe: WpeConfig = WpeConfig()
     music: MusicConfig = MusicConfig()

@@ -82,7 +82,7 @@ class Pipeline:
         else:
             known = known if isinstance(known, CloseMicModel) else CloseMicModel.first_guess(sizes)
             found = known.has_crosstalk
-            self._crosstalk = CrosstalkDetector(sizes, roles.undelayed, found, bool(array))
+            self._crosstalk = CrosstalkDetector(sizes, roles.microphones, found, bool(array))
 
         self._bank = SourceBank(sizes, channels, known.noise if known else None)
         self._restored = bool(known and known.sources.proposed)  # while saved proposals stand
@@ -94,11 +94,11 @@ class Pipeline:
     def _new_diarizer(
         self, known: SpatialModel | None, first_pass: FirstPassResult | None
     ) -> Diarizer:
-        sizes, roles, read = self._sizes, self._roles, self._read
+        sizes, read = self._sizes, self._read
         if sizes.close and first_pass:
             return WearerDiarizer(sizes, read, first_pass)
         if sizes.close:
-            return CloseMicDiarizer(sizes, roles, read)
+            return CloseMicDiarizer(sizes, read)
         saved = known if isinstance(known, ArrayModel) else None
         return ArrayDiarizer(sizes, len(self.microphones), read, saved, first_pass, self._revises)
 
@@ -180,7 +180,7 @@ class Pipeline:
 
     def _own_channels(self, batch: Batch) -> Batch:
         sizes = self._sizes
-        if sizes.close and len(self._roles.undelayed) < sizes.channels:
+        if sizes.close and len(self._roles.microphones) < sizes.channels:
             audio = self._read(batch.start, batch.end)
             return batch._replace(audio=audio, spectra=analyze(audio, sizes.size))
         if len(used := self.microphones) < sizes.channels:
@@ -315,5 +315,5 @@ class Pipeline:
         audio = np.pad(audio, ((0, end - start + 2 * margin - len(audio)), (0, 0)))
         positions = np.arange(positions[0] - margin, end + margin + 1, sizes.hop)
         audible = self.diarizer.audible(positions) if model and audio.any() else None
-        dry = {m: self.microphones.index(m) for m in self._roles.undelayed} if self._wpe else {}
+        dry = {m: self.microphones.index(m) for m in self._roles.microphones} if self._wpe else {}
         return RenderPlan(model, sizes, audio, audible, dry)

@@ -252,7 +252,7 @@ class Report:
         seconds = run.frames / self._rate
         return _table(
             {
-                "mode": f"{settings.mode}, {settings.latency / self._rate:.3g} s of latency",
+                "mode": f"{settings.mode}, {run.separator.latency / self._rate:.3g} s of latency",
                 "channels": ", ".join(str(channel + 1) for channel in run.recording.channels),
                 "sources": f"{run.separator.status().talkers}, found"
                 if settings.auto

@@ -30,7 +30,7 @@ def _make_engine(settings: Settings) -> Engine:
         packets = settings.lead // block
         rendered = Ring(packets, block, settings.outputs * settings.images)
     return Engine(
-        Ring(settings.backlog // block, block, settings.channels),
+        Ring(settings.backlog // block, block, settings.width),
         rendered,
         rate=settings.rate,
         channels=settings.channels,
@@ -46,6 +46,9 @@ def _make_engine(settings: Settings) -> Engine:
         close=settings.close,
         sharers=1 if settings.auto else settings.sources,
         ceiling=CEILING,
+        loudspeakers=len(settings.playback),
+        columns=list(settings.columns),
+        echo_lag=settings.echo_lag,
     )
 
 
@@ -54,7 +57,7 @@ class Driver(ABC):
 
     def __init__(self, settings: Settings) -> None:
         self.settings, self.engine = settings, _make_engine(settings)
-        self.controls = Controls(list(range(1, settings.channels + 1)))
+        self.controls = Controls([column + 1 for column in settings.columns[: settings.channels]])
         self.error: Exception | None = None
 
     def __reduce__(self) -> NoReturn:
@@ -178,7 +181,7 @@ class InlineDriver(_LocalDriver):
 
     def __init__(self, settings: Settings, loaded: SavedState | None) -> None:
         super().__init__(settings, loaded)
-        self._position = 0
+        self._position = -settings.echo_lag  # of the canceller's output
         self._reset_wanted = False
 
     def start_over(self, hindsight: Hindsight) -> None:
@@ -198,7 +201,8 @@ class InlineDriver(_LocalDriver):
             self._reset_wanted = False
             self._take_input()
             self.engine.reset()
-            self.learner, self._position = self._new_learner(self.learner.epoch + 1), 0
+            self.learner = self._new_learner(self.learner.epoch + 1)
+            self._position = -self.settings.echo_lag
         done = 0
         while done < len(samples):
             count = min(len(samples) - done, self.learner.due - self._position)

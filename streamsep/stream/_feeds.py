@@ -9,6 +9,7 @@ from .._core.speakers import decide_activity
 from ..learn.diarize._activity import ActivityBuffer
 from ..learn.diarize._close_mic_vad import CloseMicVad
 from ..learn.frontend._framing import Reader, short_frame_length
+from ._history import History
 from ._settings import Settings
 
 SHORT_FRAMES_AT_ONCE = 64  # bounds the memory
@@ -18,13 +19,14 @@ class FeedTurns:
     """`spoken` holds the outputs that have had a turn."""
 
     def __init__(
-        self, settings: Settings, feeds: tuple[tuple[int, int], ...], read: Reader
+        self, settings: Settings, feeds: tuple[tuple[int, int], ...], history: History
     ) -> None:
         """`feeds` are as in `ChannelRoles`."""
         self._settings, self._config = settings, settings.config.activity
         self._short_frame = short_frame_length(settings.rate)
         self._outputs, channels = map(list, zip(*feeds, strict=True))
-        self._read: Reader = lambda start, end: read(start, end)[:, channels]
+        self._history = history
+        self._read: Reader = lambda start, end: history.clean(start, end)[:, channels]
         self._vad = CloseMicVad(settings, len(feeds), self._read, False)
         margin = 2 * (self._config.revisable_short_frames + self._config.context_short_frames)
         waiting = (settings.reach + settings.backlog) // self._short_frame
@@ -46,13 +48,15 @@ class FeedTurns:
             self.spoken |= set(np.flatnonzero(self.speaking(first, end).any(axis=0)).tolist())
 
     def _is_bleed(self, first: int, end: int) -> np.ndarray:
-        """(short frames, feeds): far under what another feed has just had, as between booths."""
+        """(short frames, feeds): far under what another feed has just had, as between booths,
+        or far under a loudspeaker's echo."""
         tail, length = self._config.close_audible.tail, self._short_frame
         audio = self._read((first - tail) * length, (end + 1) * length)
         powers = audio.reshape(-1, length, audio.shape[1]).var(axis=1)
         recent = sliding_window_view(powers, tail + 2, axis=0).max(axis=2)
         over = self._settings.config.channels.feed_over_others[0]
-        return np.asarray(over * recent < recent.max(axis=1, keepdims=True))
+        remnant = self._history.under_echo((end + 1) * length, end - first, length, tail + 2)
+        return np.asarray((over * recent < recent.max(axis=1, keepdims=True)) | remnant[:, None])
 
     def speaking(self, first: int, end: int) -> np.ndarray:
         """(short frames, all the outputs) of bool."""

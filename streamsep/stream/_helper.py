@@ -77,7 +77,7 @@ class _Helper:
         # A host of an earlier release has no Wiener filter of its own, and does not ask for one.
         self._settings = replace(settings, stereo=settings.stereo and bool(asked.get("stereo")))
         self._host = _Host(stream, asked["taps"])
-        self._controls = Controls(list(range(1, self._settings.channels + 1)))
+        self._controls = Controls([column + 1 for column in settings.columns[: settings.channels]])
         self._loaded, self._kept_at = self._saved_state(loaded[2]), 0.0
         self._control(controls[2])
         epoch, block = divmod(hello[1], 1 << EPOCH_SHIFT)
@@ -111,7 +111,7 @@ class _Helper:
         epoch, block = divmod(stamp, 1 << EPOCH_SHIFT)
         if epoch > self._learner.epoch:
             self._learner = self._new_learner(self._loaded, epoch)
-        audio = np.frombuffer(content, np.float32).reshape(-1, self._settings.channels)
+        audio = np.frombuffer(content, np.float32).reshape(-1, self._settings.width)
         self._learner.history.append(block * self._settings.block, audio)
 
     def _send_status(self) -> None:

@@ -1,31 +1,20 @@
 """The first of two passes over a recording. It only finds out who is who."""
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..bss._stft import analyze
+from ..bss._stft import OVERLAP, analyze
 from ..learn._first_pass import FirstPass
 from ..learn.diarize._array import FirstPassResult
 from ..learn.frontend._framing import Batch
 from ..learn.model._spatial_model import SavedState
-from ._history import History, sanitized
+from ._history import History, evenly, sanitized
 from ._settings import Settings
 from .roles._channels import KnownChannels
 from .roles._finder import RoleFinder
-
-
-def _evenly(blocks: Iterable[np.ndarray], length: int, channels: int) -> Iterator[np.ndarray]:
-    """So that the cuts leave no trace. Silence fills up the last piece."""
-    held = np.zeros((0, channels), np.float32)
-    for block in itertools.chain(blocks, [np.zeros((length + length // 8, channels), np.float32)]):
-        held = np.concatenate([held, block])
-        while len(held) >= length:
-            yield held[:length]
-            held = held[length:]
 
 
 class Hindsight(NamedTuple):
@@ -52,22 +41,23 @@ def _first_pass(
 ) -> Hindsight | KnownChannels:
     config, hop = settings.config, settings.hop
     step = settings.samples(config.stream.first_pass_seconds) // hop * hop
-    kept = 2 * step + settings.samples(config.guest.window_seconds)
-    history = History(kept, settings.channels)
+    kept = 2 * step + settings.samples(config.playback.window_seconds)
+    history = History(kept, settings)
     finder = RoleFinder(settings, history.clean, lambda _: None, range(settings.channels), known)
     sizes = replace(settings, fed=tuple(dict(known.feeds)))
     first_passes: dict[tuple[int, ...], FirstPass] = {}
-    for piece in _evenly(blocks, step, settings.channels):
+    for piece in evenly(blocks, step, settings.width):
         start = history.end
         history.append(start, piece)
         raw = history.read(start + hop - settings.size, history.end)
         spectra = analyze(audio := sanitized(raw), settings.size)
         healthy, faults = finder.update(raw, spectra, history.end)
+        healthy &= ~history.under_echo(history.end, len(healthy), hop, OVERLAP)
         roles = finder.roles(taken=range(settings.sources))
         early = start < settings.samples(config.stream.restart_seconds)
         if early and finder.found.foreign != known.foreign:
             return known._replace(foreign=finder.found.foreign)
-        if roles.delays:  # the speakers' places are then not in the features
+        if roles.guests:  # their echo is not cancelled here, and would seem to be a speaker
             return Hindsight()
         if len(usable := roles.microphones) < 2:
             continue

@@ -5,7 +5,7 @@ It loads no numerical library, so that the commands can build their flags from i
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypedDict, TypeVar, cast, get_args, get_type_hints
@@ -39,6 +39,14 @@ class Keywords(TypedDict, total=False):
     state: Annotated[
         str | os.PathLike[str] | None,
         Setting(None, "start from what was learned before", Path, "FILE", "--load-state"),
+    ]
+    playback: Annotated[
+        Sequence[int] | None,
+        Setting(None, "channels that loudspeakers play; their echo is cancelled", list, "LIST"),
+    ]
+    geometry: Annotated[
+        Any,  # (microphones, 3), or a text as the flag's
+        Setting(None, "the microphones' places, for directions", str, "FILE|ring:M|line:M"),
     ]
 
 

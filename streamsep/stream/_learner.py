@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.engine import EPOCH_SHIFT
-from ..bss._stft import FRAMES_AT_ONCE, analyze
+from ..bss._stft import FRAMES_AT_ONCE, OVERLAP, analyze
 from ..learn._pipeline import Pipeline
 from ..learn.diarize._diarizer import Diarizer
 from ..learn.frontend._framing import Batch, short_frame_length
@@ -21,6 +21,7 @@ from ._blocks import BlockRenderer
 from ._feeds import FeedTurns
 from ._hindsight import Hindsight
 from ._history import History, sanitized
+from ._playback import GuestCanceller
 from ._publisher import Player, Publisher
 from ._settings import Settings
 from ._turns import TurnList
@@ -85,11 +86,12 @@ class Learner:
         self.epoch, self._first_pass_results = epoch, hindsight.results
         margin = 2 * (settings.backlog + settings.size) + settings.wpe_length
         margin += settings.config.guided.context_frames * settings.hop
-        self.history = History(settings.reach + margin, settings.channels)
+        self.history = History(settings.reach + margin, settings)
         self._finder = RoleFinder(
             settings, self.history.clean, controls.warn, controls.channel_names, hindsight.channels
         )
         self._feeds: FeedTurns | None = None
+        self._guests: GuestCanceller | None = None
         self._pipelines: dict[ChannelRoles, Pipeline] = {}
         self._pipeline: Pipeline | None = None
         self.published = Publisher(settings, engine, epoch)
@@ -134,6 +136,8 @@ class Learner:
         """Works through all input so far, and sets `due`."""
         settings, began, before = self._settings, time.perf_counter(), self._analyzed
         now = self.history.end - self.history.end % settings.hop
+        if self._guests:
+            self._guests.update()
         self._analyzed = max(self._analyzed, now - settings.backlog // settings.hop * settings.hop)
         while self._analyzed < now:
             self._analyze(min(now, self._analyzed + FRAMES_AT_ONCE * settings.hop))
@@ -141,6 +145,8 @@ class Learner:
         if pipeline and not frozen:
             self._learn(pipeline, now)
         wait = pipeline.wait(now, frozen) if pipeline else settings.tick
+        if self._feeds and not pipeline:  # whose turns are cheap, and may be awaited
+            wait = settings.alert_tick
         self.due = self._whole_blocks(now + wait)
         if settings.background:
             self._render_until(now)
@@ -166,6 +172,7 @@ class Learner:
         self._analyzed = end
         spectra = analyze(audio := sanitized(raw), settings.size)
         healthy, faults = self._finder.update(raw, spectra, end)
+        healthy &= ~self.history.under_echo(end, len(healthy), settings.hop, OVERLAP)
         if (offsets := self._finder.health.offsets).any():
             self.history.set_offsets(offsets)
             self.published.offer_offsets(offsets != 0)
@@ -178,6 +185,9 @@ class Learner:
         # The channels of a loaded model stand until the input has had time to show otherwise.
         may_change = learning and (self._finder.health.settled or not known)
         if roles != self._roles and may_change:
+            if roles.guests != self._roles.guests:
+                since = end - settings.reach
+                self._guests = GuestCanceller(settings, self.history, roles.guests, since)
             self._change_roles(roles, int(positions[0]), end)
         if self._pipeline:
             self._feed(self._pipeline, Batch(audio, spectra, positions, healthy, positions[faults]))
@@ -240,7 +250,7 @@ class Learner:
             )
         if roles.feeds != self._roles.feeds:
             feeds = roles.feeds
-            self._feeds = FeedTurns(settings, feeds, self.history.clean) if feeds else None
+            self._feeds = FeedTurns(settings, feeds, self.history) if feeds else None
         self._roles, self._pipeline = roles, self._pipelines.get(roles)
         if pipeline := self._pipeline:
             self.published.switch(roles, pipeline.wpe_filters, pipeline.model)

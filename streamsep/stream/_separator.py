@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _checks as check
 from .._atomic import write_atomically
-from .._checks import MAX_CHANNELS, MAX_TRACKS
 from .._core.engine import Engine
 from .._errors import InputError, NothingLearned, StreamsepError
 from ..learn import _state
@@ -20,6 +20,7 @@ from ..render._outputs import Routing
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
 from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
+from ._playback import Rehearsal
 from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
 from ._settings import Settings, checked_settings
@@ -64,6 +65,9 @@ class Separator:
     window, memory: seconds of one STFT frame, and of the sound that the learner holds.
     threads: cores that the learner may use. The output does not depend on it.
     state: a file from `save_state` to start from.
+    playback: up to two channels, from 0, that hold what loudspeakers play. Their echo is cancelled,
+        and they get no output. One microphone is then enough.
+    geometry: the microphones' places, (microphones, 3) in metres. It serves only `talkers`.
     """
 
     @spelled_out(AllKeywords)
@@ -95,7 +99,7 @@ class Separator:
         self._frame_shape: tuple[int, ...] = (settings.outputs,)
         if settings.all_microphones:
             self._frame_shape += (settings.channels,)
-        self._converted = np.empty((4096, settings.channels), np.float32)
+        self._converted = np.empty((4096, settings.inputs), np.float32)
         self._bypassed = self._busy = self._closed = False
 
     @property
@@ -108,7 +112,8 @@ class Separator:
 
     @property
     def channels(self) -> int:
-        return self._settings.channels
+        """Of the input, with those of the playback."""
+        return self._settings.inputs
 
     @property
     def sources(self) -> int:
@@ -117,7 +122,7 @@ class Separator:
     @property
     def latency(self) -> int:
         """Frames by which the output trails the input. It never changes."""
-        return self._settings.latency
+        return self._settings.latency + self._settings.echo_lag
 
     def process(self, block: ArrayLike, out: np.ndarray | None = None) -> np.ndarray:
         """(frames, channels) of float32, float64, int16 or int32, to (frames, sources) float32.
@@ -183,7 +188,7 @@ class Separator:
         engine, report = driver.engine_status(), driver.report()
         gated = (n for n in range(settings.sources) if engine.speaking >> n & 1)
         return Status(
-            input_levels=tuple(engine.input_level[0 : settings.channels]),
+            input_levels=tuple(engine.input_level[0 : settings.inputs]),
             output_levels=tuple(engine.output_level[0 : settings.outputs]),
             load=report.load,
             updates=report.updates,
@@ -261,7 +266,7 @@ class HostedSeparator(Separator):
 
     @property
     def gains_by_hindsight(self) -> bool:
-        return self._settings.mode == "file" and self._settings.channels <= MAX_CHANNELS
+        return self._settings.mode == "file" and self._settings.channels <= check.MAX_CHANNELS
 
     @property
     def found(self) -> int:
@@ -281,7 +286,16 @@ class HostedSeparator(Separator):
     def preview(self, blocks: Callable[[], Iterable[np.ndarray]]) -> None:
         """A first pass over all of the input, before any is processed, to settle who is who."""
         assert isinstance(self._driver, InlineDriver)
-        self._driver.start_over(preview(blocks, self._settings, self._loaded))
+        heard = blocks
+        if self._settings.playback:
+            rehearsal = Rehearsal(blocks(), self._settings)
+            rehearsal.canceller(self.engine.canceller)
+
+            def heard() -> Iterable[np.ndarray]:
+                return rehearsal.cancelled(blocks())
+
+        if self._settings.channels > 1:
+            self._driver.start_over(preview(heard, self._settings, self._loaded))
 
     def conclude(self) -> None:
         """For hosts that flush by themselves."""
@@ -305,14 +319,19 @@ class HostedSeparator(Separator):
     def for_channels(
         cls, rate: int, channels: Sequence[int], reference: int | None, **keywords: Any
     ) -> "HostedSeparator":
-        """For some channels of a file or device. `reference` and the warnings use its numbering."""
+        """For some channels of a file or device. `reference` and the warnings use its numbering.
+
+        Those that are `playback` come last.
+        """
+        count = len(channels) - len(check.playback(keywords.get("playback")))
+        keywords["playback"] = range(count, len(channels))
         if reference is not None and reference not in channels:
             raise InputError(
                 f"channel {reference + 1} is not in use; choose another as the reference"
             )
         position = 0 if reference is None else list(channels).index(reference)
         separator = cls(rate, len(channels), reference=position, **keywords)
-        separator._driver.control(False, [channel + 1 for channel in channels])
+        separator._driver.control(False, [channel + 1 for channel in channels[:count]])
         return separator
 
 
@@ -334,9 +353,8 @@ def separate(
     The other settings are those of `Separator`.
     """
     given = with_defaults(keywords, AllKeywords, "separate")
-    samples = checked_samples(
-        audio, None, MAX_TRACKS if given["close_microphones"] else MAX_CHANNELS
-    )
+    most = check.most_microphones(given["close_microphones"])
+    samples = checked_samples(audio, None, most + len(check.playback(given["playback"])))
     with HostedSeparator(
         sample_rate,
         samples.shape[1],

@@ -12,6 +12,7 @@ from ..bss._stft import OVERLAP
 from ..learn._config import PRESETS, Config
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ..learn.frontend._wpe import wpe_layout
+from ._geometry import Geometry, checked_geometry
 from ._keywords import AllKeywords
 
 MAX_BYTES = 4 << 30
@@ -28,6 +29,23 @@ class Settings(Sizes):
     memory: float
     window_given: bool
     wpe_length: int
+    playback: tuple[int, ...]  # those of the input's columns. `channels` counts only the others.
+    echo_lag: int  # the canceller's part of the delay, which `latency` leaves out
+    geometry: Geometry | None
+
+    @property
+    def inputs(self) -> int:
+        return self.channels + len(self.playback)
+
+    @property
+    def width(self) -> int:
+        """Of what the learner gets. With playback, the power of its echo follows the microphones."""
+        return self.channels + bool(self.playback)
+
+    @property
+    def columns(self) -> tuple[int, ...]:
+        """Of the input: each microphone's, and then the playback's."""
+        return (*(m for m in range(self.inputs) if m not in self.playback), *self.playback)
 
     @property
     def outputs(self) -> int:
@@ -59,15 +77,19 @@ class Settings(Sizes):
 
     def arguments(self) -> dict[str, Any]:
         """Plain values, from which another process makes the same settings."""
-        arguments = ("rate", "channels", "mode", "background", "reference")
+        arguments = ("rate", "mode", "background")
         names = ("all_microphones", "residual", "threads", "dereverberate", "window", "memory")
         keywords = {name: getattr(self, name) for name in names}
         keywords |= {
             "close_microphones": self.close,
+            "playback": self.playback,
+            "geometry": self.geometry,
             "max_sources": min(self.sources, check.MAX_SOURCES),
         }
         sources = "auto" if self.auto else self.sources
         return {name: getattr(self, name) for name in arguments} | {
+            "channels": self.inputs,
+            "reference": self.columns[self.reference],
             "sources": sources,
             "keywords": keywords,
         }
@@ -99,16 +121,21 @@ def checked_settings(
     if isinstance(channels, int) and channels == 1:
         raise InputError("the audio is mono; separation needs two or more microphones")
     close, dereverberate = bool(given["close_microphones"]), bool(given["dereverberate"])
-    channels = check.whole_number(
-        "channels", channels, 2, check.MAX_TRACKS if close else check.MAX_CHANNELS
-    )
+    playback, most = check.playback(given["playback"]), check.most_microphones(close)
+    inputs = check.whole_number("channels", channels, 2, most + len(playback))
+    microphones = _microphones(inputs, playback)
+    if (channels := len(microphones)) == 1:
+        _check_lone_microphone(sources, given)
+        close, given = False, given | {"close_microphones": False, "max_sources": 1}
     count, auto = _source_count(sources, channels, given)
     config = PRESETS[check.choice("mode", mode, PRESETS)]
     if background and mode == "file":
         raise InputError("file mode has no background learner; use mode 'block' or 'live'")
     if isinstance(background, str):
         check.choice("background", background, ("thread", "process"))
-    reference = check.whole_number("reference", reference, 0, channels - 1)
+    reference = check.whole_number("reference", reference, 0, inputs - 1) or microphones[0]
+    if reference in playback:
+        raise InputError("the reference is a playback channel; choose one of the microphones")
     threads = check.whole_number("threads", given["threads"], 1, check.MAX_THREADS)
     window = config.mode.window_seconds if given["window"] is None else given["window"]
     memory = config.mode.memory_seconds if given["memory"] is None else given["memory"]
@@ -119,6 +146,8 @@ def checked_settings(
     block = 1 << (int(0.003 * rate).bit_length() - 1)
     latency = int(config.mode.latency_seconds * rate)
     lookahead = int(PRESETS["live"].mode.latency_seconds * rate) - block
+    echo_lag = _echo_lag(config, channels, block, lookahead if mode == "live" else None) * bool(playback)
+    lookahead -= echo_lag * (mode == "live")
     wpe_length = wpe_layout(rate, channels)[2] * dereverberate
     samples = channels * min(rate, 2 * config.stream.highest_hz)
     bulk = max(1, samples / config.stream.easy_samples) ** config.stream.bulk_exponent
@@ -136,13 +165,13 @@ def checked_settings(
         close=close,
         mode=mode,
         background=bool(background),
-        reference=reference,
+        reference=microphones.index(reference),
         all_microphones=bool(given["all_microphones"]),
         images=channels if given["all_microphones"] else 1,
         residual=bool(given["residual"]),
         threads=threads,
         block=block,
-        latency=latency if mode == "live" else latency - latency % block,
+        latency=(latency if mode == "live" else latency - latency % block) - echo_lag,
         backlog=rate * (4 if background else 1),
         lookahead=lookahead,
         filter_steps=max(fewest, round(most / bulk**2)),
@@ -151,6 +180,9 @@ def checked_settings(
         memory=memory,
         window_given=given["window"] is not None,
         wpe_length=wpe_length,
+        playback=playback,
+        echo_lag=echo_lag,
+        geometry=checked_geometry(given["geometry"], channels, close),
         **_frame_sizes(
             config, rate, window, memory, close, bool(background), lookahead, wpe_length
         ),
@@ -161,6 +193,30 @@ def checked_settings(
             f" {MAX_BYTES >> 30} GiB; lower the memory setting, the channels or the rate"
         )
     return settings
+
+
+def _microphones(inputs: int, playback: tuple[int, ...]) -> list[int]:
+    if max(playback, default=0) >= inputs:
+        raise InputError(f"playback is {list(playback)}; choose from channels 0 to {inputs - 1}")
+    if len(playback) == inputs:
+        raise InputError("every channel is named as playback; leave at least one microphone")
+    return [m for m in range(inputs) if m not in playback]
+
+
+def _check_lone_microphone(sources: int | str | None, given: AllKeywords) -> None:
+    if sources not in (None, "auto", 1):
+        raise InputError("one microphone cannot part talkers; leave sources out, or add another")
+    if given["residual"] or given["dereverberate"]:
+        name = "residual" if given["residual"] else "dereverberate"
+        raise InputError(f"{name} needs two or more microphones; leave it out, or add another")
+
+
+def _echo_lag(config: Config, microphones: int, block: int, lookahead: int | None) -> int:
+    """In live mode it comes out of the filters' `lookahead`, which one microphone does not need."""
+    least, most = config.playback.lag_blocks
+    if lookahead is None:
+        return most * block
+    return block * (least if microphones > 1 else (lookahead // block - 1) | 1)
 
 
 def _source_count(sources: int | str | None, channels: int, given: AllKeywords) -> tuple[int, bool]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._sizes import Sizes
 from ..frontend._framing import STEP, Batch, Reader
-from ..frontend._roles import ChannelRoles
 from ..model._covariance import Sources
 from ._array import ArrayDiarizer, FirstPassResult
 from ._close_mic_vad import CloseMicVad
@@ -26,11 +25,10 @@ class WearerDiarizer(ArrayDiarizer):
 class CloseMicDiarizer(Diarizer):
     """By each track's level, against its noise and the crosstalk."""
 
-    def __init__(self, sizes: Sizes, roles: ChannelRoles, read: Reader) -> None:
+    def __init__(self, sizes: Sizes, read: Reader) -> None:
         rules = sizes.config.activity
         super().__init__(sizes, rules.close_audible, rules.close_speaking)
         self._vad = CloseMicVad(sizes, sizes.channels, read, crosstalk=True)
-        self._delays = roles.delays
 
     def expects_newcomer(self, sources: Sources) -> bool:
         active = np.flatnonzero(self._latest_evidence().any(axis=0)).tolist()
@@ -43,11 +41,3 @@ class CloseMicDiarizer(Diarizer):
             evidence = self._vad.update(first, end, learn_gains=bool(batch.healthy.all()))
             self._activity.write(first, np.maximum(evidence, self._config.music_evidence * music))
             self.gains, self._cached = self._vad.gains.equalizing, None
-
-    def speaking(self, first: int, end: int) -> np.ndarray:
-        """A guest's track is delayed inside the model, but their turns are not."""
-        speaking = super().speaking(first, end)
-        for track, delay in self._delays:
-            late = round(delay / self._short_frame)
-            speaking[:, track] = super().speaking(first + late, end + late)[:, track]
-        return speaking

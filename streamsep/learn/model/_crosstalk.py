@@ -10,7 +10,7 @@ class CrosstalkDetector:
     """A track that has once shown crosstalk keeps that verdict."""
 
     def __init__(
-        self, sizes: Sizes, eligible: list[int], known: np.ndarray, assigned: bool
+        self, sizes: Sizes, eligible: tuple[int, ...], known: np.ndarray, assigned: bool
     ) -> None:
         """If the speakers are already `assigned` to their tracks, the levels need not show it."""
         self._config, self._assigned = sizes.config.crosstalk, assigned

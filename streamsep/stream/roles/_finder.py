@@ -8,8 +8,8 @@ from ...learn.frontend._framing import Reader
 from ...learn.frontend._roles import ChannelRoles
 from .._settings import Settings
 from ._channels import ChannelAnalyzer, KnownChannels
-from ._guest_delay import GuestDelayEstimator
 from ._health import Health, listed
+from ._unnamed_playback import PlaybackDetector
 
 
 class RoleFinder:
@@ -24,15 +24,23 @@ class RoleFinder:
         self._settings, self._known, self._feeds = settings, known, known.feeds
         self._channels = ChannelAnalyzer(settings, known)
         self.health = Health(settings, warn, names, self._channels)
-        self._guests = GuestDelayEstimator(settings.config.guest, settings.rate, read)
+        # With close microphones it is a remote guest's track, which keeps its output.
+        self._has_guests = settings.close and settings.mode != "live"
+        self._playback = PlaybackDetector(settings, read, urgent=self._has_guests)
+        self._warn, self._names = warn, names
 
     def update(
         self, raw: np.ndarray, spectra: np.ndarray, end: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `Health.inspect`, for the frames up to that position."""
         verdicts = self.health.inspect(raw, spectra)
-        if self._settings.close and self._settings.mode != "live":
-            self._guests.update(end, self.health.usable)
+        self._playback.update(end)
+        for name in (self._names[channel] for channel in self._playback.found):
+            remedy = "cancelled; if it needs no track," if self._has_guests else "left in; to cancel it,"
+            self._warn(
+                f"channel {name} is heard later in the microphones, as a loudspeaker's playback is,"
+                f" and its echo is {remedy} add --playback {name} (playback=[{name - 1}])"
+            )
         return verdicts
 
     @property
@@ -45,12 +53,17 @@ class RoleFinder:
     def roles(self, taken: Collection[int] = ()) -> ChannelRoles:
         """`taken` are the outputs of the talkers who are known in the room."""
         microphones, known = self.health.usable, self._known.microphones
+        if self._settings.channels == 1:  # with nothing to separate, it is passed on as a feed is
+            return ChannelRoles((), feeds=((0, 0),))
+        if guests := self._playback.found * self._has_guests:
+            microphones = tuple(m for m in microphones if m not in guests)
+            return ChannelRoles(microphones, guests, tuple((m, m) for m in guests))
         # A microphone that comes late would cost all that a first pass has learned.
         if known and {*known} < {*microphones} and not self._settings.close:
             microphones = known
         if {channel for _, channel in self._feeds} != {*self._channels.feeds}:
             self._feeds = self._with_outputs(self._channels.feeds, taken)
-        return ChannelRoles(microphones, self._guests.delays, self._feeds)
+        return ChannelRoles(microphones, feeds=self._feeds)
 
     def _with_outputs(
         self, channels: tuple[int, ...], taken: Collection[int]
@@ -72,11 +85,11 @@ def describe(
 ) -> str:
     """One line for the user. It is empty if all the channels are what the settings say."""
     used = {*roles.microphones, *dict(roles.feeds).values()}
-    if len(roles.undelayed) == settings.channels and not homes:
+    if settings.channels in (1, len(roles.microphones)) and not homes:
         return ""
-    parts = [("close microphones" if settings.close else "the room", roles.undelayed)]
+    parts = [("close microphones" if settings.close else "the room", roles.microphones)]
     parts += [(f"source{n + 1}'s own microphone", [m]) for n, m in sorted(homes.items())]
-    parts += [(f"source{n + 1}'s direct feed", [m]) for n, m in roles.feeds]
-    parts += [("a guest who is heard in the room", [m]) for m, _ in roles.delays]
+    parts += [(f"source{n + 1}'s direct feed", [m]) for n, m in roles.feeds if not roles.guests]
+    parts += [("a guest who is heard in the room", [m]) for m in roles.guests]
     parts += [("left out", [m for m in range(settings.channels) if m not in used])]
     return "; ".join(f"{listed([names[m] for m in own])}: {role}" for role, own in parts if own)

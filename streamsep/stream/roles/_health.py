@@ -122,7 +122,7 @@ class Health:
         faults[:, IN_A_FRAME], scale, energy = find_faults(
             self._limits, raw, spectra, band, mains, CEILING
         )
-        if (some := energy.any(axis=1)).any():
+        if settings.channels > 1 and (some := energy.any(axis=1)).any():
             heard = slice(None) if some.all() else some
             channels.update(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
         last = sanitized(raw[-settings.hop :]), spectra[-1]

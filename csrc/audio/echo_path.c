@@ -1,0 +1,277 @@
+/* The first partition is applied sample by sample, and the others a frame ahead. The update that a
+ * frame's error calls for is spread over the blocks of the next, so that no block takes long. */
+#include "echo_path.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "resident.h"
+
+enum { PARTITIONS = 24, AT_ONCE = PARTITIONS / SS_ECHO_BLOCKS }; /* 0.3 to 0.55 s of the room */
+
+enum { EARLY = 6 }; /* partitions that hold most of an echo */
+
+/* Rates are for one frame. */
+static const float PROCESS_NOISE = 1.5e-4f; /* of the path's power: how fast a still room changes */
+static const float NOISE_RATE = 0.25f; /* quick, since double talk must slow the filter at once */
+static const float LEVEL_RATE = 0.05f;
+static const float CERTAINTY =
+    0.3f; /* a frame of speech tells less than one of white noise would */
+/* A doubt is this many times the error that was seen, and falls off as a room's response does. */
+static const float DOUBT = 5, DIRECT_SHARE = 0.7f, LATER = 0.82f, EARLIER = 0.3f;
+static const float LEAST_PLAYED = 0.01f; /* of the mean power: an empty band gets no great doubt */
+static const float TINY = 1e-20f;
+
+typedef struct {
+    float re, im;
+} point;
+
+typedef struct {
+    ss_batch noise, level; /* the error's power of late, and over longer */
+    ss_batch precision;    /* of the last frame's error */
+    ss_bin innovation;     /* that error, times its precision */
+    ss_batch misfit;       /* the part of this frame's error that the uncertainty explains */
+    ss_batch doubt;
+    float played_level;
+} band;
+
+struct ss_echo_path {
+    ss_transform *transform;
+    int bins, block, loudspeakers;
+    ss_bin *filter;        /* [PARTITIONS][loudspeakers][bins] */
+    ss_batch *uncertainty; /* likewise: the variance of its error */
+    ss_batch *head;        /* [loudspeakers][bins]: the taps of the first partition */
+    band *bands;
+
+    int frames;
+    float doubt_start;
+    float *played;      /* [2][loudspeakers][2 bins]: the last frame and this one */
+    point *spectra;     /* [PARTITIONS][loudspeakers][bins], a ring of those of whole frames */
+    point *distortions; /* likewise */
+    ss_bin *present, *coming; /* this frame's echo by the updated filter, and the next one's */
+    ss_bin *distorted;        /* the early echo of this frame's distortion */
+    ss_bin *work;
+    ss_batch *heard, *tail; /* a frame each; the second is the echo of the later partitions */
+};
+
+ss_echo_path *ss_echo_path_create(ss_transform *transform, int loudspeakers) {
+    ss_echo_path *self = ss_resident_zeros(1, sizeof *self);
+    if (!self) return NULL;
+    const int bins = self->bins = transform->bins, width = loudspeakers * bins;
+    self->transform = transform, self->loudspeakers = loudspeakers;
+    self->block = bins / SS_ECHO_BLOCKS;
+    if ((self->filter = ss_resident_zeros(PARTITIONS * width, sizeof(ss_bin))) &&
+        (self->uncertainty = ss_resident_zeros(PARTITIONS * width, sizeof(ss_batch))) &&
+        (self->head = ss_resident_zeros(width, sizeof(ss_batch))) &&
+        (self->bands = ss_resident_zeros(bins, sizeof(band))) &&
+        (self->played = ss_resident_zeros(4 * width, sizeof(float))) &&
+        (self->spectra = ss_resident_zeros(2 * PARTITIONS * width, sizeof(point))) &&
+        (self->present = ss_resident_zeros(4 * bins, sizeof(ss_bin))) &&
+        (self->heard = ss_resident_zeros(2 * bins, sizeof(ss_batch)))) {
+        self->coming = self->present + bins, self->distorted = self->coming + bins;
+        self->work = self->distorted + bins, self->distortions = self->spectra + PARTITIONS * width;
+        self->tail = self->heard + bins;
+        return self;
+    }
+    ss_echo_path_destroy(self);
+    return NULL;
+}
+
+void ss_echo_path_destroy(ss_echo_path *self) {
+    if (!self) return;
+    void *parts[] = {self->filter,  self->uncertainty, self->head,  self->bands, self->played,
+                     self->spectra, self->present,     self->heard, self};
+    for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
+}
+
+void ss_echo_path_restart(ss_echo_path *self, int keeps) {
+    const size_t width = (size_t)self->loudspeakers * self->bins;
+    memset(self->played, 0, sizeof(float) * 4 * width);
+    memset(self->spectra, 0, sizeof(point) * 2 * PARTITIONS * width);
+    memset(self->present, 0, sizeof(ss_bin) * 3 * self->bins);
+    memset(self->tail, 0, sizeof(ss_batch) * self->bins);
+    memset(self->bands, 0, sizeof(band) * self->bins);
+    self->frames = 0;
+    if (keeps) return;
+    memset(self->filter, 0, sizeof(ss_bin) * PARTITIONS * width);
+    memset(self->uncertainty, 0, sizeof(ss_batch) * PARTITIONS * width);
+}
+
+static size_t row(const ss_echo_path *self, int partition, int loudspeaker) {
+    return ((size_t)partition * self->loudspeakers + loudspeaker) * self->bins;
+}
+
+/* What was played `age` frames before the last whole one. */
+static size_t past(const ss_echo_path *self, int age, int loudspeaker) {
+    return row(self, (self->frames + PARTITIONS - age) % PARTITIONS, loudspeaker);
+}
+
+static float power(point x) { return x.re * x.re + x.im * x.im; }
+
+static ss_batch larger(ss_batch a, ss_batch b) {
+    typedef int mask __attribute__((vector_size(sizeof a)));
+    const mask first = a > b;
+    return (ss_batch)(((mask)a & first) | ((mask)b & ~first));
+}
+
+static void update(ss_echo_path *self, int partition, int loudspeaker) {
+    const float after = (float)partition - self->doubt_start;
+    const float doubted =
+        after < 0 ? powf(EARLIER, -after)
+                  : (1 - DIRECT_SHARE) * powf(LATER, after) + DIRECT_SHARE * fmaxf(0, 1 - after);
+    const point *x = self->spectra + past(self, partition, loudspeaker);
+    ss_bin *filter = self->filter + row(self, partition, loudspeaker);
+    ss_batch *uncertainty = self->uncertainty + row(self, partition, loudspeaker);
+    for (int i = 0; i < self->bins; i++) {
+        const band *b = &self->bands[i];
+        const ss_batch u = uncertainty[i];
+        filter[i].re += u * (b->innovation.re * x[i].re + b->innovation.im * x[i].im);
+        filter[i].im += u * (b->innovation.im * x[i].re - b->innovation.re * x[i].im);
+        const ss_batch kept = 1 - PROCESS_NOISE - u * (CERTAINTY * power(x[i])) * b->precision;
+        uncertainty[i] = larger(u * kept + PROCESS_NOISE * ss_power(filter[i]), doubted * b->doubt);
+    }
+}
+
+/* Cuts a partition back to its own taps. The rest would wrap around in the convolution. */
+static void constrain(ss_echo_path *self, int partition, int loudspeaker) {
+    ss_bin *filter = self->filter + row(self, partition, loudspeaker);
+    ss_batch *taps = self->transform->samples;
+    ss_transform_inverse(self->transform, filter);
+    if (!partition) memcpy(self->head + row(self, 0, loudspeaker), taps, sizeof *taps * self->bins);
+    memset(taps + self->bins, 0, sizeof *taps * self->bins);
+    ss_transform_forward(self->transform, filter);
+}
+
+static void add_echo(ss_echo_path *self, int partition, int loudspeaker, const point *x,
+                     ss_bin *echo) {
+    const ss_bin *filter = self->filter + row(self, partition, loudspeaker);
+    for (int i = 0; i < self->bins; i++) {
+        echo[i].re += filter[i].re * x[i].re - filter[i].im * x[i].im;
+        echo[i].im += filter[i].re * x[i].im + filter[i].im * x[i].re;
+    }
+}
+
+static void add_to_present(ss_echo_path *self, int partition, int loudspeaker, int age) {
+    const point *x = self->spectra + past(self, age, loudspeaker);
+    const ss_batch *uncertainty = self->uncertainty + row(self, partition, loudspeaker);
+    add_echo(self, partition, loudspeaker, x, self->present);
+    if (partition < EARLY)
+        add_echo(self, partition, loudspeaker, self->distortions + past(self, age, loudspeaker),
+                 self->distorted);
+    for (int i = 0; i < self->bins; i++) self->bands[i].misfit += uncertainty[i] * power(x[i]);
+}
+
+static void add_head(const ss_echo_path *self, const ss_batch *taps, const float *x,
+                     ss_batch *echo) {
+    enum { ABREAST = 8 }; /* sums in flight */
+    for (int s = 0; s < self->block; s += ABREAST) {
+        ss_batch sums[ABREAST] = {{0}};
+        for (int tap = 0; tap < self->bins; tap++)
+            for (int k = 0; k < ABREAST; k++) sums[k] += taps[tap] * x[s + k - tap];
+        for (int k = 0; k < ABREAST; k++) echo[s + k] += sums[k];
+    }
+}
+
+void ss_echo_path_predict(ss_echo_path *self, int number, const float *played,
+                          const ss_batch *heard, ss_batch *echo) {
+    const int block = self->block, start = number * block;
+    memcpy(self->heard + start, heard, sizeof *heard * block);
+    for (int l = 0; l < 2 * self->loudspeakers; l++)
+        memcpy(self->played + (2 * l + 1) * self->bins + start, played + l * block,
+               sizeof *played * block);
+    memcpy(echo, self->tail + start, sizeof *echo * block);
+    for (int l = 0; l < self->loudspeakers; l++) {
+        for (int p = number * AT_ONCE; p < (number + 1) * AT_ONCE; p++) {
+            update(self, p, l);
+            if (!p || p % AT_ONCE == self->frames % AT_ONCE) constrain(self, p, l);
+            if (p > 0) add_to_present(self, p, l, p - 1);
+            if (p > 1) add_echo(self, p, l, self->spectra + past(self, p - 2, l), self->coming);
+        }
+        add_head(self, self->head + row(self, 0, l),
+                 self->played + (2 * l + 1) * self->bins + start, echo);
+    }
+}
+
+static void take_frame(ss_echo_path *self) {
+    const int bins = self->bins;
+    ss_batch *samples = self->transform->samples;
+    memset(samples, 0, sizeof *samples * 2 * bins);
+    for (int l = 0; l < 2 * self->loudspeakers; l++) {
+        float *played = self->played + 2 * l * bins;
+        for (int s = 0; s < 2 * bins; s++) samples[s][l] = played[s];
+        memcpy(played, played + bins, sizeof *played * bins);
+    }
+    ss_transform_forward(self->transform, self->work);
+    self->frames = (self->frames + 1) % PARTITIONS;
+    for (int l = 0; l < self->loudspeakers; l++) {
+        point *x = self->spectra + past(self, 0, l), *z = self->distortions + past(self, 0, l);
+        for (int i = 0, k = l + self->loudspeakers; i < bins; i++) {
+            x[i] = (point){self->work[i].re[l], self->work[i].im[l]};
+            z[i] = (point){self->work[i].re[k], self->work[i].im[k]};
+            self->bands[i].played_level += LEVEL_RATE * power(x[i]);
+        }
+        add_to_present(self, 0, l, 0);
+        add_echo(self, 1, l, x, self->coming);
+    }
+}
+
+/* Leaves the error's spectrum in `work`. A microphone that is muted has none. */
+static void find_error(ss_echo_path *self, ss_echo_fit *fit) {
+    const int bins = self->bins;
+    ss_batch *samples = self->transform->samples, heard = {0}, left = {0}, working;
+    for (int s = 0; s < bins; s++) heard += self->heard[s] * self->heard[s];
+    for (int m = 0; m < SS_FFT_BATCH; m++) working[m] = heard[m] > 0;
+    ss_transform_inverse(self->transform, self->present);
+    memset(samples, 0, sizeof *samples * bins);
+    for (int s = 0; s < bins; s++) {
+        const ss_batch error = samples[bins + s] = working * (self->heard[s] - samples[bins + s]);
+        left += error * error;
+    }
+    ss_transform_forward(self->transform, self->work);
+    fit->heard += ss_lane_sum(heard), fit->left += ss_lane_sum(left);
+}
+
+void ss_echo_path_measure(ss_echo_path *self, ss_echo_fit *fit, float *error) {
+    const int bins = self->bins;
+    take_frame(self);
+    find_error(self, fit);
+    ss_batch lateness = {0}, insight = {0}, bend = {0}, bend_insight = {0};
+    for (int i = 0; i < bins; i++) {
+        band *b = &self->bands[i];
+        const ss_bin e = self->work[i], y = self->present[i], z = self->distorted[i];
+        const float radians = 3.14159265f * ((float)i + 0.5f) / (float)bins;
+        b->noise += NOISE_RATE * (ss_power(e) - b->noise);
+        b->level += LEVEL_RATE * (ss_power(e) - b->level);
+        b->played_level *= 1 - LEVEL_RATE;
+        b->precision = 1 / (b->misfit + b->noise + TINY);
+        b->innovation = (ss_bin){e.re * b->precision, e.im * b->precision};
+        b->misfit = b->doubt = (ss_batch){0};
+        /* The estimate's spectrum is of two frames, and the error's of one. */
+        const ss_batch weight = 1 / (b->noise + ss_power(e) + TINY);
+        lateness += weight * radians * (y.im * e.re - y.re * e.im);
+        insight += weight * (radians * radians / 2) * ss_power(y);
+        bend += weight * (z.re * e.re + z.im * e.im), bend_insight += weight / 2 * ss_power(z);
+        error[2 * i] += ss_lane_sum(e.re), error[2 * i + 1] += ss_lane_sum(e.im);
+    }
+    fit->lateness.score += ss_lane_sum(lateness), fit->lateness.information += ss_lane_sum(insight);
+    fit->bend.score += ss_lane_sum(bend), fit->bend.information += ss_lane_sum(bend_insight);
+    ss_transform_inverse(self->transform, self->coming);
+    memcpy(self->tail, self->transform->samples + bins, sizeof *self->tail * bins);
+    memset(self->present, 0, sizeof(ss_bin) * 3 * bins);
+}
+
+void ss_echo_path_doubt(ss_echo_path *self, float share, float frames) {
+    enum { BESIDE = 2 }; /* bins, since the levels scatter */
+    float least = 0;
+    for (int i = 0; i < self->bins; i++) least += self->bands[i].played_level;
+    if (!(least > TINY)) return;
+    least *= LEAST_PLAYED / (float)self->bins;
+    self->doubt_start = frames;
+    for (int i = 0; i < self->bins; i++) {
+        ss_batch error = {0};
+        float played = 0;
+        for (int k = i < BESIDE ? 0 : i - BESIDE; k <= i + BESIDE && k < self->bins; k++)
+            error += self->bands[k].level, played += self->bands[k].played_level + least;
+        self->bands[i].doubt = error * (DOUBT * share / played);
+    }
+}
