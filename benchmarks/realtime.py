@@ -23,7 +23,7 @@ import numpy as np
 import soundfile as sf
 
 import streamsep
-from streamsep._simulation import conversation
+from streamsep._simulation import conversation, seat_images, voice
 from streamsep.cli import main
 from streamsep.live._devices import portaudio
 
@@ -31,14 +31,33 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import servers
 
 
+def playing(rate: int, frames: int, channels: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """What so many loudspeakers play, and their echo 50 ms later."""
+    rng = np.random.default_rng(0)
+    played = np.column_stack([voice(rng, rate, frames, 130 + 60 * n) for n in range(count)])
+    played *= 0.1 / played.std()
+    late = np.roll(played, rate // 20, axis=0).T
+    return played, sum(seat_images(rate, x, 250 + 50 * n, channels) for n, x in enumerate(late))
+
+
 def paced(
-    rate: int, channels: int, sources: int, frames: int, seconds: float, background: str = "thread"
+    rate: int,
+    channels: int,
+    sources: int,
+    frames: int,
+    seconds: float,
+    background: str = "thread",
+    loudspeakers: int = 0,
 ) -> np.ndarray:
     """Calls `process` as a sound card would. Returns each call's share of its block's duration."""
     mix = conversation(rate, seconds, sources, channels).sum(axis=0).astype(np.float32)
+    if loudspeakers:
+        played, echo = playing(rate, len(mix), channels, loudspeakers)
+        mix = np.hstack([mix + echo * mix.std() / echo.std(), played]).astype(np.float32)
+    playback = range(channels, mix.shape[1])
     out, taken = np.empty((frames, sources), np.float32), []
     with streamsep.Separator(
-        rate, channels, sources, mode="live", background=background
+        rate, mix.shape[1], sources, mode="live", background=background, playback=playback
     ) as separator:
         start = time.perf_counter()
         for position in range(0, len(mix) - frames, frames):
@@ -48,15 +67,17 @@ def paced(
             taken.append(time.perf_counter() - began)
         status = separator.status()
     print(
-        f"{channels} microphones, {sources} sources, {rate} Hz: {status.updates} updates,"
+        f"{channels} microphones, {sources} sources, {loudspeakers} loudspeakers, {rate} Hz:"
+        f" {status.updates} updates,"
         f" {status.skipped_updates} skipped, load {status.load:.0%}"
     )
     return np.array(taken) * rate / frames
 
 
 def callback(seconds: float) -> None:
-    for count in (4, 2):
-        median, tail = np.quantile(paced(48000, count, count, 128, seconds), [0.5, 0.999])
+    for count, loudspeakers in ((4, 0), (2, 0), (4, 1), (4, 2)):
+        taken = paced(48000, count, count, 128, seconds, loudspeakers=loudspeakers)
+        median, tail = np.quantile(taken, [0.5, 0.999])
         print(f"process takes {median:.0%} of a block at the median, {tail:.0%} at 99.9%")
 
 
@@ -78,6 +99,7 @@ def keep_up(seconds: float) -> None:
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     paced(16000, 8, 4, 256, seconds)
     paced(48000, 4, 4, 512, seconds)
+    paced(48000, 4, 4, 512, seconds, loudspeakers=2)
 
 
 PLAYER = """

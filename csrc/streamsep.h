@@ -99,6 +99,9 @@ void ss_canceller_destroy(ss_canceller *canceller);
  * out[blocks][block][microphones + 1]. The last column is the power of the echo on all of them. */
 void ss_canceller_process(ss_canceller *canceller, const float *in, float *out, int blocks);
 
+/* Audio thread. The playback has skipped so many frames, or if less than zero, repeated them. */
+void ss_canceller_shift(ss_canceller *canceller, int64_t frames);
+
 /* Audio thread. Forgets the sound. If it `keeps` the echo's path, the same sound may come again. */
 void ss_canceller_restart(ss_canceller *canceller, int keeps);
 
@@ -132,7 +135,8 @@ typedef struct {
 
 typedef struct {
     int64_t epoch, dropouts;
-    int speaking; /* a bit for each talker whom the gate finds active */
+    int64_t blocks;  /* since the last reset */
+    int64_t changes; /* in who speaks, ever; see ss_engine_read_changes */
     float input_level[SS_MAX_INPUTS], output_level[SS_MAX_TRACKS + 1]; /* recent RMS */
 } ss_engine_status;
 
@@ -206,6 +210,13 @@ enum { SS_UNGUARDED = 128, SS_UNGATED = 256 };
 /* Any thread. */
 void ss_engine_read_status(ss_engine *engine, ss_engine_status *status);
 
+enum { SS_KEPT_CHANGES = 4096, SS_TALKER_BITS = 8 };
+
+/* Any thread. Copies `count` changes from the `first` on, of which the engine keeps the latest.
+ * Each is a stamp, shifted left over a bit for each talker whom the gate finds to speak from then
+ * on. */
+void ss_engine_read_changes(ss_engine *engine, int64_t first, int count, uint64_t *changes);
+
 /* ---- Link: serves an engine from a learner in a helper process. Any thread but the audio
  * thread, unless noted. Its own threads carry the messages, and start the helper again. ---- */
 
@@ -233,7 +244,9 @@ enum {
     SS_TALKERS, /* in the stamp */
     SS_DUE,     /* the stamp of the first block that the learner's next step does not need */
     SS_BYE,
-    SS_STEREO /* only if the hello asks for it: an installed plugin may be older than its helper */
+    /* These only if the hello asks for them: an installed plugin may be older than its helper. */
+    SS_STEREO,
+    SS_EVENTS /* JSON */
 };
 
 typedef struct {
@@ -273,8 +286,10 @@ typedef struct {
     ss_engine *engine;
     int channels, outputs; /* the engine's, with the columns of its loudspeakers */
     int device_inputs, channel_map[SS_MAX_INPUTS];
-    int speakers;         /* 0 for no playback */
-    int one_device;       /* whether capture and playback are two streams of the same one */
+    int second_inputs; /* so many of the last channels come through ss_device_listen instead */
+    int held_frames;   /* by which the others are then delayed, as the playback must come first */
+    int speakers;      /* 0 for no playback */
+    int one_device;    /* whether capture and playback are two streams of the same one */
     int playback_backlog; /* frames held between capture and playback */
     int block;            /* frames a packet of `to_recorder` */
     ss_ring *to_recorder; /* optional: [block][channels + outputs], stamped 0, 1, 2... */
@@ -296,9 +311,11 @@ void ss_device_route(ss_device *device, const float *gains);
 /* Any thread. */
 void ss_device_read_status(ss_device *device, ss_device_status *status);
 
-/* Audio threads, one each. Both are PaStreamCallbacks for interleaved float32. */
+/* Audio threads, one each. All are PaStreamCallbacks for interleaved float32. */
 int ss_device_capture(const void *in, void *out, unsigned long frames, const void *time,
                       unsigned long flags, void *device);
+int ss_device_listen(const void *in, void *out, unsigned long frames, const void *time,
+                     unsigned long flags, void *device);
 int ss_device_play(const void *in, void *out, unsigned long frames, const void *time,
                    unsigned long flags, void *device);
 

@@ -10,19 +10,23 @@ if TYPE_CHECKING:
     from . import bss
     from .live._devices import Device, devices
     from .live._session import LiveSession
+    from .stream._events import Event
     from .stream._separator import Separator, Status, separate
+    from .stream._talkers import Talker
     from .stream._turns import Turn
 
 __version__ = "0.1.0"
 __all__ = [
     "Device",
     "DeviceError",
+    "Event",
     "FileError",
     "InputError",
     "LiveSession",
     "Separator",
     "Status",
     "StreamsepError",
+    "Talker",
     "Turn",
     "bss",
     "devices",
@@ -34,6 +38,8 @@ _HOMES = {
     "Separator": ".stream._separator",
     "Status": ".stream._separator",
     "separate": ".stream._separator",
+    "Event": ".stream._events",
+    "Talker": ".stream._talkers",
     "Turn": ".stream._turns",
     "Device": ".live._devices",
     "devices": ".live._devices",

@@ -130,6 +130,15 @@ def talker(seconds, degrees, pitch, active=((0, np.inf),), channels=2, t60=0.2):
     return seat_images(RATE, dry, degrees, channels, t60)
 
 
+def loudspeaker(seconds, channels, delay=0.05, degrees=250, pitch=175, rate=RATE):
+    """What is played (frames,), and its echo (frames, channels), which is a little distorted."""
+    played = voice(np.random.default_rng(pitch), rate, seconds * rate, pitch)
+    played *= 0.08 / played.std()
+    cone = np.pad(np.tanh(played), (round(delay * rate), 0))[: len(played)]
+    echo = seat_images(rate, cone, degrees, max(2, channels), 0.2)[:, :channels]
+    return played, echo * 0.1 / echo.std()
+
+
 def mixed(*images, noise=3e-3):
     mix = sum(images)
     mix = mix + noise * mix.std() * np.random.default_rng(0).standard_normal(mix.shape)

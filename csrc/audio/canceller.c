@@ -10,26 +10,29 @@
 #include "resident.h"
 #include "suppressor.h"
 
-enum {
-    MOST_GROUPS = SS_MAX_TRACKS / SS_FFT_BATCH,
-    REACH = 16 /* of the interpolation, in samples */
-};
+enum { MOST_GROUPS = SS_MAX_TRACKS / SS_FFT_BATCH };
+enum { REACH = 16 }; /* of the interpolation, in samples */
 
 static const float LONGEST_DELAY_SECONDS = 0.75f;
+/* The emphasis flattens speech, whose low partials would otherwise leak into all the bins. */
+static const float EMPHASIS_HZ = 270;
+/* Of playback, whose emphasized power is over the last: it takes the first to find an echo or to
+ * give it up, and the second to learn its path roughly. */
+static const float WAIT_SECONDS = 1.2f, SETTLING_SECONDS = 0.6f, AUDIBLE = 1e-6f;
+/* The distortion's memory a frame later, the information that it is none, and its greatest share.
+ */
 static const float BEND_KEPT = 0.98f, BEND_PRIOR = 1e4f, MOST_BEND = 0.3f;
-static const float WAIT_SECONDS = 1.2f, SETTLING_SECONDS = 0.6f,
-                   AUDIBLE = 1e-6f; /* the power of playback, once emphasized */
-static const float EMPHASIS_HZ =
-    270; /* flattens speech, whose low partials would leak into all bins */
 /* Coherence over chance. Unrelated speech stays under the first, and the second proves an echo. */
 static const float SUSPECT = 1.3f, PROOF = 1.55f;
 /* An echo begins so many frames into the path. Outside that range, the delay is chosen anew. */
 static const float BEST_START = 1.5f, STARTS[] = {0, 4};
 static const float LEAST_SHARE = 0.003f; /* under it, the proof is of playback that has ended */
-static const float USELESS = 0.7f; /* of the sound is left, by a filter that is not worth keeping */
+/* A filter that is right takes away all of its estimate's energy, whoever speaks. */
+static const float USEFUL_SHARE = 0.3f;
 /* For one frame. The delay follows the echo as a phase-locked loop does. */
 static const float ENERGY_RATE = 0.03f, DOUBT_KEPT = 0.96f;
-static const float DELAY_GAIN = 0.4f, DRIFT_GAIN = 0.012f, LEAST_INSIGHT = 3, MOST_DRIFT = 1e-3f;
+static const float DELAY_GAIN = 0.4f, DRIFT_GAIN = 0.012f, LEAST_INFORMATION = 3,
+                   MOST_DRIFT = 1e-3f;
 
 struct ss_canceller {
     ss_canceller_config config;
@@ -44,18 +47,19 @@ struct ss_canceller {
     float caution;                /* seconds of playback for which nothing is trusted */
     int64_t echo_until;           /* the last position that the playback so far can reach */
     double delay, drift, drifted; /* samples; those that it gains a frame, and has gained so */
-    float heard, left, played;    /* recent energies */
-    float gain, doubt;            /* of the echo, when it was found; see ss_suppressor_apply */
+    float heard, estimated, left, played; /* recent energies */
+    float gain, doubt; /* of the echo, when it was found; see ss_suppressor_apply */
 
     float bend, bend_information; /* how much distortion the loudspeakers add */
     double energy, saturated;     /* of all the playback, and weighted by its saturation */
 
     int64_t position;
-    float *
-        lines; /* [2][loudspeakers][2 line_length]: rings that hold each sample twice, emphasized */
+    /* [2][loudspeakers][2 line_length]: rings of the playback and of its distortion, emphasized.
+     * They hold each sample twice, so that any stretch is in one piece. */
+    float *lines;
     float last_played[2 * SS_MAX_PLAYBACK], last_aligned;
     ss_batch last_heard[MOST_GROUPS], last_echo[MOST_GROUPS];
-    float *delayed, *error;             /* [loudspeakers][block] and [frame][2] */
+    float *delayed, *error;             /* [2][loudspeakers][block] and [frame][2] */
     ss_batch *rest, *echo, *emphasized; /* [groups][block], twice, and [block] */
     ss_bin *spectrum;
 };
@@ -115,6 +119,10 @@ static void set_delay(ss_canceller *self, double samples) {
     self->delay = fmax(0, fmin(self->longest_delay, samples));
 }
 
+void ss_canceller_shift(ss_canceller *self, int64_t frames) {
+    if (self->found) set_delay(self, self->delay + (double)frames);
+}
+
 void ss_canceller_restart(ss_canceller *self, int keeps) {
     for (int g = 0; g < self->groups; g++) {
         ss_echo_path_restart(self->paths[g], keeps);
@@ -126,7 +134,8 @@ void ss_canceller_restart(ss_canceller *self, int keeps) {
     memset(self->last_played, 0, sizeof self->last_played);
     set_delay(self, keeps ? self->delay - self->drifted : 0);
     self->position = self->echo_until = 0, self->drifted = 0;
-    self->last_aligned = self->heard = self->left = self->played = self->doubt = 0;
+    self->last_aligned = self->heard = self->estimated = self->left = self->played = self->doubt =
+        0;
     if (!keeps)
         self->found = 0, self->caution = WAIT_SECONDS,
         self->energy = self->saturated = self->drift = self->gain = self->bend =
@@ -250,7 +259,8 @@ static void start_over_at(ss_canceller *self, int lag) {
 
 static void follow_clock(ss_canceller *self, const ss_echo_fit *fit) {
     const float frame = (float)self->frame, most = MOST_DRIFT * frame;
-    const float late = fit->lateness.score / (fit->lateness.information + LEAST_INSIGHT * frame);
+    const float late =
+        fit->lateness.score / (fit->lateness.information + LEAST_INFORMATION * frame);
     if (self->delay < REACH) return;
     self->drift = fmax(-most, fmin(most, self->drift + DRIFT_GAIN * late));
     self->drifted += self->drift;
@@ -266,10 +276,11 @@ static void follow_distortion(ss_canceller *self, ss_slope bend) {
 }
 
 static void end_frame(ss_canceller *self) {
-    ss_echo_fit fit = {0, 0, {0, 0}, {0, 0}};
+    ss_echo_fit fit = {0, 0, 0, {0, 0}, {0, 0}};
     memset(self->error, 0, sizeof(float) * 2 * self->frame);
     for (int g = 0; g < self->groups; g++) ss_echo_path_measure(self->paths[g], &fit, self->error);
     self->heard += ENERGY_RATE * (fit.heard - self->heard);
+    self->estimated += ENERGY_RATE * (fit.echo - self->estimated);
     self->left += ENERGY_RATE * (fit.left - self->left);
     follow_clock(self, &fit);
     follow_distortion(self, fit.bend);
@@ -280,12 +291,14 @@ static void end_frame(ss_canceller *self) {
         self->caution -= (float)self->frame / (float)self->config.rate;
     if (doubt < 1 || sign.share < LEAST_SHARE) return;
     const float start = (float)sign.lag - (float)self->delay / (float)self->frame;
-    const int placed = start >= STARTS[0] && start < STARTS[1];
-    if (!self->found || (!placed && self->left > USELESS * self->heard))
-        start_over_at(self, sign.lag);
-    else
+    const int placed = self->found && start >= STARTS[0] && start < STARTS[1];
+    /* Two voices at one pitch are coherent for a while, at any lag. */
+    const int useful = self->heard - self->left > USEFUL_SHARE * self->estimated;
+    if (placed)
         for (int g = 0; g < self->groups; g++)
             ss_echo_path_doubt(self->paths[g], sign.share, start);
+    else if (!useful)
+        start_over_at(self, sign.lag);
 }
 
 void ss_canceller_process(ss_canceller *self, const float *in, float *out, int blocks) {

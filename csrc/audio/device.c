@@ -9,6 +9,7 @@
 
 #include "resident.h"
 #include "ring.h"
+#include "second_input.h"
 
 enum { XRUN_FLAGS = 0xF, CONTINUE = 0 }; /* PortAudio's underflow and overflow bits, paContinue */
 
@@ -19,7 +20,9 @@ struct ss_device {
     _Atomic int64_t frames, capture_xruns, playback_xruns, gaps, largest_capture;
 
     float *in, *out; /* the capture thread's: one block each */
-    int filled;
+    ss_second_input *second;
+    float *held; /* [held_frames][the other channels], a ring */
+    int filled, held_place;
     int64_t blocks;
 
     int playing, played; /* the playback thread's */
@@ -29,7 +32,11 @@ static int is_valid(const ss_device_config *c) {
     if (!c->engine || c->channels < 1 || c->channels > SS_MAX_INPUTS || c->outputs < 1 ||
         c->outputs > SS_MAX_OUTPUTS || c->speakers < 0 || c->block < 1 || c->playback_backlog < 1)
         return 0;
-    for (int m = 0; m < c->channels; m++)
+    if (c->second_inputs < 0 ||
+        c->second_inputs > ss_engine_configuration(c->engine)->loudspeakers ||
+        (c->second_inputs && c->held_frames < 1))
+        return 0;
+    for (int m = 0; m < c->channels - c->second_inputs; m++)
         if (c->channel_map[m] < 0 || c->channel_map[m] >= c->device_inputs) return 0;
     return 1;
 }
@@ -38,7 +45,11 @@ ss_device *ss_device_create(const ss_device_config *c) {
     ss_device *self = is_valid(c) ? ss_resident_zeros(1, sizeof *self) : NULL;
     if (!self) return NULL;
     self->config = *c;
-    if ((self->in = ss_resident_zeros(c->block, sizeof(float) * c->channels)) &&
+    const int rate = ss_engine_configuration(c->engine)->rate;
+    if ((!c->second_inputs ||
+         ((self->second = ss_second_input_create(rate, c->second_inputs)) &&
+          (self->held = ss_resident_zeros(c->held_frames, sizeof(float) * c->channels)))) &&
+        (self->in = ss_resident_zeros(c->block, sizeof(float) * c->channels)) &&
         (self->out = ss_resident_zeros(c->block, sizeof(float) * c->outputs)) &&
         (self->gains = ss_resident_zeros(c->speakers + 1, sizeof *self->gains * c->outputs)) &&
         (self->to_speakers =
@@ -51,6 +62,8 @@ ss_device *ss_device_create(const ss_device_config *c) {
 void ss_device_destroy(ss_device *self) {
     if (!self) return;
     ss_ring_destroy(self->to_speakers);
+    ss_second_input_destroy(self->second);
+    ss_free(self->held);
     ss_free(self->in);
     ss_free(self->out);
     ss_free((void *)self->gains);
@@ -84,6 +97,29 @@ static void record(ss_device *self) {
     ss_ring_commit(c->to_recorder, self->blocks);
 }
 
+static void take_frame(ss_device *self, const float *frame) {
+    const ss_device_config *c = &self->config;
+    const int own = c->channels - c->second_inputs;
+    float *in = self->in + self->filled * c->channels;
+    if (!self->second) {
+        for (int m = 0; m < own; m++) in[m] = frame[c->channel_map[m]];
+        return;
+    }
+    float *held = self->held + self->held_place * own;
+    for (int m = 0; m < own; m++) in[m] = held[m], held[m] = frame[c->channel_map[m]];
+    self->held_place = (self->held_place + 1) % c->held_frames;
+    ss_second_input_read(self->second, in + own);
+}
+
+int ss_device_listen(const void *input, void *output, unsigned long frames, const void *time,
+                     unsigned long flags, void *device) {
+    (void)output, (void)time;
+    ss_device *self = device;
+    if (flags & XRUN_FLAGS) self->gaps++;
+    if (input && self->second) ss_second_input_write(self->second, input, (int64_t)frames);
+    return CONTINUE;
+}
+
 int ss_device_capture(const void *input, void *output, unsigned long frames, const void *time,
                       unsigned long flags, void *device) {
     (void)output, (void)time;
@@ -92,9 +128,11 @@ int ss_device_capture(const void *input, void *output, unsigned long frames, con
     const float *frame = input;
     if (flags & XRUN_FLAGS) self->capture_xruns++;
     if ((int64_t)frames > self->largest_capture) self->largest_capture = (int64_t)frames;
+    if (self->second)
+        ss_canceller_shift(ss_engine_canceller(c->engine),
+                           ss_second_input_keep_up(self->second, (int64_t)frames));
     for (unsigned long f = 0; frame && f < frames; f++, frame += c->device_inputs) {
-        for (int m = 0; m < c->channels; m++)
-            self->in[self->filled * c->channels + m] = frame[c->channel_map[m]];
+        take_frame(self, frame);
         if (++self->filled < c->block) continue;
         ss_engine_process(c->engine, self->in, self->out, c->block);
         if (c->to_recorder) record(self);

@@ -218,17 +218,19 @@ static void take_frame(ss_echo_path *self) {
 /* Leaves the error's spectrum in `work`. A microphone that is muted has none. */
 static void find_error(ss_echo_path *self, ss_echo_fit *fit) {
     const int bins = self->bins;
-    ss_batch *samples = self->transform->samples, heard = {0}, left = {0}, working;
+    ss_batch *samples = self->transform->samples, heard = {0}, echo = {0}, left = {0}, working;
     for (int s = 0; s < bins; s++) heard += self->heard[s] * self->heard[s];
     for (int m = 0; m < SS_FFT_BATCH; m++) working[m] = heard[m] > 0;
     ss_transform_inverse(self->transform, self->present);
     memset(samples, 0, sizeof *samples * bins);
     for (int s = 0; s < bins; s++) {
+        echo += working * samples[bins + s] * samples[bins + s];
         const ss_batch error = samples[bins + s] = working * (self->heard[s] - samples[bins + s]);
         left += error * error;
     }
     ss_transform_forward(self->transform, self->work);
-    fit->heard += ss_lane_sum(heard), fit->left += ss_lane_sum(left);
+    fit->heard += ss_lane_sum(heard), fit->echo += ss_lane_sum(echo),
+        fit->left += ss_lane_sum(left);
 }
 
 void ss_echo_path_measure(ss_echo_path *self, ss_echo_fit *fit, float *error) {

@@ -17,9 +17,9 @@ typedef struct {
 
 /* What the last frame showed, summed over the microphones. */
 typedef struct {
-    float heard, left; /* its energy before and after the echo was taken away */
-    ss_slope lateness; /* the samples by which the echo trails its estimate */
-    ss_slope bend;     /* how much more of the distortion the loudspeakers have */
+    float heard, echo, left; /* the energies of the sound, of the estimate, and of the difference */
+    ss_slope lateness;       /* the samples by which the echo trails its estimate */
+    ss_slope bend;           /* how much more of the distortion the loudspeakers have */
 } ss_echo_fit;
 
 /* Any thread. The `transform` has a bin for each sample of a frame, and is borrowed. */

@@ -16,6 +16,8 @@ static const float FADE_SECONDS = 0.02f, METER_SECONDS = 0.1f;
 static const float GUARD_ATTACK_SECONDS = 0.008f, GUARD_HOLD_SECONDS = 0.05f;
 static const float GUARD_RELEASE_SECONDS = 0.05f;
 static const float DEAD_POWER = 1e-5f, DEAD_SECONDS = 0.1f;
+/* Sound under this share of the echo that was cancelled may be what the canceller missed. */
+static const float REMNANT_SHARE = 0.03f, REMNANT_SECONDS = 0.05f;
 static const float GUARD_HEADROOM = 1.2f; /* in power: a source can exceed the mixture a little */
 
 struct ss_engine {
@@ -30,12 +32,15 @@ struct ss_engine {
     float *in, *cancelled, *out, *plain, *late; /* one block each */
 
     int awaited; /* frames of the canceller's lag that have not yet passed */
+    float left_power, echo_power;
+    int speaking;
     int filled, was_rendered, dead_blocks, shared_by;
     int64_t epoch, blocks;
     float wet, heard_power, held_power, source_power[SS_MAX_TRACKS + 1];
 
-    _Atomic int64_t wanted_epoch, dropouts;
-    atomic_int bypass, linear, unguarded, ungated, sharers, speaking;
+    _Atomic int64_t wanted_epoch, dropouts, blocks_done, change_count;
+    _Atomic uint64_t changes[SS_KEPT_CHANGES];
+    atomic_int bypass, linear, unguarded, ungated, sharers;
     _Atomic float input_meter[SS_MAX_TRACKS], output_meter[SS_MAX_TRACKS + 1];
     _Atomic float column_meter[SS_MAX_INPUTS]; /* before the canceller */
 };
@@ -195,6 +200,16 @@ static const float *find_rendered(ss_engine *self) {
     return NULL;
 }
 
+static void listen(ss_engine *self, const float *in) {
+    const int remnant = self->left_power < REMNANT_SHARE * self->echo_power;
+    const int speaking = ss_gate_listen(self->gate, in, remnant) % (1 << SS_TALKER_BITS);
+    if (speaking == self->speaking) return;
+    self->speaking = speaking;
+    self->changes[self->change_count % SS_KEPT_CHANGES] =
+        (uint64_t)stamp_of(self, self->blocks) << SS_TALKER_BITS | (uint64_t)speaking;
+    self->change_count++;
+}
+
 static void separate(ss_engine *self) {
     const ss_engine_config *c = &self->config;
     const size_t bytes = sizeof(float) * c->block * self->outputs;
@@ -206,7 +221,7 @@ static void separate(ss_engine *self) {
     memcpy(self->out, whole ? rendered : self->plain, bytes);
     if (self->fir) {
         const float *in = delayed(self, c->delay - c->lookahead);
-        if (self->gate) self->speaking = ss_gate_listen(self->gate, in);
+        if (self->gate) listen(self, in);
         ss_fir_render(self->fir, in, whole ? NULL : self->out);
         if (self->stereo)
             ss_stereo_apply(self->stereo, delayed(self, 0), self->plain, self->out, !self->linear);
@@ -293,6 +308,13 @@ static int cancel_echo(ss_engine *self) {
     for (int e = 0; e < c->block * self->inputs; e++)
         self->in[e] = fabsf(self->in[e]) <= c->ceiling ? self->in[e] : 0;
     meter(self, self->column_meter, self->inputs, self->in, 1);
+    float left = 0, echo = 0;
+    for (const float *x = self->cancelled; x < self->cancelled + c->block * (c->channels + 1);) {
+        for (int m = 0; m < c->channels; m++, x++) left += fabsf(*x) <= c->ceiling ? *x * *x : 0;
+        echo += *x++;
+    }
+    self->left_power += block_share(self, REMNANT_SECONDS) * (left - self->left_power);
+    self->echo_power += block_share(self, REMNANT_SECONDS) * (echo - self->echo_power);
     if (!self->awaited) return 1;
     self->awaited -= c->block;
     return 0;
@@ -308,7 +330,7 @@ static void run_block(ss_engine *self) {
     separate(self);
     guard_and_bypass(self);
     meter(self, self->output_meter, c->sources, self->out, c->images);
-    self->blocks++;
+    atomic_store_explicit(&self->blocks_done, ++self->blocks, memory_order_relaxed);
 }
 
 static void forget_sound(ss_engine *self) {
@@ -316,7 +338,7 @@ static void forget_sound(ss_engine *self) {
     self->was_rendered = self->dead_blocks = 0;
     for (int m = 0; m < SS_MAX_TRACKS; m++) self->input_meter[m] = 0;
     for (int m = 0; m < SS_MAX_INPUTS; m++) self->column_meter[m] = 0;
-    self->wet = 1, self->heard_power = self->held_power = 0;
+    self->wet = 1, self->heard_power = self->held_power = self->left_power = self->echo_power = 0;
     memset(self->source_power, 0, sizeof self->source_power);
     memset(self->out, 0, sizeof(float) * self->config.block * self->outputs);
     if (self->fir) ss_fir_restart(self->fir, epoch);
@@ -327,7 +349,9 @@ static void forget_sound(ss_engine *self) {
 
 static void restart(ss_engine *self, int64_t epoch) {
     self->epoch = epoch;
-    self->blocks = self->filled = 0, self->awaited = self->config.echo_lag;
+    self->blocks_done = 0;
+    self->blocks = self->filled = self->speaking = 0;
+    self->awaited = self->config.echo_lag;
     if (self->canceller) ss_canceller_restart(self->canceller, 0);
     forget_sound(self);
 }
@@ -389,9 +413,14 @@ void ss_engine_set_sharers(ss_engine *self, int sharers) {
                                                      : sharers;
 }
 
+void ss_engine_read_changes(ss_engine *self, int64_t first, int count, uint64_t *changes) {
+    for (int e = 0; e < count; e++)
+        changes[e] = self->changes[(uint64_t)(first + e) % SS_KEPT_CHANGES];
+}
+
 void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
     status->epoch = self->wanted_epoch;
-    status->speaking = self->speaking;
+    status->blocks = self->blocks_done, status->changes = self->change_count;
     status->dropouts = self->dropouts;
     const _Atomic float *meters = self->canceller ? self->column_meter : self->input_meter;
     for (int m = 0; m < self->inputs; m++) status->input_level[m] = sqrtf(meters[m]);

@@ -6,15 +6,16 @@
 
 #include "onsets.h"
 #include "resident.h"
+#include "speaking.h"
 
 enum { BINS = SS_ONSET_BINS, BANKS = 3, UNREAD = 4, NO_EPOCH = -1 };
 
 /* Rates are for one onset frame of 8 ms. */
-static const float LEVEL_DECAY = 0.93f, SOUND_DECAY = 0.97f, SPEECH_DECAY = 0.97f;
+static const float LEVEL_DECAY = 0.93f, SOUND_DECAY = 0.97f;
 static const float CERTAINTY = 3;             /* turns a frame's score into a log-likelihood */
 static const float INTERRUPTION = 0.05f;      /* the prior of a talker who is silent */
 static const float SHUT = 0.02f, OPEN = 0.2f; /* levels against the loudest talker's */
-static const float LEAST_ONSET = 0.5f, FIRST_ONSET = 3, SPEECH = 2;
+static const float LEAST_ONSET = 0.5f, FIRST_ONSET = 3;
 static const float OPENING_SECONDS = 0.004f, CLOSING_SECONDS = 0.02f;
 
 typedef struct {
@@ -37,7 +38,8 @@ struct ss_gate {
 
     int reading;
     int64_t epoch, blocks;
-    float level[SS_MAX_SOURCES], speech[SS_MAX_SOURCES]; /* from each talker's recent onsets */
+    float level[SS_MAX_SOURCES]; /* from each talker's recent onsets */
+    ss_speaking speaking;
     float sound, open[SS_MAX_SOURCES], depth;
     gains last;
 };
@@ -91,7 +93,8 @@ void ss_gate_set(ss_gate *self, const ss_gate_model *gate_model, int64_t epoch) 
 void ss_gate_restart(ss_gate *self, int64_t epoch) {
     self->epoch = epoch;
     self->sound = self->depth = 0, self->blocks = 0;
-    for (int n = 0; n < SS_MAX_SOURCES; n++) self->level[n] = self->speech[n] = self->open[n] = 0;
+    for (int n = 0; n < SS_MAX_SOURCES; n++) self->level[n] = self->open[n] = 0;
+    self->speaking = (ss_speaking){0};
     ss_onsets_restart(self->onsets);
 }
 
@@ -117,11 +120,15 @@ static float largest(const float *values, int count) {
     return most;
 }
 
-/* Shares the frame's onsets among the talkers by their posterior, which favours who speaks. */
-static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame, float mass) {
+/* Shares the frame's onsets among the talkers by their posterior, which favours who speaks.
+ * `of_talkers` rise to the scores of each one's places. */
+static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame,
+                   float *of_talkers) {
     const int places = known->gate_model.places, *owners = known->gate_model.owners;
     float scores[SS_MAX_PLACES] = {0}, amplitude = 0, total = 0;
     score_places(known, frame, scores);
+    for (int p = 0; p < places; p++)
+        of_talkers[owners[p]] = fmaxf(of_talkers[owners[p]], scores[p]);
     const float best = largest(scores, places);
     const float loudest = largest(self->level, self->config.talkers) + 1e-30f;
     for (int p = 0; p < places; p++)
@@ -129,25 +136,24 @@ static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame
                              expf(CERTAINTY * (scores[p] - best));
     if (!(total > 0)) return;
     for (int i = 0; i < BINS; i++) amplitude += frame->weight[i] * sqrtf(frame->power[i]);
-    for (int p = 0; p < places; p++) {
-        self->level[owners[p]] += amplitude * scores[p] / total;
-        self->speech[owners[p]] += best > 0 ? mass * scores[p] / total : 0;
-    }
+    for (int p = 0; p < places; p++) self->level[owners[p]] += amplitude * scores[p] / total;
 }
 
-static void score_frame(ss_gate *self, const bank *known, const ss_onset_frame *frame) {
-    float mass = 0;
+static void score_frame(ss_gate *self, const bank *known, const ss_onset_frame *frame,
+                        int remnant) {
+    float mass = 0, scores[SS_MAX_SOURCES];
+    for (int n = 0; n < SS_MAX_SOURCES; n++) scores[n] = -INFINITY;
     for (int i = 0; i < BINS; i++) mass += frame->weight[i];
     /* Only the levels' ratios count, so in a long silence they need not fall to nothing. */
     const float decay = largest(self->level, self->config.talkers) > 1e-20f ? LEVEL_DECAY : 1;
-    for (int n = 0; n < self->config.talkers; n++)
-        self->level[n] *= decay, self->speech[n] *= SPEECH_DECAY;
+    for (int n = 0; n < self->config.talkers; n++) self->level[n] *= decay;
     self->sound = fmaxf(SOUND_DECAY * self->sound, frame->sounding);
-    if (known->gate_model.places && mass > LEAST_ONSET) credit(self, known, frame, mass);
+    if (known->gate_model.places && mass > LEAST_ONSET) credit(self, known, frame, scores);
+    ss_speaking_update(&self->speaking, scores, remnant ? 0 : mass, frame->sounding);
     if (!known->gate_model.places && mass > FIRST_ONSET) self->level[0] = 1e-20f;
 }
 
-int ss_gate_listen(ss_gate *self, const float *in) {
+int ss_gate_listen(ss_gate *self, const float *in, int remnant) {
     if (atomic_load(&self->mailbox) >= UNREAD)
         self->reading = atomic_exchange(&self->mailbox, self->reading) % UNREAD;
     const bank *known = &self->banks[self->reading];
@@ -156,12 +162,12 @@ int ss_gate_listen(ss_gate *self, const float *in) {
         const ss_onset_frame *frame;
         done += ss_onsets_take(self->onsets, in + done * self->config.channels,
                                self->config.block - done, &frame);
-        if (frame && current) score_frame(self, known, frame);
+        if (frame && current) score_frame(self, known, frame, remnant);
     }
-    int speaking = 0;
-    for (int n = 0; current && n < self->config.talkers; n++)
-        speaking |= (self->speech[n] > SPEECH && self->open[n] > 0.5f) << n;
-    return speaking;
+    int owners = 0;
+    for (int p = 0; current && p < known->gate_model.places; p++)
+        owners |= 1 << known->gate_model.owners[p];
+    return self->speaking.talkers &= owners;
 }
 
 static float approach(const ss_gate *self, float value, float target) {

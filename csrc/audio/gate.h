@@ -16,8 +16,9 @@ void ss_gate_set(ss_gate *gate, const ss_gate_model *gate_model, int64_t epoch);
 /* Audio thread. Forgets the input so far, and the models of earlier epochs. */
 void ss_gate_restart(ss_gate *gate, int64_t epoch);
 
-/* Audio thread. Takes the next in[block][channels], and returns a bit for each who speaks. */
-int ss_gate_listen(ss_gate *gate, const float *in);
+/* Audio thread. Takes the next in[block][channels], and returns a bit for each who speaks.
+ * What may be a `remnant` of an echo starts nobody. */
+int ss_gate_listen(ss_gate *gate, const float *in, int remnant);
 
 /* Audio thread. Changes out[block][sources][images] in place; without `on`, it fades away.
  * It leaves the outputs alone whose bits are set in `ungated`. */

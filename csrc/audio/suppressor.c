@@ -8,56 +8,56 @@
 #include <math.h>
 #include <string.h>
 
+#include "echo_place.h"
 #include "resident.h"
 
 /* The echo estimate in the bin; the playback, for while the filter is still wrong; and the estimate
  * in all of the speech band, since a distorting loudspeaker spreads it. */
 enum { ESTIMATE, PLAYED, WIDEBAND, CUES };
 
-static const float FIRST_WEIGHTS[CUES] = {1.5f, 2, 0.03f}; /* too much is soon unlearned */
+/* The weights start high, since too much is soon unlearned, and too little passes for a talker. */
+static const float FIRST_WEIGHTS[CUES] = {1.5f, 2, 0.03f};
 static const float LEAST_WEIGHTS[CUES] = {1e-3f, 1e-5f, 1e-5f}, MOST_WEIGHT = 100;
 static const float CUE_SECONDS = 0.025f, LEARNING_SECONDS = 0.22f;
-/* A point may raise a weight by the first, and by the second more where the filter is in doubt. */
+/* A point may raise a weight by the first, by the second more where the filter is in doubt, and by
+ * only that share while somebody speaks. */
 static const float MOST_EXCESS = 2, DOUBTED_EXCESS = 4, TALK_SHARE = 0.1f;
-static const float NOISE_SECONDS = 0.05f, NOISE_RISE = 0.3f /* a second */, NOISE_OVER_LEAST = 2;
-static const float SETTLING_SECONDS = 0.1f, NOISE_MARGIN = 2;
+/* The noise is a multiple of the least smoothed power. That rises by the share a second, unless the
+ * residual echo is far above it. */
+static const float NOISE_SECONDS = 0.05f, SETTLING_SECONDS = 0.1f, NOISE_OVER_LEAST = 2;
+static const float NOISE_RISE = 0.3f, MASKED_OVER_LEAST = 3;
+static const float CHANCE = 2;         /* a point often has so many times its variance */
 static const float KEPT_SPEECH = 0.8f; /* the decision-directed estimate's weight of the past */
 /* Somebody speaks where the points exceed echo and noise by this many nats on average. */
 static const float SILENT_NATS = 0.28f, SPEECH_NATS = 0.45f, SPEECH_SECONDS = 0.55f;
 static const float SPEECH_HZ[] = {100, 4000}, PAUSE_GAIN = 0.02f;
-/* A frame is the loudspeaker's if its excess lies within the first share of the way from the echo's
- * place to the talkers', and theirs beyond the second. It is never above the last of the echo. */
-static const float NEAR = 0.25f, FAR = 0.5f, PLACE_SECONDS = 2, MOST_DISTORTION = 0.3f;
-static const float PLAYING_SECONDS = 2, FADE_SECONDS = 0.5f;
+static const float PLAYING_SECONDS = 2, FADE_SECONDS = 0.5f; /* after the last echo */
 static const float MOST_OVER_HEARD = 4; /* in power; an echo can cancel a voice by chance */
 
 typedef struct {
     float left, heard, echo, played; /* this frame's powers, summed over the microphones */
     float cues[CUES], weights[CUES], steps[CUES];
     float smooth, least, speech; /* powers of what is left */
-    float residual, cut, fill;
-    float nats, echo_heard, echo_astray,
-        talk_astray; /* the shares of power that are not from the echo's place */
+    float residual;              /* the variance of the echo in it */
+    float cut, fill;             /* the shares taken away, and put back as comfort noise */
 } band;
 
 struct ss_suppressor {
     ss_transform *transform;
-    int block, groups, bins, hop, kept, lone; /* the last `kept` samples of a frame are played */
+    ss_echo_place *place;               /* with several microphones */
+    int block, groups, bins, hop, kept; /* the last `kept` samples of a frame are played */
     int speech_bins[2];
-    float hop_seconds, most_astray;
-    uint32_t seed;
+    float hop_seconds;
     float *analysis, *synthesis;
     band *bands; /* with a spare one on either side */
 
     int expected, position, filled;
-    float age, idle; /* seconds of sound, and those since the last echo */
-    float held_echo;
-    float talk, open,
-        distorted;   /* from 0 to 1: whether somebody speaks of late, and in this frame */
-    ss_bin *places;  /* [groups][bins]: the principal axis of the echo's covariance */
-    ss_batch *rings; /* [2 groups + 1][2 bins]: what is left, the echo, and the playback */
-    ss_batch *taken; /* [groups][2 bins], likewise */
-    ss_bin *spectra; /* [2][groups][bins]: of what is left, and of the echo */
+    uint32_t seed;
+    float age, idle;       /* seconds of sound, and those since the last echo */
+    float talk, elsewhere; /* how surely somebody speaks of late, and this frame is no echo */
+    ss_batch *rings;       /* [2 groups + 1][2 bins]: what is left, the echo, and the playback */
+    ss_batch *taken;       /* [groups][2 bins], likewise */
+    ss_bin *spectra;       /* [2][groups][bins]: of what is left, and of the echo */
 };
 
 /* Their product is a Hann window over the samples that are played. */
@@ -78,9 +78,8 @@ ss_suppressor *ss_suppressor_create(const ss_canceller_config *c, ss_transform *
     if (!self) return NULL;
     const int bins = self->bins = transform->bins, size = 2 * bins;
     self->transform = transform, self->block = c->block, self->groups = groups;
-    self->kept = c->lag + c->block, self->lone = c->microphones == 1;
+    self->kept = c->lag + c->block;
     self->hop = self->kept / (self->kept == size ? 4 : 2);
-    self->most_astray = 1 - 1 / (float)c->microphones;
     self->hop_seconds = (float)self->hop / (float)c->rate;
     for (int e = 0; e < 2; e++)
         self->speech_bins[e] = (int)fminf(SPEECH_HZ[e] * (float)size / (float)c->rate, (float)bins);
@@ -88,18 +87,21 @@ ss_suppressor *ss_suppressor_create(const ss_canceller_config *c, ss_transform *
         !(self->synthesis = ss_resident_zeros(self->kept, sizeof(float))) ||
         !(self->bands = ss_resident_zeros(bins + 2, sizeof(band))) ||
         !(self->rings = ss_resident_zeros((3 * groups + 1) * size, sizeof(ss_batch))) ||
-        !(self->spectra = ss_resident_zeros(3 * groups * bins, sizeof(ss_bin)))) {
+        !(self->spectra = ss_resident_zeros(2 * groups * bins, sizeof(ss_bin))) ||
+        (c->microphones > 1 &&
+         !(self->place = ss_echo_place_create(c->microphones, self->speech_bins[1], bins,
+                                              self->hop_seconds)))) {
         ss_suppressor_destroy(self);
         return NULL;
     }
     self->taken = self->rings + (2 * groups + 1) * size;
-    self->places = self->spectra + 2 * groups * bins;
     make_windows(self);
     return self;
 }
 
 void ss_suppressor_destroy(ss_suppressor *self) {
     if (!self) return;
+    ss_echo_place_destroy(self->place);
     void *parts[] = {self->analysis, self->synthesis, self->bands,
                      self->rings,    self->spectra,   self};
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
@@ -107,7 +109,7 @@ void ss_suppressor_destroy(ss_suppressor *self) {
 
 void ss_suppressor_restart(ss_suppressor *self, int keeps) {
     memset(self->rings, 0, sizeof(ss_batch) * (3 * self->groups + 1) * 2 * self->bins);
-    self->position = self->filled = 0, self->seed = 0, self->talk = self->held_echo = 0,
+    self->position = self->filled = 0, self->seed = 0, self->talk = 0;
     self->idle = PLAYING_SECONDS + FADE_SECONDS;
     for (band *b = self->bands; b < self->bands + self->bins + 2; b++)
         b->speech = b->cues[PLAYED] = b->cues[WIDEBAND] = 0;
@@ -118,13 +120,9 @@ void ss_suppressor_restart(ss_suppressor *self, int keeps) {
 
 void ss_suppressor_expect(ss_suppressor *self) {
     self->expected = 1;
-    memset(self->places, 0, sizeof(ss_bin) * self->groups * self->bins);
-    for (int i = 1; i <= self->bins; i++) {
-        band *b = &self->bands[i];
-        memcpy(b->weights, FIRST_WEIGHTS, sizeof FIRST_WEIGHTS);
-        b->echo_heard = 0;
-        b->talk_astray = self->most_astray * fminf(1, 2 * (float)i / (float)self->speech_bins[1]);
-    }
+    if (self->place) ss_echo_place_restart(self->place);
+    for (int i = 1; i <= self->bins; i++)
+        memcpy(self->bands[i].weights, FIRST_WEIGHTS, sizeof FIRST_WEIGHTS);
 }
 
 static ss_batch *ring(const ss_suppressor *self, int number) {
@@ -163,82 +161,47 @@ static float least(float a, float b) { return a < b ? a : b; }
 static float most(float a, float b) { return a > b ? a : b; }
 static float between(float value, float low, float high) { return least(most(value, low), high); }
 
-/* The share of the power of x[groups][bins] in a bin that does not lie along the echo's place. If
- * given a `rate`, the place moves towards x, by a step of the power method. */
-static float astray(ss_suppressor *self, const ss_bin *x, int bin, float power, float rate) {
-    float re = 0, im = 0, length = 0;
-    for (int e = bin; e < self->groups * self->bins; e += self->bins) {
-        const ss_bin a = self->places[e];
-        re += ss_lane_sum(a.re * x[e].re + a.im * x[e].im);
-        im += ss_lane_sum(a.re * x[e].im - a.im * x[e].re);
-        length += ss_lane_sum(ss_power(a));
-    }
-    const float scale = 1 / sqrtf(length + 1e-20f), unit = 1 / sqrtf(power + 1e-20f);
-    re = length > 0 ? re * scale * unit : 1, im *= scale * unit;
-    for (int e = bin; rate > 0 && e < self->groups * self->bins; e += self->bins) {
-        ss_bin *a = &self->places[e];
-        a->re += rate * (unit * (x[e].re * re + x[e].im * im) - a->re);
-        a->im += rate * (unit * (x[e].im * re - x[e].re * im) - a->im);
-    }
-    return 1 - (re * re + im * im);
-}
-
-/* How surely the sound that the variances do not explain is somebody's, by where it comes from.
- * A loudspeaker's distortion follows no cue, but it takes the echo's path. */
-static float is_elsewhere(ss_suppressor *self) {
-    const float rate = self->hop_seconds / PLACE_SECONDS;
-    float way = 0, whole = 0, left = 0, echo = 0;
-    for (int i = self->speech_bins[0]; i < self->speech_bins[1]; i++) {
-        band *b = &self->bands[i + 1];
-        const float own = rate * b->echo / (b->echo + b->least + 1e-20f);
-        const float of_echo =
-            astray(self, self->spectra + self->groups * self->bins, i, b->echo, own);
-        const float of_left = astray(self, self->spectra, i, b->left, 0);
-        b->echo_heard += own * (1 - b->echo_heard);
-        b->echo_astray += own / (b->echo_heard + 1e-9f) * (of_echo - b->echo_astray);
-        b->talk_astray += rate * (b->left > b->echo) * (of_left - b->talk_astray);
-        const float apart = most(b->talk_astray - b->echo_astray, 0);
-        way += b->nats * apart * (of_left - b->echo_astray), whole += b->nats * apart * apart;
-        left += b->left, echo += b->echo;
-    }
-    self->held_echo = most(echo, self->held_echo * (1 - self->hop_seconds / 0.06f));
-    const float share = (way + 1 * self->talk) / (whole + 1);
-    return left > MOST_DISTORTION * self->held_echo ? 1
-                                                    : between((share - NEAR) / (FAR - NEAR), 0, 1);
-}
-
-/* The variances of the residual echo and of the noise, and whether somebody speaks. */
+/* The variances of the residual echo and of the noise. */
 static void estimate(ss_suppressor *self) {
     const float step = self->hop_seconds, cue_rate = 1 - expf(-step / CUE_SECONDS);
-    const float noise_rate = 1 - expf(-step / NOISE_SECONDS), rise = 1 + NOISE_RISE * step;
-    band *const first = self->bands + 1 + self->speech_bins[0];
-    band *const end = self->bands + 1 + self->speech_bins[1];
-    float echo = 0, heard = 0, noise = 0, nats = 0;
-    for (const band *b = first; b < end; b++) echo += b->echo, heard += b->heard, noise += b->least;
-    self->age += heard > 0 ? step : 0; /* digital silence says nothing of the noise */
+    const float noise_rate = 1 - expf(-step / NOISE_SECONDS);
+    const int first = self->speech_bins[0], count = self->speech_bins[1] - first;
+    float echo = 0, heard = 0, noise = 0;
+    for (const band *b = self->bands + 1 + first; b <= self->bands + first + count; b++)
+        echo += b->echo, heard += b->heard, noise += b->least;
+    self->age += heard > 0 ? step : 0;
+    self->idle = echo > noise ? 0 : least(self->idle + step, PLAYING_SECONDS + FADE_SECONDS);
     for (band *b = self->bands + 1; b <= self->bands + self->bins; b++) {
+        const float played = (b[-1].played + b->played + b[1].played) / 3;
         b->cues[ESTIMATE] = (b[-1].echo + b->echo + b[1].echo) / 3;
-        b->cues[PLAYED] +=
-            cue_rate * ((b[-1].played + b->played + b[1].played) / 3 - b->cues[PLAYED]);
-        b->cues[WIDEBAND] += cue_rate * (echo / (float)(end - first) - b->cues[WIDEBAND]);
+        b->cues[PLAYED] += cue_rate * (played - b->cues[PLAYED]);
+        b->cues[WIDEBAND] += cue_rate * (echo / (float)count - b->cues[WIDEBAND]);
         b->residual = 0;
         for (int c = 0; c < CUES; c++) b->residual += b->weights[c] * b->cues[c];
-        if (!(heard > 0)) continue;
+        if (!(heard > 0)) continue; /* digital silence says nothing of the noise */
         b->smooth += noise_rate * ((b[-1].left + b->left + b[1].left) / 3 - b->smooth);
-        b->least =
-            self->age < SETTLING_SECONDS
-                ? b->smooth
-                : least((b->residual < 3 * b->least ? rise : 1) * b->least + 1e-9f * b->smooth,
-                        b->smooth);
+        const float rise = b->residual < MASKED_OVER_LEAST * b->least ? NOISE_RISE * step : 0;
+        const float risen = (1 + rise) * b->least + 1e-9f * b->smooth;
+        b->least = self->age < SETTLING_SECONDS ? b->smooth : least(risen, b->smooth);
     }
-    for (band *b = first; b < end; b++)
-        nats += b->nats =
-            logf(most(1, b->left / (2 * (b->residual + NOISE_OVER_LEAST * b->least) + 1e-20f)));
-    const float elsewhere = self->lone || !self->expected ? 1 : is_elsewhere(self);
-    const float talk = (nats / (float)(end - first) - SILENT_NATS) / (SPEECH_NATS - SILENT_NATS);
-    self->talk = between(least(talk, elsewhere), self->talk * (1 - step / SPEECH_SECONDS), 1);
-    self->open = self->talk * elsewhere, self->distorted = 1 - elsewhere;
-    self->idle = echo > noise ? 0 : least(self->idle + step, PLAYING_SECONDS + FADE_SECONDS);
+}
+
+static void detect_talk(ss_suppressor *self) {
+    const int first = self->speech_bins[0], end = self->speech_bins[1];
+    float nats = 0;
+    for (int i = first; i < end; i++) {
+        const band *b = &self->bands[i + 1];
+        const float expected = CHANCE * (b->residual + NOISE_OVER_LEAST * b->least) + 1e-20f;
+        const float excess = logf(most(1, b->left / expected));
+        const ss_bin *left = self->spectra + i, *echo = left + self->groups * self->bins;
+        nats += excess / (float)(end - first);
+        if (self->place)
+            ss_echo_place_add(self->place, i,
+                              (ss_echo_point){left, echo, b->left, b->echo, b->least, excess});
+    }
+    self->elsewhere = self->place ? ss_echo_place_judge(self->place, self->talk) : 1;
+    const float talk = least((nats - SILENT_NATS) / (SPEECH_NATS - SILENT_NATS), self->elsewhere);
+    self->talk = between(talk, self->talk * (1 - self->hop_seconds / SPEECH_SECONDS), 1);
 }
 
 static void learn(ss_suppressor *self, float doubt) {
@@ -262,15 +225,15 @@ static void learn(ss_suppressor *self, float doubt) {
  * learner, so it loses its noise here, for as long as the loudspeaker plays. */
 static void choose_cuts(ss_suppressor *self) {
     const float quieted =
-        self->lone ? between((PLAYING_SECONDS - self->idle) / FADE_SECONDS + 1, 0, 1) : 0;
-    const float open = PAUSE_GAIN + (1 - PAUSE_GAIN) * self->open;
+        self->place ? 0 : between((PLAYING_SECONDS - self->idle) / FADE_SECONDS + 1, 0, 1);
+    const float open = PAUSE_GAIN + (1 - PAUSE_GAIN) * self->talk * self->elsewhere;
     for (band *b = self->bands + 1; b <= self->bands + self->bins; b++) {
         const float noise = NOISE_OVER_LEAST * b->least, left = b->left + 1e-20f;
-        const float unwanted = 1 * b->residual + quieted * NOISE_MARGIN * noise;
+        const float unwanted = b->residual + quieted * CHANCE * noise;
         const float speech = KEPT_SPEECH * b->speech + (1 - KEPT_SPEECH) * most(left - unwanted, 0);
         const float wiener = speech / (speech + unwanted + 1e-30f);
         b->speech = wiener * wiener * left;
-        const float plain = 1 - self->distorted - b->residual / (noise + 1e-30f);
+        const float plain = self->elsewhere - b->residual / (noise + 1e-30f);
         const float gain = most(wiener * open, (1 - quieted) * plain);
         /* A filter that is wrong adds sound. */
         b->cut = 1 - least(gain, least(1, sqrtf(MOST_OVER_HEARD * b->heard / left)));
@@ -323,7 +286,7 @@ void ss_suppressor_apply(ss_suppressor *self, ss_batch *left, const ss_batch *ec
     if (!(self->filled = (self->filled + block) % self->hop)) {
         measure(self);
         estimate(self);
-        if (self->expected) learn(self, doubt), choose_cuts(self);
+        if (self->expected) detect_talk(self), learn(self, doubt), choose_cuts(self);
         if (awaited) cut_to_noise(self);
         if (self->expected || awaited) synthesize(self);
     }

@@ -7,7 +7,7 @@
 #include "audio/ring.h"
 #include "lock.h"
 
-enum { POLL_MS = 4, PACKETS_AT_ONCE = 64, MOST_BYTES = 1 << 28, KINDS = SS_STEREO + 1 };
+enum { POLL_MS = 4, PACKETS_AT_ONCE = 64, MOST_BYTES = 1 << 28, KINDS = SS_EVENTS + 1 };
 static const double SILENT_SECONDS = 3, STEADY_SECONDS = 10;
 static const float LARGEST_TAP = 1e4f;
 
@@ -62,7 +62,7 @@ ss_result ss_link_put(ss_link *self, int kind, const void *data, int64_t size) {
 }
 
 int64_t ss_link_get(ss_link *self, int kind, void *data, int64_t most) {
-    if (kind < 0 || kind >= SS_KEPT) return 0;
+    if (kind < 0 || kind >= KINDS) return 0;
     ss_lock(&self->lock);
     const int64_t size = self->kept[kind].header.size;
     if (size && size <= most) memcpy(data, self->kept[kind].data, size);
@@ -164,6 +164,7 @@ static int obey(ss_link *self, ss_message header, const void *data) {
         return 1;
     case SS_SHARERS: ss_engine_set_sharers(self->engine, (int)(header.stamp & 0xffff)); return 1;
     case SS_TALKERS: self->talkers = (int)(header.stamp & 255); return 1;
+    case SS_EVENTS: return 1;
     case SS_DUE: self->due = header.stamp; return 1;
     default: return header.kind >= SS_STATE && header.kind < SS_KEPT;
     }

@@ -160,9 +160,22 @@ class Engine:
         lib.ss_engine_read_status(self.handle, status)
         return status
 
+    def changes(self, first: int, end: int, epoch: int) -> tuple[list[tuple[int, int]], bool]:
+        """Of the changes in who speaks with those numbers: the block and the talkers' bits of each
+        in that epoch, and whether some are no longer kept."""
+        start = max(first, end - lib.SS_KEPT_CHANGES // 2)  # the rest may be being overwritten
+        packed = ffi.new("uint64_t[]", end - start)
+        lib.ss_engine_read_changes(self.handle, start, end - start, packed)
+        zero = (epoch << EPOCH_SHIFT + lib.SS_TALKER_BITS) % 2**64
+        changes = (divmod(change - zero, 1 << lib.SS_TALKER_BITS) for change in packed)
+        return [change for change in changes if change[0] >> EPOCH_SHIFT == 0], start > first
+
 
 class Device:
-    """`ss_device`: the state behind the two PortAudio callbacks."""
+    """`ss_device`: the state behind PortAudio's callbacks.
+
+    The engine's inputs beyond the `channel_map` come from a second device.
+    """
 
     def __init__(
         self,
@@ -174,6 +187,7 @@ class Device:
         playback_backlog: int,
         to_recorder: Ring | None,
         one_device: bool,
+        held_frames: int = 0,
     ) -> None:
         self._keep_alive = engine, to_recorder
         self._gain_shape = (speakers, engine.outputs)
@@ -183,6 +197,8 @@ class Device:
             "outputs": engine.outputs,
             "device_inputs": device_inputs,
             "channel_map": list(channel_map),
+            "second_inputs": engine.inputs - len(channel_map),
+            "held_frames": held_frames,
             "speakers": speakers,
             "one_device": one_device,
             "playback_backlog": playback_backlog,
@@ -193,8 +209,8 @@ class Device:
         self._handle = owned(created, lib.ss_device_destroy)
 
     def callback(self, kind: str) -> tuple[int, int]:
-        """The addresses of the "input" or "output" callback and of its user data."""
-        name = "ss_device_capture" if kind == "input" else "ss_device_play"
+        """The addresses of the "capture", "listen" or "play" callback and of its user data."""
+        name = f"ss_device_{kind}"
         return _address(ffi.addressof(lib, name)), _address(self._handle)
 
     def route(self, gains: np.ndarray) -> None:

@@ -28,6 +28,7 @@ class Kind(IntEnum):
     DUE = lib.SS_DUE
     BYE = lib.SS_BYE
     STEREO = lib.SS_STEREO
+    EVENTS = lib.SS_EVENTS
 
 
 def packed_command(command: Sequence[str]) -> bytes:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import _checks as check
 from .._errors import FileError, InputError, NothingLearned
+from ..files.write._events import STANDARD_OUTPUT
 from ..files.write._turns import NamedTurn, check_turns_format, write_turns
 from ..stream._keywords import AllKeywords, Setting, table
 
@@ -91,6 +92,8 @@ def separator_keywords(flags: argparse.Namespace) -> dict[str, Any]:
     for name in ("playback", "geometry"):
         if given[name] is None:
             del given[name]
+    if Path(given.get("geometry", "")).is_file():
+        given["geometry"] = Path(given["geometry"])
     loudspeakers = check.playback(given.get("playback")) or getattr(flags, "playback_input", None)
     if flags.channels and len(flags.channels) < 2 and not loudspeakers:
         raise InputError("--channels names one microphone; give two or more different channels")
@@ -124,6 +127,7 @@ def file_options(flags: argparse.Namespace) -> "RunOptions":
 def add_extra_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--turns", type=Path, metavar="FILE", help="who spoke when: .rttm, .txt or .json")
+    add("--events", type=Path, metavar="FILE|-", help="a JSON line as each talker starts or stops")
     add("--save-state", type=Path, metavar="FILE", help="save what was learned, at the end")
     add("--export-filters", type=Path, metavar="WAV", help="save the FIR filters, at the end")
 
@@ -137,6 +141,9 @@ def check_extras(
     extras = [
         path for path in (flags.turns, flags.save_state, flags.export_filters, report) if path
     ]
+    # Standard output, or a named pipe, holds nothing that could be lost.
+    if flags.events not in (None, STANDARD_OUTPUT) and not flags.events.is_fifo():
+        extras.append(flags.events)
     if flags.turns:
         check_turns_format(flags.turns)
     check_targets(extras, inputs, flags.force)

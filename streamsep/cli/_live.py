@@ -5,11 +5,14 @@ import contextlib
 import math
 import shutil
 import sys
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .. import _checks as check
 from .._errors import InputError, StreamsepError
+from ..files.write._events import event_lines
 from ..files.write._turns import named_turns
 from ..stream._keywords import Keywords
 from . import _flags
@@ -19,6 +22,7 @@ if TYPE_CHECKING:
     from ..live._session import LiveSession
 
 METER_FLOOR_DB = -60
+METER_SECONDS, EVENT_SECONDS = 0.1, 0.02
 
 
 def _routes(text: str) -> list[int | None]:
@@ -29,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--input", metavar="DEVICE", help="a number or part of a name; see `streamsep devices`")
     add("--output", default="none", metavar="DEVICE|none", help="play there; use headphones")
+    add("--playback-input", metavar="DEVICE", help="what loudspeakers play, e.g. a sink's monitor")
     add("--rate", type=_flags.count, metavar="HZ", help="default: the input device's own")
     add("--record", type=Path, metavar="DIR", help="write input.wav, source1.wav and so on")
     add("--duration", type=float, metavar="SECONDS", help="default: until Ctrl-C")
@@ -39,8 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _flags.add_extra_flags(parser)
 
 
-def status_line(session: "LiveSession", columns: int, auto: bool) -> str:
-    """A meter for each output in use, with a star while its talker speaks."""
+def status_line(session: "LiveSession", columns: int, auto: bool, located: bool = False) -> str:
+    """A meter for each output in use, with its talker's azimuth, and a star while they speak."""
     status, separator = session.status(), session.separator
     facts = (
         f"talkers {status.talkers}  {1000 * separator.latency / separator.sample_rate:.0f}"
@@ -49,28 +54,37 @@ def status_line(session: "LiveSession", columns: int, auto: bool) -> str:
     )
     unused = range(status.talkers, separator.sources) if auto else ()
     levels = {n: level for n, level in enumerate(status.output_levels) if n not in unused}
-    width = max(1, min(20, (columns - len(facts) - 1) // max(1, len(levels)) - 4))
+    talkers = session.talkers() if located else []
+    places = {t.output: f"@{t.azimuth:<3.0f}" for t in talkers if t.azimuth is not None}
+    room = columns - len(facts) - 1 - sum(map(len, places.values()))
+    width = max(1, min(20, room // max(1, len(levels)) - 4))
     meters = ""
     for n, level in levels.items():
         share = min(1, 1 - 20 * math.log10(level + 1e-9) / METER_FLOOR_DB)
-        meters += (
-            f"{n + 1}[{'#' * round(share * width):{width}}]{'*' if n in status.speaking else ' '}"
-        )
+        meters += f"{n + 1}{places.get(n, '')}[{'#' * round(share * width):{width}}]"
+        meters += "*" if n in status.speaking else " "
     return f"{meters} {facts}"[: columns - 1]
 
 
-def _watch(session: "LiveSession", duration: float, auto: bool) -> None:
+def _watch(
+    session: "LiveSession", duration: float, flags: argparse.Namespace, poll: Callable[[], None]
+) -> None:
     """Ctrl-C is the ordinary way to end a live session."""
+    pause, drawn = EVENT_SECONDS if flags.events else METER_SECONDS, -math.inf
+    # Events on the same terminal would be written across the meter.
+    metered = sys.stderr.isatty() and not (str(flags.events) == "-" and sys.stdout.isatty())
     with contextlib.suppress(KeyboardInterrupt):
         while (left := duration - session.seconds) > 0:
-            session.wait(min(0.1, left + 0.005))
-            if sys.stderr.isatty():
-                line = status_line(session, shutil.get_terminal_size().columns, auto)
+            session.wait(min(pause, left + 0.005))
+            poll()
+            if metered and time.monotonic() >= drawn + METER_SECONDS:
+                drawn, columns = time.monotonic(), shutil.get_terminal_size().columns
+                line = status_line(session, columns, flags.sources == "auto", bool(flags.geometry))
                 print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
 
 
 def _save_extras(flags: argparse.Namespace, session: "LiveSession") -> None:
-    from ..files._run import output_names
+    from ..stream._talkers import output_names
 
     separator = session.separator
     names = output_names(separator.sources, False)
@@ -80,6 +94,7 @@ def _save_extras(flags: argparse.Namespace, session: "LiveSession") -> None:
 
 def run(flags: argparse.Namespace) -> None:
     from ..live._session import LiveSession
+    from ..stream._talkers import output_names
 
     duration = math.inf
     if flags.duration is not None:
@@ -93,6 +108,7 @@ def run(flags: argparse.Namespace) -> None:
         record=flags.record,
         force=flags.force,
         reference=flags.reference_channel,
+        playback_input=flags.playback_input,
         **_flags.separator_keywords(flags),
     )
     separator, outputs = session.separator, len(session.status().output_levels)
@@ -103,12 +119,13 @@ def run(flags: argparse.Namespace) -> None:
     else:
         session.solo(flags.solo)
     try:
-        with session:
+        names = output_names(separator.sources, False)
+        with event_lines(flags.events, separator, names) as write_events, session:
             say(
                 f"Listening to {separator.channels} channels of {session.input} at"
                 f" {separator.sample_rate} Hz. Ctrl-C ends."
             )
-            _watch(session, duration, flags.sources == "auto")
+            _watch(session, duration, flags, write_events)
     except StreamsepError:
         with contextlib.suppress(StreamsepError):
             _save_extras(flags, session)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._errors import InputError
+from ..files.write._events import STANDARD_OUTPUT, event_lines
 from ..files.write._staging import Staging
 from . import _flags
 from ._terminal import progress, say
@@ -71,6 +72,8 @@ def run(flags: argparse.Namespace) -> None:
     stem = "stdin" if flags.inputs[0] == "-" else Path(flags.inputs[0]).stem
     if flags.references and flags.report is None:
         raise InputError("--references are scored in the report; add --report")
+    if piped and flags.events == STANDARD_OUTPUT:
+        raise InputError("the audio and the events cannot both go to -; give --events a file name")
     if piped and flags.report == "":
         raise InputError("with -o - the report has no folder; give --report a file name")
     page = None if flags.report is None else Path(flags.report or folder / f"{stem}_report.html")
@@ -103,7 +106,12 @@ def run(flags: argparse.Namespace) -> None:
 
                 report = cleanup.enter_context(Report(running, page, targets, flags.references))
             with Staging(targets or []) as staging:
-                run_with_progress(running, targets, staging, [report] if report else [])
+                with event_lines(flags.events, running.separator, running.names) as write_events:
+                    observers: list[Observer] = [lambda mixture, outputs: write_events()]
+                    run_with_progress(
+                        running, targets, staging, [*observers, *filter(None, [report])]
+                    )
+                    running.separator.close()
                 if roles := running.separator.roles:
                     say(roles)
                 _flags.save_extras(flags, running.separator, running.turns(), stem, staging.draft)

@@ -89,7 +89,10 @@ class Advisor:
             slip = abs(clock.drift) * len(audio) / RATE
             pair = f"{names[origin]} and {names[origins[0]]}"
             if agreeing >= 4 and abs(clock.start) > MOST_OFFSET:
-                yield f"{pair} seem to start {abs(clock.start):.3f} s apart; add --sync"
+                yield (
+                    f"{pair} seem to start {abs(clock.start):.3f} s apart; add --sync, or if one"
+                    " is what a loudspeaker played, name its channel with --playback"
+                )
             elif agreeing >= 8 and abs(clock.drift) > MOST_DRIFT and slip > MOST_SLIP:
                 yield f"{pair} seem to drift apart by {abs(clock.drift) * 1e6:.0f} ppm; add --sync"
             elif agreeing < 2 and origins.count(origin) == origins.count(origins[0]) > 1:

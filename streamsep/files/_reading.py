@@ -44,7 +44,15 @@ class Recording:
         self.clocks = find_clocks(paths, raw, warn) if sync is True else sync or []
         self.can_repeat = all(path != "-" and os.path.isfile(path) for path in paths)
         self.again = partial(
-            Recording, paths, channels, raw, lambda _: None, parts, self.clocks, all_tracks, playback
+            Recording,
+            paths,
+            channels,
+            raw,
+            lambda _: None,
+            parts,
+            self.clocks,
+            all_tracks,
+            playback,
         )
         with contextlib.ExitStack() as cleanup:
             self._readers: list[Reader] = []

@@ -12,6 +12,7 @@ from .._checks import most_microphones
 from .._errors import InputError, cannot_write
 from ..stream._separator import HostedSeparator
 from ..stream._settings import Settings
+from ..stream._talkers import output_names
 from ._advice import Advisor
 from ._options import RunOptions
 from ._reading import Recording
@@ -24,10 +25,6 @@ logger = logging.getLogger("streamsep")
 
 # Told of the next input and the next outputs. Both start at frame 0, and the outputs trail.
 Observer = Callable[[np.ndarray, np.ndarray], None]
-
-
-def output_names(sources: int, residual: bool) -> list[str]:
-    return [f"source{number + 1}" for number in range(sources)] + ["residual"] * residual
 
 
 class Run:
@@ -68,6 +65,8 @@ class Run:
         # With a file a microphone, each track is named after its own file.
         count = self.recording.microphones
         self._own_stems = self.settings.close and len(set(self.recording.origins[:count])) > 1
+        if len(set(self.recording.origins[:count])) > 1 and not self.settings.close:
+            self.separator.doubt_clocks()
         if self._own_stems:
             for n, stem in enumerate(self.recording.stems[:count]):
                 self.names[n] = f"{stem}_{self.names[n]}"

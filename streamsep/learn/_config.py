@@ -560,6 +560,23 @@ class WearerConfig:
 
 
 @dataclass(frozen=True)
+class AzimuthConfig:
+    """Turns TDOAs into directions, where the user has given the microphones' places."""
+
+    every_seconds: float = 1  # people walk slowly
+    tracklets: int = 6  # a speaker's latest, so that a change of seat soon shows
+    step_degrees: int = 2
+    elevation_degrees: tuple[int, ...] = (-15, 0, 15, 25, 35, 45)  # heads are above a table
+    distance_metres: tuple[float, ...] = (0.7, 1.2, 3)  # which matter to a wide array
+    least_metres: float = 0.005  # narrower, and the delays are under the resolution
+    line_share: float = 0.05  # of its length, under which an array's width tells nothing
+    # A delay's usual error: a share of the longest that its pair can have, plus these seconds.
+    error_share: float = 0.1
+    resolution_seconds: float = 1e-5
+    misfit_nats: float = 1  # the mean cost of errors, from which the geometry is taken to be wrong
+
+
+@dataclass(frozen=True)
 class DirectionConfig:
     """A histogram of the recent tracklets' directions."""
 
@@ -917,6 +934,7 @@ class Config:
     close_mic_vad: CloseMicVadConfig = CloseMicVadConfig()
     wearers: WearerConfig = WearerConfig()
     directions: DirectionConfig = DirectionConfig()
+    azimuth: AzimuthConfig = AzimuthConfig()
     bank: BankConfig = BankConfig()
     gains: GainConfig = GainConfig()
     crosstalk: CrosstalkConfig = CrosstalkConfig()

@@ -19,6 +19,7 @@ from .blind._coverage import Coverage, coverage_of
 from .blind._proposer import Proposer
 from .diarize._array import ArrayDiarizer, FirstPassResult
 from .diarize._close_mic import CloseMicDiarizer, WearerDiarizer
+from .diarize._diarization import Diarization
 from .diarize._diarizer import Diarizer
 from .features._music import MusicDetector, Tonality
 from .frontend._framing import Batch, Reader, short_frame_length
@@ -110,6 +111,11 @@ class Pipeline:
         if self._sizes.auto or not self._proposer or self._model.sources.proposed:
             return self._model
         return self._model if self._model.owners and not self._proposer.counter.assumed else None
+
+    @property
+    def diarization(self) -> Diarization | None:
+        """An array's. Close microphones' speakers are their tracks."""
+        return self._array.diarization if self._array and not self._sizes.close else None
 
     @property
     def wpe_filters(self) -> np.ndarray | None:

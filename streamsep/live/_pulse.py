@@ -49,10 +49,9 @@ def _configured() -> str | None:
     return None
 
 
-def _source(variable: str) -> tuple[str, list[str]]:
-    """The name and the channel map of the source that the device would open."""
+def _source(name: str) -> tuple[str, list[str]]:
+    """The server's own name for a source, and its channel map, which is empty if there is none."""
     defaults = dict(re.findall(r"(?m)^Default (Source|Sink): (.*)$", _pactl("info")))
-    name = os.environ.get(variable) or (variable == PULSE and _configured()) or "@DEFAULT_SOURCE@"
     name = {
         "@DEFAULT_SOURCE@": defaults.get("Source", ""),
         "@DEFAULT_MONITOR@": f"{defaults.get('Sink')}.monitor",
@@ -112,14 +111,12 @@ def _remap(name: str, positions: list[str], asked: list[str], cleanup: contextli
 @contextlib.contextmanager
 def unmixed(device: Device, channels: int, cleanup: contextlib.ExitStack) -> Iterator[None]:
     """The input stream is to be opened inside. `cleanup` removes what was added to the server."""
-    before, asked = (
-        {name: os.environ.get(name) for name in VARIABLES.values()},
-        _asked_positions(width_for(device, channels)),
-    )
+    asked, variables = _asked_positions(width_for(device, channels)), {}
     try:
         if variable := _variable(device):
             _remove_orphans()
-            name, positions = _source(variable)
+            chosen = os.environ.get(variable) or (variable == PULSE and _configured())
+            name, positions = _source(chosen or "@DEFAULT_SOURCE@")
             if 0 < len(positions) < channels:
                 raise DeviceError(
                     f"the source {name} has {len(positions)} channels, and {channels} are needed;"
@@ -128,13 +125,40 @@ def unmixed(device: Device, channels: int, cleanup: contextlib.ExitStack) -> Ite
             if positions and positions != asked:
                 ours = _remap(name, positions, asked, cleanup)
                 # Under PipeWire, "default" may lead through either of the two.
-                os.environ.update({variable: ours, PULSE: ours})
+                variables = {variable: ours, PULSE: ours}
     except (OSError, subprocess.SubprocessError):
         if device.name != "default" or any(each.name == "pipewire" for each in devices()):
             logger.warning(
                 "the sound server may be mixing the channels, as pactl could not be used; install"
                 " pulseaudio-utils, with pipewire-pulse for PipeWire, or choose the sound card"
             )
+    with choosing(variables):
+        yield
+
+
+def server_source(wanted: int | str) -> tuple[Device, int, dict[str, str]] | None:
+    """For a source or a sink by the server's name for it, which PortAudio does not list: the device
+    that leads there, the source's channels, and the variables that choose it."""
+    servers = [
+        each for name in VARIABLES for each in devices() if each.name == name and each.inputs
+    ]
+    with contextlib.suppress(OSError, subprocess.SubprocessError):
+        if servers and not str(wanted).isdecimal():
+            name, positions = _source(str(wanted))
+            if positions:
+                return (
+                    servers[0],
+                    len(positions),
+                    {PULSE: name, PIPEWIRE: name.removesuffix(".monitor")},
+                )
+    return None
+
+
+@contextlib.contextmanager
+def choosing(variables: dict[str, str]) -> Iterator[None]:
+    """A stream that is opened inside takes its source from those."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
     try:
         yield
     finally:

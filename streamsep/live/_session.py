@@ -8,19 +8,20 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from .. import _checks as check
 from .._core import engine
 from .._errors import DeviceError, InputError, StreamsepError
-from ..files._run import output_names
 from ..files.write._writing import check_targets
+from ..stream._events import Event
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status
-from ._devices import check_device, find_device, portaudio
-from ._pulse import unmixed, width_for
+from ..stream._talkers import Talker, output_names
+from ._devices import Device, check_device, find_device, portaudio
+from ._pulse import choosing, server_source, unmixed, width_for
 from ._recorder import Recorder
 
 if TYPE_CHECKING:
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 STALL_SECONDS = 1
 FIRST_SOUND_SECONDS = 4  # a suspended PulseAudio source takes up to two to wake
 CLOSE_SECONDS = 0.4
+# The microphones wait so long for a second device, since playback must come before its echo.
+HELD_SECONDS = 0.04
 JACK = "JACK Audio Connection Kit"
 
 # What a stream that would not close still points to.
@@ -38,6 +41,22 @@ _abandoned: list[object] = []
 def _spare_portaudio_its_exit() -> None:
     """With its server gone, PortAudio's clean-up would hang or abort the program."""
     atexit.unregister(portaudio()._exit_handler)
+
+
+class _SecondInput(NamedTuple):
+    device: Device
+    channels: int
+    variables: dict[str, str]  # that choose a sound server's source
+
+
+def _second_input(wanted: int | str) -> _SecondInput:
+    if found := server_source(wanted):
+        return _SecondInput(found[0], min(found[1], check.MAX_PLAYBACK), found[2])
+    try:
+        device = find_device(wanted, "input")
+    except DeviceError as error:
+        raise DeviceError(f"{error}, or name a sink from `pactl list short sinks`") from None
+    return _SecondInput(device, min(device.inputs, check.MAX_PLAYBACK), {})
 
 
 class LiveSession:
@@ -50,6 +69,8 @@ class LiveSession:
     channels: the device's channels that are microphones, from 0. By default all of them, or the
         first two where it claims more than eight, as sound servers do.
     reference: which of the device's channels the sources are heard at.
+    playback: which of them hold what loudspeakers play.
+    playback_input: another device that does, or a sound server's name for a sink or its monitor.
     record: a folder for input.wav, source1.wav and so on. `force` replaces files there.
     The other settings are those of `Separator`, which is at hand as `separator`.
     """
@@ -68,27 +89,38 @@ class LiveSession:
         mode: str = "live",
         background: Literal[True, "thread", "process"] = True,
         reference: int | None = None,
+        playback_input: int | str | None = None,
         **keywords: "Unpack[Keywords]",
     ) -> None:
         with_defaults(keywords, Keywords, "LiveSession")
         self.input = find_device(input, "input")
         self.output = None if output is None else find_device(output, "output")
+        playback = check.playback(keywords.get("playback"))
+        if playback and playback_input is not None:
+            raise InputError("playback and its own input exclude each other; give one of them")
+        self._second = None if playback_input is None else _second_input(playback_input)
         if channels is None:
-            plausible = self.input.inputs <= (
-                check.MAX_TRACKS if keywords.get("close_microphones") else check.MAX_CHANNELS
-            )
-            channels = range(max(2, self.input.inputs) if plausible else 2)
+            most = check.most_microphones(keywords.get("close_microphones")) + len(playback)
+            fewest = 1 if self._second else 2
+            channels = range(max(fewest, self.input.inputs) if self.input.inputs <= most else 2)
         if isinstance(channels, int) or not len(channels):
             raise InputError(f"channels is {channels!r}; list the microphones, e.g. [0, 1]")
         channels = [check.whole_number("a channel", channel, 0, 1023) for channel in channels]
+        channels = [*(channel for channel in channels if channel not in playback), *playback]
         rate = self.input.sample_rate if sample_rate is None else sample_rate
         rate = check.whole_number("the sample rate", rate, 1, 10**7)
         self._needed = max(channels) + 1
         self._widths = {"input": width_for(self.input, self._needed)}
         check_device(self.input, "input", self._widths["input"], rate)
+        seconds: list[int] = []  # numbers for the second device's channels
+        if self._second:
+            check_device(self._second.device, "input", self._second.channels, rate)
+            keywords["playback"] = seconds = [
+                self._needed + n for n in range(self._second.channels)
+            ]
         self._hosted = HostedSeparator.for_channels(
             rate,
-            channels,
+            channels + seconds,
             reference,
             sources=sources,
             mode=mode,
@@ -110,8 +142,8 @@ class LiveSession:
                 paths,
                 settings.sources * settings.auto,
                 rate,
-                len(channels),
-                settings.latency,
+                settings.inputs,
+                self.separator.latency,
                 settings.block,
             )
         self._device = engine.Device(
@@ -125,8 +157,9 @@ class LiveSession:
             # JACK's clients all run on its one clock.
             self.output is not None
             and (self.output == self.input or self.output.host == self.input.host == JACK),
+            round(HELD_SECONDS * rate),
         )
-        self._streams: list[Any] = []
+        self._streams: list[tuple[Device, Any]] = []
         self._server_changes = contextlib.ExitStack()
         self._last_frames, self._deadline, self._entered = 0, 0.0, False
         self.solo(None)
@@ -163,12 +196,23 @@ class LiveSession:
     @property
     def device_latency(self) -> float:
         """Seconds that the devices' own buffers add to the separator's latency."""
-        return sum(stream.latency for stream in self._streams)
+        streams = self._streams[: len(self._widths)]
+        return float(
+            sum(stream.latency for _, stream in streams) + HELD_SECONDS * bool(self._second)
+        )
 
     def status(self) -> Status:
         """The separator's status, with the devices' dropouts added."""
         status = self.separator.status()
         return replace(status, dropouts=status.dropouts + self._device.status().dropouts)
+
+    def events(self) -> list[Event]:
+        """As `Separator.events`."""
+        return self.separator.events()
+
+    def talkers(self) -> list[Talker]:
+        """As `Separator.talkers`."""
+        return self.separator.talkers()
 
     def wait(self, seconds: float) -> None:
         """Sleeps while the audio runs. Raises if a device, the recorder or the learner fails."""
@@ -188,7 +232,7 @@ class LiveSession:
         frames = self._device.status().frames
         if frames > self._last_frames:
             self._last_frames, self._deadline = frames, time.monotonic() + STALL_SECONDS
-        for device, stream in zip((self.input, self.output), self._streams, strict=False):
+        for device, stream in self._streams:
             if not stream.active or time.monotonic() > self._deadline:
                 _spare_portaudio_its_exit()
                 raise DeviceError(f"{device} has stopped; check its cable or the audio server")
@@ -197,28 +241,20 @@ class LiveSession:
         if self._entered:
             raise StreamsepError("a session runs only once; create a new one")
         self._entered, sd, device = True, portaudio(), self.input
+        # With nobody listening, a long buffer costs nothing and prevents dropouts.
+        latency = "low" if self.output else 0.1
         try:
-            with unmixed(self.input, self._needed, self._server_changes):
-                for device, (kind, width) in zip(
-                    filter(None, (self.input, self.output)), self._widths.items(), strict=True
-                ):
-                    callback, userdata = self._device.callback(kind)
-                    stream = sd._StreamBase(
-                        kind,
-                        self.separator.sample_rate,
-                        device=device.index,
-                        channels=width,
-                        dtype="float32",
-                        # With nobody listening, a long buffer costs nothing and prevents dropouts.
-                        latency="low" if self.output else 0.1,
-                        callback=callback,
-                        userdata=sd._ffi.cast("void *", userdata),
-                    )
-                    self._streams.append(stream)
-                if self._recorder:
-                    self._recorder.start()
-                for stream in reversed(self._streams):
-                    stream.start()
+            with unmixed(device, self._needed, self._server_changes):
+                self._open(device, "capture", self._widths["input"], latency)
+            if self.output:
+                self._open(device := self.output, "play", self._widths["output"], latency)
+            if second := self._second:
+                with choosing(second.variables):
+                    self._open(device := second.device, "listen", second.channels, "low")
+            if self._recorder:
+                self._recorder.start()
+            for _, stream in reversed(self._streams):
+                stream.start()
         except BaseException as error:
             self.__exit__()
             if isinstance(error, sd.PortAudioError):
@@ -226,6 +262,20 @@ class LiveSession:
             raise
         self._deadline = time.monotonic() + FIRST_SOUND_SECONDS
         return self
+
+    def _open(self, device: Device, role: str, width: int, latency: float | str) -> None:
+        sd, (callback, userdata) = portaudio(), self._device.callback(role)
+        stream = sd._StreamBase(
+            "output" if role == "play" else "input",
+            self.separator.sample_rate,
+            device=device.index,
+            channels=width,
+            dtype="float32",
+            latency=latency,
+            callback=callback,
+            userdata=sd._ffi.cast("void *", userdata),
+        )
+        self._streams.append((device, stream))
 
     def __exit__(self, *exception: object) -> None:
         with self.separator, self._server_changes:
@@ -239,7 +289,7 @@ class LiveSession:
     def _close_streams(self) -> bool:
         """PortAudio can block for good on a server that has gone."""
         streams, self._streams = self._streams, []
-        closer = threading.Thread(target=lambda: [s.close() for s in streams], daemon=True)
+        closer = threading.Thread(target=lambda: [s.close() for _, s in streams], daemon=True)
         closer.start()
         closer.join(CLOSE_SECONDS)
         if not closer.is_alive():

@@ -153,7 +153,7 @@ class Report:
             f'<meta name="viewport" content="width=device-width"><style>{asset("page.css")}</style>'
             f"<h1>{title}</h1>"
             + (f"<h2>Warnings</h2><ul>{notes}</ul>" if notes else "")
-            + f"<h2>Who speaks when</h2>{self._review()}"
+            + f"<h2>Who speaks when</h2>{self._review()}{self._directions()}"
             f'<h2>Spectrograms</h2><img src="{picture}" alt="Spectrograms and turns">{scores}'
             f"<h2>Settings and speed</h2>{self._facts()}</html>"
         )
@@ -223,6 +223,14 @@ class Report:
             tracks *= 0.9 / (np.abs(tracks).max() + 1e-30)
         sounds = (encode(track, "int16") for track in tracks.T)
         return [_data_url("audio/wav", wav_header(rate, 1, "int16", len(s)) + s) for s in sounds]
+
+    def _directions(self) -> str:
+        rows = [
+            (self._run.names[talker.output], f"{talker.azimuth:.0f}°", f"{talker.seconds:.1f} s")
+            for talker in self._run.separator.talkers()
+            if talker.azimuth is not None
+        ]
+        return f"<h2>Directions</h2>{_table([('talker', 'azimuth', 'speech'), *rows])}" * bool(rows)
 
     def _scores(self) -> str:
         if self._truth is None:

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.engine import EPOCH_SHIFT, Engine, Ring
 from .._errors import StreamsepError
 from ..learn.model._spatial_model import SavedState
+from ._events import EventQueue, Log
 from ._hindsight import Hindsight
 from ._learner import Controls, Learner, Report
 from ._settings import CEILING, Settings
@@ -59,6 +60,7 @@ class Driver(ABC):
         self.settings, self.engine = settings, _make_engine(settings)
         self.controls = Controls([column + 1 for column in settings.columns[: settings.channels]])
         self.error: Exception | None = None
+        self._events = EventQueue(settings)
 
     def __reduce__(self) -> NoReturn:
         raise _NotPicklable(
@@ -82,6 +84,14 @@ class Driver(ABC):
     def engine_status(self) -> Any:
         return self.engine.status()
 
+    def events(self) -> EventQueue:
+        """Brought up to date."""
+        self._events.update(self.engine, self.log())
+        return self._events
+
+    def speaking(self) -> tuple[int, ...]:
+        return self.events().speaking
+
     def close(self) -> None:
         self.controls.closing.set()
 
@@ -93,6 +103,9 @@ class Driver(ABC):
 
     @abstractmethod
     def report(self) -> Report: ...
+
+    @abstractmethod
+    def log(self) -> Log: ...
 
     @abstractmethod
     def turns(self) -> list[Turn]: ...
@@ -111,7 +124,9 @@ class ClosedDriver(Driver):
     def __init__(self, driver: Driver) -> None:
         self._report, self._turns = driver.report(), driver.turns()
         self._saved_state, self._filters = driver.saved_state(), driver.filters()
-        self._engine_status = driver.engine_status()
+        self._engine_status, self._events = driver.engine_status(), driver.events()
+        self._speaking = driver.speaking()
+        self._events.finish()
         self.settings, self.controls, self.error = driver.settings, driver.controls, driver.error
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
@@ -128,6 +143,15 @@ class ClosedDriver(Driver):
 
     def engine_status(self) -> Any:
         return self._engine_status
+
+    def events(self) -> EventQueue:
+        return self._events
+
+    def speaking(self) -> tuple[int, ...]:
+        return self._speaking
+
+    def log(self) -> Log:
+        return Log()
 
     def report(self) -> Report:
         return self._report
@@ -165,6 +189,9 @@ class _LocalDriver(Driver):
 
     def report(self) -> Report:
         return self.learner.report()
+
+    def log(self) -> Log:
+        return self.learner.changes.log
 
     def turns(self) -> list[Turn]:
         return self.learner.turns.turns()

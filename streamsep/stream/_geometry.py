@@ -1,3 +1,84 @@
-Geometry = tuple
-def checked_geometry(g, channels, close):
-    return None if g is None else tuple(map(tuple, g))
+"""Reads and checks the microphones' places."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as check
+from .._errors import FileError, InputError
+
+Geometry = tuple[tuple[float, ...], ...]  # x, y and z of each microphone, in metres
+MOST_METRES = 20
+FORMS = "ring:RADIUS or line:SPACING in metres, or a file with a microphone's x, y and z a line"
+
+
+def checked_geometry(given: Any, microphones: int, close: bool) -> Geometry | None:
+    """From an array, a shape such as "ring:0.04", or a file."""
+    if given is None:
+        return None
+    if close or microphones < 2:
+        raise InputError("directions need an array of two or more microphones; leave geometry out")
+    if isinstance(given, str) and (shape := re.fullmatch(r"(?i)\s*(ring|line)\s*:(.*)", given)):
+        given = _of_shape(shape[1].lower(), shape[2], microphones)
+    elif isinstance(given, str | os.PathLike):
+        given = _of_file(Path(given))
+    try:
+        places = np.array(given, float)
+    except (TypeError, ValueError):
+        places = np.empty(0)
+    if places.ndim != 2 or places.shape[1] not in (2, 3) or not np.isfinite(places).all():
+        raise InputError(
+            "the geometry is not a table of numbers; give each microphone's x, y and z"
+        )
+    if len(places) != microphones:
+        raise InputError(
+            f"the geometry has {len(places)} places for {microphones} microphones; give one for"
+            " each that is in use, in their order, and none for playback"
+        )
+    if np.ptp(places, axis=0).max() > MOST_METRES:
+        raise InputError(f"the geometry is over {MOST_METRES} m wide; give it in metres")
+    return tuple(map(tuple, np.pad(places, ((0, 0), (0, 3 - places.shape[1]))).tolist()))
+
+
+def _of_shape(shape: str, size: str, microphones: int) -> np.ndarray:
+    """A ring starts on +x and runs counterclockwise. A line runs along +x."""
+    try:
+        metres = float(size)
+    except ValueError:
+        raise InputError(f"the geometry's size is {size!r}; give {FORMS}") from None
+    metres, steps = (
+        check.number("the geometry's size", metres, 1e-3, 2, " m"),
+        np.arange(microphones),
+    )
+    points = np.exp(2j * np.pi * steps / microphones) if shape == "ring" else steps + 0j
+    return metres * np.column_stack([points.real, points.imag])
+
+
+def _of_file(path: Path) -> Any:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise FileError(
+            f"cannot read the geometry {path} ({error.strerror}); give {FORMS}"
+        ) from error
+    text = content.decode(json.detect_encoding(content), "replace")
+    lines = [line.partition("#")[0].strip() for line in text.splitlines()]
+    try:
+        if text.lstrip().startswith("["):
+            return json.loads(text)
+        rows = [
+            re.split(r"\s*[;\t]\s*" if ";" in line else r"\s*,\s*|\s+", line)
+            for line in lines
+            if line
+        ]
+        rows = [[cell.strip('"').replace(",", ".") for cell in row if cell] for row in rows]
+        heading = bool(rows) and "".join(rows[0]).lower() in ("xy", "xyz")
+        return [[float(cell) for cell in row] for row in rows[heading:]]
+    except (ValueError, RecursionError):
+        raise InputError(
+            f"{path} is not a geometry; give a microphone's x, y and z a line"
+        ) from None

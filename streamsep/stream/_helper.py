@@ -16,6 +16,7 @@ from .._core.link import HEADER, Kind
 from .._errors import InputError
 from ..learn import _state
 from ..learn.model._spatial_model import SavedState
+from ._events import Log
 from ._hindsight import Hindsight
 from ._keywords import AllKeywords, with_defaults
 from ._learner import Controls, Learner, Takeover
@@ -76,6 +77,7 @@ class _Helper:
         assert settings.block == asked["block"]
         # A host of an earlier release has no Wiener filter of its own, and does not ask for one.
         self._settings = replace(settings, stereo=settings.stereo and bool(asked.get("stereo")))
+        self._sends_events, self._sent_log = bool(asked.get("events")), Log()
         self._host = _Host(stream, asked["taps"])
         self._controls = Controls([column + 1 for column in settings.columns[: settings.channels]])
         self._loaded, self._kept_at = self._saved_state(loaded[2]), 0.0
@@ -127,6 +129,9 @@ class _Helper:
                 _state.encode(saved_state, self._settings) if saved_state else b"",
             )
             host.send(Kind.TURNS, learner.epoch, json.dumps(learner.turns.turns()).encode())
+        if self._sends_events and (log := learner.changes.log) is not self._sent_log:
+            self._sent_log = log
+            host.send(Kind.EVENTS, 0, json.dumps(log).encode())
         host.send(Kind.REPORT, 0, json.dumps(asdict(learner.report())).encode())
         host.send(Kind.TALKERS, learner.talkers)
         host.send(Kind.DUE, (learner.epoch << EPOCH_SHIFT) + learner.due // self._settings.block)

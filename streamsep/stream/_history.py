@@ -70,7 +70,9 @@ class History:
         start = end - (count + reach - 1) * hop
         powers = np.square(self.clean(start, end)), self._stretch(self._samples[:, -1:], start, end)
         left, echo = (
-            np.convolve(power.reshape(-1, hop * power.shape[1]).sum(axis=1), np.ones(reach), "valid")
+            np.convolve(
+                power.reshape(-1, hop * power.shape[1]).sum(axis=1), np.ones(reach), "valid"
+            )
             for power in powers
         )
         return np.asarray(left < self._settings.config.playback.remnant_share * echo)

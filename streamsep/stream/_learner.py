@@ -18,12 +18,14 @@ from ..learn.frontend._framing import Batch, short_frame_length
 from ..learn.frontend._roles import ChannelRoles
 from ..learn.model._spatial_model import SavedState
 from ._blocks import BlockRenderer
+from ._events import ChangeLog
 from ._feeds import FeedTurns
 from ._hindsight import Hindsight
 from ._history import History, sanitized
 from ._playback import GuestCanceller
 from ._publisher import Player, Publisher
 from ._settings import Settings
+from ._talkers import AzimuthTracker
 from ._turns import TurnList
 from .roles._finder import RoleFinder, describe
 
@@ -36,7 +38,7 @@ class Report:
     updates: int = 0
     skipped: int = 0
     talkers: int = 0
-    speaking: Sequence[int] | None = ()  # None where the engine's gate knows better
+    azimuths: Sequence[tuple[int, float]] = ()  # an output, and its degrees
     warnings: Sequence[str] = ()
     doubt: str | None = None  # a warning, if the stream ends here
     microphones: Sequence[int] = ()
@@ -49,12 +51,16 @@ class Controls:
 
     channel_names: list[int]
     frozen: bool = False
+    one_clock: bool = True  # or a channel may come early for being from another recorder
     closing: threading.Event = field(default_factory=threading.Event)
     warnings: list[str] = field(default_factory=list)
 
     def set(self, frozen: bool, channel_names: list[int] | None = None) -> None:
         self.frozen = frozen
         self.channel_names[:] = channel_names or self.channel_names
+
+    def doubt_clocks(self) -> None:
+        self.one_clock = False
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -106,7 +112,8 @@ class Learner:
         self._renderer = None if settings.mode == "live" else BlockRenderer(settings, position)
         self._unsent = np.zeros((0, settings.outputs * settings.images), np.float32)
         self._sent_blocks = position // settings.block
-        self.speaking: tuple[int, ...] = ()
+        self.changes = ChangeLog(epoch, self._short_frame / settings.rate, self.turns.final)
+        self._azimuths = AzimuthTracker(settings, controls.warn)
         self.talkers = self.updates = self.skipped = 0
         self.load = 0.0
         self._roles = ChannelRoles(())
@@ -116,13 +123,12 @@ class Learner:
 
     def report(self) -> Report:
         settings, roles, published = self._settings, self._roles, self.published
-        gated = settings.mode == "live" and published.gated and not roles.feeds
         return Report(
             self.load,
             self.updates,
             self.skipped,
             self.talkers,
-            None if gated else self.speaking,
+            self._azimuths.latest,
             tuple(self._controls.warnings),
             self._pipeline.doubt if self._pipeline else None,
             roles.microphones,
@@ -159,6 +165,8 @@ class Learner:
                 )
         self._send()
         self._note_turns(pipeline, now)
+        if pipeline:
+            self._azimuths.update(pipeline, now)
         if pipeline and pipeline.outnumbered:
             self._controls.warn(settings.too_few_outputs)
         seconds = max(now - before, settings.hop) / settings.rate
@@ -173,6 +181,8 @@ class Learner:
         spectra = analyze(audio := sanitized(raw), settings.size)
         healthy, faults = self._finder.update(raw, spectra, end)
         healthy &= ~self.history.under_echo(end, len(healthy), settings.hop, OVERLAP)
+        for warning in self._finder.playback_warnings * self._controls.one_clock:
+            self._controls.warn(warning)
         if (offsets := self._finder.health.offsets).any():
             self.history.set_offsets(offsets)
             self.published.offer_offsets(offsets != 0)
@@ -268,19 +278,27 @@ class Learner:
 
     def _note_turns(self, pipeline: Pipeline | None, now: int) -> None:
         settings, first = self._settings, self.turns.final
-        played = (now - settings.latency) // self._short_frame
+        # Events are made for all that will have been played by the next step.
+        played, coming = ((at - settings.latency) // self._short_frame for at in (now, self.due))
+        if pipeline and pipeline.diarization:
+            self.changes.note_speakers(
+                set(pipeline.diarization.profiles), pipeline.diarizer.mergers
+            )
+        settled = self.changes.next_short_frame, min(first, coming)
+        if settled[0] < settled[1]:  # by microphones that are no longer in use
+            self.changes.note_turns(settled[0], self.turns.rows(*settled, settings.sources), set())
         if not self._diarizers:
-            self.speaking = self.turns.talkers_at(played) if played < first else ()
+            silence = np.zeros((int(played >= first), settings.sources), bool)
+            self.changes.note_turns(played, silence, set())
             return
         heard = min(diarizer.short_frames for diarizer in self._diarizers)
         played, revisable = min(played, heard - 1), settings.config.activity.revisable_short_frames
         speaking = self._speaking(first, min(heard, played + revisable))
         mergers = pipeline.diarizer.mergers if pipeline else ()
         self.turns.update(speaking, min(heard - revisable, played), mergers)
-        if 0 <= played - first < len(speaking):
-            self.speaking = tuple(np.flatnonzero(speaking[played - first]).tolist())
-        elif played < first:
-            self.speaking = self.turns.talkers_at(played)
+        gates = settings.mode == "live" and self.published.gated
+        gated = {*range(settings.sources * gates)} - dict(self._roles.feeds).keys()
+        self.changes.note_turns(first, speaking[: max(0, coming - first)], gated)
         callers = len(self._feeds.spoken) if self._feeds else 0
         self.talkers = callers + (pipeline.speaker_count if pipeline else 0)
 

@@ -11,6 +11,7 @@ from .._platform import helper_command
 from ..learn import _state
 from ..learn.model._spatial_model import SavedState
 from ._driver import Driver
+from ._events import Change, Log
 from ._learner import Report
 from ._settings import Settings
 from ._turns import Turn
@@ -22,9 +23,11 @@ class ProcessDriver(Driver):
     def __init__(self, settings: Settings, loaded: SavedState | None) -> None:
         super().__init__(settings)
         self._link, self._complained = Link(self.engine, helper_command()), False
+        self._log = b"", Log()  # as it came, and parsed
         hello = settings.arguments() | {
             "stereo": True,
             "turns": True,
+            "events": True,
             "taps": settings.all_taps,
             "block": settings.block,
         }
@@ -55,6 +58,14 @@ class ProcessDriver(Driver):
             self._complained = True
             self.error = StreamsepError("its process keeps ending; see its standard error")
         return replace(report, warnings=tuple(self.controls.warnings))
+
+    def log(self) -> Log:
+        content, (known, log) = self._link.get(Kind.EVENTS), self._log
+        if content != known:
+            epoch, author, count, changes = json.loads(content)
+            log = Log(epoch, author, count, [Change(*change) for change in changes])
+            self._log = content, log
+        return log
 
     def turns(self) -> list[Turn]:
         return [Turn(*turn) for turn in json.loads(self._link.get(Kind.TURNS) or b"[]")]

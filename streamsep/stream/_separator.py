@@ -18,12 +18,14 @@ from ..render._filters import export_filters, fit_filters, with_wpe
 from ..render._homes import homes_of
 from ..render._outputs import Routing
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
+from ._events import Event
 from ._hindsight import preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._playback import Rehearsal
 from ._process_driver import ProcessDriver
 from ._samples import check_output, checked_samples, convert
 from ._settings import Settings, checked_settings
+from ._talkers import Talker, talkers_of
 from ._turns import Turn
 
 if TYPE_CHECKING:
@@ -168,6 +170,7 @@ class Separator:
 
     def reset(self) -> None:
         """Forgets the audio and what it taught, from the next call of `process` on."""
+        self._driver.events()  # of the stream that ends here
         self._driver.reset()
 
     def freeze(self) -> None:
@@ -186,7 +189,6 @@ class Separator:
     def status(self) -> Status:
         driver, settings = self._driver, self._settings
         engine, report = driver.engine_status(), driver.report()
-        gated = (n for n in range(settings.sources) if engine.speaking >> n & 1)
         return Status(
             input_levels=tuple(engine.input_level[0 : settings.inputs]),
             output_levels=tuple(engine.output_level[0 : settings.outputs]),
@@ -198,8 +200,22 @@ class Separator:
             bypassed=self._bypassed,
             warnings=tuple(report.warnings),
             talkers=report.talkers,
-            speaking=tuple(gated if report.speaking is None else report.speaking),
+            speaking=driver.speaking(),
         )
+
+    def events(self) -> list[Event]:
+        """What has happened since the last call, in order. It never holds up the audio.
+
+        If it is called too seldom, the oldest are dropped, with a warning.
+        """
+        events, overflowed = self._driver.events().take()
+        if overflowed:
+            self._driver.controls.warn("some events were lost; call events() more often")
+        return events
+
+    def talkers(self) -> list[Talker]:
+        """Those who have had a turn since the last reset, by output."""
+        return talkers_of(self.turns(), dict(self._driver.report().azimuths), self.sources)
 
     def turns(self) -> list[Turn]:
         """Who spoke when since the last reset, by start. Those not yet played may still change."""
@@ -296,6 +312,10 @@ class HostedSeparator(Separator):
 
         if self._settings.channels > 1:
             self._driver.start_over(preview(heard, self._settings, self._loaded))
+
+    def doubt_clocks(self) -> None:
+        """For an array in several files. The host tells a late start from playback."""
+        self._driver.controls.doubt_clocks()
 
     def conclude(self) -> None:
         """For hosts that flush by themselves."""

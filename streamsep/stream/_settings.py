@@ -39,7 +39,7 @@ class Settings(Sizes):
 
     @property
     def width(self) -> int:
-        """Of what the learner gets. With playback, the power of its echo follows the microphones."""
+        """Of what the learner gets. With playback, the echo's power follows the microphones."""
         return self.channels + bool(self.playback)
 
     @property
@@ -146,7 +146,9 @@ def checked_settings(
     block = 1 << (int(0.003 * rate).bit_length() - 1)
     latency = int(config.mode.latency_seconds * rate)
     lookahead = int(PRESETS["live"].mode.latency_seconds * rate) - block
-    echo_lag = _echo_lag(config, channels, block, lookahead if mode == "live" else None) * bool(playback)
+    echo_lag = _echo_lag(config, channels, block, lookahead if mode == "live" else None) * bool(
+        playback
+    )
     lookahead -= echo_lag * (mode == "live")
     wpe_length = wpe_layout(rate, channels)[2] * dereverberate
     samples = channels * min(rate, 2 * config.stream.highest_hz)

@@ -51,10 +51,12 @@ class TurnList:
         """The next updates are of other microphones, and will not bring these again."""
         self._kept_mergers = self._view[2]
 
-    def talkers_at(self, short_frame: int) -> tuple[int, ...]:
-        count, open_turns, _ = self._view
-        turns = self._ended[:count] + open_turns
-        return tuple(sorted({talker for start, end, talker in turns if start <= short_frame < end}))
+    def rows(self, first: int, end: int, outputs: int) -> np.ndarray:
+        """(short frames, outputs) of bool."""
+        (count, open_turns, _), rows = self._view, np.zeros((end - first, outputs), bool)
+        for start, stop, talker in self._ended[:count] + open_turns:
+            rows[max(0, start - first) : max(0, stop - first), talker] = True
+        return rows
 
     def turns(self) -> list[Turn]:
         count, open_turns, mergers = self._view

@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import json
 import os
 import pty
 import signal
@@ -18,12 +19,15 @@ from support import (
     CORPUS,
     ROOT,
     STREAMSEP,
+    decibels,
     gain,
+    loudspeaker,
     needs,
     read_sources,
     recorded,
     run,
     scene,
+    turn_taking,
     wait_until,
 )
 
@@ -91,6 +95,82 @@ def test_a_room_through_pulseaudio_scores_as_its_file_does(tmp_path):
     np.testing.assert_allclose(outputs.sum(axis=1), heard[:, 0], atol=1e-5)
     outputs = outputs[start_of(mix[:, 0], heard[:, 0]) :][: len(mix)]
     assert gain(sources, outputs, mix) > gain(sources, separate(mix, RATE, mode="live"), mix) - 1.5
+
+
+@PULSE
+@pytest.mark.parametrize("sink", ["speakers.monitor", "speakers"])
+def test_playback_from_a_sinks_monitor_is_cancelled(sink, tmp_path):
+    played, echo = loudspeaker(9, 2, delay=0.3, rate=RATE)
+    sf.write(tmp_path / "played.wav", played, RATE)
+    sf.write(tmp_path / "echo.wav", echo, RATE)
+    flags = ("--input", "pulse", "--rate", str(RATE), "--playback-input", sink)
+    with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
+        command = ["paplay", "-d", "speakers", "--latency-msec=200", tmp_path / "played.wav"]
+        with subprocess.Popen(command, env=server.env):
+            play(server, tmp_path / "echo.wav", "--latency-msec=200")
+        process.terminate()
+        assert process.wait(10) == 0
+    heard, outputs = sf.read(tmp_path / "input.wav")[0], read_sources(tmp_path)
+    assert heard.shape[1] == 4 and outputs.shape[1] == 2
+    assert np.sum(heard[:, 2] ** 2) == pytest.approx(np.sum(played**2), rel=0.1)
+    seconds = [
+        np.s_[at : at + RATE] for at in start_of(echo[:, 0], heard[:, 0]) + RATE * np.arange(2, 9)
+    ]
+    assert np.median([decibels(heard[each, 0], outputs[each].sum(axis=1)) for each in seconds]) > 20
+
+
+@PULSE
+def test_an_unknown_playback_input_is_refused():
+    with servers.pulseaudio() as server:
+        done = run("live", "--input", "pulse", "--playback-input", "nowhere", env=server.env)
+    assert done.returncode == 1 and b"pactl list short sinks" in done.stderr
+
+
+@PULSE
+def test_live_events_are_written_as_they_happen(tmp_path):
+    sf.write(tmp_path / "mix.wav", turn_taking(8, 2, 2, RATE)[0], RATE)
+    flags = ("--input", "pulse", "--rate", str(RATE), "--events", tmp_path / "events")
+    with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
+        play(server, tmp_path / "mix.wav")
+        early = (tmp_path / "events").read_text()
+        process.terminate()
+        assert process.wait(10) == 0
+    kinds = [json.loads(line)["kind"] for line in (tmp_path / "events").read_text().splitlines()]
+    assert '"start"' in early and kinds.count("start") == kinds.count("end")
+
+
+@PULSE
+def test_the_assistant_serves_a_websocket_client(tmp_path):
+    closed = pytest.importorskip("websockets.exceptions").ConnectionClosed
+    connect = pytest.importorskip("websockets.sync.client").connect
+    played, echo = loudspeaker(12, 3, rate=RATE)
+    talk = np.pad(turn_taking(7, 2, 3, RATE)[0], ((5 * RATE, 0), (0, 0)))
+    sf.write(tmp_path / "mix.wav", np.c_[talk + echo, played] / 2, RATE)
+    command = [sys.executable, ROOT / "examples" / "assistant.py", "pulse", "4", "0"]
+    with (
+        servers.pulseaudio(4) as server,
+        subprocess.Popen(command, env=server.env, stdout=subprocess.PIPE, text=True) as process,
+    ):
+        try:
+            with connect(process.stdout.readline().strip(), max_queue=None) as connection:
+                play(server, tmp_path / "mix.wav", f"--channel-map={servers.alsa_order(4)}")
+                process.terminate()
+                messages = []
+                with contextlib.suppress(closed):
+                    messages.extend(connection)
+        finally:
+            process.kill()
+    events = [json.loads(message) for message in messages if isinstance(message, str)]
+    assert {"found", "start", "end"} <= {event["kind"] for event in events}
+    sound = [message for message in messages if isinstance(message, bytes)]
+    assert {message[0] for message in sound} == {event["talker"] for event in events}
+    energy = sum(np.sum((np.frombuffer(each[1:], "<i2") / 16384.0) ** 2) for each in sound)
+    assert (
+        0.2
+        < energy / np.sum(talk[:, 0] ** 2)
+        < 1.2
+        < np.sum(echo[:, 0] ** 2) / np.sum(talk[:, 0] ** 2)
+    )
 
 
 @PULSE

@@ -27,7 +27,7 @@ class RoleFinder:
         # With close microphones it is a remote guest's track, which keeps its output.
         self._has_guests = settings.close and settings.mode != "live"
         self._playback = PlaybackDetector(settings, read, urgent=self._has_guests)
-        self._warn, self._names = warn, names
+        self._names = names
 
     def update(
         self, raw: np.ndarray, spectra: np.ndarray, end: int
@@ -35,13 +35,16 @@ class RoleFinder:
         """As `Health.inspect`, for the frames up to that position."""
         verdicts = self.health.inspect(raw, spectra)
         self._playback.update(end)
-        for name in (self._names[channel] for channel in self._playback.found):
-            remedy = "cancelled; if it needs no track," if self._has_guests else "left in; to cancel it,"
-            self._warn(
-                f"channel {name} is heard later in the microphones, as a loudspeaker's playback is,"
-                f" and its echo is {remedy} add --playback {name} (playback=[{name - 1}])"
-            )
         return verdicts
+
+    @property
+    def playback_warnings(self) -> list[str]:
+        fate = "cancelled; if it needs no track," if self._has_guests else "left in; to cancel it,"
+        return [
+            f"channel {name} is heard later in the microphones, as a loudspeaker's playback is, and"
+            f" its echo is {fate} add --playback {name} (playback=[{name - 1}])"
+            for name in (self._names[channel] for channel in self._playback.found)
+        ]
 
     @property
     def found(self) -> KnownChannels:
@@ -87,7 +90,7 @@ def describe(
     used = {*roles.microphones, *dict(roles.feeds).values()}
     if settings.channels in (1, len(roles.microphones)) and not homes:
         return ""
-    parts = [("close microphones" if settings.close else "the room", roles.microphones)]
+    parts = [("close microphones" if settings.close else "the room", list(roles.microphones))]
     parts += [(f"source{n + 1}'s own microphone", [m]) for n, m in sorted(homes.items())]
     parts += [(f"source{n + 1}'s direct feed", [m]) for n, m in roles.feeds if not roles.guests]
     parts += [("a guest who is heard in the room", [m]) for m in roles.guests]
