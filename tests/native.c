@@ -178,6 +178,8 @@ static void control(void *unused) {
     ss_device_status progress;
     for (int turn = 0; running; turn++, ss_yield()) {
         ss_engine_read_status(engine, &status);
+        uint64_t change;
+        ss_engine_read_changes(engine, status.changes, 1, &change);
         ss_device_read_status(device, &progress);
         ss_engine_set_bypass(engine, turn / 50 % 2);
         ss_engine_set_linear(engine, turn / 70 % 2);
@@ -290,6 +292,57 @@ static void check_stereo(void) {
     printf("%g\n", apart);
     ss_engine_destroy(pair);
     ss_ring_destroy(ring);
+    free_all();
+}
+
+/* Five microphones hear two loudspeakers, whose playback comes from a second device. */
+static void check_canceller(void) {
+    enum { RATE = 8000, SHORT = 16, M = 5, L = 2, LENGTH = 3 * RATE, LATE = 700 };
+    seed = 4;
+    ss_ring *ring = ss_ring_create(4, SHORT * (M + 1)),
+            *heard = ss_ring_create(4, SHORT * (M + L + 1));
+    ss_engine *own = ss_engine_create(&(ss_engine_config){.rate = RATE,
+                                                          .channels = M,
+                                                          .sources = 1,
+                                                          .talkers = 1,
+                                                          .images = 1,
+                                                          .block = SHORT,
+                                                          .ceiling = 10,
+                                                          .loudspeakers = L,
+                                                          .columns = {0, 1, 2, 3, 4, 5, 6},
+                                                          .echo_lag = SHORT,
+                                                          .to_learner = ring});
+    ss_device *pair = ss_device_create(&(ss_device_config){.engine = own,
+                                                           .channels = M + L,
+                                                           .outputs = 1,
+                                                           .device_inputs = M,
+                                                           .channel_map = {0, 1, 2, 3, 4},
+                                                           .second_inputs = L,
+                                                           .held_frames = 320,
+                                                           .playback_backlog = 999,
+                                                           .block = SHORT,
+                                                           .to_recorder = heard});
+    REQUIRE(own && pair);
+    const float *played = filled(L * (LENGTH + LATE + M), -0.1f, 0.1f) + L * (LATE + M);
+    double echo = 0, left = 0;
+    for (int at = 0; at < LENGTH; at += SHORT) {
+        float in[SHORT * M], packet[SHORT * (M + L + 1)];
+        for (int e = 0; e < SHORT * M; e++) {
+            const float *x = played + L * (at + e / M - LATE - e % M);
+            in[e] = at ? x[0] - x[1] / 2 : NAN;
+            in[e] = at < RATE / 4 ? in[e] * 1e-3f : in[e]; /* a start of quiet shows the noise */
+        }
+        int64_t stamp;
+        ss_device_listen(played + L * at, NULL, SHORT, NULL, 0, pair);
+        ss_device_capture(in, NULL, SHORT, NULL, 0, pair);
+        REQUIRE(ss_ring_read(heard, &stamp, packet, 1));
+        for (const float *x = packet; at > LENGTH - RATE / 2 && x < packet + SHORT * (M + L + 1);
+             x += M + L + 1)
+            echo += x[0] * x[0], left += x[M + L] * x[M + L];
+    }
+    REQUIRE(left < 0.01 * echo);
+    ss_device_destroy(pair), ss_engine_destroy(own);
+    ss_ring_destroy(ring), ss_ring_destroy(heard);
     free_all();
 }
 
@@ -406,6 +459,7 @@ int main(int count, char **arguments) {
             run_routines((ss_level)level, M, (int[]){96, 512, 1440}[M - 2]);
     check_convolution();
     check_stereo();
+    check_canceller();
     run_threads();
     return 0;
 }

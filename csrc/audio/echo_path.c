@@ -1,4 +1,4 @@
-/* The first partition is applied sample by sample, and the others a frame ahead. The update that a
+/* The first partition is applied block by block, and the others a frame ahead. The update that a
  * frame's error calls for is spread over the blocks of the next, so that no block takes long. */
 #include "echo_path.h"
 
@@ -26,28 +26,34 @@ typedef struct {
     float re, im;
 } point;
 
+/* All that the update of a bin needs, in one cache line. */
+typedef struct {
+    ss_batch precision; /* of the last frame's error */
+    ss_bin innovation;  /* that error, times its precision */
+    ss_batch doubt;
+} step;
+
 typedef struct {
     ss_batch noise, level; /* the error's power of late, and over longer */
-    ss_batch precision;    /* of the last frame's error */
-    ss_bin innovation;     /* that error, times its precision */
-    ss_batch misfit;       /* the part of this frame's error that the uncertainty explains */
-    ss_batch doubt;
     float played_level;
 } band;
 
 struct ss_echo_path {
-    ss_transform *transform;
+    ss_transform *transform, short_transform;
     int bins, block, loudspeakers;
     ss_bin *filter;        /* [PARTITIONS][loudspeakers][bins] */
     ss_batch *uncertainty; /* likewise: the variance of its error */
-    ss_batch *head;        /* [loudspeakers][bins]: the taps of the first partition */
+    ss_bin *head; /* [loudspeakers][SS_ECHO_BLOCKS][block]: the first partition, in short ones */
+    step *steps;
     band *bands;
+    ss_batch *misfit; /* [bins]: the power of this frame's error that the uncertainty explains */
 
     int frames;
     float doubt_start;
     float *played;      /* [2][loudspeakers][2 bins]: the last frame and this one */
     point *spectra;     /* [PARTITIONS][loudspeakers][bins], a ring of those of whole frames */
     point *distortions; /* likewise */
+    point *recent;      /* [loudspeakers][SS_ECHO_BLOCKS][block], a ring of the blocks' spectra */
     ss_bin *present, *coming; /* this frame's echo by the updated filter, and the next one's */
     ss_bin *distorted;        /* the early echo of this frame's distortion */
     ss_bin *work;
@@ -62,15 +68,18 @@ ss_echo_path *ss_echo_path_create(ss_transform *transform, int loudspeakers) {
     self->block = bins / SS_ECHO_BLOCKS;
     if ((self->filter = ss_resident_zeros(PARTITIONS * width, sizeof(ss_bin))) &&
         (self->uncertainty = ss_resident_zeros(PARTITIONS * width, sizeof(ss_batch))) &&
-        (self->head = ss_resident_zeros(width, sizeof(ss_batch))) &&
+        (self->head = ss_resident_zeros(width, sizeof(ss_bin))) &&
+        ss_transform_prepare(&self->short_transform, self->block) &&
+        (self->steps = ss_resident_zeros(bins, sizeof(step))) &&
         (self->bands = ss_resident_zeros(bins, sizeof(band))) &&
         (self->played = ss_resident_zeros(4 * width, sizeof(float))) &&
-        (self->spectra = ss_resident_zeros(2 * PARTITIONS * width, sizeof(point))) &&
+        (self->spectra = ss_resident_zeros((2 * PARTITIONS + 1) * width, sizeof(point))) &&
         (self->present = ss_resident_zeros(4 * bins, sizeof(ss_bin))) &&
-        (self->heard = ss_resident_zeros(2 * bins, sizeof(ss_batch)))) {
+        (self->heard = ss_resident_zeros(3 * bins, sizeof(ss_batch)))) {
         self->coming = self->present + bins, self->distorted = self->coming + bins;
         self->work = self->distorted + bins, self->distortions = self->spectra + PARTITIONS * width;
-        self->tail = self->heard + bins;
+        self->recent = self->distortions + PARTITIONS * width;
+        self->tail = self->heard + bins, self->misfit = self->tail + bins;
         return self;
     }
     ss_echo_path_destroy(self);
@@ -79,17 +88,19 @@ ss_echo_path *ss_echo_path_create(ss_transform *transform, int loudspeakers) {
 
 void ss_echo_path_destroy(ss_echo_path *self) {
     if (!self) return;
+    ss_transform_release(&self->short_transform);
     void *parts[] = {self->filter,  self->uncertainty, self->head,  self->bands, self->played,
-                     self->spectra, self->present,     self->heard, self};
+                     self->spectra, self->present,     self->heard, self->steps, self};
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
 
 void ss_echo_path_restart(ss_echo_path *self, int keeps) {
     const size_t width = (size_t)self->loudspeakers * self->bins;
     memset(self->played, 0, sizeof(float) * 4 * width);
-    memset(self->spectra, 0, sizeof(point) * 2 * PARTITIONS * width);
+    memset(self->spectra, 0, sizeof(point) * (2 * PARTITIONS + 1) * width);
     memset(self->present, 0, sizeof(ss_bin) * 3 * self->bins);
-    memset(self->tail, 0, sizeof(ss_batch) * self->bins);
+    memset(self->tail, 0, sizeof(ss_batch) * 2 * self->bins);
+    memset(self->steps, 0, sizeof(step) * self->bins);
     memset(self->bands, 0, sizeof(band) * self->bins);
     self->frames = 0;
     if (keeps) return;
@@ -122,13 +133,17 @@ static void update(ss_echo_path *self, int partition, int loudspeaker) {
     const point *x = self->spectra + past(self, partition, loudspeaker);
     ss_bin *filter = self->filter + row(self, partition, loudspeaker);
     ss_batch *uncertainty = self->uncertainty + row(self, partition, loudspeaker);
-    for (int i = 0; i < self->bins; i++) {
-        const band *b = &self->bands[i];
+    const step *steps = self->steps;
+    for (int i = 0, bins = self->bins; i < bins; i++) {
+        const step *b = &steps[i];
         const ss_batch u = uncertainty[i];
-        filter[i].re += u * (b->innovation.re * x[i].re + b->innovation.im * x[i].im);
-        filter[i].im += u * (b->innovation.im * x[i].re - b->innovation.re * x[i].im);
-        const ss_batch kept = 1 - PROCESS_NOISE - u * (CERTAINTY * power(x[i])) * b->precision;
-        uncertainty[i] = larger(u * kept + PROCESS_NOISE * ss_power(filter[i]), doubted * b->doubt);
+        const point own = x[i];
+        const ss_bin w = {
+            filter[i].re + u * (b->innovation.re * own.re + b->innovation.im * own.im),
+            filter[i].im + u * (b->innovation.im * own.re - b->innovation.re * own.im)};
+        const ss_batch kept = 1 - PROCESS_NOISE - u * (CERTAINTY * power(own)) * b->precision;
+        uncertainty[i] = larger(u * kept + PROCESS_NOISE * ss_power(w), doubted * b->doubt);
+        filter[i] = w;
     }
 }
 
@@ -137,18 +152,27 @@ static void constrain(ss_echo_path *self, int partition, int loudspeaker) {
     ss_bin *filter = self->filter + row(self, partition, loudspeaker);
     ss_batch *taps = self->transform->samples;
     ss_transform_inverse(self->transform, filter);
-    if (!partition) memcpy(self->head + row(self, 0, loudspeaker), taps, sizeof *taps * self->bins);
+    for (int tap = 0; !partition && tap < self->bins; tap += self->block) {
+        ss_batch *samples = self->short_transform.samples;
+        memcpy(samples, taps + tap, sizeof *taps * self->block);
+        memset(samples + self->block, 0, sizeof *taps * self->block);
+        ss_transform_forward(&self->short_transform, self->head + row(self, 0, loudspeaker) + tap);
+    }
     memset(taps + self->bins, 0, sizeof *taps * self->bins);
     ss_transform_forward(self->transform, filter);
 }
 
+static void multiply_add(const ss_bin *filter, const point *x, int bins, ss_bin *sum) {
+    for (int i = 0; i < bins; i++) {
+        const ss_bin w = filter[i];
+        const point own = x[i];
+        sum[i].re += w.re * own.re - w.im * own.im, sum[i].im += w.re * own.im + w.im * own.re;
+    }
+}
+
 static void add_echo(ss_echo_path *self, int partition, int loudspeaker, const point *x,
                      ss_bin *echo) {
-    const ss_bin *filter = self->filter + row(self, partition, loudspeaker);
-    for (int i = 0; i < self->bins; i++) {
-        echo[i].re += filter[i].re * x[i].re - filter[i].im * x[i].im;
-        echo[i].im += filter[i].re * x[i].im + filter[i].im * x[i].re;
-    }
+    multiply_add(self->filter + row(self, partition, loudspeaker), x, self->bins, echo);
 }
 
 static void add_to_present(ss_echo_path *self, int partition, int loudspeaker, int age) {
@@ -158,18 +182,27 @@ static void add_to_present(ss_echo_path *self, int partition, int loudspeaker, i
     if (partition < EARLY)
         add_echo(self, partition, loudspeaker, self->distortions + past(self, age, loudspeaker),
                  self->distorted);
-    for (int i = 0; i < self->bins; i++) self->bands[i].misfit += uncertainty[i] * power(x[i]);
+    ss_batch *misfit = self->misfit;
+    for (int i = 0, bins = self->bins; i < bins; i++) misfit[i] += uncertainty[i] * power(x[i]);
 }
 
-static void add_head(const ss_echo_path *self, const ss_batch *taps, const float *x,
+/* The first partition's echo, by overlap-save on the last two blocks up to `end`. */
+static void add_head(ss_echo_path *self, int loudspeaker, int number, const float *end,
                      ss_batch *echo) {
-    enum { ABREAST = 8 }; /* sums in flight */
-    for (int s = 0; s < self->block; s += ABREAST) {
-        ss_batch sums[ABREAST] = {{0}};
-        for (int tap = 0; tap < self->bins; tap++)
-            for (int k = 0; k < ABREAST; k++) sums[k] += taps[tap] * x[s + k - tap];
-        for (int k = 0; k < ABREAST; k++) echo[s + k] += sums[k];
-    }
+    const int block = self->block;
+    ss_batch *samples = self->short_transform.samples;
+    point *recent = self->recent + row(self, 0, loudspeaker);
+    for (int s = 0; s < 2 * block; s++) samples[s] = (ss_batch){end[s - 2 * block]};
+    ss_transform_forward(&self->short_transform, self->work);
+    for (int i = 0; i < block; i++)
+        recent[number * block + i] = (point){self->work[i].re[0], self->work[i].im[0]};
+    memset(self->work, 0, sizeof(ss_bin) * block);
+    for (int age = 0; age < SS_ECHO_BLOCKS; age++)
+        multiply_add(self->head + row(self, 0, loudspeaker) + age * block,
+                     recent + (number + SS_ECHO_BLOCKS - age) % SS_ECHO_BLOCKS * block, block,
+                     self->work);
+    ss_transform_inverse(&self->short_transform, self->work);
+    for (int s = 0; s < block; s++) echo[s] += samples[block + s];
 }
 
 void ss_echo_path_predict(ss_echo_path *self, int number, const float *played,
@@ -187,8 +220,7 @@ void ss_echo_path_predict(ss_echo_path *self, int number, const float *played,
             if (p > 0) add_to_present(self, p, l, p - 1);
             if (p > 1) add_echo(self, p, l, self->spectra + past(self, p - 2, l), self->coming);
         }
-        add_head(self, self->head + row(self, 0, l),
-                 self->played + (2 * l + 1) * self->bins + start, echo);
+        add_head(self, l, number, self->played + (2 * l + 1) * self->bins + start + block, echo);
     }
 }
 
@@ -245,9 +277,9 @@ void ss_echo_path_measure(ss_echo_path *self, ss_echo_fit *fit, float *error) {
         b->noise += NOISE_RATE * (ss_power(e) - b->noise);
         b->level += LEVEL_RATE * (ss_power(e) - b->level);
         b->played_level *= 1 - LEVEL_RATE;
-        b->precision = 1 / (b->misfit + b->noise + TINY);
-        b->innovation = (ss_bin){e.re * b->precision, e.im * b->precision};
-        b->misfit = b->doubt = (ss_batch){0};
+        const ss_batch precision = 1 / (self->misfit[i] + b->noise + TINY);
+        self->steps[i] = (step){precision, {e.re * precision, e.im * precision}, {0}};
+        self->misfit[i] = (ss_batch){0};
         /* The estimate's spectrum is of two frames, and the error's of one. */
         const ss_batch weight = 1 / (b->noise + ss_power(e) + TINY);
         lateness += weight * radians * (y.im * e.re - y.re * e.im);
@@ -274,6 +306,6 @@ void ss_echo_path_doubt(ss_echo_path *self, float share, float frames) {
         float played = 0;
         for (int k = i < BESIDE ? 0 : i - BESIDE; k <= i + BESIDE && k < self->bins; k++)
             error += self->bands[k].level, played += self->bands[k].played_level + least;
-        self->bands[i].doubt = error * (DOUBT * share / played);
+        self->steps[i].doubt = error * (DOUBT * share / played);
     }
 }

@@ -142,9 +142,11 @@ def with_wpe(
     return filters
 
 
-def export_filters(path: str | os.PathLike[str], filters: np.ndarray, sizes: Sizes) -> None:
-    """Zeros in front stand for the engine's buffering, so that the delay is that of live mode."""
+def export_filters(
+    path: str | os.PathLike[str], filters: np.ndarray, rate: int, delay: int
+) -> None:
+    """Zeros for the engine's own `delay` go in front, so that the whole is that of live mode."""
     content = io.BytesIO()
-    padded = np.pad(filters.reshape(len(filters), -1), ((sizes.block, 0), (0, 0)))
-    wavfile.write(content, sizes.rate, padded)
+    padded = np.pad(filters.reshape(len(filters), -1), ((delay, 0), (0, 0)))
+    wavfile.write(content, rate, padded)
     write_atomically(path, content.getvalue())

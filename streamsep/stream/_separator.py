@@ -235,7 +235,9 @@ class Separator:
             homes = homes_of(model, self._settings, {})
             filters = fit_filters(model, self._settings, Routing(model.microphones, (), homes))
             filters = with_wpe(filters, wpe, model.microphones, self._settings)
-        export_filters(path, filters, self._settings)
+        settings = self._settings
+        delay = settings.block + settings.echo_lag * (settings.mode == "live")
+        export_filters(path, filters, settings.rate, delay)
 
     def close(self) -> None:
         """Stops the learner and frees its memory. Raises its error, if `process` has not done so.
