@@ -12,7 +12,7 @@ enum { PARTITIONS = 24, AT_ONCE = PARTITIONS / SS_ECHO_BLOCKS }; /* 0.3 to 0.55 
 enum { EARLY = 6 }; /* partitions that hold most of an echo */
 
 /* Rates are for one frame. */
-static const float PROCESS_NOISE = 1.5e-4f; /* of the path's power: how fast a still room changes */
+static const float PROCESS_NOISE = 4e-5f; /* of the path's power: how fast a still room changes */
 static const float NOISE_RATE = 0.25f; /* quick, since double talk must slow the filter at once */
 static const float LEVEL_RATE = 0.05f;
 static const float CERTAINTY =

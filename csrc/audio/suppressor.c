@@ -27,7 +27,7 @@ static const float MOST_EXCESS = 2, DOUBTED_EXCESS = 4, TALK_SHARE = 0.1f;
 static const float NOISE_SECONDS = 0.05f, SETTLING_SECONDS = 0.1f, NOISE_OVER_LEAST = 2;
 static const float NOISE_RISE = 0.3f, MASKED_OVER_LEAST = 3;
 static const float CHANCE = 2;         /* a point often has so many times its variance */
-static const float KEPT_SPEECH = 0.8f; /* the decision-directed estimate's weight of the past */
+static const float KEPT_SPEECH = 0.65f; /* the decision-directed estimate's weight of the past */
 /* Somebody speaks where the points exceed echo and noise by this many nats on average. */
 static const float SILENT_NATS = 0.28f, SPEECH_NATS = 0.45f, SPEECH_SECONDS = 0.55f;
 static const float SPEECH_HZ[] = {100, 4000}, PAUSE_GAIN = 0.02f;
