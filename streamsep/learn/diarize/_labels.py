@@ -117,7 +117,8 @@ class LabelAssigner:
         likeness = np.where(larger, clusters.scores, -np.inf).max(axis=1)
         elsewhere = np.where(larger, clusters.moved, 1).min(axis=1)
         most = np.take(config.most_discounts, was_alone)
-        discount = np.clip(-config.clear_discount * likeness, 0, most)
+        doubt = config.reflection_discount * (~was_alone & self._first_pass)
+        discount = np.clip(-config.clear_discount * likeness - doubt, -doubt, most)
         surcharge = config.same_seat_surcharge * (1 - elsewhere)
         return np.asarray(least * (1 + surcharge) / (1 + discount))
 
