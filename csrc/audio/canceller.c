@@ -26,13 +26,15 @@ static const float BEND_KEPT = 0.98f, BEND_PRIOR = 1e4f, MOST_BEND = 0.3f;
 static const float SUSPECT = 1.3f, PROOF = 1.55f;
 /* An echo begins so many frames into the path. Outside that range, the delay is chosen anew. */
 static const float BEST_START = 1.5f, STARTS[] = {0, 4};
+static const float LEAST_DELAY = 0.3f; /* in frames: room to follow a clock, if the echo has any */
 static const float LEAST_SHARE = 0.003f; /* under it, the proof is of playback that has ended */
 /* A filter that is right takes away all of its estimate's energy, whoever speaks. */
 static const float USEFUL_SHARE = 0.3f;
 /* For one frame. The delay follows the echo as a phase-locked loop does. */
 static const float ENERGY_RATE = 0.03f, DOUBT_KEPT = 0.96f;
-static const float DELAY_GAIN = 0.4f, DRIFT_GAIN = 0.012f, LEAST_INFORMATION = 3,
-                   MOST_DRIFT = 1e-3f;
+static const float DELAY_GAIN = 0.3f, LEAST_INFORMATION = 1, MOST_DRIFT = 1e-3f;
+/* The drift runs on through pauses, so its gain falls from the first to the second once locked. */
+static const float DRIFT_GAIN = 0.012f, LOCKED_GAIN = 0.002f, LOCKING_FRAMES = 60;
 
 struct ss_canceller {
     ss_canceller_config config;
@@ -44,9 +46,10 @@ struct ss_canceller {
     ss_suppressor *suppressor; /* if there is a lag */
 
     int found;
-    float caution;                /* seconds of playback for which nothing is trusted */
-    int64_t echo_until;           /* the last position that the playback so far can reach */
-    double delay, drift, drifted; /* samples; those that it gains a frame, and has gained so */
+    float caution;       /* seconds of playback for which nothing is trusted */
+    int64_t echo_until;  /* the last position that the playback so far can reach */
+    double delay, drift; /* samples, and those that it gains a frame */
+    float locked;        /* frames that have shown the drift since the filter was last in doubt */
     float heard, estimated, left, played; /* recent energies */
     float gain, doubt; /* of the echo, when it was found; see ss_suppressor_apply */
 
@@ -132,8 +135,8 @@ void ss_canceller_restart(ss_canceller *self, int keeps) {
     if (self->suppressor) ss_suppressor_restart(self->suppressor, keeps);
     memset(self->lines, 0, sizeof(float) * 4 * self->line_length * self->config.loudspeakers);
     memset(self->last_played, 0, sizeof self->last_played);
-    set_delay(self, keeps ? self->delay - self->drifted : 0);
-    self->position = self->echo_until = 0, self->drifted = 0;
+    set_delay(self, keeps ? self->delay - self->drift * (double)(self->position / self->frame) : 0);
+    self->position = self->echo_until = 0;
     self->last_aligned = self->heard = self->estimated = self->left = self->played = self->doubt =
         0;
     if (!keeps)
@@ -183,7 +186,7 @@ static void delay_playback(ss_canceller *self) {
     const int block = self->config.block, whole = (int)self->delay;
     const int reach = whole < REACH ? 0 : REACH;
     const float pi = 3.14159265f, fraction = reach ? (float)(self->delay - whole) : 0;
-    memset(self->delayed, 0, sizeof(float) * 2 * block * self->config.loudspeakers);
+    memset(self->delayed, self->doubt, sizeof(float) * 2 * block * self->config.loudspeakers);
     for (int k = reach ? 1 - reach : 0; k <= reach; k++) {
         const float angle = pi * ((float)k - fraction), window = cosf(angle / (2 * REACH));
         const float tap = fabsf(angle) < 1e-4f ? 1 : sinf(angle) / angle * window * window;
@@ -250,8 +253,9 @@ static ss_echo_sign search(ss_canceller *self) {
 }
 
 static void start_over_at(ss_canceller *self, int lag) {
-    set_delay(self, ((float)lag - BEST_START) * (float)self->frame);
-    self->found = 1, self->caution = SETTLING_SECONDS, self->drift = self->drifted = 0;
+    const float frames = fmaxf((float)lag - BEST_START, lag ? LEAST_DELAY : 0);
+    set_delay(self, frames * (float)self->frame);
+    self->found = 1, self->caution = SETTLING_SECONDS, self->drift = self->locked = 0;
     self->gain = sqrtf(self->heard / (self->played + 1e-20f));
     for (int g = 0; g < self->groups; g++) ss_echo_path_restart(self->paths[g], 0);
     if (self->suppressor) ss_suppressor_expect(self->suppressor);
@@ -259,11 +263,13 @@ static void start_over_at(ss_canceller *self, int lag) {
 
 static void follow_clock(ss_canceller *self, const ss_echo_fit *fit) {
     const float frame = (float)self->frame, most = MOST_DRIFT * frame;
-    const float late =
-        fit->lateness.score / (fit->lateness.information + LEAST_INFORMATION * frame);
+    const float variance = 1 / (fit->lateness.information + LEAST_INFORMATION * frame);
+    const float late = fit->lateness.score * variance;
     if (self->delay < REACH) return;
-    self->drift = fmax(-most, fmin(most, self->drift + DRIFT_GAIN * late));
-    self->drifted += self->drift;
+    self->locked +=
+        fit->lateness.information * variance - self->doubt * self->locked / LOCKING_FRAMES;
+    const float gain = fmaxf(LOCKED_GAIN, DRIFT_GAIN / (1 + self->locked / LOCKING_FRAMES));
+    self->drift = fmax(-most, fmin(most, self->drift + gain * late));
     set_delay(self, self->delay + self->drift + DELAY_GAIN * late);
 }
 

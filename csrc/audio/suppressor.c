@@ -19,14 +19,15 @@ enum { ESTIMATE, PLAYED, WIDEBAND, CUES };
 static const float FIRST_WEIGHTS[CUES] = {1.5f, 2, 0.03f};
 static const float LEAST_WEIGHTS[CUES] = {1e-3f, 1e-5f, 1e-5f}, MOST_WEIGHT = 100;
 static const float CUE_SECONDS = 0.025f, LEARNING_SECONDS = 0.22f;
-/* A point may raise a weight by the first, by the second more where the filter is in doubt, and by
- * only that share while somebody speaks. */
-static const float MOST_EXCESS = 2, DOUBTED_EXCESS = 4, TALK_SHARE = 0.1f;
+/* A point may raise a weight by the first, and by only that share of it while somebody speaks. */
+static const float MOST_EXCESS = 4, TALK_SHARE = 0.05f;
+/* While the filter is in doubt, speech must exceed the residual echo so many times more. */
+static const float DOUBTED_MARGIN = 4;
 /* The noise is a multiple of the least smoothed power. That rises by the share a second, unless the
  * residual echo is far above it. */
 static const float NOISE_SECONDS = 0.05f, SETTLING_SECONDS = 0.1f, NOISE_OVER_LEAST = 2;
 static const float NOISE_RISE = 0.3f, MASKED_OVER_LEAST = 3;
-static const float CHANCE = 2;         /* a point often has so many times its variance */
+static const float CHANCE = 2;          /* a point often has so many times its variance */
 static const float KEPT_SPEECH = 0.65f; /* the decision-directed estimate's weight of the past */
 /* Somebody speaks where the points exceed echo and noise by this many nats on average. */
 static const float SILENT_NATS = 0.28f, SPEECH_NATS = 0.45f, SPEECH_SECONDS = 0.55f;
@@ -186,12 +187,14 @@ static void estimate(ss_suppressor *self) {
     }
 }
 
-static void detect_talk(ss_suppressor *self) {
+static void detect_talk(ss_suppressor *self, float doubt) {
+    const float margin = 1 + DOUBTED_MARGIN * doubt;
     const int first = self->speech_bins[0], end = self->speech_bins[1];
     float nats = 0;
     for (int i = first; i < end; i++) {
         const band *b = &self->bands[i + 1];
-        const float expected = CHANCE * (b->residual + NOISE_OVER_LEAST * b->least) + 1e-20f;
+        const float expected =
+            CHANCE * (margin * b->residual + NOISE_OVER_LEAST * b->least) + 1e-20f;
         const float excess = logf(most(1, b->left / expected));
         const ss_bin *left = self->spectra + i, *echo = left + self->groups * self->bins;
         nats += excess / (float)(end - first);
@@ -204,12 +207,12 @@ static void detect_talk(ss_suppressor *self) {
     self->talk = between(talk, self->talk * (1 - self->hop_seconds / SPEECH_SECONDS), 1);
 }
 
-static void learn(ss_suppressor *self, float doubt) {
+static void learn(ss_suppressor *self) {
     const float rate = self->hop_seconds / LEARNING_SECONDS;
-    const float upwards = most(1 - (1 - TALK_SHARE) * self->talk, doubt);
+    const float upwards = 1 - (1 - TALK_SHARE) * self->talk;
     for (band *b = self->bands + 1; b <= self->bands + self->bins; b++) {
         const float precision = 1 / (b->residual + NOISE_OVER_LEAST * b->least + 1e-20f);
-        const float excess = least(b->left * precision - 1, MOST_EXCESS + DOUBTED_EXCESS * doubt);
+        const float excess = least(b->left * precision - 1, MOST_EXCESS);
         const float step = rate * (excess > 0 ? upwards * excess : excess);
         for (int c = 0; c < CUES; c++)
             b->steps[c] = step * (b->weights[c] * b->cues[c] * precision);
@@ -286,7 +289,7 @@ void ss_suppressor_apply(ss_suppressor *self, ss_batch *left, const ss_batch *ec
     if (!(self->filled = (self->filled + block) % self->hop)) {
         measure(self);
         estimate(self);
-        if (self->expected) detect_talk(self), learn(self, doubt), choose_cuts(self);
+        if (self->expected) detect_talk(self, doubt), learn(self), choose_cuts(self);
         if (awaited) cut_to_noise(self);
         if (self->expected || awaited) synthesize(self);
     }

@@ -723,7 +723,7 @@ class CounterConfig:
     proving_density: float = 0.13
     lone_density: float = 0.07
     # The alternation of directions, and its product with the density. Somebody who walks gives up
-    # to 0.2 and 0.04. Lively turns reach the first, so a stream, which cannot undo, needs the last.
+    # to 0.2 and 0.04. Lively turns reach the first, so to start blind separation takes the last.
     alternation: float = 0.22
     alternation_density: float = 0.045
     proving_alternation: float = 0.26

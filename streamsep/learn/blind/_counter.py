@@ -123,7 +123,7 @@ class SourceCounter:
     def _shows_several(
         self, result: Trial, alternation: float, music: bool, known: Coverage, told: bool
     ) -> bool:
-        """A dense trial needs a second cue. It takes less to keep a count where the turns agree."""
+        """It takes less where the turns agree, and where a given count lacks a second source."""
         config, density = self._config, result.density
         if self.count and (known.crosstalk or music):
             several = density > config.lone_density
@@ -133,7 +133,9 @@ class SourceCounter:
         speech = alternation > config.proving_alternation
         speech &= density * alternation > config.alternation_density
         expected = told and (known.poor or known.crosstalk)
-        return (speech or expected or music) and density > config.proving_density
+        # A stream cannot take back what it has played, so there directions are not enough.
+        dense = density > config.proving_density or (speech and self._sizes.config.mode.offline)
+        return (speech or expected or music) and dense
 
     def _found(self, result: Trial, directions: Directions) -> int:
         """From a running mean of the trials, in which long ones count the most."""
