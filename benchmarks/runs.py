@@ -16,7 +16,12 @@ MODES = ("live", "block", "file")
 
 
 def run(
-    mix: np.ndarray, rate: int, mode: str, sources: int | str = "auto", **switches: bool
+    mix: np.ndarray,
+    rate: int,
+    mode: str,
+    sources: int | str = "auto",
+    playback: int | None = None,
+    **switches: bool,
 ) -> tuple[np.ndarray, Turns]:
     """The tracks in use, aligned with the input, and the turns.
 
@@ -24,8 +29,12 @@ def run(
     """
     if mode == "file":
         flags = [f"--{name.replace('_', '-')}" for name, on in switches.items() if on]
+        flags += [] if playback is None else [f"--playback={playback + 1}"]
         return _run_command(mix, rate, f"--sources={sources}", *flags)
-    with Separator(rate, mix.shape[1], sources, mode=mode, **switches) as separator:
+    played = None if playback is None else [playback]
+    with Separator(
+        rate, mix.shape[1], sources, mode=mode, playback=played, **switches
+    ) as separator:
         blocks = np.split(mix.astype(np.float32), range(256, len(mix), 256))
         outputs = np.concatenate([*map(separator.process, blocks), separator.flush()])
         outputs = outputs[separator.latency :]

@@ -58,16 +58,6 @@ PLANS |= {
 
 
 @dataclass(frozen=True)
-class Meeting:
-    name: str
-    mix: np.ndarray  # (samples, microphones)
-    sources: np.ndarray  # (samples, talkers): at the first microphone or, if `close`, at their own
-    speaking: np.ndarray  # (ticks, talkers) of bool
-    vocal: np.ndarray  # the same for laughs and coughs, which belong on a track but need no turn
-    close: bool
-
-
-@dataclass(frozen=True)
 class Layout:
     room: Room
     angles: np.ndarray  # of the seats, from the table's middle
@@ -78,6 +68,17 @@ class Layout:
     @property
     def wall(self) -> np.ndarray:
         return np.array([self.room.size[0] - 0.7, self.room.size[1] / 2, 1.62])
+
+
+@dataclass(frozen=True)
+class Meeting:
+    name: str
+    mix: np.ndarray  # (samples, microphones)
+    sources: np.ndarray  # (samples, talkers): at the first microphone or, if `close`, at their own
+    speaking: np.ndarray  # (ticks, talkers) of bool
+    vocal: np.ndarray  # the same for laughs and coughs, which belong on a track but need no turn
+    close: bool
+    layout: Layout
 
 
 def _layout(rng: np.random.Generator, plan: Plan) -> Layout:
@@ -235,7 +236,9 @@ def render(name: str, plan: Plan, material: Material, seed: int) -> Meeting:
     _add_steady_noise(noisy, layout, not plan.calm, mix)
     gains *= 0.7 / abs(mix * gains).max()
     sources *= gains[:count] if plan.close else gains[0]
-    return Meeting(name, (mix * gains).astype(np.float32), sources, speaking, vocal, plan.close)
+    return Meeting(
+        name, (mix * gains).astype(np.float32), sources, speaking, vocal, plan.close, layout
+    )
 
 
 def meetings(

@@ -10,7 +10,7 @@ from measures import diarization_error, score_meeting, sdr_improvement, sir_impr
 from scenes.clips import clip
 from scenes.material import RATE, Material, MaterialError, read_rttm
 from scenes.meetings import meetings
-from support import ROOT, scene
+from support import ROOT, loudspeaker, scene
 
 from streamsep._simulation import voice
 
@@ -44,6 +44,19 @@ def test_recordings_are_scored_from_a_folder(tmp_path):
     for name, audio in zip(("mix.wav", "sources.flac"), scene(5), strict=True):
         sf.write(tmp_path / "two" / name, audio, 8000)
     assert benchmark("recordings.py", tmp_path, "--told", "--modes", "block")[0][0] > 8
+
+
+def test_echoes_are_scored_from_a_folder(tmp_path):
+    played, echo = loudspeaker(8, 1, rate=16000)
+    sf.write(tmp_path / "laptop.wav", np.c_[echo, played], 16000, "FLOAT")
+    (removed, kept), _ = benchmark("playback.py", "--echoes", tmp_path, "--methods", "live")
+    assert removed > 20 and kept > 10
+
+
+def test_events_are_scored():
+    flags = "--only", "table-ring4", "--seconds", 40
+    (error, false, start, _, azimuth), _ = benchmark("events.py", *flags)
+    assert error < 40 and false < 30 and start < 0.3 and azimuth < 12
 
 
 def test_librispeech_and_rttm_make_a_meeting(tmp_path):
