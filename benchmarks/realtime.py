@@ -49,7 +49,8 @@ def paced(
     background: str = "thread",
     loudspeakers: int = 0,
 ) -> np.ndarray:
-    """Calls `process` as a sound card would. Returns each call's share of its block's duration."""
+    """Calls `process` as a sound card would. Returns each call's share of its block's duration,
+    by the clock and in processor time, which leaves out what the host does meanwhile."""
     mix = conversation(rate, seconds, sources, channels).sum(axis=0).astype(np.float32)
     if loudspeakers:
         played, echo = playing(rate, len(mix), channels, loudspeakers)
@@ -62,9 +63,10 @@ def paced(
         start = time.perf_counter()
         for position in range(0, len(mix) - frames, frames):
             time.sleep(max(0, start + position / rate - time.perf_counter()))
-            block, began = mix[position : position + frames], time.perf_counter()
+            block = mix[position : position + frames]
+            began = time.perf_counter(), time.thread_time()
             separator.process(block, out=out)
-            taken.append(time.perf_counter() - began)
+            taken.append((time.perf_counter() - began[0], time.thread_time() - began[1]))
         status = separator.status()
     print(
         f"{channels} microphones, {sources} sources, {loudspeakers} loudspeakers, {rate} Hz:"
@@ -77,8 +79,11 @@ def paced(
 def callback(seconds: float) -> None:
     for count, loudspeakers in ((4, 0), (2, 0), (4, 1), (4, 2)):
         taken = paced(48000, count, count, 128, seconds, loudspeakers=loudspeakers)
-        median, tail = np.quantile(taken, [0.5, 0.999])
-        print(f"process takes {median:.0%} of a block at the median, {tail:.0%} at 99.9%")
+        (median, _), (tail, own) = np.quantile(taken, [0.5, 0.999], axis=0)
+        print(
+            f"process takes {median:.0%} of a block at the median, and {tail:.0%} at 99.9%"
+            f" ({own:.0%} in processor time)"
+        )
 
 
 def busy(seconds: float) -> None:

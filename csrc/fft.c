@@ -15,30 +15,65 @@ static void prepare_node(float *twiddles, int size, int node, double angle) {
 
 void ss_fft_prepare(float *twiddles, int size) { prepare_node(twiddles, size, 1, acos(0.0)); }
 
-void ss_fft_forward(const float *twiddles, int size, ss_batch *data) {
-    ss_batch *re = data, *im = data + size;
-    for (int half = size / 2, node = 1; half; half /= 2)
-        for (int start = 0; start < size; start += 2 * half, node++) {
-            const float w_re = twiddles[2 * node], w_im = twiddles[2 * node + 1];
-            for (int a = start, b = start + half; a < start + half; a++, b++) {
-                ss_batch turned_re = re[b] * w_re - im[b] * w_im;
-                ss_batch turned_im = re[b] * w_im + im[b] * w_re;
-                re[b] = re[a] - turned_re, im[b] = im[a] - turned_im;
-                re[a] += turned_re, im[a] += turned_im;
-            }
+typedef struct {
+    ss_batch re, im;
+} number;
+
+static inline number load(const ss_batch *data, int size, int at) {
+    return (number){data[at], data[size + at]};
+}
+
+static inline void store(ss_batch *data, int size, int at, number value) {
+    data[at] = value.re, data[size + at] = value.im;
+}
+
+static inline void split(number *a, number *b, const float *w) {
+    const number turned = {b->re * w[0] - b->im * w[1], b->re * w[1] + b->im * w[0]};
+    *b = (number){a->re - turned.re, a->im - turned.im};
+    *a = (number){a->re + turned.re, a->im + turned.im};
+}
+
+static inline void join(number *a, number *b, const float *w) {
+    const number turned = {a->re - b->re, a->im - b->im};
+    *a = (number){a->re + b->re, a->im + b->im};
+    *b = (number){turned.re * w[0] + turned.im * w[1], turned.im * w[0] - turned.re * w[1]};
+}
+
+/* The nodes of one level, or with `deep` also their children, in one pass over the data. */
+static inline void pass(const float *twiddles, int size, ss_batch *data, int half, int deep,
+                        int forward) {
+    for (int start = 0, node = size / (2 * half); start < size; start += 2 * half, node++) {
+        const float w[] = {twiddles[2 * node], twiddles[2 * node + 1]};
+        for (int a = start; !deep && a < start + half; a++) {
+            number x = load(data, size, a), y = load(data, size, a + half);
+            (forward ? split : join)(&x, &y, w);
+            store(data, size, a, x), store(data, size, a + half, y);
         }
+        if (!deep) continue;
+        const float *own = twiddles + 4 * node, children[] = {own[0], own[1], own[2], own[3]};
+        for (int a = start, quarter = half / 2; a < start + quarter; a++) {
+            number x[4];
+            for (int k = 0; k < 4; k++) x[k] = load(data, size, a + k * quarter);
+            if (forward) {
+                split(x, x + 2, w), split(x + 1, x + 3, w);
+                split(x, x + 1, children), split(x + 2, x + 3, children + 2);
+            } else {
+                join(x, x + 1, children), join(x + 2, x + 3, children + 2);
+                join(x, x + 2, w), join(x + 1, x + 3, w);
+            }
+            for (int k = 0; k < 4; k++) store(data, size, a + k * quarter, x[k]);
+        }
+    }
+}
+
+void ss_fft_forward(const float *twiddles, int size, ss_batch *data) {
+    int half = size / 2;
+    for (; half > 1; half /= 4) pass(twiddles, size, data, half, 1, 1);
+    if (half) pass(twiddles, size, data, half, 0, 1);
 }
 
 void ss_fft_inverse(const float *twiddles, int size, ss_batch *data) {
-    ss_batch *re = data, *im = data + size;
-    for (int half = 1; half < size; half *= 2)
-        for (int start = 0, node = size / (2 * half); start < size; start += 2 * half, node++) {
-            const float w_re = twiddles[2 * node], w_im = twiddles[2 * node + 1];
-            for (int a = start, b = start + half; a < start + half; a++, b++) {
-                ss_batch turned_re = re[a] - re[b], turned_im = im[a] - im[b];
-                re[a] += re[b], im[a] += im[b];
-                re[b] = turned_re * w_re + turned_im * w_im;
-                im[b] = turned_im * w_re - turned_re * w_im;
-            }
-        }
+    int half = 1;
+    for (; 2 * half < size; half *= 4) pass(twiddles, size, data, 2 * half, 1, 0);
+    if (half < size) pass(twiddles, size, data, half, 0, 0);
 }

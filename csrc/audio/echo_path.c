@@ -7,7 +7,8 @@
 
 #include "resident.h"
 
-enum { PARTITIONS = 24, AT_ONCE = PARTITIONS / SS_ECHO_BLOCKS }; /* 0.3 to 0.55 s of the room */
+enum { PARTITIONS = 24 }; /* 0.3 to 0.55 s of the room */
+enum { AT_ONCE = 4 };     /* in a block, which leaves the last ones free for the frame's end */
 
 enum { EARLY = 6 }; /* partitions that hold most of an echo */
 
@@ -214,7 +215,7 @@ void ss_echo_path_predict(ss_echo_path *self, int number, const float *played,
                sizeof *played * block);
     memcpy(echo, self->tail + start, sizeof *echo * block);
     for (int l = 0; l < self->loudspeakers; l++) {
-        for (int p = number * AT_ONCE; p < (number + 1) * AT_ONCE; p++) {
+        for (int p = number * AT_ONCE; p < (number + 1) * AT_ONCE && p < PARTITIONS; p++) {
             update(self, p, l);
             if (!p || p % AT_ONCE == self->frames % AT_ONCE) constrain(self, p, l);
             if (p > 0) add_to_present(self, p, l, p - 1);

@@ -132,9 +132,12 @@ static ss_batch *ring(const ss_suppressor *self, int number) {
 
 static void analyze(ss_suppressor *self, const ss_batch *samples, ss_bin *spectrum) {
     const int size = 2 * self->bins;
-    for (int s = 0; s < size; s++)
-        self->transform->samples[s] =
-            self->analysis[s] * samples[(self->position + s) & (size - 1)];
+    const int older = size - self->position;
+    const float *window = self->analysis;
+    ss_batch *frame = self->transform->samples;
+    samples += self->position;
+    for (int s = 0; s < older; s++) frame[s] = window[s] * samples[s];
+    for (int s = older; s < size; s++) frame[s] = window[s] * samples[s - size];
     ss_transform_forward(self->transform, spectrum);
 }
 

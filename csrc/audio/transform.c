@@ -30,16 +30,18 @@ void ss_transform_release(ss_transform *self) {
 void ss_transform_forward(ss_transform *self, ss_bin *spectrum) {
     const ss_batch *re = self->samples, *im = re + self->bins;
     ss_fft_forward(self->twiddles, self->bins, self->samples);
-    for (int i = 0; i < self->bins; i++)
-        spectrum[i] = (ss_bin){re[self->place[i]], im[self->place[i]] * self->sign[i]};
+    const ss_transform own = *self; /* a batch may alias anything, but not a local */
+    for (int i = 0; i < own.bins; i++)
+        spectrum[i] = (ss_bin){re[own.place[i]], im[own.place[i]] * own.sign[i]};
 }
 
 void ss_transform_inverse(ss_transform *self, const ss_bin *spectrum) {
     ss_batch *re = self->samples, *im = re + self->bins;
     const float scale = 1 / (float)self->bins;
-    for (int i = 0; i < self->bins; i++) {
-        re[self->place[i]] = spectrum[i].re * scale;
-        im[self->place[i]] = spectrum[i].im * (scale * self->sign[i]);
+    const ss_transform own = *self;
+    for (int i = 0; i < own.bins; i++) {
+        const int place = own.place[i];
+        re[place] = spectrum[i].re * scale, im[place] = spectrum[i].im * (scale * own.sign[i]);
     }
     ss_fft_inverse(self->twiddles, self->bins, self->samples);
 }

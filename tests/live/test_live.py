@@ -119,6 +119,26 @@ def test_playback_from_a_sinks_monitor_is_cancelled(sink, tmp_path):
     assert np.median([decibels(heard[each, 0], outputs[each].sum(axis=1)) for each in seconds]) > 20
 
 
+@needs("pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon", "paplay")
+@pytest.mark.skipif(
+    not glob.glob("/usr/lib*/*/alsa-lib/*pcm_pipewire.so"), reason="not installed: pipewire-alsa"
+)
+def test_pipewire_gives_the_monitor_too(tmp_path):
+    played = loudspeaker(2, 1, rate=RATE)[0]
+    sf.write(tmp_path / "played.wav", played, RATE)
+    flags = ("--input", "pipewire", "--rate", str(RATE), "--playback-input", "speakers.monitor")
+    with servers.pipewire(2, "front-left,front-right") as server:
+        server.env["PIPEWIRE_NODE"] = "mic"
+        sink = ["pactl", "load-module", "module-null-sink", "sink_name=speakers rate=16000"]
+        subprocess.run(sink, env=server.env, check=True)
+        with recording(server, tmp_path, *flags) as process:
+            play(server, tmp_path / "played.wav", "-d", "speakers")
+            process.terminate()
+            assert process.wait(10) == 0
+    energies = np.sum(sf.read(tmp_path / "input.wav")[0] ** 2, axis=0) / np.sum(played**2)
+    assert energies == pytest.approx([0, 0, 1, 1], abs=0.15)
+
+
 @PULSE
 def test_an_unknown_playback_input_is_refused():
     with servers.pulseaudio() as server:
