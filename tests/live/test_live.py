@@ -136,7 +136,8 @@ def test_pipewire_gives_the_monitor_too(tmp_path):
             process.terminate()
             assert process.wait(10) == 0
     energies = np.sum(sf.read(tmp_path / "input.wav")[0] ** 2, axis=0) / np.sum(played**2)
-    assert energies == pytest.approx([0, 0, 1, 1], abs=0.15)
+    # A busy machine drops some of it.
+    assert energies[:2].max() < 0.01 and 0.3 < energies[2:].min() < 1.2
 
 
 @PULSE

@@ -55,7 +55,7 @@ def test_echoes_are_scored_from_a_folder(tmp_path):
 
 def test_events_are_scored():
     flags = "--only", "table-ring4", "--seconds", 40
-    (error, false, start, _, azimuth), _ = benchmark("events.py", *flags)
+    (error, false, start, *_, azimuth), _ = benchmark("events.py", *flags)
     assert error < 40 and false < 30 and start < 0.3 and azimuth < 12
 
 
