@@ -169,7 +169,8 @@ class PlaybackConfig:
     # The echo's lag. No array is as wide as the first, no room as long as the second, which holds
     # for close microphones, and no call as slow as the third.
     lag_seconds: tuple[float, float, float] = (0.02, 0.06, 0.72)
-    peak_over_rms: int = 12  # of all lags; chance stays below
+    peak_over_rms: int = 12  # of all lags; chance seldom reaches it
+    tolerance_seconds: float = 0.005  # between two searches, which must agree
 
 
 # ---- Frontend
