@@ -186,7 +186,7 @@ static void delay_playback(ss_canceller *self) {
     const int block = self->config.block, whole = (int)self->delay;
     const int reach = whole < REACH ? 0 : REACH;
     const float pi = 3.14159265f, fraction = reach ? (float)(self->delay - whole) : 0;
-    memset(self->delayed, self->doubt, sizeof(float) * 2 * block * self->config.loudspeakers);
+    memset(self->delayed, 0, sizeof(float) * 2 * block * self->config.loudspeakers);
     for (int k = reach ? 1 - reach : 0; k <= reach; k++) {
         const float angle = pi * ((float)k - fraction), window = cosf(angle / (2 * REACH));
         const float tap = fabsf(angle) < 1e-4f ? 1 : sinf(angle) / angle * window * window;

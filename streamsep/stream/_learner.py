@@ -274,7 +274,11 @@ class Learner:
     def _speaking(self, first: int, end: int) -> np.ndarray:
         """(short frames, outputs), in the room and on the feeds."""
         parts = [diarizer.speaking(first, max(first, end)) for diarizer in self._diarizers]
-        return np.asarray(np.any(parts, axis=0))
+        speaking = np.asarray(np.any(parts, axis=0))
+        # Those in doubt are rendered, since a word may be at stake, but have no turns yet.
+        if self._pipeline and self._pipeline.diarization:
+            speaking[:, sorted(self._pipeline.diarization.doubted)] = False
+        return speaking
 
     def _note_turns(self, pipeline: Pipeline | None, now: int) -> None:
         settings, first = self._settings, self.turns.final

@@ -87,6 +87,7 @@ class SpeakerClustering(Speakers):
                 self._members += new
                 self._grown.update(m for m in self._members if m.tracklet in grown)
         if not learns:
+            self._doubted = frozenset()  # since nothing could now settle the doubt
             self._recognize([*tracked])
         elif self._is_due():
             self._cluster()
@@ -255,7 +256,7 @@ class SpeakerClustering(Speakers):
         for output, into in labels.merged:
             super()._merge(output, into)
             self._apart = {pair for pair in self._apart if output not in pair}
-        changed = set()
+        changed, self._doubted = set(), labels.doubted
         for member, cluster in zip(members, clusters, strict=True):
             member.cluster, member.scored_weight = cluster, member.tracklet.weight
             label = labels.outputs[cluster], labels.sure[cluster]

@@ -52,6 +52,7 @@ class Diarization:
     first: int  # the step of the first row
     rows: np.ndarray
     outnumbered: bool = False  # whether there are more speakers than outputs
+    doubted: frozenset[int] = frozenset()  # speakers who may yet prove to be a reflection
 
     @property
     def established(self) -> list[int]:

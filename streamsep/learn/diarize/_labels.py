@@ -34,6 +34,7 @@ class Labels(NamedTuple):
     sure: list[bool]
     merged: list[tuple[int, int]]  # outputs that have no speaker left, and where theirs went
     outnumbered: bool  # whether there are more speakers than outputs
+    doubted: frozenset[int]  # outputs that a first pass would take for somebody's reflection
 
 
 class LabelAssigner:
@@ -63,7 +64,7 @@ class LabelAssigner:
         np.add.at(held, (of, holders), masses)
         founders = {n: self._founder(of, (holders == n) * masses) for n in sorted(in_use)}
         incumbent = np.bincount(np.array(list(founders.values()), int), minlength=len(scores)) > 0
-        least = self._least_sizes(members, clusters, sizes, incumbent, now)
+        least, doubted = self._least_sizes(members, clusters, sizes, incumbent, now)
         merits = sizes * np.where(incumbent, config.incumbent_weight, 1)
         merits *= np.bincount(of, [not member.played for member in members]) > 0
         speakers = self._choose(sizes > least, merits, scores)
@@ -89,6 +90,7 @@ class LabelAssigner:
             [cluster in given or bool(large[cluster]) for cluster in range(len(scores))],
             [(n, outputs[founders[n]]) for n in founders.keys() - set(given.values())],
             int((large & (sizes > least)).sum()) > len(self._outputs),
+            frozenset(given[n] for n in speakers if doubted[n] and not self._first_pass),
         )
 
     def _founder(self, clusters: np.ndarray, masses: np.ndarray) -> int:
@@ -103,8 +105,9 @@ class LabelAssigner:
         sizes: np.ndarray,
         incumbent: np.ndarray,
         now: int,
-    ) -> np.ndarray:
-        """The voiced observations that each cluster needs to count as a speaker."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The voiced observations that each cluster needs to count as a speaker, and whether it
+        was never alone and has too few for a first pass."""
         config, latest = self._config, np.zeros(len(sizes))
         np.maximum.at(latest, clusters.members, [member.tracklet.end for member in members])
         alone = np.bincount(clusters.members, [member.alone for member in members])
@@ -117,10 +120,13 @@ class LabelAssigner:
         likeness = np.where(larger, clusters.scores, -np.inf).max(axis=1)
         elsewhere = np.where(larger, clusters.moved, 1).min(axis=1)
         most = np.take(config.most_discounts, was_alone)
-        doubt = config.reflection_discount * (~was_alone & self._first_pass)
-        discount = np.clip(-config.clear_discount * likeness - doubt, -doubt, most)
-        surcharge = config.same_seat_surcharge * (1 - elsewhere)
-        return np.asarray(least * (1 + surcharge) / (1 + discount))
+        surcharge = 1 + config.same_seat_surcharge * (1 - elsewhere)
+        lenient, strict = (
+            surcharge / (1 + np.clip(-config.clear_discount * likeness - doubt, -doubt, most))
+            for doubt in (0.0, config.reflection_discount * ~was_alone)
+        )
+        doubted = ~was_alone & (sizes <= config.speaker_observations * strict)
+        return least * (strict if self._first_pass else lenient), doubted
 
     def _choose(self, qualified: np.ndarray, merits: np.ndarray, scores: np.ndarray) -> list[int]:
         """The clusters that get an output. If those are short, the one that is smallest, or most

@@ -36,13 +36,14 @@ class Speakers:
         self._talkers = set(known.established if known else ())
         self._mergers: list[Merger] = []
         self._outnumbered = bool(known and known.outnumbered)
+        self._doubted = frozenset[int]()
         self._order: list[int] = []  # the outputs of the last proposals
         self._proposed: list[int] = []  # the same while those stand
         self._unheard: set[int] = set()  # those of them that nothing else vouches for
 
     def diarization(self) -> Diarization:
         speakers = self._whitening, self._metric, dict(self._profiles), tuple(self._mergers)
-        return Diarization(*speakers, *self._labels.snapshot(), self._outnumbered)
+        return Diarization(*speakers, *self._labels.snapshot(), self._outnumbered, self._doubted)
 
     def admit(
         self, proposals: Proposals, step: int, heard: Set[int], established: Set[int]
