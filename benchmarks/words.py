@@ -1,13 +1,11 @@
 """The concatenated minimum-permutation word error rate (cpWER), by meeteval and Whisper.
 
-Each row is transcribed as examples/transcribe.py does it. The reference is model-labelled:
+Each row is transcribed as --transcript does it. The reference is model-labelled:
 Whisper's own transcript of each true source.
 """
 
 import argparse
 import re
-import sys
-from pathlib import Path
 
 import common  # noqa: F401
 
@@ -17,10 +15,11 @@ from meeteval.wer import cp_word_error_rate
 from runs import MODES, run
 from scenes.material import RATE, TICK, parse
 from scenes.meetings import Meeting, meetings
-from transformers import logging, pipeline
 
-sys.path.append(str(Path(__file__).parents[1] / "examples"))
-from transcribe import transcribe
+from streamsep import Turn
+from streamsep.publish._config import TranscriptConfig
+from streamsep.publish._recogniser import Recogniser
+from streamsep.publish._transcript import Transcriber
 
 ROWS = ("microphone", *MODES, "dereverberated")
 
@@ -39,10 +38,15 @@ def separated(meeting: Meeting, row: str) -> tuple[np.ndarray, Turns]:
     return run(meeting.mix, RATE, mode, close_microphones=meeting.close, dereverberate=dry)
 
 
-def words_of(lines: list) -> dict[int, str]:
-    said: dict[int, str] = {}
-    for *_, talker, text in lines:
-        said[talker] = said.get(talker, "") + " " + re.sub(r"[^a-z0-9' ]", " ", text.lower())
+def words_of(whisper: Recogniser, tracks: np.ndarray, turns: Turns) -> dict[int, str]:
+    def read(start: int, end: int, talker: int) -> np.ndarray:
+        sound = tracks[start:end, talker]
+        return np.pad(sound, (0, end - start - len(sound)))
+
+    transcriber, said = Transcriber(TranscriptConfig(), whisper, read, RATE), dict[int, str]()
+    for line in transcriber.lines(transcriber.passages(Turn(*turn) for turn in turns)):
+        words = re.sub(r"[^a-z0-9' ]", " ", line.text.lower())
+        said[line.talker] = f"{said.get(line.talker, '')} {words}"
     return said
 
 
@@ -54,13 +58,12 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, help="of a meeting")
     parser.add_argument("--model", default="openai/whisper-base", help="a name, or a folder")
     flags, material = parse(parser)
-    logging.set_verbosity_error()
-    whisper = pipeline("automatic-speech-recognition", flags.model)
+    whisper = Recogniser(TranscriptConfig(), flags.model, "en")
     for meeting in meetings(flags.scenes, material, flags.seed, flags.seconds):
-        reference = words_of(transcribe(whisper, meeting.sources, true_turns(meeting), "en"))
+        reference = words_of(whisper, meeting.sources, true_turns(meeting))
         print(meeting.name, end=":")
         for row in flags.rows:
-            found = words_of(transcribe(whisper, *separated(meeting, row), "en"))
+            found = words_of(whisper, *separated(meeting, row))
             errors = cp_word_error_rate(
                 reference, found, reference_sort=False, hypothesis_sort=False
             )

@@ -38,11 +38,13 @@ def binary(descriptor: int) -> int:
 
 
 def prepare_terminal() -> None:
-    """Windows pipes text in a code page that lacks most letters, and its old console shows escape
-    sequences as text until told not to."""
+    """The output's encoding may lack the letters of a name, as in a pipe on Windows. Its old
+    console also shows escape sequences as text until told not to."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and (
+        sys.stdout.errors == "strict" or sys.platform == "win32"
+    ):
+        sys.stdout.reconfigure(errors="backslashreplace")
     if sys.platform == "win32":
-        if isinstance(sys.stdout, io.TextIOWrapper):
-            sys.stdout.reconfigure(errors="backslashreplace")
         system, mode = ctypes.windll.kernel32, ctypes.c_ulong()
         console = ctypes.c_void_p(system.GetStdHandle(STANDARD_ERROR))
         if system.GetConsoleMode(console, ctypes.byref(mode)):
@@ -123,6 +125,13 @@ def plugin_folder(format: str) -> Path:
     if sys.platform == "darwin":
         return Path.home() / "Library/Audio/Plug-Ins" / format.upper()
     return Path.home() / f".{format}"
+
+
+def common_plugin_folder(format: str) -> Path | None:
+    """That of all users, where some hosts look in no other."""
+    if sys.platform != "win32" or format != "vst3":
+        return None
+    return Path(os.environ.get("COMMONPROGRAMFILES", r"C:\Program Files\Common Files"), "VST3")
 
 
 def loader_settings() -> list[str]:

@@ -12,7 +12,7 @@ from .. import __version__
 from .._errors import StreamsepError
 from .._platform import STOP_SIGNALS, prepare_terminal
 from ..files.write._staging import Abandoned
-from . import _batch, _demo, _devices, _live, _plugin, _separate
+from . import _batch, _demo, _devices, _live, _plugin, _separate, _talkers
 from ._terminal import WarningHandler, say
 
 
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"streamsep {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (_separate, _live, _batch, _devices, _plugin, _demo):
+    for module in (_separate, _live, _batch, _talkers, _devices, _plugin, _demo):
         name, summary = module.__name__.rpartition("_")[2], module.__doc__
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

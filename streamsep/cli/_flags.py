@@ -1,9 +1,10 @@
 """Flags that several commands share."""
 
 import argparse
+import csv
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -54,10 +55,24 @@ def channel_list(text: str) -> list[int]:
     return channels
 
 
+def _names(text: str) -> list[str] | str:
+    """A name that holds a comma stands in double quotes."""
+    if text.strip().lower() == "auto":
+        return "auto"
+    return next(csv.reader([" ".join(text.split())], skipinitialspace=True), [])
+
+
+def _room_tone(text: str) -> float:
+    """The background is never to be raised, so the sign does not matter."""
+    if not re.fullmatch(r"[-+]?[0-9]{1,2}(\.[0-9]*)?", text.strip()):
+        raise argparse.ArgumentTypeError(f"give dB under the recording's, like -6, not {text!r}")
+    return -abs(float(text)) + 0.0
+
+
 def _add_setting(parser: argparse.ArgumentParser, name: str, setting: Setting) -> None:
     manner: dict[str, Any] = {"action": "store_true"}
     if setting.kind:
-        kinds: dict[type, object] = {int: count, list: channel_list}
+        kinds: dict[type, object] = {int: count, list: channel_list, tuple: _names}
         manner = {
             "type": kinds.get(setting.kind, setting.kind),
             "metavar": setting.metavar,
@@ -89,7 +104,7 @@ def separator_keywords(flags: argparse.Namespace) -> dict[str, Any]:
     names = ("sources", "mode", *table(AllKeywords))
     given = {name: value for name, value in vars(flags).items() if name in names}
     # Summaries hold digests of these, so later settings are there only if they are used.
-    for name in ("playback", "geometry"):
+    for name in ("playback", "geometry", "names"):
         if given[name] is None:
             del given[name]
     if Path(given.get("geometry", "")).is_file():
@@ -105,6 +120,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--format", type=str.lower, choices=("wav", "flac", "w64", "caf", "raw"), default="wav")
     add("--sample-type", choices=SAMPLE_TYPES, help="default: float32, or int24 for FLAC")
+    add("--room-tone", type=_room_tone, metavar="DB", help="keep a steady background; 0 is all")
     add("--all-tracks", action="store_true", help="also take tracks marked as alternatives")
     add("--no-hindsight", action="store_true", help="in file mode, read the input only once")
 
@@ -121,6 +137,7 @@ def file_options(flags: argparse.Namespace) -> "RunOptions":
         force=flags.force,
         hindsight=not flags.no_hindsight,
         all_tracks=flags.all_tracks,
+        room_tone=flags.room_tone,
     )
 
 
@@ -133,14 +150,12 @@ def add_extra_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def check_extras(
-    flags: argparse.Namespace, inputs: list[str], audio: list[Path], report: Path | None = None
+    flags: argparse.Namespace, inputs: list[str], audio: list[Path], more: Sequence[Path] = ()
 ) -> None:
     """Files that are written last are checked first, so that no work is done in vain."""
     from ..files.write._writing import check_targets
 
-    extras = [
-        path for path in (flags.turns, flags.save_state, flags.export_filters, report) if path
-    ]
+    extras = [*filter(None, (flags.turns, flags.save_state, flags.export_filters)), *more]
     # Standard output, or a named pipe, holds nothing that could be lost.
     if flags.events not in (None, STANDARD_OUTPUT) and not flags.events.is_fifo():
         extras.append(flags.events)

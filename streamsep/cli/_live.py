@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from .. import _checks as check
 from .._errors import InputError, StreamsepError
+from .._names import output_names
 from ..files.write._events import event_lines
 from ..files.write._turns import named_turns
 from ..stream._keywords import Keywords
@@ -83,19 +84,17 @@ def _watch(
                 print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-def _save_extras(flags: argparse.Namespace, session: "LiveSession") -> None:
-    from ..stream._talkers import output_names
-
-    separator = session.separator
-    names = output_names(separator.sources, False)
-    turns = named_turns(separator.turns(), names, session.seconds)
-    _flags.save_extras(flags, separator, turns, "input")
+def _save_extras(flags: argparse.Namespace, session: "LiveSession", names: list[str]) -> None:
+    turns = named_turns(session.separator.turns(), names, session.seconds)
+    _flags.save_extras(flags, session.separator, turns, "input")
 
 
 def run(flags: argparse.Namespace) -> None:
     from ..live._session import LiveSession
-    from ..stream._talkers import output_names
+    from ..stream._separator import HostedSeparator
 
+    if flags.names == "auto":
+        raise InputError("a device's channels have no names; list them, as in --names Host,Guest")
     duration = math.inf
     if flags.duration is not None:
         duration = check.number("--duration", flags.duration, 0.001, unit=" seconds")
@@ -118,8 +117,9 @@ def run(flags: argparse.Namespace) -> None:
         session.route(flags.route)
     else:
         session.solo(flags.solo)
+    assert isinstance(separator, HostedSeparator)
+    names = output_names(separator.names)
     try:
-        names = output_names(separator.sources, False)
         with event_lines(flags.events, separator, names) as write_events, session:
             say(
                 f"Listening to {separator.channels} channels of {session.input} at"
@@ -128,7 +128,7 @@ def run(flags: argparse.Namespace) -> None:
             _watch(session, duration, flags, write_events)
     except StreamsepError:
         with contextlib.suppress(StreamsepError):
-            _save_extras(flags, session)
+            _save_extras(flags, session, names)
         raise
     status = session.status()
     say(
@@ -137,4 +137,4 @@ def run(flags: argparse.Namespace) -> None:
         f" ms, load {status.load:.0%}, {status.updates} updates,"
         f" {status.skipped_updates} skipped, {status.dropouts} dropouts"
     )
-    _save_extras(flags, session)
+    _save_extras(flags, session, names)

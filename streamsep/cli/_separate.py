@@ -11,7 +11,7 @@ from .._errors import InputError
 from ..files.write._events import STANDARD_OUTPUT, event_lines
 from ..files.write._staging import Staging
 from . import _flags
-from ._terminal import progress, say
+from ._terminal import progress, say, seconds_done
 
 if TYPE_CHECKING:
     from ..files._run import Observer, Run
@@ -35,6 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--parts", action="store_true", help="the files follow one another in time")
     add("--raw", type=_raw_format, metavar="TYPE:RATE:CHANNELS", help="the input has no header")
     _flags.add_extra_flags(parser)
+    add("--mix", type=Path, metavar="FILE", help="one levelled track: .wav, .flac, .w64 or .caf")
+    add("--loudness", type=float, metavar="LUFS", help="of the mix (default: -16)")
+    add("--transcript", type=Path, metavar="FILE", help="who said what: .srt, .vtt, .txt or .json")
+    add("--model", help="the recogniser's name or folder (default: openai/whisper-small)")
+    add("--language", help="that is spoken, such as en (default: it is guessed)")
     add("--report", nargs="?", const="", metavar="HTML", help="write a page to see and hear it")
     add("--references", nargs="+", default=[], metavar="FILE", help="true sources, to score")
 
@@ -67,6 +72,7 @@ def run(flags: argparse.Namespace) -> None:
     from ..files._options import RawFormat
     from ..files._run import Run
     from ..files.write._writing import check_targets
+    from ..publish._order import Order
 
     piped, folder = flags.output == "-", Path(flags.output)
     stem = "stdin" if flags.inputs[0] == "-" else Path(flags.inputs[0]).stem
@@ -77,6 +83,7 @@ def run(flags: argparse.Namespace) -> None:
     if piped and flags.report == "":
         raise InputError("with -o - the report has no folder; give --report a file name")
     page = None if flags.report is None else Path(flags.report or folder / f"{stem}_report.html")
+    order = Order(flags.mix, flags.loudness, flags.transcript, flags.model, flags.language)
     options = replace(
         _flags.file_options(flags),
         raw=flags.raw and RawFormat(*flags.raw),
@@ -97,10 +104,16 @@ def run(flags: argparse.Namespace) -> None:
                 say(f"{name} {what} {abs(lost):.3f} s at {at:.1f} s, which is {done}")
         targets = None if piped else running.targets(folder, stem)
         running.protected += flags.references
-        _flags.check_extras(flags, running.protected, targets or [], page)
+        _flags.check_extras(
+            flags, running.protected, targets or [], [*filter(None, [page]), *order.files]
+        )
         check_targets(targets or [], running.protected, flags.force)
         with contextlib.ExitStack() as cleanup:
-            report = None
+            report = finisher = None
+            if order.files:
+                from ..publish._finisher import Finisher
+
+                finisher = cleanup.enter_context(contextlib.closing(Finisher(running, order)))
             if page:
                 from ..report._page import Report
 
@@ -108,13 +121,15 @@ def run(flags: argparse.Namespace) -> None:
             with Staging(targets or []) as staging:
                 with event_lines(flags.events, running.separator, running.names) as write_events:
                     observers: list[Observer] = [lambda mixture, outputs: write_events()]
-                    run_with_progress(
-                        running, targets, staging, [*observers, *filter(None, [report])]
-                    )
+                    observers += filter(None, [finisher, report])
+                    run_with_progress(running, targets, staging, observers)
                     running.separator.close()
                 if roles := running.separator.roles:
                     say(roles)
                 _flags.save_extras(flags, running.separator, running.turns(), stem, staging.draft)
                 written = running.commit(targets or [], staging)
-            if report and written:
-                report.write()
+            if not written:
+                return
+            lines = finisher.write(seconds_done) if finisher else []
+            if report:
+                report.write(lines)

@@ -1,7 +1,9 @@
 """What the commands show. It goes to standard error, and progress only to a terminal."""
 
+import contextlib
 import logging
 import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 
@@ -25,3 +27,10 @@ def progress(total: float | None, unit: str) -> Any:
         else "{desc}{n:.0f} {unit}"
     )
     return tqdm(total=total, unit=unit, bar_format=layout, disable=None, leave=False)
+
+
+@contextlib.contextmanager
+def seconds_done(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    with progress(total, "s") as bar:
+        bar.set_description_str(label)
+        yield lambda done: bar.update(min(done, total) - bar.n)

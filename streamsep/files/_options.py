@@ -29,3 +29,9 @@ class RunOptions:
     hindsight: bool = field(default=True, repr=False)
     all_tracks: bool = field(default=False, repr=False)
     turns: str | None = field(default=None, repr=False)  # the format of a batch's turns files
+    room_tone: float | None = field(default=None, repr=False)  # in dB against the recording's
+
+    @property
+    def tone_share(self) -> float:
+        """Of the background's power, where one is kept."""
+        return float(10 ** ((self.room_tone or 0) / 10))

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .._errors import FileError, InputError
+from ._ixml import read_ixml
 from ._options import RawFormat
 from .read._opening import open_input, open_parts
 from .read._reader import Reader, Warn
@@ -83,10 +84,19 @@ class Recording:
                 )
             self.origins = [origins[channel] for channel in self.channels]
             self.stems = ["stdin" if paths[n] == "-" else Path(paths[n]).stem for n in self.origins]
+            self._places = [
+                (paths[origins[m]], m - origins.index(origins[m])) for m in self.channels
+            ]
             owners = [reader for reader in self._readers for _ in range(reader.channels)]
             self.readers = [owners[channel] for channel in self.channels]
             self.frames = max(reader.frames or 0 for reader in self._readers) or None
             self.close = cleanup.pop_all().close
+
+    def track_names(self) -> list[str]:
+        """Those that a recorder gave the microphones in iXML. One that has none is empty."""
+        places = self._places[: self.microphones]
+        tracks = {path: read_ixml(path).tracks for path in dict(places)}
+        return [tracks[path].get(channel, "") for path, channel in places]
 
     def check_microphones(self, most: int) -> None:
         if len(self.channels) == 1:

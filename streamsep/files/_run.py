@@ -4,22 +4,25 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from .._checks import most_microphones
 from .._errors import InputError, cannot_write
+from .._names import for_file, output_names
+from ..render._room_tone import Background, room_tone
+from ..stream._history import sanitized
 from ..stream._separator import HostedSeparator
 from ..stream._settings import Settings
-from ..stream._talkers import output_names
 from ._advice import Advisor
 from ._options import RunOptions
 from ._reading import Recording
+from .write._metadata import Metadata
 from .write._staging import Staging
-from .write._timecode import read_timecode
 from .write._turns import NamedTurn, named_turns
-from .write._writing import FileWriter, PipeWriter, Tracks, Writer
+from .write._writing import FileWriter, PipeWriter, TonedWriter, Tracks, Writer
 
 logger = logging.getLogger("streamsep")
 
@@ -53,15 +56,23 @@ class Run:
         try:
             close = options.separator.get("close_microphones")
             self.recording.check_microphones(most_microphones(close))
+            keywords, self._track_names = dict(options.separator), self.recording.track_names()
+            if keywords.get("names") == "auto":
+                keywords["names"] = self._own_names(bool(close))
             self.separator = HostedSeparator.for_channels(
-                self.recording.rate, self.recording.channels, options.reference, **options.separator
+                self.recording.rate, self.recording.channels, options.reference, **keywords
             )
         except BaseException:
             self.recording.close()
             raise
         repeats = options.hindsight and self.recording.can_repeat
         self.passes = 1 + (repeats and self.separator.gains_by_hindsight)
-        self.names = output_names(self.settings.sources, self.settings.residual)
+        self.metadata = Metadata.of(inputs[0])
+        self._background: Background | None = None
+        if options.room_tone is not None:
+            self.follow_background()
+        self.names = output_names(self.separator.names, self.settings.residual)
+        self._file_names = [for_file(name) for name in self.names]
         # With a file a microphone, each track is named after its own file.
         count = self.recording.microphones
         self._own_stems = self.settings.close and len(set(self.recording.origins[:count])) > 1
@@ -69,8 +80,22 @@ class Run:
             self.separator.doubt_clocks()
         if self._own_stems:
             for n, stem in enumerate(self.recording.stems[:count]):
-                self.names[n] = f"{stem}_{self.names[n]}"
+                self._file_names[n] = f"{stem}_{self._file_names[n]}"
+                self.names[n] = self.separator.names[n] or self._file_names[n]
         self.used = list(range(len(self.names)))  # the outputs that were written
+
+    def _own_names(self, close: bool) -> list[str]:
+        """Each track's name in iXML, or else that of a file which holds it alone."""
+        origins, stems = self.recording.origins, self.recording.stems
+        names = [
+            name or stems[n] * (origins[: self.recording.microphones].count(origins[n]) == 1)
+            for n, name in enumerate(self._track_names)
+        ]
+        if not close:
+            self.warn("--names auto needs --close-microphones, since only then is a track a talker")
+        elif not any(names):
+            self.warn(f"{self.recording.name} has no track names; list them, as --names Host,Guest")
+        return names if close else []
 
     def __enter__(self) -> "Run":
         return self
@@ -98,8 +123,21 @@ class Run:
 
     def targets(self, folder: Path, stem: str) -> list[Path]:
         own = self.settings.sources * self._own_stems
-        names = [*self.names[:own], *(f"{stem}_{name}" for name in self.names[own:])]
+        names = [*self._file_names[:own], *(f"{stem}_{name}" for name in self._file_names[own:])]
         return [folder / f"{name}.{self.options.format}" for name in names]
+
+    def follow_background(self) -> Background:
+        """Before `write`. It then learns the microphones' steady noise."""
+        settings = self.settings
+        if not self._background:
+            layout = settings.rate, settings.channels, settings.latency
+            self._background = Background(settings.config.room_tone, *layout)
+        return self._background
+
+    def at_reference(self, outputs: np.ndarray) -> np.ndarray:
+        """One column an output, where each has one a microphone."""
+        images = self.settings.images
+        return outputs[:, self.settings.reference % images :: images]
 
     def write(
         self,
@@ -120,6 +158,8 @@ class Run:
             if isinstance(writer, Tracks):
                 writer.require(0)
             for mixture, outputs in self._aligned():
+                if self._background:
+                    self._background.update(sanitized(mixture[:, : settings.channels]))
                 writer.write(outputs)
                 for observer in observers:
                     observer(mixture, outputs)
@@ -163,24 +203,54 @@ class Run:
         ]
 
     def _writer(self, targets: Sequence[Path] | None, staging: Staging) -> Writer | Tracks:
-        settings, layout = (
-            self.settings,
-            (self.options.format, self._sample_type, self.warn, read_timecode(self.inputs[0])),
-        )
+        settings, layout = self.settings, (self.options.format, self._sample_type, self.warn)
         if targets is None:
             if self.options.format not in ("wav", "raw"):
                 raise InputError(f"{layout[0]} cannot be piped; choose --format wav or raw")
-            return PipeWriter(settings.rate, len(self.names) * settings.images, *layout)
+            pipe = PipeWriter(
+                settings.rate, len(self.names) * settings.images, *layout, self.metadata
+            )
+            return self._toned(pipe, range(len(self.names)))
         try:
             targets[0].parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise cannot_write(targets[0], error.strerror) from error
         drafts = {target: staging.draft(target) for target in targets}
-        return Tracks(
-            targets,
-            settings.sources * settings.auto,
-            lambda path: FileWriter(path, settings.rate, settings.images, *layout, drafts[path]),
+
+        def file(path: Path) -> Writer:
+            output = targets.index(path)
+            named = self._metadata_of(output), drafts[path]
+            writer = FileWriter(path, settings.rate, settings.images, *layout, *named)
+            return self._toned(writer, [output])
+
+        return Tracks(targets, settings.sources * settings.auto, file)
+
+    def _metadata_of(self, output: int) -> Metadata:
+        """With the talker's name, or else that of their track."""
+        if output == self.settings.sources:
+            return self.metadata
+        name = self.separator.names[output] or (
+            self._track_names[output] if self.settings.close else ""
         )
+        tracks = dict.fromkeys(range(self.settings.images * bool(name)), name)
+        return replace(self.metadata, ixml=self.metadata.ixml._replace(tracks=tracks))
+
+    def _toned(self, writer: Writer, outputs: Sequence[int]) -> Writer:
+        """The residual holds the background already."""
+        settings = self.settings
+        if self.options.room_tone is None or outputs[0] == settings.sources:
+            return writer
+
+        def heard_at() -> list[int | None]:
+            own = self.separator.heard_at
+            return [
+                None if n == settings.sources else m if settings.all_microphones else own[n]
+                for n in outputs
+                for m in range(settings.images)
+            ]
+
+        toner = room_tone(self.follow_background(), self.options.tone_share, heard_at, outputs[0])
+        return TonedWriter(writer, toner)
 
     def _aligned(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block of input, with the output from which the latency has been taken away."""

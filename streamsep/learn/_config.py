@@ -195,6 +195,21 @@ class NoiseConfig:
 
 
 @dataclass(frozen=True)
+class RoomToneConfig:
+    """Keeps a steady background on finished tracks."""
+
+    window_seconds: float = 0.032  # at least; short, so that it follows the edges of words
+    update_windows: int = 8  # between estimates of the background
+    # It must be steady, so its memory is long, and its minimum spans some 20 s of lively talk.
+    noise: NoiseConfig = NoiseConfig(memory_frames=1000, minimum_updates=80)
+    lead_seconds: int = 10  # half of that span, where the latency lets it look ahead
+    smoothing_bins: int = 9  # of a point's power, since single bins of noise scatter widely
+    most_ratio: int = 1000  # of a point over the noise; more changes nothing, and costs precision
+    over_subtraction: float = 2  # the smoothed noise stays under this, and so does not warble
+    fill_margin: float = 1.25  # for the same scatter, or noise that is there would be topped up
+
+
+@dataclass(frozen=True)
 class WpeConfig:
     """Weighted prediction error dereverberation."""
 
@@ -440,6 +455,39 @@ class LabelConfig:
     incumbent_weight: int = 2  # when outputs are short, since a swap costs two tracks
     first_output_share: float = 0.25  # of a speaker's speech, for the first of two outputs to stay
     music_share: float = 1e-3  # that a tracklet counts for in music, where it proves no speaker
+
+
+@dataclass(frozen=True)
+class IdentityConfig:
+    """Knows the people of a saved state again. A step is 64 ms of speech."""
+
+    # A voice's covariance starts as the identity with this weight, and keeps that loading.
+    prior_steps: float = 5
+    loading: float = 0.1
+    # Of a mean cepstrum from one day and seat to another, against that of a single step.
+    day_variance: float = 0.03
+    # The log of the distance over that: as usual between two people, where it speaks neither for
+    # nor against, and the least that counts. The nats are for a whole unit.
+    usual_distance: float = 1.6
+    even_distance: float = 0.95
+    least_distance: float = -0.5
+    distance_nats: float = 10
+    cohort_pairs: int = 6  # of other voices, which correct a distance by half of their excess
+    pitch_variance: float = 0.003  # of a mean log pitch; it has long tails, since moods differ
+    pitch_nats: float = 0.5
+    reliable_steps: int = 20  # at which a voice counts half, and the old place a quarter
+    place_ramp: Pair = (4, 12)  # the TDOA distance of the same seat, and of another
+    place_nats: Pair = (-1, 2.5)  # for another seat, which is common, and for the same
+    member_nats: float = 1.5  # a member is likelier than a stranger
+    sure_nats: float = 2.5  # a match that leads by less is reported, and teaches the state nothing
+    # A stream moves a speaker to another output only against these nats, at so many steps heard.
+    # Few steps prove little, and a late move splits a track.
+    kept_steps: tuple[float, ...] = (8, 100, 400)
+    kept_nats: tuple[float, ...] = (2, 2, 10)
+    check_growth: float = 1.1  # of a speaker's steps, before a stream matches them again
+    guess_frames: int = 8  # that a saved covariance counts for, since nobody sits just as before
+    member_steps: int = 5  # a speaker with fewer is often a noise, and no voice to know again
+    memory_steps: int = 1000  # of earlier meetings, that a saved voice keeps beside a new one
 
 
 @dataclass(frozen=True)
@@ -923,6 +971,7 @@ class Config:
     channels: ChannelConfig = ChannelConfig()
     playback: PlaybackConfig = PlaybackConfig()
     noise: NoiseConfig = NoiseConfig()
+    room_tone: RoomToneConfig = RoomToneConfig()
     wpe: WpeConfig = WpeConfig()
     music: MusicConfig = MusicConfig()
     onsets: OnsetConfig = OnsetConfig()
@@ -932,6 +981,7 @@ class Config:
     tracklets: TrackletConfig = TrackletConfig()
     clustering: ClusteringConfig = ClusteringConfig()
     labels: LabelConfig = LabelConfig()
+    identity: IdentityConfig = IdentityConfig()
     loudspeaker: LoudspeakerConfig = LoudspeakerConfig()
     overlap: OverlapConfig = OverlapConfig()
     activity: ActivityConfig = ActivityConfig()

@@ -11,6 +11,7 @@ from .diarize._array import FirstPassResult
 from .diarize._close_mic_vad import CloseMicVad
 from .diarize._clustering import SpeakerClustering
 from .diarize._directions import Directions
+from .diarize._saved_speakers import SavedSpeakers
 from .diarize._wearers import by_track
 from .features._extractor import FeatureExtractor
 from .features._music import MusicDetector
@@ -20,9 +21,7 @@ from .model._spatial_model import SavedState
 
 
 class FirstPass:
-    def __init__(
-        self, sizes: Sizes, microphones: tuple[int, ...], read: Reader, saved: SavedState | None
-    ) -> None:
+    def __init__(self, sizes: Sizes, microphones: tuple[int, ...], read: Reader) -> None:
         """`read` gives only those microphones."""
         self._sizes = sizes = replace(sizes, config=for_first_pass(sizes.config))
         self._microphones, self._vad = microphones, None
@@ -30,13 +29,9 @@ class FirstPass:
         if sizes.close:
             self._vad = CloseMicVad(sizes, len(microphones), read, True)
             sizes = replace(sizes, sources=MAX_SOURCES, auto=True)
-        known = saved.model if saved and saved.model.microphones == microphones else None
-        speakers = known if isinstance(known, ArrayModel) else None
-        speakers = None if speakers and {*speakers.owners} & {*sizes.fed} else speakers
-        whitening = speakers.whitening if speakers else None
-        self._features = FeatureExtractor(sizes, len(microphones), read, whitening)
+        self._features = FeatureExtractor(sizes, len(microphones), read)
         self._clustering = SpeakerClustering(
-            sizes, self._features.metric, self._features.whitening, speakers, first_pass=True
+            sizes, self._features.metric, self._features.whitening, first_pass=True
         )
         self._music_detector = MusicDetector(sizes)
         self._directions: list[tuple[int, Directions]] = []
@@ -64,3 +59,14 @@ class FirstPass:
         if self._vad:
             return by_track(self._sizes, found, self._microphones, np.concatenate(self._evidence))
         return FirstPassResult(found, self._directions)
+
+
+def identified(
+    result: FirstPassResult, microphones: tuple[int, ...], saved: SavedState, sizes: Sizes
+) -> FirstPassResult:
+    """With the saved people on their own outputs. `sizes` are those that the state was read for."""
+    found, fewer = result.diarization, saved.model.restricted_to(microphones)
+    model = fewer if isinstance(fewer, ArrayModel) else None
+    identifier = SavedSpeakers(sizes, found.metric, model, saved.roster).identifier
+    moves, unsure = identifier.match(found, played=False)
+    return result._replace(diarization=replace(found.with_outputs(moves), unsure=unsure))

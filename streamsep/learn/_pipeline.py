@@ -30,6 +30,7 @@ from .model._bank import SourceBank
 from .model._close_mic_model import CloseMicModel
 from .model._covariance import Proposals
 from .model._crosstalk import CrosstalkDetector
+from .model._roster import Roster
 from .model._spatial_model import SavedState, SpatialModel
 
 
@@ -56,12 +57,13 @@ class Pipeline:
         closing: Event,
         saved: SavedState | None = None,
         first_pass: FirstPassResult | None = None,
+        roster: Roster = Roster(),  # noqa: B008
     ) -> None:
         """`read` gives all the channels. Long work is given up once `closing` is set."""
         self.microphones = tuple(range(sizes.channels)) if sizes.close else roles.microphones
         read = roles.for_tracks(read) if sizes.close else roles.for_array(read, sizes.channels)
-        self._sizes, self._roles, self._read = sizes, roles, read
-        (known, wpe), channels = saved or (None, None), len(self.microphones)
+        self._sizes, self._roles, self._read, self._roster = sizes, roles, read, roster
+        (known, wpe), channels = saved[:2] if saved else (None, None), len(self.microphones)
         self._music_detector, self._tonality = MusicDetector(sizes), Tonality()
         self._wpe = Wpe(sizes, channels, read, wpe) if sizes.dereverberate else None
         self._read_dry: Reader = self._wpe.dry if self._wpe else read
@@ -88,7 +90,8 @@ class Pipeline:
         self._bank = SourceBank(sizes, channels, known.noise if known else None)
         self._restored = bool(known and known.sources.proposed)  # while saved proposals stand
         if known:
-            self._bank.restore(known.owners, known.covariances)
+            guessed = {*known.owners} - known.placed if isinstance(known, ArrayModel) else set()
+            self._bank.restore(known.owners, known.covariances, guessed)
         self._match_bank()
         self._model = known if isinstance(known, ArrayModel) else self._model_of_bank()
 
@@ -101,7 +104,8 @@ class Pipeline:
         if sizes.close:
             return CloseMicDiarizer(sizes, read)
         saved = known if isinstance(known, ArrayModel) else None
-        return ArrayDiarizer(sizes, len(self.microphones), read, saved, first_pass, self._revises)
+        count, roster = len(self.microphones), self._roster
+        return ArrayDiarizer(sizes, count, read, saved, first_pass, self._revises, roster)
 
     # ---- What it knows
 
@@ -132,8 +136,19 @@ class Pipeline:
         return bool(counted or (self._array and self._array.diarization.outnumbered))
 
     @property
-    def doubt(self) -> str | None:
+    def doubts(self) -> list[str]:
         """What the user should know, if the recording ends here."""
+        doubts = [self._doubt] if self._doubt else []
+        for output in sorted(self.diarization.unsure if self.diarization else ()):
+            who = "is taken for a stranger, but sounds like somebody saved who seems absent"
+            if output in self._roster.voices:
+                name = "".join(self._roster.names[output : output + 1]) or "talker"
+                who = f"may not be the saved {name}"
+            doubts.append(f"the voice on output {output + 1} {who}; listen to check who it is")
+        return doubts
+
+    @property
+    def _doubt(self) -> str | None:
         sizes, count = self._sizes, self.speaker_count + len(self._sizes.fed)
         if self._model.trust < sizes.config.confidence.warning_confidence:
             return (
@@ -167,14 +182,21 @@ class Pipeline:
 
     # ---- For each batch
 
-    def update(self, batch: Batch, frozen: bool = False) -> None:
-        """Takes frames of all the channels. If `frozen`, it only finds who is active in them."""
+    def update(self, batch: Batch, frozen: bool = False) -> list[int] | None:
+        """Takes frames of all the channels. If `frozen`, it only finds who is active in them.
+
+        Returns each output's new number, if saved people have proved to be on the wrong ones.
+        """
         sizes, self.end = self._sizes, batch.end
         batch = self._own_channels(batch)
         whole = batch.healthy & whole_frames(batch.audio, sizes.size) & (not frozen)
         self._tonality = self._music_detector.update(batch.spectra)
         batch = self._dereverberated(batch, frozen)
+        self.diarizer.update(batch, self._tonality.music, frozen)
+        numbers = None if frozen else self._identify()
         self._diarize(batch, whole, frozen)
+        if numbers:
+            self._model = self._model_of_bank()
         for position in () if frozen else batch.faults:
             self._discard_since(position - sizes.size - sizes.hop)
         if self._proposer and self._array and not frozen:
@@ -183,6 +205,15 @@ class Pipeline:
             played, talked = self._array.accounts_for(since)
             whole, music = whole & (not played), self._tonality.music and not talked
             self._admit(self._proposer.update(batch, whole, music, self._coverage))
+        return numbers
+
+    def _identify(self) -> list[int] | None:
+        numbers, misplaced = self._array.identify() if self._array else (None, set())
+        for output in misplaced:
+            self._bank.remove(output)
+        if numbers:
+            self._bank.renumber(numbers)
+        return numbers
 
     def _own_channels(self, batch: Batch) -> Batch:
         sizes = self._sizes
@@ -208,7 +239,6 @@ class Pipeline:
         sizes, bank, diarizer = self._sizes, self._bank, self.diarizer
         spectra = batch.spectra[usable, :, : sizes.bank_bins]
         bank.add_frames(batch.positions[usable], spectra, for_noise=not self._tonality.held_notes)
-        diarizer.update(batch, self._tonality.music, frozen)
         self._match_bank()
         if frozen and not self._array:
             batch = batch._replace(healthy=usable)  # or their gains would be learned

@@ -4,8 +4,9 @@ import math
 import os
 import struct
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,8 +14,10 @@ from numpy.typing import ArrayLike
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
 from .._core.kernels import ALIGN, padded
 from .._core.onsets import MAX_PLACES
-from .._core.speakers import EMBEDDING_SIZE
+from .._core.speakers import CEPSTRA, EMBEDDING_SIZE
 from .._errors import FileError, InputError
+from .._names import MAX_BYTES as NAME_BYTES
+from .._names import checked_names
 from .._platform import reason_for
 from ..bss._model import Model
 from ._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
@@ -24,17 +27,20 @@ from .frontend._wpe import wpe_layout
 from .model._array_model import ArrayModel
 from .model._close_mic_model import CloseMicModel
 from .model._covariance import SpatialCovariance, with_bins
+from .model._roster import NO_VOICE, Roster, Voice
 from .model._spatial_model import SavedState, SpatialModel
 
 MAGIC = b"STREAMSEP-STATE\n"
-VERSION = 3
+VERSION = 4
 # Magic, version, rate, channels, sources, window size, microphone mask, bins, and a last count:
 # bases a source for a blind model, or entries for the source bank.
 HEADER = struct.Struct("<16s8I")
-# Flags on the sources. Version 2 adds the first five, and version 3 the last. A state is written
-# in the earliest version that can hold it.
-TALKERS, AUTO, WPE, CLOSE, FREE, EMBEDDINGS = (1 << bit for bit in range(16, 22))
-FLAGS = {1: 0, 2: EMBEDDINGS - TALKERS, 3: 2 * EMBEDDINGS - TALKERS}
+# Flags on the sources. Version 2 adds the first five, and versions 3 and 4 one each. A state is
+# written in the earliest version that can hold it.
+TALKERS, AUTO, WPE, CLOSE, FREE, EMBEDDINGS, ROSTER = (1 << bit for bit in range(16, 23))
+FLAGS = {1: 0, 2: EMBEDDINGS - TALKERS, 3: ROSTER - TALKERS, 4: 2 * ROSTER - TALKERS}
+# The roster's length in bytes. Each person's output, whether a voice follows, and their name.
+ROSTER_SIZE, PERSON = struct.Struct("<I"), struct.Struct(f"<2I{NAME_BYTES}s")
 MAX_BYTES = 1 << 29
 
 
@@ -56,6 +62,8 @@ class StateFile:
     size: int
     learned: SpatialModel | _BlindState
     wpe: np.ndarray | None
+    roster: Roster
+    content: bytes
 
     @property
     def close(self) -> bool:
@@ -66,10 +74,24 @@ class StateFile:
         """A setting that gives `size`, which may have been rounded up past the longest allowed."""
         return min(max(self.size / self.rate, MIN_WINDOW), MAX_WINDOW)
 
+    @property
+    def placed(self) -> Sequence[int]:
+        """The outputs that it has a place for."""
+        learned = self.learned
+        return learned.outputs if isinstance(learned, SpatialModel) else range(self.sources)
+
+    def renamed(self, names: Sequence[str]) -> bytes:
+        """The same file with other names. Its arrays are kept as they are, whatever the version."""
+        fields, body = list(HEADER.unpack_from(self.content)), self.content[HEADER.size : -4]
+        if fields[4] & ROSTER:
+            body = body[ROSTER_SIZE.size + ROSTER_SIZE.unpack_from(body)[0] :]
+        fields[1], fields[4] = VERSION, fields[4] | ROSTER
+        return _sealed(HEADER.pack(*fields) + _encode_roster(self.roster.with_names(names)) + body)
+
     def checked_for(self, sizes: Sizes) -> SavedState:
         learned, sources = self.learned, "auto" if sizes.auto else sizes.sources
         # The sources need only their outputs.
-        needed = max(learned.owners) + 1 if isinstance(learned, SpatialModel) else self.sources
+        needed = max(self.placed) + 1
         fits = needed <= sizes.sources
         counts = (needed, needed if fits else f"{sources} (at most {sizes.sources})")
         if isinstance(learned, SpatialModel):
@@ -97,7 +119,7 @@ class StateFile:
             found = proposals_of(learned.model, learned.free, own, sizes.capacity)
             learned = ArrayModel.of_proposals(learned.microphones, found, sizes)
         model = replace(learned, noise=with_bins(learned.noise, sizes.bank_bins))
-        return SavedState(model, self.wpe if sizes.dereverberate else None)
+        return SavedState(model, self.wpe if sizes.dereverberate else None, self.roster)
 
 
 def _damaged(name: str) -> InputError:
@@ -105,7 +127,7 @@ def _damaged(name: str) -> InputError:
 
 
 def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
-    learned, wpe = saved_state
+    learned, wpe, roster = saved_state
     flags = TALKERS + AUTO * sizes.auto + CLOSE * sizes.close + WPE * (wpe is not None)
     bins, count = learned.bins, len(learned.owners)
     entries = [covariance.below(bins) for covariance in learned.covariances]
@@ -119,14 +141,37 @@ def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
         learned.owners,
         learned.has_crosstalk if isinstance(learned, CloseMicModel) else (),
     ]
-    if isinstance(learned, ArrayModel) and learned.embeddings is not None:
+    voices = roster.voices
+    if (
+        any(roster.names)
+        or voices.keys() - learned.owners
+        or any(np.any(v[1]) for v in voices.values())
+    ):
+        flags += ROSTER
+    elif voices:
         flags += EMBEDDINGS
-        arrays.append(learned.embeddings)
+        arrays.append([voices.get(output, NO_VOICE).embedding for output in learned.owners])
     mask = sum(1 << m for m in learned.microphones)
     fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
     content = HEADER.pack(MAGIC, min(v for v in FLAGS if not flags & ~FLAGS[v]), *fields)
+    content += _encode_roster(roster) if flags & ROSTER else b""
     content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
     content += b"" if wpe is None else wpe.astype("<f4").tobytes()
+    return _sealed(content)
+
+
+def _encode_roster(roster: Roster) -> bytes:
+    body = b""
+    for output in roster.outputs:
+        name, voice = "".join(roster.names[output : output + 1]).encode(), roster.voices.get(output)
+        body += PERSON.pack(output, bool(voice), name)
+        if voice:
+            moments = np.broadcast_to(voice.moments, (CEPSTRA, CEPSTRA))
+            body += np.append(voice.embedding, moments).astype("<f4").tobytes()
+    return ROSTER_SIZE.pack(len(body)) + body
+
+
+def _sealed(content: bytes) -> bytes:
     return content + struct.pack("<I", zlib.crc32(content))
 
 
@@ -178,23 +223,33 @@ def parse(content: bytes, name: str) -> StateFile:
     ):
         raise _damaged(name)
     body, used, wpe = _Body(content[HEADER.size : -4], name), len(microphones), None
+    roster = _read_roster(body) if flags & ROSTER else Roster()
     if flags & WPE:
         wpe = body.take(used, used, wpe_layout(rate, used)[2], most=1e3, signed=True, last=True)
     read = _read_bank if flags & TALKERS else _read_blind_model
     learned = read(body, microphones, sources, bins, count, flags)
+    if flags & EMBEDDINGS and isinstance(learned, ArrayModel):
+        voices = {output: Voice(_read_embedding(body)) for output in learned.owners}
+        roster = replace(roster, voices=voices)
     body.require(not body.rest)
-    return StateFile(name, rate, channels, sources, bool(flags & AUTO), size, learned, wpe)
+    auto = bool(flags & AUTO)
+    return StateFile(name, rate, channels, sources, auto, size, learned, wpe, roster, content)
 
 
 class _Body:
     """The float32 arrays of a state file. Anything implausible in them is damage."""
 
     def __init__(self, content: bytes, name: str) -> None:
-        self.rest, self._name = memoryview(content), name
+        self.rest, self.damage = memoryview(content), _damaged(name)
 
     def require(self, *sound: object) -> None:
         if not all(sound):
-            raise _damaged(self._name)
+            raise self.damage
+
+    def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
+        self.require(layout.size <= len(rest := self.rest))
+        self.rest = rest[layout.size :]
+        return layout.unpack_from(rest)
 
     def take(
         self, *shape: int, most: float, signed: bool = False, last: bool = False
@@ -205,6 +260,32 @@ class _Body:
         values = np.frombuffer(taken, "<f4").astype(np.float32).reshape(shape)
         self.require(((values >= -most * signed) & (values <= most)).all())
         return values
+
+
+def _read_embedding(body: _Body) -> np.ndarray:
+    embedding = body.take(EMBEDDING_SIZE, most=1e9, signed=True)
+    body.require(embedding[[-3, -1]].min() >= 0)
+    return embedding.astype(float)
+
+
+def _read_roster(body: _Body) -> Roster:
+    (size,), voices, names = body.unpack(ROSTER_SIZE), {}, [""] * MAX_TRACKS
+    left = len(body.rest) - size
+    while len(body.rest) > left:
+        output, has_voice, name = body.unpack(PERSON)
+        body.require(output < MAX_TRACKS)
+        names[output] = name.rstrip(b"\0").decode(errors="replace")
+        if has_voice:
+            embedding, moments = (
+                _read_embedding(body),
+                body.take(CEPSTRA, CEPSTRA, most=1e12, signed=True),
+            )
+            voices[output] = Voice(embedding, moments.astype(float))
+    body.require(len(body.rest) == left)
+    try:
+        return Roster(voices, checked_names(names, MAX_TRACKS))
+    except InputError:
+        raise body.damage from None
 
 
 def _read_blind_model(
@@ -234,7 +315,7 @@ def _read_bank(
     matrices = body.take(count, used, used, bins, most=2 * used, signed=True)
     weights, spectra = body.take(count, cues, most=1e6), body.take(count, bins, most=1e22)
     remembered, lone, every = counts = body.take(count, 3, most=1e9).T
-    owners, embeddings = tuple(map(int, body.take(count, most=sources - 1))), None
+    owners = tuple(map(int, body.take(count, most=sources - 1)))
     body.require(np.einsum("mmi->mi", noise).min() >= 0, np.einsum("pmmi->pmi", matrices).min() > 0)
     proposed = (lone == 0) & (remembered == every) & (every > 0) & (not flags & CLOSE)
     entries = tuple(map(SpatialCovariance, matrices, spectra, *counts.tolist(), proposed))
@@ -243,9 +324,4 @@ def _read_bank(
         return CloseMicModel(microphones, owners, entries, noise, body.take(count, most=1) > 0)
     body.require(count < MAX_PLACES, not np.triu(whitening, 1).any())
     body.require(np.einsum("imm->im", whitening).min() >= 0.1)
-    if flags & EMBEDDINGS:
-        embeddings = body.take(count, EMBEDDING_SIZE, most=1e9, signed=True)
-        body.require(embeddings[:, [-3, -1]].min() >= 0)
-    return ArrayModel(
-        microphones, owners, entries, noise, whitening, signatures, weights, embeddings
-    )
+    return ArrayModel(microphones, owners, entries, noise, whitening, signatures, weights, {})

@@ -15,11 +15,12 @@ import numpy as np
 from .. import _checks as check
 from .._core import engine
 from .._errors import DeviceError, InputError, StreamsepError
+from .._names import for_file, output_names
 from ..files.write._writing import check_targets
 from ..stream._events import Event
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status
-from ..stream._talkers import Talker, output_names
+from ..stream._talkers import Talker
 from ._devices import Device, check_device, find_device, portaudio
 from ._pulse import choosing, server_source, unmixed, width_for
 from ._recorder import Recorder
@@ -135,7 +136,9 @@ class LiveSession:
             check_device(self.output, "output", self._widths["output"], rate)
         self._recorder = None
         if record is not None:
-            names = ["input", *output_names(settings.sources, settings.residual)]
+            names = ["input", *map(for_file, output_names(self._hosted.names, settings.residual))]
+            if "input" in map(str.casefold, names[1:]):
+                raise InputError("input.wav is for the microphones; give the talker another name")
             paths = [Path(record, f"{name}.wav") for name in names]
             check_targets(paths, [], force)
             self._recorder = Recorder(

@@ -24,6 +24,13 @@ class Routing(NamedTuple):
         reference = self.microphones[0] if failed else sizes.reference
         return [reference, *sorted({*self.homes.values()} - {reference})]
 
+    def heard_at(self, sizes: Sizes) -> list[int]:
+        """The channel of each talker's output."""
+        own, reference = {**self.homes, **dict(self.feeds)}, self.channels(sizes)[0]
+        if sizes.all_microphones:
+            return [sizes.reference] * sizes.sources
+        return [n if sizes.close else own.get(n, reference) for n in range(sizes.sources)]
+
     def sharers(self, model: SpatialModel | None, sizes: Sizes) -> list[int]:
         """The outputs that the microphones' sound goes to."""
         unfed = [n for n in range(sizes.sources) if n not in dict(self.feeds)]

@@ -20,9 +20,10 @@ from ..files._run import Run
 from ..files.write._headers import wav_header
 from ..files.write._staging import Staging
 from ..files.write._writing import FileWriter, check_targets
+from ..publish._transcript import Line
 from ..stream._history import sanitized
 from ._overview import EXCERPT_SECONDS, Overview
-from ._review import Track, asset, review, url_of
+from ._review import Said, Track, asset, review, url_of
 
 PLAYER_RATE = 16000
 PLAYABLE = (".wav", ".flac")
@@ -38,6 +39,10 @@ def check_extras_installed(scoring: bool) -> None:
 
 def _data_url(kind: str, content: bytes) -> str:
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _is_rf64(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size >= 1 << 32
 
 
 def _table(rows: Iterable[Sequence[object]]) -> str:
@@ -111,7 +116,7 @@ class Report:
             except FileError as error:
                 self._error = error
         self._mixture.add(heard)
-        self._outputs.add(outputs[:, settings.reference % settings.images :: settings.images])
+        self._outputs.add(self._run.at_reference(outputs))
 
     def _record(self, heard: np.ndarray) -> None:
         held, path = self._mixture.excerpt, self._mixture_file
@@ -129,13 +134,13 @@ class Report:
         if writer:
             writer.close()
 
-    def write(self) -> None:
+    def write(self, transcript: Sequence[Line] = ()) -> None:
         try:
             if self._error:
                 raise self._error
             self._close_writer()
             with self._staging:
-                write_atomically(self._staging.draft(self._page), self._html())
+                write_atomically(self._staging.draft(self._page), self._html(transcript))
                 self._staging.commit(self._run.warn)
         except Exception as error:
             reason = str(error) if isinstance(error, StreamsepError) else repr(error)
@@ -143,9 +148,9 @@ class Report:
                 f"the report failed ({reason}); the other outputs are written and whole"
             ) from error
 
-    def _html(self) -> bytes:
+    def _html(self, transcript: Sequence[Line]) -> bytes:
         title = html.escape(", ".join(Path(name).name for name in self._run.inputs))
-        picture = _data_url("image/png", self.picture())
+        picture = _data_url("image/png", self._picture())
         scores = self._scores()
         notes = "".join(f"<li>{html.escape(text)}" for text in self._run.warnings)
         page = (
@@ -153,13 +158,13 @@ class Report:
             f'<meta name="viewport" content="width=device-width"><style>{asset("page.css")}</style>'
             f"<h1>{title}</h1>"
             + (f"<h2>Warnings</h2><ul>{notes}</ul>" if notes else "")
-            + f"<h2>Who speaks when</h2>{self._review()}{self._directions()}"
-            f'<h2>Spectrograms</h2><img src="{picture}" alt="Spectrograms and turns">{scores}'
+            + f"<h2>Who speaks when</h2>{self._review(transcript)}{self._directions()}"
+            f'<h2>Spectrograms</h2><img src="{picture}" alt="Spectrograms">{scores}'
             f"<h2>Settings and speed</h2>{self._facts()}</html>"
         )
         return page.encode(errors="replace")
 
-    def picture(self) -> bytes:
+    def _picture(self) -> bytes:
         import matplotlib
 
         # A name is text, whatever it holds, and the page shows the letters that the font lacks.
@@ -176,32 +181,27 @@ class Report:
         power = np.concatenate([self._mixture.power, self._outputs.power[self._run.used]])
         decibels = 10 * np.log10(power / (power.max() + 1e-30) + 1e-12)
         seconds = max(self._mixture.frames, 1) / self._rate
-        heights = [1.5] * len(names) + [0.3 * len(names)]
-        figure = Figure((10, sum(heights) + 0.6), layout="constrained")
-        axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        figure = Figure((10, 1.5 * len(names) + 0.6), layout="constrained")
+        axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
         for panel, name, image in zip(axes, labels, decibels, strict=False):
             extent = (0, seconds, 0, self._rate / 2000)
             panel.imshow(
                 image, "magma", vmin=-65, vmax=0, origin="lower", aspect="auto", extent=extent
             )
             panel.set(ylabel=f"{name}\nkHz", ylim=(0, min(8, extent[3])))
-        talkers = [name for name in names[1:] if name != "residual"]
-        turns = self._run.turns()
-        for row, name in enumerate(talkers):
-            spans = [(start, end - start) for start, end, who in turns if who == name]
-            axes[-1].broken_barh(spans, (row - 0.35, 0.7), color=f"C{row}", linewidth=0)
-        axes[-1].set_yticks(range(len(talkers)), labels[1 : 1 + len(talkers)])
-        axes[-1].set(xlabel="who speaks when (seconds)", ylim=(max(1, len(talkers)) - 0.4, -0.6))
+        axes[-1].set(xlabel="seconds")
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=100)
         return content.getvalue()
 
-    def _review(self) -> str:
+    def _review(self, transcript: Sequence[Line]) -> str:
         run, turns, note = self._run, self._run.turns(), ""
         seconds = run.frames / self._rate
         if self._targets and self._refers:
             files = (self._mixture_file, *(self._targets[n] for n in run.used))
             urls = [url_of(file, self._page) for file in files]
+            if any(file.suffix == ".wav" and _is_rf64(file) for file in files[1:]):
+                note = "<p>Firefox cannot play WAV files of over 4 GiB. For it, use --format flac."
         else:
             urls = self._excerpts()
             if seconds > EXCERPT_SECONDS:
@@ -209,11 +209,14 @@ class Report:
                     f"<p>Only the first {EXCERPT_SECONDS} s play. For all, write WAV or FLAC files."
                 )
         tracks = [
-            Track(name, url, [turn[:2] for turn in turns if turn[2] == name], mixture=not number)
+            Track(name, url, [t[:2] for t in turns if number and t[2] == name], mixture=not number)
             for number, (name, url) in enumerate(zip(self._names, urls, strict=True))
-            if url
         ]
-        return review(tracks, seconds) + note
+        said = [
+            Said(line.start, line.end, 1 + run.used.index(line.talker), line.text)
+            for line in transcript
+        ]
+        return review(tracks, seconds, said) + note
 
     def _excerpts(self) -> list[str]:
         tracks = np.hstack([self._mixture.excerpt, self._outputs.excerpt[:, self._run.used]])

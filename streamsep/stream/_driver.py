@@ -215,8 +215,9 @@ class InlineDriver(_LocalDriver):
         """Before any input. The engine does not depend on the window, so it stays."""
         self._hindsight = hindsight
         alone = sum(len(result.diarization.established) for result in hindsight.results.values())
-        if alone > 1 and not self.settings.close:
-            self.settings = self.settings.for_conversation()
+        if hindsight.results and not self.settings.close:
+            fresh = self.settings.without_state()
+            self.settings = fresh.for_conversation() if alone > 1 else fresh
         self.learner = self._new_learner(self.learner.epoch)
 
     def reset(self) -> None:

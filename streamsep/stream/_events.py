@@ -71,6 +71,19 @@ class ChangeLog:
             self._speaking = tuple(n for n in self._speaking if n not in gone)
             self._add(self.next_short_frame, merged=tuple(gone.items()))
 
+    def renumber(self, numbers: Sequence[int]) -> None:
+        """Each speaker who moves is merged into their new output, once that is free. Where they go
+        round in a ring, one must be given up to free it."""
+        waiting = {n: numbers[n] for n in sorted(self._known) if numbers[n] != n}
+        self._known = {numbers[n] for n in self._known}
+        self._mergers = {merger.renumbered(numbers) for merger in self._mergers}
+        self._found -= waiting.keys()
+        self._speaking = tuple(n for n in self._speaking if n not in waiting)
+        while waiting:
+            free = [n for n, into in waiting.items() if into not in waiting]
+            into = waiting.pop(talker := (free or list(waiting))[0])
+            self._add(self.next_short_frame, merged=((talker, into if free else None),))
+
     def note_turns(self, first: int, speaking: np.ndarray, gated: Set[int]) -> None:
         """(short frames, outputs) from the `first` on. The engine decides the `gated` ones."""
         if not len(speaking):

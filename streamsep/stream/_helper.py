@@ -15,6 +15,8 @@ from .._core.engine import EPOCH_SHIFT, GateModel, packed_gate_model
 from .._core.link import HEADER, Kind
 from .._errors import InputError
 from ..learn import _state
+from ..learn.model._array_model import ArrayModel
+from ..learn.model._roster import NO_VOICE
 from ..learn.model._spatial_model import SavedState
 from ._events import Log
 from ._hindsight import Hindsight
@@ -84,6 +86,10 @@ class _Helper:
         self._control(controls[2])
         epoch, block = divmod(hello[1], 1 << EPOCH_SHIFT)
         resumed = self._saved_state(state[2]) if state[1] == epoch else None
+        if resumed and isinstance(model := resumed.model, ArrayModel):
+            # They were heard in this stream, so their places are no mere guess.
+            voices = {n: resumed.roster.voices.get(n, NO_VOICE) for n in model.owners}
+            resumed = resumed._replace(model=replace(model, voices=voices))
         has_turns = asked.get("turns") and (turns := inbox.get())[1] == epoch
         takeover = Takeover(
             block * settings.block, json.loads(turns[2] or b"[]") if has_turns else ()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bss._stft import OVERLAP, analyze
-from ..learn._first_pass import FirstPass
+from ..learn._first_pass import FirstPass, identified
 from ..learn.diarize._array import FirstPassResult
 from ..learn.frontend._framing import Batch
 from ..learn.model._spatial_model import SavedState
@@ -26,18 +26,31 @@ class Hindsight(NamedTuple):
 def preview(
     blocks: Callable[[], Iterable[np.ndarray]], settings: Settings, loaded: SavedState | None
 ) -> Hindsight:
-    """It starts over if it finds that it has been using a channel that is no microphone."""
-    known = KnownChannels()
-    while isinstance(found := _first_pass(blocks(), settings, loaded, known), KnownChannels):
+    """It starts over if it finds that it has been using a channel that is no microphone.
+
+    It hears an array as if no state were `loaded`, and only then looks for the people of that. If
+    nobody is heard alone, no voice can be known, and the saved places serve better than its result.
+    """
+    known, fresh = KnownChannels(), settings if settings.close else settings.without_state()
+    while isinstance(found := _first_pass(blocks(), fresh, known), KnownChannels):
         known = found
-    return found
+    if not found.results:
+        return found
+    ((microphones, result),), feeds = found.results.items(), found.channels.feeds
+    taken = [*result.diarization.profiles]
+    if loaded and not settings.close:
+        if not result.diarization.established:
+            return Hindsight({}, known)
+        sizes = replace(settings, fed=tuple(dict(feeds)))
+        result = identified(result, microphones, loaded, sizes)
+        taken = [*result.diarization.profiles, *{*loaded.roster.voices} & {*sizes.unfed}]
+    if settings.auto:  # the feeds follow the room's talkers, with no gap
+        feeds = tuple(enumerate(dict(feeds).values(), max(taken) + 1))
+    return Hindsight({microphones: result}, found.channels._replace(feeds=feeds))
 
 
 def _first_pass(
-    blocks: Iterable[np.ndarray],
-    settings: Settings,
-    loaded: SavedState | None,
-    known: KnownChannels,
+    blocks: Iterable[np.ndarray], settings: Settings, known: KnownChannels
 ) -> Hindsight | KnownChannels:
     config, hop = settings.config, settings.hop
     step = settings.samples(config.stream.first_pass_seconds) // hop * hop
@@ -67,7 +80,7 @@ def _first_pass(
             usable := next((own for own in begun if {*own} <= {*usable}), usable)
         ) not in first_passes:
             read = roles.for_array(history.clean, settings.channels)
-            first_passes[usable] = FirstPass(sizes, usable, read, loaded)
+            first_passes[usable] = FirstPass(sizes, usable, read)
         positions = np.arange(start + hop, history.end + 1, hop)
         first_passes[usable].update(
             Batch(audio, spectra[:, usable[:1]], positions, healthy, positions[faults])
@@ -76,10 +89,5 @@ def _first_pass(
         return found
     for microphones, first_pass in first_passes.items():
         if result := first_pass.finish():
-            feeds, count = known.feeds, max(result.diarization.profiles) + 1
-            if settings.auto:  # the feeds follow the room's talkers, with no gap
-                feeds = tuple(enumerate(dict(feeds).values(), count))
-            return Hindsight(
-                {microphones: result}, known._replace(feeds=feeds, microphones=microphones)
-            )
+            return Hindsight({microphones: result}, known._replace(microphones=microphones))
     return Hindsight({}, known)

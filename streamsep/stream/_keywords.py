@@ -48,6 +48,10 @@ class Keywords(TypedDict, total=False):
         Any,  # (microphones, 3), or a text as the flag's
         Setting(None, "the microphones' places, for directions", str, "FILE|ring:M|line:M"),
     ]
+    names: Annotated[
+        Sequence[str | None] | None,
+        Setting(None, "the talkers' names, by output; auto takes the tracks'", tuple, "LIST|auto"),
+    ]
 
 
 class AllKeywords(Keywords, total=False):

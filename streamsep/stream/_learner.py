@@ -16,6 +16,7 @@ from ..learn._pipeline import Pipeline
 from ..learn.diarize._diarizer import Diarizer
 from ..learn.frontend._framing import Batch, short_frame_length
 from ..learn.frontend._roles import ChannelRoles
+from ..learn.model._roster import Roster
 from ..learn.model._spatial_model import SavedState
 from ._blocks import BlockRenderer
 from ._events import ChangeLog
@@ -40,9 +41,10 @@ class Report:
     talkers: int = 0
     azimuths: Sequence[tuple[int, float]] = ()  # an output, and its degrees
     warnings: Sequence[str] = ()
-    doubt: str | None = None  # a warning, if the stream ends here
+    doubts: Sequence[str] = ()  # warnings, if the stream ends here
     microphones: Sequence[int] = ()
     roles: str = ""  # see `describe`
+    heard_at: Sequence[int] = ()
 
 
 @dataclass
@@ -100,7 +102,9 @@ class Learner:
         self._guests: GuestCanceller | None = None
         self._pipelines: dict[ChannelRoles, Pipeline] = {}
         self._pipeline: Pipeline | None = None
-        self.published = Publisher(settings, engine, epoch)
+        self.published = Publisher(settings, engine, epoch, loaded.roster if loaded else Roster())
+        if hindsight.results and not settings.close:
+            loaded = None  # a first pass has found who is where today
 
         position, turns = takeover or (0, ())
         self.due = self._whole_blocks(position + settings.hop)
@@ -130,9 +134,10 @@ class Learner:
             self.talkers,
             self._azimuths.latest,
             tuple(self._controls.warnings),
-            self._pipeline.doubt if self._pipeline else None,
+            self._pipeline.doubts if self._pipeline else (),
             roles.microphones,
             describe(roles, published.routing.homes, settings, self._controls.channel_names),
+            published.routing.heard_at(settings),
         )
 
     def _whole_blocks(self, position: int) -> int:
@@ -205,7 +210,9 @@ class Learner:
             self._feeds.update(end)
 
     def _feed(self, pipeline: Pipeline, batch: Batch) -> None:
-        pipeline.update(batch, self._controls.frozen)
+        if numbers := pipeline.update(batch, self._controls.frozen):
+            self.turns.renumber(numbers)
+            self.changes.renumber(numbers)
         self.published.offer_wpe(pipeline.wpe_filters)
 
     def _learn(self, pipeline: Pipeline, now: int) -> None:
@@ -256,7 +263,7 @@ class Learner:
                 loaded = SavedState(fewer) if fewer else loaded
             result, read = self._first_pass_results.get(microphones), self.history.clean
             self._pipelines[roles] = Pipeline(
-                sizes, roles, read, self._controls.closing, loaded, result
+                sizes, roles, read, self._controls.closing, loaded, result, self.published.roster
             )
         if roles.feeds != self._roles.feeds:
             feeds = roles.feeds

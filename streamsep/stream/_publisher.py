@@ -6,6 +6,7 @@ import numpy as np
 
 from .._core.engine import UNGATED, UNGUARDED, GateModel
 from ..learn.frontend._roles import ChannelRoles
+from ..learn.model._roster import Roster
 from ..learn.model._spatial_model import SavedState, SpatialModel
 from ..render._filters import block_dc, fit_filters, with_wpe
 from ..render._homes import homes_of
@@ -27,8 +28,8 @@ class Player(Protocol):
 class Publisher:
     """Any thread may read `saved_state` and `filters`. If `gated`, the engine finds who speaks."""
 
-    def __init__(self, settings: Settings, engine: Player, epoch: int) -> None:
-        self._settings, self._engine, self._epoch = settings, engine, epoch
+    def __init__(self, settings: Settings, engine: Player, epoch: int, roster: Roster) -> None:
+        self._settings, self._engine, self._epoch, self.roster = settings, engine, epoch, roster
         self.savable: SpatialModel | None = None
         self.filters: np.ndarray | None = None
         self.gated = self._gate_set = False
@@ -40,8 +41,10 @@ class Publisher:
 
     @property
     def saved_state(self) -> SavedState | None:
-        savable = self.savable
-        return SavedState(savable, self._wpe) if savable else None
+        if not (savable := self.savable):
+            return None
+        roster = self.roster.with_voices(savable.sure_voices(), self._settings.config.identity)
+        return SavedState(savable, self._wpe, roster)
 
     def switch(
         self, roles: ChannelRoles, wpe: np.ndarray | None, model: SpatialModel | None

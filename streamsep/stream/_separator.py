@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from .. import _checks as check
 from .._atomic import write_atomically
 from .._core.engine import Engine
 from .._errors import InputError, NothingLearned, StreamsepError
+from .._names import checked_names, output_names
 from ..learn import _state
 from ..learn.model._spatial_model import SavedState
 from ..render._filters import export_filters, fit_filters, with_wpe
@@ -70,6 +71,7 @@ class Separator:
     playback: up to two channels, from 0, that hold what loudspeakers play. Their echo is cancelled,
         and they get no output. One microphone is then enough.
     geometry: the microphones' places, (microphones, 3) in metres. It serves only `talkers`.
+    names: the talkers' names by output, for `talkers` and the saved state. They replace a state's.
     """
 
     @spelled_out(AllKeywords)
@@ -93,7 +95,10 @@ class Separator:
         settings = checked_settings(
             sample_rate, channels, sources, mode, background, reference, given
         )
+        settings = replace(settings, window_given=keywords.get("window") is not None)
         self._loaded = loaded = saved.checked_for(settings) if saved else None
+        known = loaded.roster.names if loaded else ()
+        self._names = checked_names(given["names"], settings.sources, known)
         local = ThreadDriver if background else InlineDriver
         self._driver: Driver = (ProcessDriver if background == "process" else local)(
             settings, loaded
@@ -165,7 +170,7 @@ class Separator:
         return rest
 
     def _conclude(self) -> None:
-        if doubt := self._driver.report().doubt:
+        for doubt in self._driver.report().doubts:
             self._driver.controls.warn(doubt)
 
     def reset(self) -> None:
@@ -215,7 +220,8 @@ class Separator:
 
     def talkers(self) -> list[Talker]:
         """Those who have had a turn since the last reset, by output."""
-        return talkers_of(self.turns(), dict(self._driver.report().azimuths), self.sources)
+        azimuths = dict(self._driver.report().azimuths)
+        return talkers_of(self.turns(), azimuths, output_names(self._names))
 
     def turns(self) -> list[Turn]:
         """Who spoke when since the last reset, by start. Those not yet played may still change."""
@@ -223,14 +229,16 @@ class Separator:
 
     def save_state(self, path: str | os.PathLike[str]) -> None:
         """Writes what has been learned, atomically. The file holds no audio."""
-        write_atomically(path, _state.encode(self._saved_state(), self._settings))
+        state = self._saved_state()
+        named = state._replace(roster=state.roster.with_names(self._names))
+        write_atomically(path, _state.encode(named, self._settings))
 
     def export_filters(self, path: str | os.PathLike[str]) -> None:
         """Writes the FIR filters as a float WAV file, with their scale and delay.
 
         Channel `source * channels + microphone` leads from that microphone to that source.
         """
-        (model, wpe), filters = self._saved_state(), self._driver.filters()
+        (model, wpe, _), filters = self._saved_state(), self._driver.filters()
         if filters is None:
             homes = homes_of(model, self._settings, {})
             filters = fit_filters(model, self._settings, Routing(model.microphones, (), homes))
@@ -277,6 +285,16 @@ class HostedSeparator(Separator):
     @property
     def settings(self) -> Settings:
         return self._settings
+
+    @property
+    def names(self) -> Sequence[str]:
+        """Of the talkers' outputs. One that has none is empty."""
+        return self._names
+
+    @property
+    def heard_at(self) -> Sequence[int]:
+        """The microphone that each talker's output is taken from, for now."""
+        return self._driver.report().heard_at
 
     @property
     def engine(self) -> Engine:

@@ -64,16 +64,23 @@ class Settings(Sizes):
     def render_ahead(self) -> int:
         return FRAMES_AHEAD * self.hop if self.mode == "file" else 0
 
+    def _with_window(self, window: float) -> "Settings":
+        """One that the user gave stays."""
+        if self.window_given:
+            return self
+        given = self.config, self.rate, window, self.memory, self.close, self.background
+        return replace(self, **_frame_sizes(*given, self.lookahead, self.wpe_length))
+
+    def without_state(self) -> "Settings":
+        """With the mode's own window, in place of a loaded state's."""
+        return self._with_window(self.config.mode.window_seconds)
+
     def for_conversation(self) -> "Settings":
         """For a recording in which a first pass has heard two or more people alone."""
-        window = (
-            self.window if self.window_given else self.config.stream.conversation_window_seconds
-        )
-        given = self.config, self.rate, window, self.memory, self.close, self.background
-        sizes = _frame_sizes(*given, self.lookahead, self.wpe_length)
+        own = self._with_window(self.config.stream.conversation_window_seconds)
         # The speakers are known, so the learner may look as seldom as its backlog allows.
-        longest = ((self.backlog - self.block) // sizes["hop"] - 1) * sizes["hop"]
-        return replace(self, **sizes | {"calm_tick": max(sizes["calm_tick"], longest)})
+        longest = ((self.backlog - self.block) // own.hop - 1) * own.hop
+        return replace(own, calm_tick=max(own.calm_tick, longest))
 
     def arguments(self) -> dict[str, Any]:
         """Plain values, from which another process makes the same settings."""

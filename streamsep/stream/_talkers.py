@@ -24,15 +24,12 @@ class Talker(NamedTuple):
     seconds: float
 
 
-def output_names(sources: int, residual: bool) -> list[str]:
-    return [f"source{number + 1}" for number in range(sources)] + ["residual"] * residual
-
-
-def talkers_of(turns: Sequence[Turn], azimuths: Mapping[int, float], sources: int) -> list[Talker]:
+def talkers_of(
+    turns: Sequence[Turn], azimuths: Mapping[int, float], names: Sequence[str]
+) -> list[Talker]:
     seconds = dict.fromkeys(sorted({turn.talker for turn in turns}), 0.0)
     for start, end, talker in turns:
         seconds[talker] += end - start
-    names = output_names(sources, residual=False)
     return [Talker(n, names[n], azimuths.get(n), round(own, 3)) for n, own in seconds.items()]
 
 

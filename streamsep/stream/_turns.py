@@ -9,6 +9,7 @@ from ..learn.diarize._diarization import Merger
 from ..learn.frontend._framing import STEP
 
 Span = tuple[int, int, int]  # the first short frame, the end, and the output
+View = tuple[list[Span], int, list[Span], tuple[Merger, ...]]
 
 
 class Turn(NamedTuple):
@@ -33,8 +34,8 @@ class TurnList:
         ]
         self._starts: dict[int, int] = {}  # of the turns that are open at `final`, by output
         self._kept_mergers: tuple[Merger, ...] = ()
-        # What other threads read, in one piece: how many have ended, the rest, and the mergers.
-        self._view: tuple[int, list[Span], tuple[Merger, ...]] = len(self._ended), [], ()
+        # What other threads read, in one piece: ended turns, their count, the rest, and mergers.
+        self._view: View = self._ended, len(self._ended), [], ()
 
     def update(self, speaking: np.ndarray, final: int, mergers: Sequence[Merger]) -> None:
         """`speaking` is (short frames, outputs) from the old `final` to the present."""
@@ -45,24 +46,36 @@ class TurnList:
         open_turns = _follow(starts, speaking[settled:], self.final)
         open_turns += [(start, first + len(speaking), talker) for talker, start in starts.items()]
         mergers = sorted(dict.fromkeys((*self._kept_mergers, *mergers)), key=lambda m: m.step)
-        self._view = len(self._ended), open_turns, tuple(mergers)
+        self._view = self._ended, len(self._ended), open_turns, tuple(mergers)
+
+    def renumber(self, numbers: Sequence[int]) -> None:
+        """Each output gets its new number, in the past as well."""
+        _, count, open_turns, mergers = self._view
+        ended, open_turns = (
+            [(start, end, numbers[talker]) for start, end, talker in spans]
+            for spans in (self._ended, open_turns)
+        )
+        self._starts = {numbers[talker]: start for talker, start in self._starts.items()}
+        self._kept_mergers = tuple(merger.renumbered(numbers) for merger in self._kept_mergers)
+        self._ended = ended
+        self._view = ended, count, open_turns, tuple(m.renumbered(numbers) for m in mergers)
 
     def keep_mergers(self) -> None:
         """The next updates are of other microphones, and will not bring these again."""
-        self._kept_mergers = self._view[2]
+        self._kept_mergers = self._view[3]
 
     def rows(self, first: int, end: int, outputs: int) -> np.ndarray:
         """(short frames, outputs) of bool."""
-        (count, open_turns, _), rows = self._view, np.zeros((end - first, outputs), bool)
-        for start, stop, talker in self._ended[:count] + open_turns:
+        (ended, count, open_turns, _), rows = self._view, np.zeros((end - first, outputs), bool)
+        for start, stop, talker in ended[:count] + open_turns:
             rows[max(0, start - first) : max(0, stop - first), talker] = True
         return rows
 
     def turns(self) -> list[Turn]:
-        count, open_turns, mergers = self._view
+        ended, count, open_turns, mergers = self._view
         joined: list[list[int]] = []
         latest: dict[int, list[int]] = {}
-        for start, end, talker in sorted(self._ended[:count] + open_turns):
+        for start, end, talker in sorted(ended[:count] + open_turns):
             for merger in mergers:
                 if talker == merger.output and start < STEP * merger.step:
                     talker = merger.into

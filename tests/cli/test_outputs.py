@@ -14,7 +14,7 @@ from streamsep import FileError
 from streamsep.files.read._pieces import PieceFile
 from streamsep.files.write import _staging
 from streamsep.files.write._checked_file import CheckedFile
-from streamsep.files.write._timecode import BEXT, Timecode
+from streamsep.files.write._metadata import BEXT, Metadata
 from streamsep.files.write._writing import FileWriter
 from streamsep.live._recorder import Recorder
 from streamsep.report._page import Report
@@ -124,7 +124,7 @@ def test_an_interruption_inside_libsndfile_is_not_lost(kind, method, monkeypatch
 def test_a_disk_that_fills_at_any_byte_is_named(format, tagged):
     resource = pytest.importorskip("resource")
     audio, path = scene(2)[0][:-1, :1] / 4, Path(f"a.{format}")
-    timecode = Timecode(BEXT.pack(b"", b"us", b"", b"", b"", 480, 0)) if tagged else None
+    timecode = Metadata(BEXT.pack(b"", b"us", b"", b"", b"", 480, 0)) if tagged else None
 
     def write():
         writer = FileWriter(path, RATE, 1, format, "int24", print, timecode)
@@ -167,7 +167,7 @@ def test_names_stay_text_in_figures(name):
 
 
 def test_a_failing_report_costs_nothing_else(earlier, monkeypatch, capsys):
-    monkeypatch.setattr(Report, "picture", lambda self: 1 / 0)
+    monkeypatch.setattr(Report, "_picture", lambda self: 1 / 0)
     assert main(*AGAIN, "--report") == 1 and "the report failed" in capsys.readouterr().err
     assert set(contents()) == {"a.rttm", "a.state", "a_source1.wav", "a_source2.wav"}
     assert contents()["a.rttm"].startswith(b"SPEAKER")

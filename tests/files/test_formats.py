@@ -13,7 +13,7 @@ from support import main, needs, read, read_sources, scene
 
 from streamsep import InputError
 from streamsep.files.read._pieces import pieces_of
-from streamsep.files.write._timecode import read_timecode
+from streamsep.files.write._metadata import Metadata
 
 pytestmark = needs("ffmpeg", "ffprobe", "sox", "flac")
 RATE = 16000
@@ -194,7 +194,7 @@ def test_timecode_is_carried(format, tmp_path):
     audio, warnings = read(output)
     assert len(audio) == len(sf.read(output)[0]) == 3 * RATE and not warnings
     if format == "w64":  # ffprobe does not look there
-        assert read_timecode(output) == read_timecode("bwf.wav") is not None
+        assert Metadata.of(output) == Metadata.of("bwf.wav") != Metadata()
         return
     found = json.loads(shell(f"ffprobe -show_format -of json {output}"))["format"]["tags"]
     assert {"576000000", "Recorder", "2026-01-02"} <= set(found.values())
@@ -216,5 +216,4 @@ def test_fuzzed_containers_are_cut_into_pieces_that_cover_them(tmp_path):
         assert pieces[-1].end >= len(content) - 128
         if content[:4] in (b"RIFF", b"riff"):
             (tmp_path / "fuzzed").write_bytes(content)
-            timecode = read_timecode("fuzzed")
-            assert timecode is None or len(timecode.bext) == 602
+            assert len(Metadata.of("fuzzed").bext) in (0, 602)

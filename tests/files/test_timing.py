@@ -12,7 +12,7 @@ from scipy import signal
 from support import FIXTURES, main, needs, read, scene
 
 from streamsep.files.read._timestamps import Layout
-from streamsep.files.write._timecode import read_timecode
+from streamsep.files.write._metadata import Metadata
 
 pytestmark = needs("ffmpeg", "ffprobe")
 RATE = 16000
@@ -191,4 +191,4 @@ def test_the_timecode_of_rf64_may_follow_the_audio():
     ffmpeg("-i x.wav -rf64 always r.wav")
     bext = struct.pack("<4sI338xQ256x", b"bext", 602, 12345)
     Path("r.wav").write_bytes(Path("r.wav").read_bytes() + bext)
-    assert read_timecode("r.wav").bext == bext[8:]
+    assert Metadata.of("r.wav").bext == bext[8:]

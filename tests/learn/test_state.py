@@ -18,6 +18,8 @@ VERSION_2_DENSE = ROOT / "tests" / "fixtures" / "version2-dense.state"
 
 # From turn_taking(20, 3, 2) likewise, with "auto", so with the speakers' embeddings.
 VERSION_3 = ROOT / "tests" / "fixtures" / "version3.state"
+# Likewise, with names, so with a roster.
+VERSION_4 = ROOT / "tests" / "fixtures" / "version4.state"
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,7 @@ def test_version_1_opens_whole(tmp_path):
     assert_nothing_is_lost_in_saving(VERSION_1, mix, tmp_path)
 
 
-@pytest.mark.parametrize("state", [VERSION_2, VERSION_3], ids=lambda path: path.stem)
+@pytest.mark.parametrize("state", [VERSION_2, VERSION_3, VERSION_4], ids=lambda path: path.stem)
 @pytest.mark.parametrize("sources", [None, "auto", 3])
 def test_saved_people_start_a_second_meeting_separated_and_in_order(sources, state):
     mix, truth, _ = (part[span(3.2, 12)] for part in turn_taking(12, 3, 2, seed=1))
@@ -77,9 +79,10 @@ def test_version_2_opens_whole(tmp_path):
         Separator(RATE, 2, 2, state=VERSION_2)
 
 
-def test_version_3_opens_whole(tmp_path):
-    Separator(RATE, 2, state=VERSION_3).save_state(tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == VERSION_3.read_bytes()
+@pytest.mark.parametrize("state", [VERSION_3, VERSION_4], ids=lambda path: path.stem)
+def test_a_state_with_voices_opens_whole(state, tmp_path):
+    Separator(RATE, 2, state=state).save_state(tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == state.read_bytes()
 
 
 def test_version_2_keeps_the_free_covariances_of_dense_sound(tmp_path):
@@ -93,7 +96,7 @@ def test_sources_that_were_never_alone_are_saved_with_the_band_above_the_banks(t
     separator = Separator(32000, 2, mode="live")
     separator.process(mix)
     separator.save_state(tmp_path / "room")
-    (learned, _), loaded = separator._saved_state(), _state.load(tmp_path / "room").learned
+    learned, loaded = separator._saved_state().model, _state.load(tmp_path / "room").learned
     assert loaded.bins == learned.bins > separator._settings.bank_bins
     assert gain(sources, frozen(tmp_path / "room", mix, 32000), mix) > 8
 
@@ -131,7 +134,7 @@ def resealed(content):
         (lambda c: c[:20], "damaged"),
         (lambda c: c[:-1], "damaged"),
         (lambda c: c[:99] + bytes([c[99] ^ 1]) + c[100:], "damaged"),
-        (lambda c: resealed(c[:16] + b"\4" + c[17:]), "version 4; upgrade"),
+        (lambda c: resealed(c[:16] + b"\5" + c[17:]), "version 5; upgrade"),
         (lambda c: resealed(c[:-8] + b"\xff" * 8), "damaged"),
     ],
 )
@@ -142,7 +145,9 @@ def test_a_damaged_state_is_refused(change, message, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "fixture", [VERSION_1, VERSION_2, VERSION_2_DENSE, VERSION_3], ids=lambda path: path.stem
+    "fixture",
+    [VERSION_1, VERSION_2, VERSION_2_DENSE, VERSION_3, VERSION_4],
+    ids=lambda path: path.stem,
 )
 def test_fuzzed_states_are_refused_or_harmless(fixture, tmp_path):
     rng, original = np.random.default_rng(0), fixture.read_bytes()

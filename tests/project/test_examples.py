@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 from scipy import signal
-from support import RATE, ROOT, needs, scene, two_sentences
+from support import RATE, ROOT, needs, scene
 
 from streamsep import Separator, separate
 
@@ -34,28 +33,6 @@ def test_pedalboard(clip):
     pytest.importorskip("pedalboard")
     output = run_example("pedalboard_effects.py", clip)
     assert len(output) >= 2 * RATE and output.std(axis=0).min() > 0.005
-
-
-@needs("espeak-ng")
-def test_a_transcript_in_each_format(tmp_path):
-    pytest.importorskip("transformers")
-    sf.write(tmp_path / "talk.wav", two_sentences(), 16000)
-    script, flags = (
-        ROOT / "examples" / "transcribe.py",
-        ("--model", "openai/whisper-tiny", "--language", "en"),
-    )
-    subprocess.run(
-        [sys.executable, script, "talk.wav", "talk.srt", *flags], cwd=tmp_path, check=True
-    )
-    first, second = (tmp_path / "talk.srt").read_text().strip().split("\n\n")
-    assert re.fullmatch(r"1\n00:00:0[01],\d{3} --> \S+\nTalker 1: .*(Monday|morning).*", first)
-    assert re.fullmatch(r"2\n00:00:0[89],\d{3} --> \S+\nTalker 2: .*(yellow|paper).*", second)
-    formatted, lines = runpy.run_path(str(script))["formatted"], [(3599.9996, 3601, 1, "a < b")]
-    assert (
-        formatted(lines, ".vtt")
-        == "WEBVTT\n\n01:00:00.000 --> 01:00:01.000\n<v Talker 2>a &lt; b\n\n"
-    )
-    assert formatted(lines, ".txt") == "Talker 2: a < b\n"
 
 
 @needs("cc")

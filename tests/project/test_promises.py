@@ -12,7 +12,7 @@ from surface import surface
 import streamsep
 from streamsep.files._options import RunOptions
 
-LAYERS = ["_core", "bss", "learn", "render", "stream", "files", "live", "report", "cli"]
+LAYERS = ["_core", "bss", "learn", "render", "stream", "files", "live", "publish", "report", "cli"]
 SOURCES = sorted((ROOT / "streamsep").glob("*/**/*.py"))
 
 
@@ -75,7 +75,7 @@ def test_a_released_summary_is_kept_whole(version, clip, tmp_path):
     assert set(earlier.splitlines()) < set(summary.read_text().splitlines())
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_released_filters_are_what_their_state_still_exports(version, tmp_path):
     state, path = FIXTURES / f"version{version}.state", tmp_path / "filters.wav"
     streamsep.Separator(RATE, 2, mode="live", max_sources=3, state=state).export_filters(path)

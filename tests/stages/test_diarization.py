@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from support import RATE, batches, mixed, podcast, reader, sizes_for, talker, turn_taking
 
-from streamsep._core.speakers import CEPSTRA, EMBEDDING_SIZE
+from streamsep._core.speakers import CEPSTRA, EMBEDDING_SIZE, Clusters
 from streamsep._simulation import voice
 from streamsep.learn._config import PRESETS, for_first_pass
 from streamsep.learn._first_pass import FirstPass
 from streamsep.learn.diarize._close_mic_vad import CloseMicVad
 from streamsep.learn.diarize._clustering import SpeakerClustering
 from streamsep.learn.diarize._diarization import Merger
-from streamsep.learn.diarize._labels import Member
+from streamsep.learn.diarize._labels import LabelAssigner, Member
 from streamsep.learn.diarize._overlap import OverlapDetector
 from streamsep.learn.diarize._scoring import SpeakerScorer
 from streamsep.learn.diarize._tracklets import Tracklet, TrackletBuilder
@@ -157,7 +157,7 @@ def test_labels_are_limited_to_the_outputs():
 
 def test_the_first_pass_labels_even_the_first_words():
     (mix, _, speaking), sizes = turn_taking(20), sizes_for(4, mode="file")
-    first_pass = FirstPass(sizes, (0, 1, 2, 3), reader(mix), None)
+    first_pass = FirstPass(sizes, (0, 1, 2, 3), reader(mix))
     for batch in batches(mix, sizes):
         first_pass.update(batch)
     result = first_pass.finish()
@@ -222,3 +222,16 @@ def test_turns_are_corrected_when_two_outputs_prove_to_be_one_person():
     speaking[0:20, 0] = speaking[20:40, 2] = speaking[70:80, 2] = True
     turns.update(speaking, 90, [Merger(2, 0, 25)])
     assert turns.turns() == [(0, 4, 0), (7, 8, 2)]
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_small_cluster_that_was_never_alone_may_be_a_reflection(alone):
+    config, nothing = CONFIG.labels, np.zeros(0)
+    sizes = 5 * config.speaker_observations, 0.9 * config.speaker_observations
+    members = [
+        Member(Tracklet(0, 9, *[nothing] * 5, voiced=size), alone=size * (alone or not n))
+        for n, size in enumerate(sizes)
+    ]
+    clusters = Clusters(np.arange(2), np.ones(2), np.full((2, 2), -3.0), np.ones((2, 2)))
+    labels = LabelAssigner(config, range(4), set(), False).assign(members, clusters, set(), 10)
+    assert labels.outputs == [0, 1] and labels.doubted == (set() if alone else {1})

@@ -82,6 +82,7 @@ def _origin(task: Task, options: RunOptions, outputs: Sequence[str]) -> str:
     files = [task.source, *map(Path, outputs), *filter(None, [settings.get("state")])]
     text = repr((shaping, list(map(_stamp, files)))) + "one pass" * (not options.hindsight)
     text += "all tracks" * options.all_tracks
+    text += f"room tone {options.room_tone}" * (options.room_tone is not None)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

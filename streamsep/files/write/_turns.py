@@ -1,24 +1,20 @@
 """Writes who spoke when, in the format that the file's ending names."""
 
 import json
-import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..._atomic import write_atomically
 from ..._errors import InputError
+from ..._names import as_word
 
 NamedTurn = tuple[float, float, str]
 
 
 def _rttm(turns: Sequence[NamedTurn], recording: str) -> str:
-    def word(text: str) -> str:
-        """White space parts the fields, and readers take quotes for the start of one."""
-        return re.sub(r"""[\s"']""", "_", text)
-
     return "".join(
-        f"SPEAKER {word(recording)} 1 {start:.3f} {end - start:.3f}"
-        f" <NA> <NA> {word(name)} <NA> <NA>\n"
+        f"SPEAKER {as_word(recording)} 1 {start:.3f} {end - start:.3f}"
+        f" <NA> <NA> {as_word(name)} <NA> <NA>\n"
         for start, end, name in turns
     )
 

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import soundfile as sf
@@ -14,7 +15,10 @@ from ..._platform import binary, is_broken_pipe, uninterrupted
 from .._pcm import encode
 from ._checked_file import CheckedFile
 from ._headers import mend_flac_length, w64_header, wav_header
-from ._timecode import FLAC_PLACEHOLDER, Timecode
+from ._metadata import Metadata
+
+if TYPE_CHECKING:
+    from ...render._room_tone import Toner
 
 SUBTYPES = {"int16": "PCM_16", "int24": "PCM_24", "int32": "PCM_32", "float32": "FLOAT"}
 
@@ -79,13 +83,13 @@ class PipeWriter(Writer):
         format: str,
         sample_type: str,
         warn: Callable[[str], None],
-        timecode: Timecode | None = None,
+        metadata: Metadata | None = None,
     ) -> None:
         super().__init__("standard output", sample_type, warn)
         if sys.stdout.isatty():
             raise InputError("standard output is a terminal; pipe it to a player, or use -o DIR")
         self._header = (
-            wav_header(rate, channels, sample_type, None, timecode) if format == "wav" else b""
+            wav_header(rate, channels, sample_type, None, metadata) if format == "wav" else b""
         )
 
     def _write(self, block: np.ndarray) -> None:
@@ -112,13 +116,13 @@ class FileWriter(Writer):
         format: str,
         sample_type: str,
         warn: Callable[[str], None],
-        timecode: Timecode | None = None,
+        metadata: Metadata | None = None,
         draft: Path | None = None,
     ) -> None:
         super().__init__(str(path), sample_type, warn)
         self._rate, self._channels, self._format, self._size = rate, channels, format, 0
         self._library: sf.SoundFile | None = None
-        self._timecode = timecode
+        self._metadata = metadata
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with contextlib.ExitStack() as cleanup:
@@ -136,14 +140,14 @@ class FileWriter(Writer):
             return
         layout = self._rate, self._channels, SUBTYPES[self._sample_type]
         self._library = sf.SoundFile(self._file, "w", *layout, None, self._format)
-        if self._timecode and self._format == "flac":
-            self._library.comment = FLAC_PLACEHOLDER
+        if self._metadata and self._format == "flac":
+            self._library.comment = self._metadata.flac_placeholder()
 
     def _header(self) -> bytes:
         if self._format == "raw":
             return b""
         header = w64_header if self._format == "w64" else wav_header
-        return header(self._rate, self._channels, self._sample_type, self._size, self._timecode)
+        return header(self._rate, self._channels, self._sample_type, self._size, self._metadata)
 
     def _write(self, block: np.ndarray) -> None:
         with uninterrupted(), self._file.checked():
@@ -165,10 +169,24 @@ class FileWriter(Writer):
             self._close_library()
             if self._format == "flac" and self._file.error:
                 mend_flac_length(self._file, self._file.flac_frames)
-            if self._library is not None and self._timecode:
-                self._timecode.add_to(self._file, self._format)
+            if self._library is not None and self._metadata:
+                self._metadata.add_to(self._file, self._format)
             elif self._format == "wav" and self._size % 2:
                 self._file.write(b"\0")  # a chunk's length is even
+
+
+class TonedWriter(Writer):
+    """Adds room tone to what another writes."""
+
+    def __init__(self, writer: Writer, toner: "Toner") -> None:
+        self._writer, self._toner = writer, toner
+
+    def write(self, block: np.ndarray) -> None:
+        self._writer.write(self._toner.process(block))
+
+    def close(self) -> None:
+        with contextlib.closing(self._writer):
+            self._writer.write(self._toner.flush())
 
 
 class Tracks:

@@ -28,5 +28,8 @@ class ActivityBuffer:
     def clear(self, output: int) -> None:
         self._rows[:, output] = 0
 
+    def renumber(self, numbers: list[int]) -> None:
+        self._rows[:, numbers] = self._rows.copy()
+
     def merge(self, output: int, into: int) -> None:
         self._rows[:, into] += self._rows[:, output]

@@ -3,6 +3,7 @@
 import bisect
 from collections import deque
 from collections.abc import Sequence, Set
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..features._signature import covariances_of
 from ..frontend._framing import STEP, Batch, Reader
 from ..model._array_model import ArrayModel
 from ..model._covariance import Proposals, Sources, SpatialCovariance
+from ..model._roster import Roster
 from ._activity import ActivityBuffer
 from ._clustering import SpeakerClustering
 from ._diarization import Diarization
@@ -24,6 +26,7 @@ from ._diarizer import Diarizer
 from ._directions import Directions
 from ._loudspeaker import LoudspeakerTracker
 from ._overlap import LowBand, OverlapDetector
+from ._saved_speakers import SavedSpeakers
 from ._speakers import Speakers
 
 
@@ -57,6 +60,7 @@ class ArrayDiarizer(Diarizer):
         saved: ArrayModel | None = None,
         first_pass: FirstPassResult | None = None,
         revises: bool = False,
+        roster: Roster = Roster(),  # noqa: B008
     ) -> None:
         """If it `revises`, it keeps each batch's low band until `revise` has used it."""
         rules = sizes.config.activity
@@ -65,17 +69,32 @@ class ArrayDiarizer(Diarizer):
         self._channels, self._overlaps = channels, OverlapDetector(sizes, channels)
         self._loudspeaker = LoudspeakerTracker(sizes)
         self.online: SpeakerClustering | None = None
+        self._saved: SavedSpeakers | None = None
         self._first_pass, self._end, self._step = first_pass, 0, STEP * self._short_frame
         if first_pass:
-            stored = first_pass.diarization
-            self._clustering = Speakers(sizes, stored.metric, stored.whitening, stored)
+            stored, reserved = (
+                first_pass.diarization,
+                [n for n in roster.voices if n in sizes.unfed],
+            )
+            self._clustering = Speakers(sizes, stored.metric, stored.whitening, stored, reserved)
         else:
             whitening = saved.whitening if saved else None
             self._features = FeatureExtractor(sizes, channels, read, whitening)
             start = self._features.metric, self._features.whitening
-            self._clustering = self.online = SpeakerClustering(sizes, *start, saved)
+            if saved or roster.voices:
+                self._saved = SavedSpeakers(sizes, self._features.metric, saved, roster)
+            identifier = self._saved.identifier if self._saved else None
+            self._clustering = self.online = SpeakerClustering(sizes, *start, identifier)
+            if self._saved and saved:
+                self._saved.settle(self.online, saved.placed)
         self._unrevised: deque[tuple[np.ndarray, LowBand]] = deque(maxlen=None if revises else 0)
-        self.diarization = self._clustering.diarization()
+        self.diarization = self._latest_diarization()
+
+    def _latest_diarization(self) -> Diarization:
+        found = self._clustering.diarization()
+        if self._first_pass:
+            return replace(found, unsure=self._first_pass.diarization.unsure)
+        return self._saved.with_expected(found) if self._saved else found
 
     def directions(self, since: int) -> Directions:
         """Of the speech from that position on. A first pass has kept those of its own windows."""
@@ -105,9 +124,24 @@ class ArrayDiarizer(Diarizer):
 
     def update(self, batch: Batch, music: bool, frozen: bool) -> None:
         self._end = batch.end
-        if self.online:
-            self.online.update(self._features.update(batch), music, frozen)
-            self._take_diarization()
+        if not self.online:
+            return
+        if self._saved and frozen:
+            self._saved.settle(self.online)
+        self.online.update(self._features.update(batch), music, frozen)
+        self._take_diarization()
+
+    def identify(self) -> tuple[list[int] | None, set[int]]:
+        """After `update`: the outputs' new numbers if they have changed, and the outputs whose
+        saved covariance is of another place."""
+        if not (self._saved and self.online):
+            return None, set()
+        numbers, misplaced = self._saved.update(self.online)
+        if numbers:
+            self._activity.renumber(numbers)
+            self.diarization = self.diarization.with_outputs(dict(enumerate(numbers)))
+        self._take_diarization()
+        return numbers, misplaced
 
     def discard_since(self, position: int) -> None:
         if self.online:
@@ -116,6 +150,8 @@ class ArrayDiarizer(Diarizer):
 
     def admit(self, proposals: Proposals, heard: Set[int], established: Set[int]) -> list[int]:
         """See `Speakers.admit`."""
+        if self._saved and self.online:
+            self._saved.settle(self.online)
         outputs = self._clustering.admit(proposals, self._end // self._step, heard, established)
         self._take_diarization()
         return outputs
@@ -134,7 +170,7 @@ class ArrayDiarizer(Diarizer):
 
     def _take_diarization(self) -> None:
         """The evidence of an output that is gone follows its speaker, or is dropped."""
-        before, self.diarization = self.diarization.profiles, self._clustering.diarization()
+        before, self.diarization = self.diarization.profiles, self._latest_diarization()
         self.mergers, self._cached = self.diarization.mergers, None
         for output in sorted(before.keys() - self.diarization.profiles):
             for into in [m.into for m in self.mergers if m.output == output][-1:]:

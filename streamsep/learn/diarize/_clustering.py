@@ -5,25 +5,23 @@ the cost does not grow with the stream.
 """
 
 from collections import deque
-from collections.abc import Sequence, Set
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import replace
 
 import numpy as np
 
-from ..._core.scene import unpacked
-from ..._core.speakers import EMBEDDING_SIZE
 from .._sizes import Sizes
 from ..features._extractor import Observations
 from ..features._tdoa import TdoaMetric
 from ..frontend._framing import STEP, STEPS_A_SECOND, short_frame_length
-from ..model._array_model import ArrayModel
 from ._diarization import Diarization, SpeakerProfile
 from ._directions import Directions, directions_of
-from ._labels import LabelAssigner, Labels, Member
+from ._identity import Identifier
+from ._labels import NOBODY, LabelAssigner, Labels, Member
 from ._loudspeaker import LoudspeakerFinder
 from ._scoring import SpeakerScorer
 from ._speakers import Speakers
-from ._tracklets import Tracklet, TrackletBuilder, summarized
+from ._tracklets import Tracklet, TrackletBuilder, summarized, voice_of
 
 SPARE_STEPS = 200  # of labels that a stream keeps, beyond what may still be rendered
 
@@ -36,18 +34,18 @@ class SpeakerClustering(Speakers):
         sizes: Sizes,
         metric: TdoaMetric,
         whitening: np.ndarray,
-        saved: ArrayModel | None = None,
+        identifier: Identifier | None = None,
         first_pass: bool = False,
     ) -> None:
         """The `metric` and the `whitening` serve until the first observations bring theirs."""
-        super().__init__(sizes, metric, whitening)
+        super().__init__(sizes, metric, whitening, None, identifier.members if identifier else ())
         self._first_pass, self._step_length = first_pass, STEP * short_frame_length(sizes.rate)
         waiting = 2 * (sizes.latency + sizes.backlog) // self._step_length
         self._kept_steps = None if first_pass else waiting + SPARE_STEPS
-        self._pinned = set(saved.owners) if saved else set()
+        self._identifier = identifier
         self._builder = TrackletBuilder(sizes.config.tracklets)
         self._scorer = SpeakerScorer(self._config)
-        self._assigner = LabelAssigner(sizes.config.labels, sizes.unfed, self._pinned, first_pass)
+        self._assigner = self._new_assigner()
         self._members: list[Member] = []
         self._summaries: list[Member] = []
         self._recent: deque[Member] = deque(maxlen=self._config.recent_tracklets)
@@ -56,8 +54,10 @@ class SpeakerClustering(Speakers):
         self._distinct: set[tuple[int, int]] = set()  # those that the last scores would add
         self._restarted = 0  # the step at which all merges were last made anew
         self._due_members = float(self._config.first_tracklets)
-        if saved:
-            self._restore(saved)
+
+    def _new_assigner(self) -> LabelAssigner:
+        sizes = self._sizes
+        return LabelAssigner(sizes.config.labels, sizes.unfed, {*self._reserved}, self._first_pass)
 
     @property
     def expects_newcomer(self) -> bool:
@@ -123,7 +123,7 @@ class SpeakerClustering(Speakers):
                     self._scorer = SpeakerScorer(replace(config, model=model))
                     self._cluster()
             self._update_profiles(set(self._profiles))
-        return self.diarization().renumbered(self._pinned)
+        return self.diarization().in_order()
 
     def _find_loudspeaker(self) -> None:
         """Its tracklets become a cluster of their own."""
@@ -145,7 +145,8 @@ class SpeakerClustering(Speakers):
         elif summary := next((s for s in self._summaries if s.output == output), None):
             self._summaries.remove(summary)
             voiced = max(tracklet.voiced, summary.tracklet.voiced)
-            tracklet = replace(tracklet, embedding=summary.tracklet.embedding, voiced=voiced)
+            embedding, moments = voice_of([summary.tracklet])
+            tracklet = replace(tracklet, embedding=embedding, moments=moments, voiced=voiced)
         self._summaries.append(Member(tracklet, output, sure=True, alone=tracklet.voiced))
         if profile.tracklets[0].voiced > self._config.distinct_observations:
             self._apart |= {(min(output, n), max(output, n)) for n in others if n != output}
@@ -159,7 +160,7 @@ class SpeakerClustering(Speakers):
         """Forgets the speakers that were proposed. It is only for a stream that knows no others."""
         self._members, self._summaries, self._profiles, self._mergers = [], [], {}, []
         self._apart, self._proposed = set(), []
-        self._assigner = LabelAssigner(self._sizes.config.labels, self._sizes.unfed, set(), False)
+        self._assigner = self._new_assigner()
 
     def release(self, step: int) -> None:
         """The tracklets from there on are clustered after all."""
@@ -181,21 +182,34 @@ class SpeakerClustering(Speakers):
         self._grown &= set(self._members)
         self._drop_empty_profiles()
 
-    def _restore(self, saved: ArrayModel) -> None:
-        config = self._config
-        for n, output in enumerate(saved.owners):
-            embedding = (
-                np.zeros(EMBEDDING_SIZE) if saved.embeddings is None else saved.embeddings[n]
-            )
-            profile = SpeakerProfile(saved.signatures[n], saved.signature_weights[n], embedding)
-            # Each gets a step of its own, or they would seem to have spoken at once.
-            step = -round(config.saved_age_seconds * STEPS_A_SECOND) - 2 * n
-            covariance = unpacked(saved.covariances[n].matrix)
-            profile = self._with_tracklet(profile, covariance, step, config.profile_observations)
+    def restore(self, saved: Iterable[tuple[int, SpeakerProfile]]) -> None:
+        """These speakers are taken to be where they were."""
+        outputs = set()
+        for output, profile in saved:
+            outputs.add(output)
             (tracklet,) = profile.tracklets
             self._summaries.append(Member(tracklet, output, sure=True, alone=tracklet.voiced))
-        self._apart = {(a, b) for a in self._pinned for b in self._pinned if a < b}
-        self._update_profiles(self._pinned)
+        self._apart |= {(a, b) for a in outputs for b in outputs if a < b}
+        self._update_profiles(outputs)
+
+    def renumber(self, numbers: Sequence[int]) -> None:
+        """Each output gets its new number, in the past as well. No proposals may stand."""
+        for member in {*self._members, *self._summaries, *self._recent}:
+            member.output = NOBODY if member.output == NOBODY else numbers[member.output]
+        self._apart, self._distinct = (
+            {(min(numbers[a], numbers[b]), max(numbers[a], numbers[b])) for a, b in pairs}
+            for pairs in (self._apart, self._distinct)
+        )
+        self._profiles = {numbers[n]: profile for n, profile in self._profiles.items()}
+        self._mergers = [merger.renumbered(numbers) for merger in self._mergers]
+        self._order, self._doubted = [], frozenset(numbers[n] for n in self._doubted)
+        self._labels.renumber(numbers)
+        for output in self._profiles:
+            self._assigner.mark_used(output)
+
+    @property
+    def has_proposals(self) -> bool:
+        return bool(self._proposed)
 
     def _forget(self, output: int) -> None:
         self._summaries = [summary for summary in self._summaries if summary.output != output]
@@ -222,7 +236,8 @@ class SpeakerClustering(Speakers):
             if member not in self._summaries:
                 lone = dominance > self._config.alone_share and not member.in_music
                 member.alone = member.tracklet.voiced * lone
-        labels = self._assigner.assign(members, clusters, self._profiles.keys(), self._labels.steps)
+        in_use, now = self._profiles.keys(), self._labels.steps
+        labels = self._assigner.assign(members, clusters, in_use, now, self._guess)
         self._relabel(members, clusters.members.tolist(), labels)
         if not by_output:  # which starts from no more clusters than outputs
             self._outnumbered = labels.outnumbered
@@ -231,6 +246,9 @@ class SpeakerClustering(Speakers):
             for a, b in np.argwhere(clusters.scores < self._config.distinct_nats).tolist()
             if labels.sure[a] and labels.sure[b] and labels.outputs[a] < labels.outputs[b]
         }
+
+    def _guess(self, tracklets: list[Tracklet], free: Set[int]) -> int | None:
+        return self._identifier.guess(tracklets, self._metric, free) if self._identifier else None
 
     def _starting_clusters(self, members: list[Member], rows: dict[int, int]) -> list[int]:
         """The last clusters, with each tracklet that has grown on its own. Now and then, all are.
@@ -284,7 +302,7 @@ class SpeakerClustering(Speakers):
             self._profiles[output] = SpeakerProfile(
                 features / (weights + shrinkage)[:, None],
                 weights,
-                np.array([tracklet.embedding for tracklet in tracklets]).sum(axis=0),
+                voice_of(tracklets),
                 sum(m.alone for m in own) > max(needed, config.established_observations),
                 tuple(tracklets[-config.profile_tracklets :]),
                 all(member.played for member in own),

@@ -3,14 +3,14 @@
 Speakers are known by their outputs.
 """
 
-import itertools
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..features._tdoa import TdoaMetric
+from ..model._roster import Voice
 from ._tracklets import Tracklet
 
 OUTPUT, WEIGHT, SURE, VOICING = range(4)  # the columns of a step's row
@@ -20,7 +20,7 @@ OUTPUT, WEIGHT, SURE, VOICING = range(4)  # the columns of a step's row
 class SpeakerProfile:
     signature: np.ndarray  # (BINS, channels²): the mean spatial features of the last seconds
     signature_weights: np.ndarray  # (BINS,): the weight behind each
-    embedding: np.ndarray
+    voice: Voice
     established: bool = False  # by speaking alone for a while
     tracklets: tuple[Tracklet, ...] = ()  # the latest, by which others are scored against them
     loudspeaker: bool = False
@@ -32,6 +32,9 @@ class Merger(NamedTuple):
     output: int
     into: int
     step: int
+
+    def renumbered(self, numbers: Sequence[int]) -> "Merger":
+        return Merger(numbers[self.output], numbers[self.into], self.step)
 
 
 def _window(rows: np.ndarray, offset: int, first: int, end: int) -> np.ndarray:
@@ -53,6 +56,7 @@ class Diarization:
     rows: np.ndarray
     outnumbered: bool = False  # whether there are more speakers than outputs
     doubted: frozenset[int] = frozenset()  # speakers who may yet prove to be a reflection
+    unsure: frozenset[int] = frozenset()  # those who may or may not be the saved people
 
     @property
     def established(self) -> list[int]:
@@ -65,16 +69,15 @@ class Diarization:
         weights = (rows[:, OUTPUT, None] == np.arange(outputs)) * rows[:, WEIGHT, None]
         return weights, rows[:, SURE] > 0, rows[:, VOICING]
 
-    def renumbered(self, pinned: Set[int]) -> "Diarization":
-        """With the speakers in the order of their first words, but for the `pinned` outputs."""
+    def in_order(self) -> "Diarization":
+        """With the speakers in the order of their first words."""
         speakers = self.rows[self.rows[:, SURE] > 0, OUTPUT]
-        loose = sorted(self.profiles.keys() - pinned, key=lambda n: (speakers == n).argmax())
-        free = (n for n in itertools.count() if n not in pinned)
-        return self.with_outputs(dict(zip(loose, free, strict=False)))
+        ordered = sorted(self.profiles, key=lambda n: (speakers == n).argmax())
+        return self.with_outputs({output: place for place, output in enumerate(ordered)})
 
     def with_outputs(self, outputs: Mapping[int, int]) -> "Diarization":
         """Some speakers get other ones."""
-        rows, numbers = self.rows.copy(), np.arange(max(self.profiles, default=0) + 1)
+        rows, numbers = self.rows.copy(), np.arange(max([0, *self.profiles, *outputs]) + 1)
         numbers[list(outputs)] = list(outputs.values())
         rows[:, OUTPUT] = numbers.take(rows[:, OUTPUT].astype(int), mode="clip")
         profiles = {int(numbers[n]): profile for n, profile in self.profiles.items()}
@@ -105,6 +108,9 @@ class StepLabels:
         for step, weight in tracklet.observations:
             if step >= self._first:
                 self._rows[step - self._first, :VOICING] = output, weight, sure
+
+    def renumber(self, numbers: Sequence[int]) -> None:
+        self._rows[:, OUTPUT] = np.take(numbers, self._rows[:, OUTPUT].astype(int))
 
     def merge(self, output: int, into: int) -> None:
         self._rows[self._rows[:, OUTPUT] == output, OUTPUT] = into

@@ -1,6 +1,6 @@
 """Decides which clusters are speakers, and gives each the same output from one time to the next."""
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -38,22 +38,28 @@ class Labels(NamedTuple):
 
 
 class LabelAssigner:
-    """`pinned` outputs are those of saved speakers. In a first pass, nothing is played yet."""
+    """`reserved` outputs are those of saved people. In a first pass, nothing is played yet."""
 
     def __init__(
-        self, config: LabelConfig, outputs: Sequence[int], pinned: Set[int], first_pass: bool
+        self, config: LabelConfig, outputs: Sequence[int], reserved: Set[int], first_pass: bool
     ) -> None:
         self._config, self._outputs, self._first_pass = config, outputs, first_pass
-        self._pinned, self._used = pinned, set(pinned)
+        self._reserved, self._used = reserved, set(reserved)
 
     def mark_used(self, output: int) -> None:
         self._used.add(output)
 
     def assign(
-        self, members: Sequence[Member], clusters: Clusters, in_use: Set[int], now: int
+        self,
+        members: Sequence[Member],
+        clusters: Clusters,
+        in_use: Set[int],
+        now: int,
+        guess: Callable[[list[Tracklet], Set[int]], int | None] = lambda *_: None,
     ) -> Labels:
         """`members` are in the order of their starts, and hold the labels that they had so far.
-        `in_use` are the outputs that have a speaker, and `now` is the present step."""
+        `in_use` are the outputs that have a speaker, and `now` is the present step. `guess`
+        may choose among the free outputs, by a newcomer's tracklets."""
         config, of, scores = self._config, clusters.members, clusters.scores
         masses = np.array([m.tracklet.voiced * config.music_share**m.in_music for m in members])
         masses = masses * clusters.dominance
@@ -73,13 +79,16 @@ class LabelAssigner:
         for cluster in speakers:
             if own := [output for output, founder in founders.items() if founder == cluster]:
                 enough = config.first_output_share * held[cluster, own].max()
-                ranks = {n: (n not in self._pinned, held[cluster, n] < enough) for n in own}
+                ranks = {n: (n not in self._reserved, held[cluster, n] < enough) for n in own}
                 given[cluster] = min(own, key=ranks.__getitem__)
         for cluster in sorted(set(speakers) - given.keys(), key=of.tolist().index):
             # A new speaker gets an output on which nobody has been played, if there is one.
             played = set() if self._first_pass else self._used
             free = set(self._outputs) - set(given.values())
-            given[cluster] = min(free - played or free)
+            rows = np.flatnonzero(of == cluster).tolist()
+            guessed = guess([members[row].tracklet for row in rows], free)
+            spare = free - played or free - self._reserved or free
+            given[cluster] = min(spare) if guessed is None else guessed
             self._used.add(given[cluster])
 
         likeliest = np.array(speakers)[scores[:, speakers].argmax(axis=1)].tolist()

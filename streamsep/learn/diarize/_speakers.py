@@ -7,12 +7,13 @@ import numpy as np
 
 from ..._core import kernels
 from ..._core.scene import unpacked
-from ..._core.speakers import EMBEDDING_SIZE
 from .._sizes import Sizes
-from ..features._signature import BINS, DIRECT, covariances_of, reverb_of, signatures_from
+from ..features._signature import BINS, signatures_from
 from ..features._tdoa import TdoaMetric
 from ..model._covariance import Proposals, SpatialCovariance
+from ..model._roster import NO_VOICE
 from ._diarization import Diarization, Merger, SpeakerProfile, StepLabels
+from ._profiles import with_tracklet
 from ._scoring import SpeakerScorer
 from ._tracklets import Tracklet
 
@@ -28,7 +29,10 @@ class Speakers:
         metric: TdoaMetric,
         whitening: np.ndarray,
         known: Diarization | None = None,
+        reserved: Sequence[int] = (),
     ) -> None:
+        """A new speaker gets one of the `reserved` outputs only if no other is free."""
+        self._reserved = list(reserved)
         self._sizes, self._config = sizes, sizes.config.clustering
         self._metric, self._whitening, self._labels = metric, whitening, StepLabels(known)
         self._profiles = dict(known.profiles) if known else {}
@@ -58,6 +62,7 @@ class Speakers:
         scores = np.full((sizes.sources, sizes.sources), IMPOSSIBLE)
         rows = scores[: len(profiles)]
         rows[:, sizes.unfed] = -1e-2 * np.array(sizes.unfed)  # free outputs go from the lowest on
+        rows[:, self._reserved] -= 1e-2 * sizes.sources
         if known:
             # A step later than the last proposals, or they would seem to sound at once with those.
             later = [replace(p.tracklets[0], start=step + 1, end=step + 1) for p in profiles]
@@ -96,30 +101,10 @@ class Speakers:
         sizes, config, matrix = self._sizes, self._config, unpacked(proposal.matrix)
         signature = signatures_from(matrix, sizes.rate / sizes.size, self._whitening)
         weights = np.full(BINS, config.proposal_weight, np.float32)
-        profile = SpeakerProfile(signature, weights, np.zeros(EMBEDDING_SIZE))
+        profile = SpeakerProfile(signature, weights, NO_VOICE)
         voiced = config.proposal_observations * proposal.frames * sizes.hop / sizes.rate
-        return self._with_tracklet(profile, matrix, step, min(voiced, config.profile_observations))
-
-    def _with_tracklet(
-        self, profile: SpeakerProfile, covariance: np.ndarray, step: int, voiced: float
-    ) -> SpeakerProfile:
-        """For a speaker who is known by a complex `covariance`, and not by observations."""
-        sizes, config, whitening = self._sizes, self._sizes.config.signature, self._whitening
-        signature, weights = profile.signature, profile.signature_weights
-        direct = np.einsum("imm->im", covariances_of(signature[DIRECT], whitening[DIRECT])).real
-        direct = direct[weights[DIRECT] >= np.median(weights[DIRECT])]
-        tracklet = Tracklet(
-            step,
-            step,
-            self._metric.of_covariance(covariance, sizes.rate / sizes.size, direct),
-            profile.embedding.astype(float),
-            reverb_of(config, signature, weights, whitening).astype(np.float32),
-            signature * (weights + config.shrinkage)[:, None],
-            weights,
-            weight=self._config.profile_observations,
-            voiced=voiced,
-        )
-        return replace(profile, tracklets=(tracklet,))
+        given = profile, matrix, step, min(voiced, config.profile_observations)
+        return with_tracklet(sizes, self._metric, self._whitening, *given)
 
     def _enrol(
         self, output: int, profile: SpeakerProfile, others: Sequence[int], anew: bool
@@ -127,7 +112,7 @@ class Speakers:
         """The speaker is known by that profile from now on, and the `others` sound at the same
         time. If `anew`, what was known of the speaker may be a blend of those."""
         if not anew and (earlier := self._profiles.get(output)):
-            profile = replace(profile, embedding=earlier.embedding)
+            profile = replace(profile, voice=earlier.voice)
         self._profiles[output] = profile
 
     def _merge(self, output: int, into: int) -> None:

@@ -1,5 +1,6 @@
 """Links observations into tracklets: about a second of sound from one place and one speaker."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._config import TrackletConfig
 from ..features._extractor import Observations
 from ..features._tdoa import TdoaMetric
+from ..model._roster import Voice
 
 
 @dataclass(eq=False)
@@ -26,6 +28,12 @@ class Tracklet:
     decibels: float = 0  # the levels of the observations, times their weights
     observations: list[tuple[int, float]] = field(default_factory=list)  # step and weight
     ends: np.ndarray | None = None  # the TDOAs of its first observations, and of its last
+    moments: np.ndarray | float = 0.0  # of the embedding's cepstra
+
+
+def voice_of(tracklets: Sequence[Tracklet]) -> Voice:
+    embedding = np.array([tracklet.embedding for tracklet in tracklets]).sum(axis=0)
+    return Voice(embedding, sum(tracklet.moments for tracklet in tracklets))
 
 
 def summarized(config: TrackletConfig, summary: Tracklet, later: Tracklet) -> Tracklet:
@@ -34,6 +42,7 @@ def summarized(config: TrackletConfig, summary: Tracklet, later: Tracklet) -> Tr
     return replace(
         later,
         embedding=kept * summary.embedding + later.embedding,
+        moments=kept * summary.moments + later.moments,
         reverb=kept * summary.reverb + later.reverb,
         features=kept * summary.features + later.features,
         feature_weights=kept * summary.feature_weights + later.feature_weights,
@@ -69,7 +78,9 @@ class TrackletBuilder:
             if (latest := self._latest) and now - latest.end <= config.trail_steps:
                 others = (t for t in self.open if t is not latest and self._is_speech(t))
                 overlapped = any(now - t.end <= config.overlap_steps for t in others)
-                latest.embedding += seen.embeddings[j] * config.overlap_weight**overlapped
+                share = config.overlap_weight**overlapped
+                latest.embedding += share * seen.embeddings[j]
+                latest.moments = latest.moments + share * seen.moments[j]
         return list(filter(self._is_speech, grown))
 
     def close_all(self) -> None:

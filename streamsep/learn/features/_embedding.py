@@ -2,6 +2,7 @@
 
 It is kept as sums, so that those of one speaker can be added: CEPSTRA sums and their weight, then
 the sum of log pitches and its weight. Saved states hold it, so its layout and scale are fixed.
+The cepstra's second moments come with it, which help to know people on another day.
 """
 
 import numpy as np
@@ -24,13 +25,13 @@ class Embedder:
 
     def __call__(
         self, levels: np.ndarray, loud: np.ndarray, voicing: np.ndarray, log_pitches: np.ndarray
-    ) -> np.ndarray:
-        """(steps, EMBEDDING_SIZE), from the powers (steps, frames, bins) of the frames that are
-        `loud` (steps, frames), and from each step's voicing and pitch."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(steps, EMBEDDING_SIZE) and the moments (steps, CEPSTRA, CEPSTRA), from the powers
+        (steps, frames, bins) of the `loud` frames, and from each step's voicing and pitch."""
         weights, embeddings = loud[:, None] / loud.shape[1], np.empty((len(loud), EMBEDDING_SIZE))
         cepstra = np.log(levels @ self._bands + 1e-30) @ self._cosines
         embeddings[:, :CEPSTRA] = (weights @ cepstra)[:, 0]
         embeddings[:, CEPSTRA:] = np.transpose(
             [weights.sum(axis=(1, 2)), voicing * log_pitches, voicing]
         )
-        return embeddings
+        return embeddings, (cepstra.swapaxes(1, 2) * weights) @ cepstra

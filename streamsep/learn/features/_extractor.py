@@ -33,6 +33,7 @@ class Observations:
     voicing: np.ndarray  # how surely the onset is of a voice, from 0 to 1
     decibels: np.ndarray  # the level of the speech band
     embeddings: np.ndarray
+    moments: np.ndarray  # of the embeddings' cepstra
     spatial: SignatureFeatures
     metric: TdoaMetric  # as it stood after these steps
     whitening: np.ndarray  # that the spatial features were made with
@@ -89,7 +90,7 @@ class FeatureExtractor:
             *self._tdoa.candidates(onsets.cross, onsets.decibels),
             voicing * np.interp(onsets.lasting, self._config.lasting_share_ramp, (0, 1)),
             10 * np.log10(levels[..., :SPEECH_BINS].sum(axis=(1, 2))),
-            self._embed(levels + 2 * floors, loud, voicing, log_pitches),
+            *self._embed(levels + 2 * floors, loud, voicing, log_pitches),
             self._signature.update(rows, length, spectra[: STEP_FRAMES * count], onsets),
             metric,
             self.whitening,

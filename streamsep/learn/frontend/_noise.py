@@ -44,15 +44,18 @@ class NoiseCovariance:
     def update(self, spectra: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Takes (frames, channels, bins) and their mean powers, and returns the new covariance."""
         config = self._config
-        levels = box(levels, config.smoothing_bins)
-        self._minima.append(levels.min(axis=0))
+        smoothed = box(levels, config.smoothing_bins)
+        self._minima.append(smoothed.min(axis=0))
         ceiling = config.over_minimum * np.min(self._minima, axis=0)
-        quiet = levels < ceiling
+        quiet = smoothed < ceiling
         # An estimate that was made of speech, before the first pause, is outweighed at once.
         kept = np.minimum(1, ceiling / (mean_diagonal(self._matrix) + 1e-30).clip(ceiling))
         points = np.minimum(self._points, config.memory_frames) * kept**2
         sums = self._matrix * (points * kept)
-        scene.add_covariances(spectra, quiet, sums)
+        if len(sums) > 1:
+            scene.add_covariances(spectra, quiet, sums)
+        else:
+            sums += (levels * quiet).sum(axis=0)
         self._points = points + quiet.sum(axis=0, dtype=np.float32)
         self._matrix = sums / (self._points + 1e-10)
         return self._matrix

@@ -3,6 +3,7 @@
 Each point gets a variance for each audible speaker, under the bank's spatial covariances.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +13,6 @@ from ..._core import scene
 from ..._core.engine import STEREO_BINS, GateModel, packed_stereo, stereo_frame
 from ..._core.kernels import padded
 from ..._core.rows import floats, mean_power
-from ..._core.speakers import EMBEDDING_SIZE
 from ...bss._stft import analyze
 from .._sizes import Sizes
 from ..diarize._diarization import Diarization
@@ -27,6 +27,7 @@ from ..features._signature import (
 )
 from ._covariance import Proposals, Sources, loaded, with_bins
 from ._guided import refine_overlaps
+from ._roster import Voice
 from ._spatial_model import SpatialModel, Statistics
 
 
@@ -44,13 +45,15 @@ def _damp_rumble(sources: np.ndarray, sizes: Sizes) -> None:
     sources[..., :lowest] *= (allowed / (np.maximum(rumble, allowed) + 1e-30))[:, :, None, None]
 
 
-def _shares_above(sources: np.ndarray, mixture: np.ndarray, sizes: Sizes) -> np.ndarray:
-    """(frames, sources). Little speech lies above the bank's bins, so it is shared out as the top
-    of those is."""
+def _shares_above(sources: np.ndarray, sizes: Sizes) -> np.ndarray:
+    """(frames, sources). The band above the bank's bins is shared out as the top of those is.
+
+    The noise gets none while anybody is audible. Fricatives lie hardly over it there, so any gain
+    that lessened it would dull them, and would make it pump.
+    """
     edge = slice(int(sources.shape[3] * sizes.config.wiener.edge_share), sources.shape[3])
     levels = _energies(sources, edge)
-    total = np.maximum(levels.sum(axis=1), _energies(mixture, edge)) + 1e-30
-    return np.asarray(levels / total[:, None])
+    return np.asarray(levels / (levels.sum(axis=1, keepdims=True) + 1e-30))
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ class ArrayModel(SpatialModel):
     whitening: np.ndarray
     signatures: np.ndarray
     signature_weights: np.ndarray
-    embeddings: np.ndarray | None  # states before version 3 have none
+    voices: Mapping[int, Voice]  # of those who have been heard in this stream
+    unsure: frozenset[int] = frozenset()  # see `Diarization`
 
     @classmethod
     def of(
@@ -70,9 +74,19 @@ class ArrayModel(SpatialModel):
         profiles, shape = [diarization.profiles[n] for n in owners], (len(owners), BINS)
         signatures = floats([p.signature for p in profiles]).reshape(*shape, len(microphones) ** 2)
         weights = floats([p.signature_weights for p in profiles]).reshape(shape)
-        embeddings = floats([p.embedding for p in profiles]).reshape(-1, EMBEDDING_SIZE)
+        voices = {n: p.voice for n, p in diarization.profiles.items() if p.voice.steps}
         entries = owners, tuple(sources.covariances[n] for n in owners), sources.noise
-        return cls(microphones, *entries, diarization.whitening, signatures, weights, embeddings)
+        whitening, unsure = diarization.whitening, diarization.unsure
+        return cls(microphones, *entries, whitening, signatures, weights, voices, unsure)
+
+    @property
+    def placed(self) -> set[int]:
+        """The outputs whose place is more than a guess: they were heard in this stream, or they are
+        proposals, which may be of any sound and so have no voice to be known by."""
+        return {*self.voices, *self.sources.proposed} & {*self.owners}
+
+    def sure_voices(self) -> Mapping[int, Voice]:
+        return {n: voice for n, voice in self.voices.items() if n not in self.unsure}
 
     @classmethod
     def of_proposals(
@@ -87,7 +101,7 @@ class ArrayModel(SpatialModel):
         signatures = signatures_from(matrices, spacing, whitening)
         weights = np.full(signatures.shape[:2], sizes.config.clustering.proposal_weight, np.float32)
         sources = tuple(range(len(entries))), entries, proposals.noise
-        return cls(microphones, *sources, whitening, signatures, weights, None)
+        return cls(microphones, *sources, whitening, signatures, weights, {})
 
     def stereo(self, sizes: Sizes) -> bytes:
         if len(self.owners) != sizes.sources or sizes.sources < 2:
@@ -137,7 +151,7 @@ class ArrayModel(SpatialModel):
             low = scene.unmix(spectra[:, :, :bins], known, audible, iterations, at, sizes.threads)
             refine_overlaps(low, audio, around, active, known, rows, sizes)
             _damp_rumble(low, sizes)
-            above = _shares_above(low, rest, sizes)
+            above = _shares_above(low, sizes)
             rest[..., :bins] -= low.sum(axis=1)
             high = above[:, :, None, None] * rest[:, None, :, bins:]
             found = np.concatenate([low, high], axis=3)

@@ -8,7 +8,7 @@ proposal of blind separation may stand in for that estimate.
 
 import math
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -114,10 +114,17 @@ class SourceBank:
             alone = self._config.credited_seconds * established
             self._sources[output] = _Source(covariance, covariance.sums(), guess, alone=alone)
 
-    def restore(self, owners: Sequence[int], saved: Sequence[SpatialCovariance]) -> None:
+    def restore(
+        self, owners: Sequence[int], saved: Sequence[SpatialCovariance], guessed: Set[int]
+    ) -> None:
+        """The `guessed` ones are of another day, and serve only until their speakers are heard."""
         entries = list(zip(owners, saved, strict=True))
         for output, covariance in entries:
             self.add(output, covariance, covariance.lone_frames > 0)
+        for source in (self._sources[output] for output in guessed):
+            frames = min(source.current.frames, self._sizes.config.identity.guess_frames)
+            guess = replace(source.current, frames=frames, lone_frames=frames, all_frames=frames)
+            source.settled = guess.sums()
         self.adopt({n: entry for n, entry in entries if entry.proposed}, self.noise, 0)
 
     def adopt(
@@ -146,6 +153,12 @@ class SourceBank:
             proposal = standing.covariances[output]
             frames = proposal.trust * min(proposal.frames, self._config.adopted_frames)
             self.add(output, replace(proposal, frames=frames, all_frames=frames))
+
+    def renumber(self, numbers: Sequence[int]) -> None:
+        self._sources = {numbers[n]: source for n, source in self._sources.items()}
+        for row, (since, until, (covariances, noise)) in enumerate(list(self._adopted)):
+            moved = {numbers[n]: covariance for n, covariance in covariances.items()}
+            self._adopted[row] = _Adopted(since, until, Sources(moved, noise))
 
     def remove(self, output: int) -> None:
         del self._sources[output]

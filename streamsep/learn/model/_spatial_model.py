@@ -1,5 +1,6 @@
 """What the learner hands to the renderers. It never changes, so any thread may read it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..._core.engine import GateModel
 from ..._core.scene import mean_diagonal
 from .._sizes import Sizes
 from ._covariance import Sources, SpatialCovariance, with_bins
+from ._roster import Roster, Voice
 
 
 class Statistics(NamedTuple):
@@ -111,6 +113,10 @@ class SpatialModel:
         """The same model for some of its microphones, for when the others have failed."""
         return None
 
+    def sure_voices(self) -> Mapping[int, Voice]:
+        """What a saved state is to learn of the speakers."""
+        return {}
+
     def gate_model(self) -> GateModel | None:
         """For the audio thread's gate."""
         return None
@@ -134,6 +140,7 @@ class SavedState(NamedTuple):
 
     model: SpatialModel
     wpe: np.ndarray | None = None  # see `Wpe.filters`
+    roster: Roster = Roster()
 
 
 def smoothed_spectrum(spectrum: np.ndarray, sizes: Sizes) -> np.ndarray:

@@ -1,30 +1,50 @@
-"""Carries a Broadcast WAV's time reference, date and originator into the outputs."""
+"""Carries a Broadcast WAV's time reference, date, originator and iXML into the outputs."""
 
 import os
 import struct
 from dataclasses import dataclass
 
-from ..read._wav_reader import is_w64, is_wav
+from .._ixml import Ixml, read_ixml
+from ..read._chunks import read_chunk
 from ._checked_file import CheckedFile
 
 # Description, originator, its reference, date, time, time reference, version, and the rest.
 BEXT = struct.Struct("<256s32s32s10s8sQH254x")
-# libsndfile writes no comment of our choosing to FLAC, so it is given one to hold the place.
-FLAC_PLACEHOLDER = "streamsep" * 80
 
 
 @dataclass(frozen=True)
-class Timecode:
-    bext: bytes
+class Metadata:
+    bext: bytes = b""
+    ixml: Ixml = Ixml()  # noqa: RUF009
+
+    @classmethod
+    def of(cls, path: str) -> "Metadata":
+        """Without what holds only for the file itself: its loudness, and its tracks' names."""
+        bext = b""
+        if (found := read_chunk(path, b"bext")) is not None:
+            bext = BEXT.pack(*BEXT.unpack(found[: BEXT.size].ljust(BEXT.size, b"\0"))[:-1], 0)
+        return cls(bext, Ixml(read_ixml(path).slate))
+
+    def __bool__(self) -> bool:
+        return bool(self.bext or any(self.ixml))
+
+    def chunks(self) -> dict[bytes, bytes]:
+        chunks = {b"bext": self.bext, b"iXML": self.ixml.encoded() if any(self.ixml) else b""}
+        return {tag: body for tag, body in chunks.items() if body}
 
     def _tags(self) -> dict[bytes, bytes]:
         """Under the names that ffmpeg gives them."""
-        _, originator, _, date, time, samples, _ = BEXT.unpack(self.bext)
-        tags = {b"encoded_by": originator, b"date": date, b"creation_time": time}
-        tags = {name: text.partition(b"\0")[0] for name, text in tags.items()}
-        return {name: text for name, text in tags.items() if text} | {
-            b"time_reference": b"%d" % samples
-        }
+        tags = {tag.lower().encode(): text.encode() for tag, text in self.ixml.slate.items()}
+        tags[b"title"] = self.ixml.tracks.get(0, "").encode()
+        if self.bext:
+            _, originator, _, date, time, samples, _ = BEXT.unpack(self.bext)
+            tags |= {b"encoded_by": originator, b"date": date, b"creation_time": time}
+            tags[b"time_reference"] = b"%d" % samples
+        return {name: own for name, text in tags.items() if (own := text.partition(b"\0")[0])}
+
+    def flac_placeholder(self) -> str:
+        """libsndfile writes no comment of our choosing to FLAC, so this one holds the place."""
+        return "-" * sum(len(name + text) + 9 for name, text in self._tags().items())
 
     def add_to(self, file: CheckedFile, format: str) -> None:
         """To a finished file that libsndfile wrote."""
@@ -59,29 +79,3 @@ def _end_of_caf(file: CheckedFile) -> int:
         file.seek(position + 4)
         position += 12 + int.from_bytes(file.read(8), "big")
     return min(position, end)
-
-
-def read_timecode(path: str) -> Timecode | None:
-    """The chunk may come before the audio or after it."""
-    if path == "-" or not os.path.isfile(path):
-        return None
-    with open(path, "rb") as file:
-        w64 = is_w64(start := file.read(12))
-        header, padding = struct.Struct("<4s12xQ" if w64 else "<4sI"), 8 if w64 else 2
-        position, end = 40 if w64 else 12, file.seek(0, os.SEEK_END)
-        audio_size = 0
-        for _ in range(1000 * (w64 or is_wav(start))):
-            if position + header.size > end:
-                break
-            file.seek(position)
-            tag, size = header.unpack(file.read(header.size))
-            size = max(0, size - header.size * w64)
-            if tag == b"ds64":
-                audio_size = int.from_bytes(file.read(16)[8:], "little")
-            elif tag == b"data" and size == 0xFFFFFFFF and audio_size:
-                size = audio_size
-            elif tag == b"bext":
-                fields = BEXT.unpack(file.read(min(size, BEXT.size)).ljust(BEXT.size, b"\0"))
-                return Timecode(BEXT.pack(*fields[:-1], 0))  # its loudness is not the outputs'
-            position += header.size + size + -size % padding
-    return None

@@ -1,0 +1,1 @@
+"""What is made of finished tracks: a mix, and a transcript."""
