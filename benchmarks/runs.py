@@ -21,6 +21,8 @@ def run(
     mode: str,
     sources: int | str = "auto",
     playback: int | None = None,
+    load_state: Path | None = None,
+    save_state: Path | None = None,
     **switches: bool,
 ) -> tuple[np.ndarray, Turns]:
     """The tracks in use, aligned with the input, and the turns.
@@ -30,14 +32,18 @@ def run(
     if mode == "file":
         flags = [f"--{name.replace('_', '-')}" for name, on in switches.items() if on]
         flags += [] if playback is None else [f"--playback={playback + 1}"]
+        flags += [f"--load-state={load_state}"] if load_state else []
+        flags += [f"--save-state={save_state}"] if save_state else []
         return _run_command(mix, rate, f"--sources={sources}", *flags)
     played = None if playback is None else [playback]
     with Separator(
-        rate, mix.shape[1], sources, mode=mode, playback=played, **switches
+        rate, mix.shape[1], sources, mode=mode, playback=played, state=load_state, **switches
     ) as separator:
         blocks = np.split(mix.astype(np.float32), range(256, len(mix), 256))
         outputs = np.concatenate([*map(separator.process, blocks), separator.flush()])
         outputs = outputs[separator.latency :]
+        if save_state:
+            separator.save_state(save_state)
     if sources == "auto" and not switches.get("close_microphones"):
         outputs = outputs[:, : 1 + np.flatnonzero(outputs.any(axis=0)).max(initial=0)]
     return outputs, separator.turns()

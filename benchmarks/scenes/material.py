@@ -39,6 +39,13 @@ class Voice(NamedTuple):
     def excerpt(self, rng: np.random.Generator, length: int) -> np.ndarray:
         return self.samples.take(rng.choice(self.word_starts) + np.arange(length), mode="wrap")
 
+    def half(self, which: int) -> "Voice":
+        """The first or the second, so that two meetings share no words."""
+        length = len(self.samples) // 2
+        starts = self.word_starts - which * length
+        inside = starts[(starts >= 0) & (starts < length)]
+        return Voice(self.samples[which * length :][:length], inside)
+
 
 def recordings_in(path: Path) -> list[Path]:
     paths = sorted(path.rglob("*")) if path.is_dir() else [path]

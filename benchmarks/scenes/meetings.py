@@ -34,6 +34,9 @@ class Plan:
     overlap: float = 0  # the least share of a meeting's speech in which several speak
     calm: bool = False  # heads stay still, and only diffuse noise is added
     presenter: bool = False  # whoever says most spends the middle third pacing at the wall
+    week: int = 0  # 1 and 2 are the same room and people, with other turns and words
+    seat_shift: int = 0  # everybody moves on by so many seats
+    stranger: bool = False  # takes the last person's place
 
     @property
     def close(self) -> bool:
@@ -211,8 +214,18 @@ def render(name: str, plan: Plan, material: Material, seed: int) -> Meeting:
     """The name and the seed draw the room, the voices and the turns."""
     rng, moving, noisy = (np.random.default_rng([seed, part, *name.encode()]) for part in range(3))
     layout, samples, count = _layout(rng, plan), int(plan.seconds * RATE), plan.talkers
-    voices, levels = material.voices(rng, count), 10 ** (rng.uniform(-4, 4, count) / 20)
+    voices, levels = (
+        material.voices(rng, count + plan.stranger),
+        10 ** (rng.uniform(-4, 4, count) / 20),
+    )
     gains = 10 ** (rng.uniform(-1, 1, len(layout.microphones)) * (5 if plan.close else 1.5) / 20)
+    if plan.week:
+        rng, moving, noisy = (
+            np.random.default_rng([seed, part, plan.week, *name.encode()]) for part in range(3)
+        )
+        voices = [voice.half(plan.week - 1) for voice in (*voices[: count - 1], voices[-1])]
+        seats, angles = (np.roll(a, plan.seat_shift, axis=0) for a in (layout.seats, layout.angles))
+        layout = replace(layout, seats=seats, angles=angles)
     if plan.turns == "meeting":
         turns = meeting_turns(rng, material, count, plan.seconds, plan.overlap)
     elif plan.turns == "long":
