@@ -16,9 +16,9 @@ enum { REACH = 16 }; /* of the interpolation, in samples */
 static const float LONGEST_DELAY_SECONDS = 0.75f;
 /* The emphasis flattens speech, whose low partials would otherwise leak into all the bins. */
 static const float EMPHASIS_HZ = 270;
-/* Of playback, whose emphasized power is over the last: it takes the first to find an echo or to
- * give it up, and the second to learn its path roughly. */
-static const float WAIT_SECONDS = 1.2f, SETTLING_SECONDS = 0.6f, AUDIBLE = 1e-6f;
+/* Of audible playback: to find an echo or give it up, and to learn its path roughly. */
+static const float WAIT_SECONDS = 1.2f, SETTLING_SECONDS = 0.6f;
+static const float AUDIBLE = 1e-6f; /* the playback's power, after the emphasis */
 /* The distortion's memory a frame later, the information that it is none, and its greatest share.
  */
 static const float BEND_KEPT = 0.98f, BEND_PRIOR = 1e4f, MOST_BEND = 0.3f;

@@ -1,4 +1,4 @@
-/* The LV2 plugins, one for each number of microphones. */
+/* The LV2 plugins, two for each number of microphones: with a side chain, and without. */
 #include "lv2.h"
 
 #include <stdio.h>
@@ -7,7 +7,8 @@
 
 #include "plugin.h"
 
-/* The ports after the audio inputs and outputs, in the order of the bundle's description. */
+/* The ports after the audio inputs and outputs, in the order of the bundle's description. A side
+ * chain's come last. */
 enum {
     SOURCES,
     CLOSE,
@@ -21,6 +22,7 @@ enum {
     ALIVE,
     OFFLINE,
     SOLO,
+    ENABLED,
     CONTROLS
 };
 static const char STATE_KEY[] = "urn:streamsep:state";
@@ -28,8 +30,8 @@ static const char STATE_KEY[] = "urn:streamsep:state";
 typedef struct {
     ss_plugin *core;
     lv2_urid_map *map;
-    int channels, latency, active;
-    const float *inputs[SS_MAX_CHANNELS];
+    int channels, loudspeakers, latency, active;
+    const float *inputs[SS_PLUGIN_INPUTS];
     float *outputs[SS_MAX_CHANNELS], *controls[CONTROLS];
 } plugin;
 
@@ -43,11 +45,12 @@ static void *instantiate(const lv2_plugin *kind, double rate, const char *bundle
     plugin *self = calloc(1, sizeof *self);
     if (!self) return NULL;
     self->channels = kind->uri[strlen(kind->uri) - 1] - '0';
+    self->loudspeakers = strstr(kind->uri, "playback") ? SS_MAX_PLAYBACK : 0;
     for (; features && *features; features++)
         if (!strcmp((*features)->uri, LV2_URID_MAP)) self->map = (*features)->data;
     char helper[4096];
     snprintf(helper, sizeof helper, "%s/helper", bundle);
-    self->core = ss_plugin_create(rate, self->channels, helper);
+    self->core = ss_plugin_create(rate, self->channels, self->loudspeakers, helper);
     if (!self->core) return cleanup(self), NULL;
     self->latency = ss_plugin_latency(rate);
     return self;
@@ -62,11 +65,14 @@ static void connect_port(void *instance, uint32_t port, void *data) {
         self->outputs[port - channels] = data;
     else if (port < 2 * channels + CONTROLS)
         self->controls[port - 2 * channels] = data;
+    else if (port < 2 * channels + CONTROLS + self->loudspeakers)
+        self->inputs[port - channels - CONTROLS] = data;
 }
 
 static void activate(void *instance) {
     plugin *self = instance;
     self->active = 1;
+    ss_plugin_clear(self->core);
     ss_plugin_prepare(self->core, NULL);
 }
 
@@ -92,6 +98,7 @@ static void run(void *instance, uint32_t frames) {
                                   .dereverberate = is_on(self, DEREVERBERATE),
                                   .freeze = is_on(self, FREEZE),
                                   .bypass = is_on(self, BYPASS),
+                                  .true_bypass = self->controls[ENABLED] && !is_on(self, ENABLED),
                                   .reset = is_on(self, RESET),
                                   .offline = is_on(self, FREEWHEEL) || is_on(self, OFFLINE),
                                   .solo = count(self, SOLO, 0)};
@@ -135,14 +142,16 @@ static const void *extension_data(const char *uri) {
     return strcmp(uri, LV2_STATE_INTERFACE) ? NULL : &state;
 }
 
-#define SEPARATOR(channels)                                                                        \
+#define PLUGIN(name)                                                                               \
     {                                                                                              \
-        "urn:streamsep:separator" #channels, instantiate, connect_port, activate, run, deactivate, \
-            cleanup, extension_data                                                                \
+        "urn:streamsep:" #name, instantiate, connect_port, activate, run, deactivate, cleanup,     \
+            extension_data                                                                         \
     }
 
 SS_EXPORT const lv2_plugin *lv2_descriptor(uint32_t index) {
-    static const lv2_plugin plugins[] = {SEPARATOR(2), SEPARATOR(4), SEPARATOR(6), SEPARATOR(8)};
+    static const lv2_plugin plugins[] = {PLUGIN(separator2), PLUGIN(separator4), PLUGIN(separator6),
+                                         PLUGIN(separator8), PLUGIN(playback2),  PLUGIN(playback4),
+                                         PLUGIN(playback6),  PLUGIN(playback8)};
     return index < sizeof plugins / sizeof *plugins ? &plugins[index] : NULL;
 }
 

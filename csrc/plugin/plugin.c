@@ -4,6 +4,7 @@
 
 #include <string.h>
 
+#include "bypass.h"
 #include "helper/lock.h"
 #include "resident.h"
 #include "stream.h"
@@ -13,7 +14,8 @@ static const double PATIENCE_SECONDS = 30, READY_SECONDS = 15, FRESH_SECONDS = 2
 static const float SOLO_SECONDS = 0.02f;
 
 struct ss_plugin {
-    int rate, channels, command_size;
+    ss_layout layout;
+    int command_size;
     char command[1 << 15];
     ss_thread *builder;
 
@@ -27,8 +29,11 @@ struct ss_plugin {
     int64_t state_size;
     int restored; /* `state` is newer than what `newest` has learned */
 
+    atomic_int clearing;
     ss_stream *stream; /* the audio thread's */
-    float in[CHUNK * SS_MAX_CHANNELS], out[CHUNK * SS_MAX_CHANNELS];
+    ss_bypass bypass;
+    float in[CHUNK * SS_PLUGIN_INPUTS], separated[CHUNK * SS_MAX_CHANNELS];
+    float out[CHUNK * SS_MAX_CHANNELS];
     float solo[SS_MAX_CHANNELS + 1]; /* the share of each choice, as they fade */
     int64_t stalled_at;
 };
@@ -39,8 +44,8 @@ static int wanted(ss_plugin *self) {
 }
 
 static int setup_for(const ss_plugin *self, const ss_controls *controls) {
-    const int known = controls->sources >= 0 && controls->sources < self->channels;
-    return (known ? controls->sources : self->channels) + (controls->close ? SS_CLOSE : 0) +
+    const int known = controls->sources >= 0 && controls->sources < self->layout.channels;
+    return (known ? controls->sources : self->layout.channels) + (controls->close ? SS_CLOSE : 0) +
            (controls->dereverberate ? SS_DEREVERBERATE : 0) + (controls->offline ? SS_OFFLINE : 0);
 }
 
@@ -63,8 +68,8 @@ static void collect_state(ss_plugin *self) {
 }
 
 static void replace_stream(ss_plugin *self, int setup) {
-    ss_stream *next = ss_stream_create(self->rate, self->channels, setup % RESTART, self->command,
-                                       self->command_size);
+    ss_stream *next =
+        ss_stream_create(self->layout, setup % RESTART, self->command, self->command_size);
     self->unbuildable = !next;
     if (!next) return;
     next->setup = setup;
@@ -110,17 +115,20 @@ static void build(void *plugin) {
     }
 }
 
-ss_plugin *ss_plugin_create(double rate, int channels, const char *helper) {
-    const int fits = rate >= 8000 && rate <= 192000 && channels >= 2 && channels <= SS_MAX_CHANNELS;
+ss_plugin *ss_plugin_create(double rate, int channels, int loudspeakers, const char *helper) {
+    const int fits = rate >= 8000 && rate <= 192000 && channels >= 2 &&
+                     channels <= SS_MAX_CHANNELS && loudspeakers >= 0 &&
+                     loudspeakers <= SS_MAX_PLAYBACK;
     ss_plugin *self = fits ? ss_resident_zeros(1, sizeof *self) : NULL;
     if (!self) return NULL;
-    self->rate = (int)(rate + 0.5), self->channels = channels;
+    self->layout = (ss_layout){(int)(rate + 0.5), channels, loudspeakers};
+    self->clearing = 1;
     self->setup = NOT_RUN;
     self->built = NOT_RUN;
     self->was_resetting = 1;
     self->stalled_at = -1;
     self->command_size = (int)ss_read_file(helper, self->command, sizeof self->command);
-    self->newest = self->stream = ss_stream_create(self->rate, channels, channels, "", 0);
+    self->newest = self->stream = ss_stream_create(self->layout, channels, "", 0);
     if (!self->stream) return ss_plugin_destroy(self), NULL;
     self->stream->setup = NOT_RUN;
     return (self->builder = ss_thread_start(build, self)) ? self : (ss_plugin_destroy(self), NULL);
@@ -148,10 +156,12 @@ static int is_ready(ss_plugin *self) {
     return status.due || status.failures || self->unbuildable || (!needs_helper && !status.alive);
 }
 
+void ss_plugin_clear(ss_plugin *self) { self->clearing = 1; }
+
 void ss_plugin_prepare(ss_plugin *self, const ss_controls *controls) {
     ss_lock(&self->lock);
     const int saved =
-        self->restored ? ss_setup_of(self->state, self->state_size, self->channels) : -1;
+        self->restored ? ss_setup_of(self->state, self->state_size, self->layout.channels) : -1;
     const int idle = self->setup == NOT_RUN && !self->state;
     ss_unlock(&self->lock);
     if (idle) return;
@@ -190,7 +200,12 @@ static void obey(ss_plugin *self, const ss_controls *controls) {
     const int resets = !atomic_exchange(&self->was_resetting, controls->reset) && controls->reset;
     if (resets) self->forgetting = 1;
     if (resets || (controls->offline && !was_offline)) self->restarts++;
-    if (was_offline && !controls->offline) ss_engine_clear(self->stream->engine);
+    if (atomic_exchange(&self->clearing, 0) || (was_offline && !controls->offline)) {
+        const ss_layout layout = self->layout;
+        ss_engine_clear(self->stream->engine);
+        ss_bypass_restart(&self->bypass, layout.rate, layout.channels,
+                          ss_stream_latency(layout.rate));
+    }
     self->frozen = controls->freeze;
     self->setup = setup;
 }
@@ -211,7 +226,8 @@ static int64_t await_learner(ss_plugin *self) {
         ss_link_status status;
         ss_link_read_status(self->stream->link, &status);
         const int64_t due = status.due & INT32_MAX;
-        const int64_t ahead = due * self->stream->block - self->stream->frames;
+        const int64_t ahead =
+            due * self->stream->block + self->stream->echo_lag - self->stream->frames;
         if (self->stream->setup == wanted(self)) {
             if (ahead > 0) return ahead;
             if (due == self->stalled_at || (status.failures > 1 && !status.alive)) break;
@@ -223,26 +239,26 @@ static int64_t await_learner(ss_plugin *self) {
     return CHUNK;
 }
 
-static void deliver(ss_plugin *self, int solo, float *const *outputs, int64_t at, int count) {
+static void route(ss_plugin *self, int solo, int count) {
     const int used = self->stream->outputs;
-    const float step = self->stream->frames ? 1 / (SOLO_SECONDS * (float)self->rate) : 1;
+    const float step = self->stream->frames ? 1 / (SOLO_SECONDS * (float)self->layout.rate) : 1;
     for (int s = 0; s < count; s++) {
-        const float *talkers = self->out + s * used;
+        const float *talkers = self->separated + s * used;
         float alone = 0;
-        for (int n = 0; n <= self->channels; n++) {
+        for (int n = 0; n <= self->layout.channels; n++) {
             const float share = self->solo[n] + (n == solo ? step : -step);
             self->solo[n] = share < 0 ? 0 : share > 1 ? 1 : share;
             if (n && n <= used) alone += self->solo[n] * talkers[n - 1];
         }
-        for (int n = 0; n < self->channels; n++)
-            if (outputs[n])
-                outputs[n][at + s] = alone + (n < used ? self->solo[0] * talkers[n] : 0);
+        for (int n = 0; n < self->layout.channels; n++)
+            self->out[s * self->layout.channels + n] =
+                alone + (n < used ? self->solo[0] * talkers[n] : 0);
     }
 }
 
 ss_readings ss_plugin_run(ss_plugin *self, const ss_controls *controls, const float *const *inputs,
                           float *const *outputs, int64_t frames) {
-    const int channels = self->channels;
+    const int channels = self->layout.channels, width = channels + self->layout.loudspeakers;
     if (frames) take_offer(self), obey(self, controls);
     for (int64_t done = 0, count; done < frames; done += count) {
         count = controls->offline ? await_learner(self) : CHUNK;
@@ -251,11 +267,16 @@ ss_readings ss_plugin_run(ss_plugin *self, const ss_controls *controls, const fl
         ss_engine *engine = self->stream->engine;
         ss_engine_set_bypass(engine, controls->bypass);
         ss_engine_set_linear(engine, controls->freeze);
-        for (int m = 0; m < channels; m++)
+        for (int m = 0; m < width; m++)
             for (int s = 0; s < count; s++)
-                self->in[s * channels + m] = inputs[m] ? inputs[m][done + s] : 0;
-        ss_engine_process(engine, self->in, self->out, count);
-        deliver(self, controls->solo, outputs, done, (int)count);
+                self->in[s * width + m] = inputs[m] ? inputs[m][done + s] : 0;
+        ss_engine_process(engine, self->in, self->separated, count);
+        route(self, controls->solo, (int)count);
+        ss_bypass_apply(&self->bypass, controls->true_bypass, self->in, width, self->out,
+                        (int)count);
+        for (int n = 0; n < channels; n++)
+            for (int s = 0; outputs[n] && s < count; s++)
+                outputs[n][done + s] = self->out[s * channels + n];
         self->stream->frames += count;
     }
     ss_link_status status;

@@ -9,7 +9,8 @@ enum { BACKLOG_SECONDS = 4 };
 int ss_stream_latency(int rate) { return (int)(0.016 * rate); }
 
 /* Those of live mode. The helper cuts or pads its filters to the length chosen here. */
-static ss_engine_config sizes_for(int rate, int channels, int setup) {
+static ss_engine_config sizes_for(ss_layout layout, int setup) {
+    const int rate = layout.rate, channels = layout.channels;
     const int asked = setup & SS_SOURCES_MASK, close = !!(setup & SS_CLOSE);
     const int talkers = close || !asked ? channels : asked;
     ss_engine_config c = {.rate = rate,
@@ -21,7 +22,9 @@ static ss_engine_config sizes_for(int rate, int channels, int setup) {
                           .close = close,
                           .ceiling = 1 << 19};
     while (2 * c.block <= 0.003 * rate) c.block *= 2;
-    c.delay = c.lookahead = ss_stream_latency(rate) - c.block;
+    c.loudspeakers = layout.loudspeakers, c.echo_lag = c.loudspeakers ? c.block : 0;
+    for (int e = 0; e < channels + c.loudspeakers; e++) c.columns[e] = e;
+    c.delay = c.lookahead = ss_stream_latency(rate) - c.block - c.echo_lag;
     const int echo_frames = 5 + (channels == 2 ? 20 : 48 / channels);
     c.taps =
         c.lookahead + (int)(rate * (0.105 + (setup & SS_DEREVERBERATE ? 0.0164 * echo_frames : 0)));
@@ -32,26 +35,29 @@ static ss_engine_config sizes_for(int rate, int channels, int setup) {
 
 ss_result ss_stream_greet(ss_stream *self, int setup) {
     const ss_engine_config *c = ss_engine_configuration(self->engine);
-    char sources[16] = "\"auto\"", hello[400];
+    char sources[16] = "\"auto\"", playback[32] = "", hello[400];
+    if (c->loudspeakers)
+        snprintf(playback, sizeof playback, c->loudspeakers > 1 ? "%d, %d" : "%d", c->channels,
+                 c->channels + 1);
     if (setup & SS_SOURCES_MASK) snprintf(sources, sizeof sources, "%d", c->talkers);
     int size = snprintf(
         hello, sizeof hello,
         "{\"rate\": %d, \"channels\": %d, \"sources\": %s, \"mode\": \"live\", \"reference\": 0,"
         " \"background\": %d, \"taps\": %d, \"block\": %d, \"stereo\": 1, \"turns\": 1,"
-        " \"keywords\": {\"max_sources\": %d, \"close_microphones\": %d, \"dereverberate\": %d}}",
-        c->rate, c->channels, sources, !(setup & SS_OFFLINE), c->taps, c->block, c->channels,
-        c->close, !!(setup & SS_DEREVERBERATE));
+        " \"keywords\": {\"max_sources\": %d, \"close_microphones\": %d, \"dereverberate\": %d,"
+        " \"playback\": [%s]}}",
+        c->rate, c->channels + c->loudspeakers, sources, !(setup & SS_OFFLINE), c->taps, c->block,
+        c->channels, c->close, !!(setup & SS_DEREVERBERATE), playback);
     return ss_link_put(self->link, SS_HELLO, hello, size);
 }
 
-ss_stream *ss_stream_create(int rate, int channels, int setup, const char *command,
-                            int command_size) {
+ss_stream *ss_stream_create(ss_layout layout, int setup, const char *command, int command_size) {
     ss_stream *self = calloc(1, sizeof *self);
     if (!self) return NULL;
-    ss_engine_config c = sizes_for(rate, channels, setup);
-    self->outputs = c.talkers, self->block = c.block;
-    c.to_learner = self->ring =
-        ss_ring_create(BACKLOG_SECONDS * rate / c.block, c.block * channels);
+    ss_engine_config c = sizes_for(layout, setup);
+    self->outputs = c.talkers, self->block = c.block, self->echo_lag = c.echo_lag;
+    c.to_learner = self->ring = ss_ring_create(BACKLOG_SECONDS * c.rate / c.block,
+                                               c.block * (c.channels + !!c.loudspeakers));
     if ((self->engine = ss_engine_create(&c)) &&
         (self->link = ss_link_create(self->engine, command, command_size)) &&
         ss_stream_greet(self, setup) == SS_OK)

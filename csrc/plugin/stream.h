@@ -9,9 +9,14 @@
 /* A setup is the number of sources, or 0 to find it, plus these. */
 enum { SS_SOURCES_MASK = 15, SS_CLOSE = 16, SS_DEREVERBERATE = 32, SS_OFFLINE = 64 };
 
+/* What the host fixes for a plugin's life. The loudspeakers' inputs follow the microphones'. */
+typedef struct {
+    int rate, channels, loudspeakers;
+} ss_layout;
+
 typedef struct {
     atomic_int setup;
-    int outputs, block;
+    int outputs, block, echo_lag;
     int64_t frames; /* the audio thread's */
     ss_ring *ring;
     ss_engine *engine;
@@ -19,8 +24,7 @@ typedef struct {
 } ss_stream;
 
 /* Any thread but the audio thread. The link is not started. NULL: no memory. */
-ss_stream *ss_stream_create(int rate, int channels, int setup, const char *command,
-                            int command_size);
+ss_stream *ss_stream_create(ss_layout layout, int setup, const char *command, int command_size);
 void ss_stream_destroy(ss_stream *stream);
 void ss_stream_freeze(ss_stream *stream, int frozen);
 

@@ -4,9 +4,14 @@
 #define SS_VST3_H
 
 #include <stdint.h>
+#include <string.h>
 
 typedef uint8_t vst_id[16];
 typedef uint16_t vst_text[128]; /* UTF-16 */
+
+static inline int vst_is(const vst_id id, const vst_id other) {
+    return !memcmp(id, other, sizeof(vst_id));
+}
 
 #define VST_BIG(n) ((n) >> 24 & 255), ((n) >> 16 & 255), ((n) >> 8 & 255), ((n)&255)
 #ifdef _WIN32 /* as COM has them */
@@ -33,7 +38,10 @@ enum { VST_OK, VST_FALSE };
 #define VST_CONTROLLER_ID VST_ID(0xDCD7BBE3, 0x7742448D, 0xA874AACC, 0x979C759E)
 
 enum { VST_AUDIO = 0, VST_INPUT = 0, VST_DEFAULT_ACTIVE = 1, VST_FLOAT = 0, VST_OFFLINE = 2 };
-enum { VST_AUTOMATED = 1, VST_READ_ONLY = 2, VST_LIST = 8, VST_MANY_INSTANCES = 0x7FFFFFFF };
+enum { VST_STEREO = 3, VST_QUADRO = 0x33, VST_5_1 = 0x3F, VST_7_1 = 0x63F }; /* arrangements */
+enum { VST_MAIN = 0, VST_AUXILIARY = 1 };                                    /* types of bus */
+enum { VST_AUTOMATED = 1, VST_READ_ONLY = 2, VST_LIST = 8, VST_IS_BYPASS = 1 << 16 };
+enum { VST_MANY_INSTANCES = 0x7FFFFFFF };
 
 typedef struct {
     int32_t (*query)(void *, const vst_id, void **);

@@ -4,18 +4,19 @@
 
 static const struct {
     const char *title, *zero; /* a list names its first choice */
-    int steps, initial;
+    int steps, initial, flags;
 } KINDS[PARAMETERS] = {
-    [SOURCES] = {"Sources", "auto", SS_MAX_CHANNELS, SS_MAX_CHANNELS},
-    [CLOSE] = {"Close microphones", NULL, 1, 0},
-    [DEREVERBERATE] = {"Dereverberate", NULL, 1, 0},
-    [FREEZE] = {"Freeze", NULL, 1, 0},
-    [BYPASS] = {"Bypass", NULL, 1, 0},
-    [OFFLINE] = {"Offline", NULL, 1, 0},
-    [SOLO] = {"Solo", "all", SS_MAX_CHANNELS, 0},
-    [RESET] = {"Reset", NULL, 1, 0},
-    [TALKERS] = {"Talkers", NULL, SS_MAX_CHANNELS, 0},
-    [ALIVE] = {"Learner alive", NULL, 1, 0},
+    [SOURCES] = {"Sources", "auto", SS_MAX_CHANNELS, SS_MAX_CHANNELS, VST_AUTOMATED + VST_LIST},
+    [CLOSE] = {"Close microphones", NULL, 1, 0, VST_AUTOMATED},
+    [DEREVERBERATE] = {"Dereverberate", NULL, 1, 0, VST_AUTOMATED},
+    [FREEZE] = {"Freeze", NULL, 1, 0, VST_AUTOMATED},
+    [BYPASS] = {"Bypass", NULL, 1, 0, VST_AUTOMATED},
+    [OFFLINE] = {"Offline", NULL, 1, 0, VST_AUTOMATED},
+    [SOLO] = {"Solo", "all", SS_MAX_CHANNELS, 0, VST_AUTOMATED + VST_LIST},
+    [RESET] = {"Reset", NULL, 1, 0, VST_AUTOMATED},
+    [TALKERS] = {"Talkers", NULL, SS_MAX_CHANNELS, 0, VST_READ_ONLY},
+    [ALIVE] = {"Learner alive", NULL, 1, 0, VST_READ_ONLY},
+    [TRUE_BYPASS] = {"True bypass", NULL, 1, 0, VST_AUTOMATED + VST_IS_BYPASS},
 };
 
 void ss_write_text(vst_text text, const char *ascii) {
@@ -51,30 +52,41 @@ static double from_plain(void *panel, uint32_t id, double plain) {
 }
 
 void ss_panel_set(ss_panel *self, uint32_t id, int plain) {
-    self->values[id] = plain < 0 ? 0 : plain < KINDS[id].steps ? plain : KINDS[id].steps;
+    plain = plain < 0 ? 0 : plain < KINDS[id].steps ? plain : KINDS[id].steps;
+    self->values[id] = self->shown[id] = plain;
 }
 
-static int32_t set(void *panel, uint32_t id, double value) {
-    if (id >= PARAMETERS) return VST_INVALID;
-    ss_panel *self = panel;
+/* A host that is stopped may save an edit before it has a block to send it with. */
+int ss_panel_saved(ss_panel *self, uint32_t id) {
+    return self->unsent >> id & 1 ? self->shown[id] : self->values[id];
+}
+
+static void take(ss_panel *self, uint32_t id, double value) {
+    if (id >= PARAMETERS) return;
     ss_panel_set(self, id, (int)to_plain(self, id, value));
     if (id == RESET && self->values[RESET]) self->reset_pressed = 1; /* however briefly */
+}
+
+static int32_t show(void *panel, uint32_t id, double value) {
+    if (id >= PARAMETERS) return VST_INVALID;
+    ss_panel *self = panel;
+    self->shown[id] = (int)to_plain(self, id, value);
+    self->unsent |= 1u << id;
     return VST_OK;
 }
 
 static double get(void *panel, uint32_t id) {
-    return id < PARAMETERS ? from_plain(panel, id, ((ss_panel *)panel)->values[id]) : 0;
+    return id < PARAMETERS ? from_plain(panel, id, ((ss_panel *)panel)->shown[id]) : 0;
 }
 
 static int32_t count(void *panel) { return (void)panel, PARAMETERS; }
 
 static int32_t describe(void *panel, int32_t id, vst_parameter *parameter) {
     if (id < 0 || id >= PARAMETERS) return VST_INVALID;
-    *parameter = (vst_parameter){
-        .id = (uint32_t)id,
-        .steps = KINDS[id].steps,
-        .initial = from_plain(panel, id, KINDS[id].initial),
-        .flags = id > RESET ? VST_READ_ONLY : VST_AUTOMATED + (KINDS[id].zero ? VST_LIST : 0)};
+    *parameter = (vst_parameter){.id = (uint32_t)id,
+                                 .steps = KINDS[id].steps,
+                                 .initial = from_plain(panel, id, KINDS[id].initial),
+                                 .flags = KINDS[id].flags};
     ss_write_text(parameter->title, KINDS[id].title);
     ss_write_text(parameter->short_title, KINDS[id].title);
     return VST_OK;
@@ -122,26 +134,31 @@ void ss_panel_init(ss_panel *self, const vst_unknown **owner) {
                                          to_plain,
                                          from_plain,
                                          get,
-                                         set,
+                                         show,
                                          accept,
                                          no_view};
     self->table = &table, self->owner = owner;
-    for (int id = 0; id < PARAMETERS; id++) self->values[id] = KINDS[id].initial;
+    for (int id = 0; id < PARAMETERS; id++) ss_panel_set(self, id, KINDS[id].initial);
 }
 
-ss_controls ss_panel_read(ss_panel *self, vst_changes *changes) {
+void ss_panel_take(ss_panel *self, vst_changes *changes) {
+    self->unsent = 0;
     for (int32_t c = 0; changes && c < (*changes)->count(changes); c++) {
         vst_points *points = (*changes)->get(changes, c);
         double value;
         for (int32_t p = 0, frame; points && p < (*points)->count(points); p++)
             if ((*points)->get(points, p, &frame, &value) == VST_OK)
-                set(self, (*points)->parameter(points), value);
+                take(self, (*points)->parameter(points), value);
     }
+}
+
+ss_controls ss_panel_read(ss_panel *self) {
     return (ss_controls){.sources = self->values[SOURCES],
                          .close = self->values[CLOSE],
                          .dereverberate = self->values[DEREVERBERATE],
                          .freeze = self->values[FREEZE],
                          .bypass = self->values[BYPASS],
+                         .true_bypass = self->values[TRUE_BYPASS],
                          .reset = self->values[RESET] || self->reset_pressed,
                          .offline = self->values[OFFLINE],
                          .solo = self->values[SOLO]};
@@ -151,6 +168,7 @@ void ss_panel_report(ss_panel *self, vst_changes *reports, ss_readings readings)
     for (uint32_t id = TALKERS; id <= ALIVE; id++) {
         const int plain = id == TALKERS ? readings.talkers : readings.alive;
         int32_t index;
+        self->shown[id] = plain;
         if (atomic_exchange(&self->values[id], plain) == plain || !reports) continue;
         vst_points *points = (*reports)->add(reports, &id, &index);
         if (points) (*points)->add(points, 0, from_plain(self, id, plain), &index);

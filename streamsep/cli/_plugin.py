@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from .._platform import plugin_folder
+from .._platform import common_plugin_folder, plugin_folder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,5 +18,10 @@ def run(flags: argparse.Namespace) -> None:
     folder = flags.dir or plugin_folder(flags.format)
     if flags.action == "install":
         print(f"Installed {_bundle.install(folder, flags.format)}")
+        if not flags.dir and (common := common_plugin_folder(flags.format)):
+            print(
+                "Some hosts, such as Ardour, do not look there. For those, install it as an"
+                f' administrator with --dir "{common}"'
+            )
     else:
         print(f"Removed {_bundle.uninstall(folder, flags.format)}")

@@ -2,6 +2,11 @@
 
 import contextlib
 import importlib.util
+import logging
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 from .._atomic import write_atomically
@@ -9,6 +14,8 @@ from .._core.link import packed_command
 from .._errors import FileError, StreamsepError
 from .._platform import helper_command, loader_settings
 from . import _lv2, _vst3
+
+logger = logging.getLogger("streamsep")
 
 FILES = {"lv2": _lv2.files, "vst3": _vst3.files}
 
@@ -24,7 +31,22 @@ def install(folder: Path, format: str) -> Path:
     for name, content in FILES[format](Path(spec.origin).read_bytes(), helper).items():
         (bundle / name).parent.mkdir(parents=True, exist_ok=True)
         write_atomically(bundle / name, content)
+    if sys.platform == "darwin" and format == "vst3":
+        _sign(bundle)
     return bundle
+
+
+def _sign(bundle: Path) -> None:
+    """Ad hoc. Some hosts on Apple silicon do not list a bundle that has no signature."""
+    command = ["codesign", "-f", "-s", "-", str(bundle)]
+    try:
+        subprocess.run(command, check=True, capture_output=True, text=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        reason = str(getattr(error, "stderr", "") or error).strip()
+        logger.warning(
+            f"the bundle is not signed ({reason}); if a host does not list it, run"
+            f" {shlex.join(command)}"
+        )
 
 
 def uninstall(folder: Path, format: str) -> Path:
@@ -33,6 +55,7 @@ def uninstall(folder: Path, format: str) -> Path:
         raise FileError(
             f"{bundle} does not exist; give the --format and the --dir that it was installed with"
         )
+    shutil.rmtree(bundle / "Contents" / "_CodeSignature", ignore_errors=True)
     for name in FILES[format](b"", b""):
         (bundle / name).unlink(missing_ok=True)
         for parent in Path(name).parents:

@@ -3,6 +3,7 @@
 import platform
 import plistlib
 import sys
+import sysconfig
 
 from .. import __version__
 
@@ -10,7 +11,9 @@ from .. import __version__
 def files(library: bytes, helper: bytes) -> dict[str, bytes]:
     found, machine = {"Contents/Resources/helper": helper}, platform.machine().lower()
     if sys.platform == "win32":
-        machine = machine.replace("amd64", "x86_64")
+        # The library is built for this Python, which may be emulated on another processor.
+        built = sysconfig.get_platform().removeprefix("win").lstrip("-")
+        machine = {"amd64": "x86_64", "32": "x86"}.get(built, built)
         found[f"Contents/{machine}-win/streamsep.vst3"] = library
     elif sys.platform == "darwin":
         about = {

@@ -23,12 +23,15 @@ from support import (
     decibels,
     gain,
     helpers,
+    loudspeaker,
     main,
+    mixed,
     needs,
     podcast,
     recorded,
     scene,
     span,
+    talker,
     turn_taking,
     wait_until,
 )
@@ -47,11 +50,11 @@ def bundle(tmp_path, monkeypatch):
     return tmp_path / "lv2" / "streamsep.lv2"
 
 
-def applied(mix, rate, waiting="freewheel", **controls):
+def applied(mix, rate, waiting="freewheel", uri=None, **controls):
     sf.write("mix.wav", mix, rate, "FLOAT")
     flags = [part for name, value in controls.items() for part in ("-c", name, str(value))]
     command = ["lv2apply", "-c", waiting, "1", *flags, "-i", "mix.wav", "-o", "out.wav"]
-    subprocess.run([*command, f"{URI}{mix.shape[1]}"], check=True, timeout=60)
+    subprocess.run([*command, uri or f"{URI}{mix.shape[1]}"], check=True, timeout=60)
     latency = int(0.016 * rate)
     return np.pad(sf.read("out.wav")[0][latency:], ((0, latency), (0, 0)))
 
@@ -61,7 +64,7 @@ def test_the_bundle_is_valid_and_can_be_removed(bundle):
         ["lv2_validate", *bundle.glob("*.ttl")], capture_output=True, check=True
     )
     assert b"Found 0 errors" in result.stdout
-    assert subprocess.check_output(["lv2ls"]).count(URI.encode()) == 4
+    assert subprocess.check_output(["lv2ls"]).count(b"urn:streamsep:") == 8
     assert not main("plugin", "uninstall", "--dir", bundle.parent) and not bundle.exists()
 
 
@@ -84,6 +87,72 @@ def test_the_controls():
         np.testing.assert_allclose(
             applied(mix, RATE, **{control: 1})[:-200], mix[:-200, [0, 0]] / 2, atol=1e-6
         )
+
+
+def test_disabled_it_copies_each_input():
+    mix = turn_taking(12)[0]
+    np.testing.assert_array_equal(applied(mix, RATE, enabled=0, solo=1)[:-128], mix[:-128])
+
+
+def test_the_side_chain_is_cancelled_as_in_live_mode():
+    played, echo = loudspeaker(8, 2)
+    mix = mixed(talker(8, 60, 120, [(5, 8)]), echo)[0]
+    audio = np.column_stack([mix, played, 0.5 * played]).astype(np.float32)
+    output = applied(audio, RATE, uri="urn:streamsep:playback2")
+    assert decibels(mix[span(3, 5), 0], output[span(3, 5)].sum(axis=1)) > 15
+    expected = separate(audio, RATE, 2, mode="live", playback=[2, 3])
+    np.testing.assert_allclose(output[:-128], expected[:-128], atol=1e-4)
+
+
+@needs("pipewire", "wireplumber", "pw-link", "paplay")
+def test_the_virtual_microphone_cancels_the_loudspeakers():
+    """One stream plays to the sink and, as its echo and a talker, to the microphones."""
+    played, echo = loudspeaker(12, 2, delay=0.15)
+    mix, sources = mixed(
+        0.1 * (voice := talker(12, 60, 120, [(9, 12)])) / np.std(voice[span(9)]), echo
+    )
+    sf.write("room.wav", np.column_stack([mix, played, played]), RATE, "FLOAT")
+    with servers.pipewire(2, "front-left,front-right") as server, contextlib.ExitStack() as stack:
+
+        def call(*command):
+            return subprocess.run(command, env=server.env, capture_output=True, text=True)
+
+        def start(*command):
+            process = stack.enter_context(subprocess.Popen(command, env=server.env))
+            stack.callback(process.terminate)
+            return process
+
+        call("pactl", "load-module", "module-null-sink", "sink_name=speakers")
+        source = "sink_name=array media.class=Audio/Source/Virtual"
+        call("pactl", "load-module", "module-null-sink", source)
+        for kind, name in (("sink", "speakers"), ("source", "array")):
+            wait_until(lambda k=kind, n=name: not call("pactl", f"set-default-{k}", n).returncode)
+        wait_until(lambda: re.search("(?s)speakers.*array", call("pactl", "info").stdout))
+        start("pipewire", "-c", ROOT / "examples" / "pipewire.conf")
+        wait_until(lambda: "<- streamsep.playback:output_FRC" in call("pw-link", "-l").stdout)
+        recorder = start(
+            "parecord",
+            "-d",
+            "streamsep",
+            "--format=float32",
+            "--rate=8000",
+            "--latency-msec=100",
+            "out.wav",
+        )
+        player = start("pw-play", "--target=0", "--channel-map=FL,FR,RL,RR", "room.wav")
+        ports = "array:input_FL", "array:input_FR", "speakers:playback_FL", "speakers:playback_FR"
+        for name, port in zip(("FL", "FR", "RL", "RR"), ports, strict=True):
+            link = "pw-link", f"pw-play:output_{name}", port
+            wait_until(lambda link=link: not call(*link).returncode)
+        assert not player.wait(60)
+        recorder.terminate(), recorder.wait()
+    output, speech = np.pad(sf.read("out.wav")[0].sum(axis=1), (0, RATE)), sources[span(9, 11), 0]
+    output = output[np.flatnonzero(output)[0] :]
+    at = 8 * RATE + start_of(speech, output[8 * RATE :])
+    assert abs(decibels(speech, output[at:][: len(speech)])) < 4
+    # A busy machine drops a block now and then, and some echo follows each.
+    left, heard = (x.reshape(10, -1).T for x in (output[at - 5 * RATE : at], mix[span(4, 9), 0]))
+    assert np.median(decibels(heard, left)) > 15
 
 
 def test_with_no_helper_the_mixture_goes_through(bundle):

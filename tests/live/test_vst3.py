@@ -1,14 +1,21 @@
-"""The VST3 plugin, in pedalboard."""
+"""The VST3 plugin, in pedalboard and in Ardour."""
 
 import gc
 import os
 import signal
+import subprocess
+import sys
+import sysconfig
+from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 import pytest
-from support import FIXTURES, RATE, gain, helpers, linux_only, main, scene, span, turn_taking
+from support import FIXTURES, RATE, gain, helpers, linux_only, main, needs, scene, span, turn_taking
 
 from streamsep import separate
+from streamsep.cli import _plugin
+from streamsep.live import _vst3
 
 pedalboard = pytest.importorskip("pedalboard")
 
@@ -61,6 +68,77 @@ def test_a_released_state_opens_whole(load):
     assert (plugin.solo, plugin.freeze) == ("2", True)
     plugin.solo = "all"
     assert gain(sources[span(0, 1)], plugin(mix[span(0, 1)], RATE), mix[span(0, 1)]) > 8
+
+
+def test_the_true_bypass_copies_each_input_and_is_saved(load):
+    mix, first, second = turn_taking(12)[0], load(true_bypass=True), load()
+    np.testing.assert_array_equal(first(mix, RATE), mix)
+    second.raw_state = first.raw_state
+    np.testing.assert_array_equal(second(mix, RATE), mix)
+
+
+ARDOUR = """
+AudioEngine:set_backend("None (Dummy)", "", "")
+local session = create_session(os.getenv("HOME") .. "/session", "session", 48000)
+for name, width in pairs({[""] = 2, [", 4"] = 4, [", 6"] = 6, [", 8"] = 8}) do
+  local last, mode = ARDOUR.PresentationInfo.max_order, ARDOUR.TrackMode.Normal
+  local track = session:new_audio_track(width, width, nil, 1, "", last, mode, true):front()
+  name = "streamsep" .. name .. (width > 2 and " microphones" or "")
+  local insert = ARDOUR.LuaAPI.new_plugin(session, name, ARDOUR.PluginType.VST3, "")
+  track:add_processor_by_index(insert, 0, nil, true)
+  print("track", width, insert:to_insert():get_count(), insert:output_streams():n_audio())
+end
+close_session()
+"""
+
+
+@needs("ardour7-lua")
+def test_ardour_gives_a_track_of_any_width_one_instance(tmp_path):
+    folder, programs = tmp_path / ".vst3", Path("/usr/lib/ardour7")
+    assert not main("plugin", "install", "--format", "vst3", "--dir", folder)
+    # Ardour trusts a scan only if it is a second newer than the library.
+    os.utime(next(folder.rglob("*.so")), (0, 0))
+    env = {"HOME": str(tmp_path), "LD_LIBRARY_PATH": str(programs), "PATH": os.environ["PATH"]}
+    (tmp_path / "tracks.lua").write_text(ARDOUR)
+    for command in (
+        [programs / "ardour-vst3-scanner", folder / "streamsep.vst3"],
+        ["ardour7-lua", tmp_path / "tracks.lua"],
+    ):
+        said = subprocess.run(command, env=env, capture_output=True, text=True, timeout=120).stdout
+    found = sorted(line.split()[1:] for line in said.splitlines() if line.startswith("track"))
+    assert found == [[width, "1", width] for width in "2468"]
+
+
+@linux_only
+@pytest.mark.parametrize("works", [True, False])
+def test_on_macos_it_is_signed_and_removed_whole(works, tmp_path, monkeypatch, caplog):
+    script = 'mkdir "$4/Contents/_CodeSignature" && echo "$1 $2 $3" >"$4/Contents/_CodeSignature/a"'
+    (tmp_path / "codesign").write_text(f"#!/bin/sh\n{script if works else 'exit 1'}\n")
+    (tmp_path / "codesign").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+    monkeypatch.setattr(sys, "platform", "darwin")
+    flags, bundle = ("--format=vst3", "--dir", tmp_path / "mac"), tmp_path / "mac/streamsep.vst3"
+    assert not main("plugin", "install", *flags)
+    assert [path.read_text() for path in bundle.glob("*/_Code*/a")] == ["-f -s -\n"] * works
+    assert ("not signed" in caplog.text) != works
+    assert not main("plugin", "uninstall", *flags) and not bundle.exists()
+
+
+@pytest.mark.parametrize(
+    ("built", "folder"), [("win-amd64", "x86_64"), ("win-arm64", "arm64"), ("win32", "x86")]
+)
+def test_on_windows_the_folder_is_that_of_the_python(built, folder, monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    monkeypatch.setattr(sysconfig, "get_platform", lambda: built)
+    assert f"Contents/{folder}-win/streamsep.vst3" in _vst3.files(b"", b"")
+
+
+def test_on_windows_the_common_folder_is_a_hint(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("LOCALAPPDATA", str(tmp_path))
+    monkeypatch.setenv("COMMONPROGRAMFILES", "/Common Files")
+    monkeypatch.setattr(sys, "platform", "win32")
+    _plugin.run(Namespace(action="install", format="vst3", dir=None))
+    assert f'--dir "{Path("/Common Files", "VST3")}"' in capsys.readouterr().out
 
 
 @linux_only

@@ -1,4 +1,5 @@
-/* The VST3 plugin: one object that is component, processor and controller, and its factory. */
+#include "vst3_component.h"
+
 #include <stddef.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -7,15 +8,15 @@
 #include "platform.h"
 #include "vst3_controls.h"
 
-static const vst_id CLASS_ID = VST_ID(0x73747265, 0x616D7365, 0x70A35C41, 0x9D0E6B27);
-enum { STEREO = 3, MOST_STATE = 1 << 28 };
+enum { MOST_STATE = 1 << 28 };
+enum { MICROPHONES, SOURCES_OUT, PLAYBACK, BUSES };
 
-/* docs/formats.md gives the layout. */
+/* docs/formats.md gives the layout. Version 2 says no more than that the true bypass is on. */
 typedef struct {
-    char magic[8];
+    char magic[7], version;
     int32_t values[RESET], size;
 } state_header;
-static const char MAGIC[8] = {'s', 's', 'v', 's', 't', '3', 0, 1};
+static const char MAGIC[7] = "ssvst3";
 
 typedef struct {
     const vst_component *component;
@@ -23,11 +24,11 @@ typedef struct {
     ss_panel panel;
     atomic_uint references;
 
-    uint64_t arrangements[2];
+    uint64_t arrangements[BUSES];
     vst_setup setup;
     ss_plugin *core; /* for the rate and the channels of the last activation */
     double core_rate;
-    int core_channels, active;
+    int core_channels, core_loudspeakers, active, has_playback;
     void *state; /* what was learned, while there is no core to hold it */
     int64_t state_size;
 } plugin;
@@ -35,8 +36,6 @@ typedef struct {
 static plugin *of_processor(void *processor) {
     return (plugin *)((char *)processor - offsetof(plugin, processor));
 }
-
-static int is(const vst_id id, const vst_id other) { return !memcmp(id, other, sizeof(vst_id)); }
 
 static uint32_t retain(void *self) { return ++((plugin *)self)->references; }
 
@@ -55,10 +54,10 @@ static uint32_t release(void *instance) {
 
 static int32_t query(void *instance, const vst_id id, void **found) {
     plugin *self = instance;
-    const int first = is(id, (vst_id)VST_UNKNOWN_ID) || is(id, (vst_id)VST_BASE_ID);
-    *found = first || is(id, (vst_id)VST_COMPONENT_ID) ? instance : NULL;
-    if (is(id, (vst_id)VST_PROCESSOR_ID)) *found = &self->processor;
-    if (is(id, (vst_id)VST_CONTROLLER_ID)) *found = &self->panel;
+    const int first = vst_is(id, (vst_id)VST_UNKNOWN_ID) || vst_is(id, (vst_id)VST_BASE_ID);
+    *found = first || vst_is(id, (vst_id)VST_COMPONENT_ID) ? instance : NULL;
+    if (vst_is(id, (vst_id)VST_PROCESSOR_ID)) *found = &self->processor;
+    if (vst_is(id, (vst_id)VST_CONTROLLER_ID)) *found = &self->panel;
     return *found ? (retain(self), VST_OK) : VST_NO_INTERFACE;
 }
 
@@ -76,43 +75,58 @@ static int32_t routing(void *self, void *in, void *out) {
 }
 
 static int32_t count_buses(void *self, int32_t media, int32_t direction) {
-    return (void)self, (void)direction, media == VST_AUDIO;
+    return (void)self, media != VST_AUDIO ? 0 : direction == VST_INPUT ? 2 : 1;
+}
+
+/* Or BUSES, if there is none such. */
+static int bus_at(int32_t media, int32_t direction, int32_t index) {
+    if (index < 0 || index >= count_buses(NULL, media, direction)) return BUSES;
+    return direction != VST_INPUT ? SOURCES_OUT : index ? PLAYBACK : MICROPHONES;
 }
 
 static int32_t activate_bus(void *self, int32_t media, int32_t direction, int32_t index,
                             uint8_t on) {
-    return (void)on, index == 0 && count_buses(self, media, direction) ? VST_OK : VST_INVALID;
+    const int bus = bus_at(media, direction, index);
+    if (bus == PLAYBACK) ((plugin *)self)->has_playback = on;
+    return bus == BUSES ? VST_INVALID : VST_OK;
 }
 
 static int32_t describe_bus(void *self, int32_t media, int32_t direction, int32_t index,
-                            vst_bus *bus) {
-    if (index || media != VST_AUDIO) return VST_INVALID;
-    const int channels = channels_in(((plugin *)self)->arrangements[direction != VST_INPUT]);
-    *bus = (vst_bus){media, direction, channels, {0}, 0, VST_DEFAULT_ACTIVE};
-    ss_write_text(bus->name, direction == VST_INPUT ? "Microphones" : "Sources");
+                            vst_bus *about) {
+    static const char *const NAMES[BUSES] = {"Microphones", "Sources", "Playback"};
+    const int bus = bus_at(media, direction, index);
+    if (bus == BUSES) return VST_INVALID;
+    const int channels = channels_in(((plugin *)self)->arrangements[bus]);
+    *about = (vst_bus){media, direction, channels, {0}, VST_MAIN, VST_DEFAULT_ACTIVE};
+    if (bus == PLAYBACK) about->type = VST_AUXILIARY, about->flags = 0;
+    ss_write_text(about->name, NAMES[bus]);
     return VST_OK;
 }
 
 static void prepare(plugin *self) {
-    ss_controls controls = ss_panel_read(&self->panel, NULL);
+    ss_controls controls = ss_panel_read(&self->panel);
     controls.offline |= self->setup.mode == VST_OFFLINE;
     if (self->core && self->active) ss_plugin_prepare(self->core, &controls);
 }
 
 static int32_t set_active(void *instance, uint8_t on) {
     plugin *self = instance;
-    const int channels = channels_in(self->arrangements[VST_INPUT]);
-    if (on &&
-        !(self->core && self->core_rate == self->setup.rate && self->core_channels == channels)) {
+    const int channels = channels_in(self->arrangements[MICROPHONES]);
+    const int loudspeakers = self->has_playback ? channels_in(self->arrangements[PLAYBACK]) : 0;
+    if (on && !(self->core && self->core_rate == self->setup.rate &&
+                self->core_channels == channels && self->core_loudspeakers == loudspeakers)) {
         drop_core(self);
         char folder[4096] = "", helper[4200];
         ss_library_folder(folder, sizeof folder);
         snprintf(helper, sizeof helper, "%s/../Resources/helper", folder);
-        if (!(self->core = ss_plugin_create(self->setup.rate, channels, helper))) return VST_FALSE;
+        if (!(self->core = ss_plugin_create(self->setup.rate, channels, loudspeakers, helper)))
+            return VST_FALSE;
         self->core_rate = self->setup.rate, self->core_channels = channels;
+        self->core_loudspeakers = loudspeakers;
         ss_plugin_restore(self->core, self->state, self->state_size);
     }
     self->active = on;
+    if (self->core) ss_plugin_clear(self->core);
     prepare(self);
     return VST_OK;
 }
@@ -127,11 +141,13 @@ static int32_t set_state(void *instance, vst_stream *stream) {
     plugin *self = instance;
     state_header header;
     if (!stream || !read_whole(stream, &header, sizeof header) ||
-        memcmp(header.magic, MAGIC, sizeof MAGIC) || header.size < 0 || header.size > MOST_STATE)
+        memcmp(header.magic, MAGIC, sizeof MAGIC) || header.version < 1 || header.version > 2 ||
+        header.size < 0 || header.size > MOST_STATE)
         return VST_FALSE;
     void *state = malloc((size_t)header.size + 1);
     if (!state || !read_whole(stream, state, header.size)) return free(state), VST_FALSE;
     for (uint32_t id = 0; id < RESET; id++) ss_panel_set(&self->panel, id, header.values[id]);
+    ss_panel_set(&self->panel, TRUE_BYPASS, header.version == 2);
     free(self->state);
     self->state = state, self->state_size = header.size;
     if (self->core) ss_plugin_restore(self->core, state, header.size);
@@ -143,9 +159,10 @@ static int32_t get_state(void *instance, vst_stream *stream) {
     plugin *self = instance;
     if (!stream) return VST_INVALID;
     if (self->core) free(self->state), self->state = ss_plugin_save(self->core, &self->state_size);
-    state_header header = {.size = (int32_t)self->state_size};
+    state_header header = {.version = (char)(1 + ss_panel_saved(&self->panel, TRUE_BYPASS)),
+                           .size = (int32_t)self->state_size};
     memcpy(header.magic, MAGIC, sizeof MAGIC);
-    for (int id = 0; id < RESET; id++) header.values[id] = self->panel.values[id];
+    for (int id = 0; id < RESET; id++) header.values[id] = ss_panel_saved(&self->panel, id);
     int32_t done;
     const int32_t result = (*stream)->write(stream, &header, sizeof header, &done);
     return result || !header.size ? result
@@ -165,16 +182,20 @@ static uint32_t release_processor(void *processor) { return release(of_processor
 static int32_t arrange(void *processor, uint64_t *inputs, int32_t ins, uint64_t *outputs,
                        int32_t outs) {
     plugin *self = of_processor(processor);
-    if (ins != 1 || outs != 1) return VST_FALSE;
+    if (ins < 1 || ins > 2 || outs != 1) return VST_FALSE;
     const int channels = channels_in(*inputs), even = channels_in(*outputs) == channels;
     if (channels < 2 || channels > SS_MAX_CHANNELS) return VST_FALSE;
-    self->arrangements[0] = *inputs, self->arrangements[1] = even ? *outputs : *inputs;
-    return even ? VST_OK : VST_FALSE;
+    self->arrangements[MICROPHONES] = *inputs,
+    self->arrangements[SOURCES_OUT] = even ? *outputs : *inputs;
+    const int playable = ins == 1 || channels_in(inputs[1]) <= SS_MAX_PLAYBACK;
+    if (ins == 2) self->arrangements[PLAYBACK] = playable ? inputs[1] : VST_STEREO;
+    return even && playable ? VST_OK : VST_FALSE;
 }
 
 static int32_t arrangement(void *processor, int32_t direction, int32_t index, uint64_t *found) {
-    if (index) return VST_INVALID;
-    *found = of_processor(processor)->arrangements[direction != VST_INPUT];
+    const int bus = bus_at(VST_AUDIO, direction, index);
+    if (bus == BUSES) return VST_INVALID;
+    *found = of_processor(processor)->arrangements[bus];
     return VST_OK;
 }
 
@@ -194,24 +215,30 @@ static int32_t set_up(void *processor, vst_setup *setup) {
 }
 
 static int32_t set_processing(void *processor, uint8_t on) {
-    return (void)processor, (void)on, VST_OK;
+    plugin *self = of_processor(processor);
+    if (self->core && !on) ss_plugin_clear(self->core);
+    return VST_OK;
+}
+
+/* NULL if the host has given none. */
+static float *buffer_of(const vst_buffers *bus, int channel) {
+    return bus->samples && channel < bus->channels ? bus->samples[channel] : NULL;
 }
 
 static int32_t process(void *processor, vst_block *block) {
     plugin *self = of_processor(processor);
-    ss_controls controls = ss_panel_read(&self->panel, block->changes);
+    ss_panel_take(&self->panel, block->changes);
+    ss_controls controls = ss_panel_read(&self->panel);
     if (block->frames <= 0 || block->input_count < 1 || block->output_count < 1) return VST_OK;
     if (!self->core || block->sample_type != VST_FLOAT) return VST_FALSE;
     controls.offline |= block->mode == VST_OFFLINE;
     self->panel.reset_pressed = 0;
-    const float *inputs[SS_MAX_CHANNELS] = {0};
+    const float *inputs[SS_PLUGIN_INPUTS] = {0};
     float *outputs[SS_MAX_CHANNELS] = {0};
-    for (int m = 0; m < self->core_channels; m++) {
-        if (block->inputs->samples && m < block->inputs->channels)
-            inputs[m] = block->inputs->samples[m];
-        if (block->outputs->samples && m < block->outputs->channels)
-            outputs[m] = block->outputs->samples[m];
-    }
+    for (int m = 0; m < self->core_channels; m++)
+        inputs[m] = buffer_of(block->inputs, m), outputs[m] = buffer_of(block->outputs, m);
+    for (int l = 0; block->input_count > 1 && l < self->core_loudspeakers; l++)
+        inputs[self->core_channels + l] = buffer_of(&block->inputs[1], l);
     block->outputs->silent = 0;
     ss_panel_report(&self->panel, block->reports,
                     ss_plugin_run(self->core, &controls, inputs, outputs, block->frames));
@@ -221,9 +248,7 @@ static int32_t process(void *processor, vst_block *block) {
 /* The filters ring for less than a second. */
 static uint32_t tail(void *processor) { return (uint32_t)of_processor(processor)->setup.rate; }
 
-/* ---- The factory ---- */
-
-static int32_t create(void *factory, const vst_id kind, const vst_id wanted, void **made) {
+int32_t ss_component_create(uint64_t width, const vst_id wanted, void **made) {
     static const vst_component component = {{query, retain, release},
                                             initialize,
                                             terminate,
@@ -245,60 +270,12 @@ static int32_t create(void *factory, const vst_id kind, const vst_id wanted, voi
                                             set_processing,
                                             process,
                                             tail};
-    (void)factory;
-    plugin *self = is(kind, CLASS_ID) ? calloc(1, sizeof *self) : NULL;
+    plugin *self = calloc(1, sizeof *self);
     if (!self) return *made = NULL, VST_NO_INTERFACE;
     self->component = &component, self->processor = &processor, self->references = 1;
-    self->arrangements[0] = self->arrangements[1] = STEREO, self->setup.rate = 48000;
+    self->arrangements[MICROPHONES] = self->arrangements[SOURCES_OUT] = width;
+    self->arrangements[PLAYBACK] = VST_STEREO, self->setup.rate = 48000;
     ss_panel_init(&self->panel, (const vst_unknown **)self);
     const int32_t result = query(self, wanted, made);
     return release(self), result;
 }
-
-static int32_t query_factory(void *factory, const vst_id id, void **found) {
-    const int known = is(id, (vst_id)VST_FACTORY_ID) || is(id, (vst_id)VST_FACTORY2_ID);
-    *found = known || is(id, (vst_id)VST_UNKNOWN_ID) ? factory : NULL;
-    return *found ? VST_OK : VST_NO_INTERFACE;
-}
-
-static uint32_t lasts(void *factory) { return (void)factory, 1; }
-static int32_t count_classes(void *factory) { return (void)factory, 1; }
-
-static int32_t describe_maker(void *factory, vst_maker *maker) {
-    *maker = (vst_maker){.vendor = "streamsep"};
-    return (void)factory, VST_OK;
-}
-
-static int32_t describe_class(void *factory, int32_t index, vst_class *kind) {
-    *kind = (vst_class){{0}, VST_MANY_INSTANCES, "Audio Module Class", "streamsep"};
-    memcpy(kind->id, CLASS_ID, sizeof CLASS_ID);
-    return (void)factory, index ? VST_INVALID : VST_OK;
-}
-
-static int32_t describe_in_full(void *factory, int32_t index, vst_class_in_full *kind) {
-    *kind = (vst_class_in_full){
-        .kinds = "Fx|Restoration", .vendor = "streamsep", .version = "1.0.0", .sdk = "VST 3.6.0"};
-    return describe_class(factory, index, &kind->basics);
-}
-
-SS_EXPORT void *GetPluginFactory(void) {
-    static const vst_factory table = {{query_factory, lasts, lasts},
-                                      describe_maker,
-                                      count_classes,
-                                      describe_class,
-                                      create,
-                                      describe_in_full};
-    static const vst_factory *factory = &table;
-    return &factory;
-}
-
-#if defined(_WIN32)
-SS_EXPORT _Bool InitDll(void) { return 1; }
-SS_EXPORT _Bool ExitDll(void) { return 1; }
-#elif defined(__APPLE__)
-SS_EXPORT _Bool bundleEntry(void *bundle) { return (void)bundle, 1; }
-SS_EXPORT _Bool bundleExit(void) { return 1; }
-#else
-SS_EXPORT _Bool ModuleEntry(void *library) { return (void)library, 1; }
-SS_EXPORT _Bool ModuleExit(void) { return 1; }
-#endif
