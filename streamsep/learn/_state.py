@@ -80,6 +80,13 @@ class StateFile:
         learned = self.learned
         return learned.outputs if isinstance(learned, SpatialModel) else range(self.sources)
 
+    @property
+    def lacks_voices(self) -> bool:
+        """Whether it has people who were heard alone, but none of their voices, as in version 2."""
+        learned = self.learned
+        people = isinstance(learned, ArrayModel) and not learned.sources.proposed
+        return people and not self.roster.voices
+
     def renamed(self, names: Sequence[str]) -> bytes:
         """The same file with other names. Its arrays are kept as they are, whatever the version."""
         fields, body = list(HEADER.unpack_from(self.content)), self.content[HEADER.size : -4]

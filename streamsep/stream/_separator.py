@@ -103,6 +103,11 @@ class Separator:
         self._driver: Driver = (ProcessDriver if background == "process" else local)(
             settings, loaded
         )
+        if saved and saved.lacks_voices:
+            self._driver.controls.warn(
+                f"{saved.name} knows people only by their seats, so check the tracks if any have"
+                " changed; save it again, and it will know their voices"
+            )
         self._frame_shape: tuple[int, ...] = (settings.outputs,)
         if settings.all_microphones:
             self._frame_shape += (settings.channels,)

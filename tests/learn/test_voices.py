@@ -106,7 +106,7 @@ def test_a_doubtful_match_is_reported_and_teaches_the_state_nothing(team, tmp_pa
 
 
 @pytest.mark.parametrize("version", [2, 3])
-def test_an_earlier_state_of_other_people_does_no_harm(version, tmp_path):
+def test_an_earlier_state_of_other_people_does_no_harm(version, tmp_path, caplog):
     mix, sources = week((CY, ANN), 1)
     sf.write(tmp_path / "mix.wav", mix[:, :2], RATE, "FLOAT")
     scores = []
@@ -115,6 +115,7 @@ def test_an_earlier_state_of_other_people_does_no_harm(version, tmp_path):
         assert not main("separate", tmp_path / "mix.wav", "-o", out, "--sources=auto", *flags)
         scores.append(si_sdr(sources, read_sources(out)).max(axis=1).clip(max=25).mean())
     assert scores[0] - scores[1] < 0.5
+    assert ("only by their seats" in caplog.text) == (version == 2)
 
 
 def test_outputs_give_way_to_those_that_move():
