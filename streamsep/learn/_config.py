@@ -447,8 +447,9 @@ class LabelConfig:
     # A cluster that is clearly nobody else needs fewer: over 1 plus this a nat, up to the most.
     clear_discount: float = 0.2
     most_discounts: Pair = (1, 3)  # if it was never alone, as a reflection is not, and if it was
-    # Of that discount, which a first pass takes back from a cluster that was never alone. Unless it
-    # is clearly nobody else, it is more likely somebody's reflection.
+    # A cluster that was never alone may be somebody's reflection. A stream gives it no turns until
+    # it is large enough with this much less discount. A first pass would lose a person for good, so
+    # it takes back only what the discount lacks of this.
     reflection_discount: float = 0.5
     same_seat_surcharge: int = 2  # times more, in a larger cluster's seat, as it may be their laugh
     founding_observations: int = 30  # an output stays with the cluster that has its first ones

@@ -224,14 +224,16 @@ def test_turns_are_corrected_when_two_outputs_prove_to_be_one_person():
     assert turns.turns() == [(0, 4, 0), (7, 8, 2)]
 
 
-@pytest.mark.parametrize("alone", [False, True])
-def test_a_small_cluster_that_was_never_alone_may_be_a_reflection(alone):
+@pytest.mark.parametrize(("alone", "nats"), [(False, -1.0), (False, -3.0), (True, -1.0)])
+def test_a_small_cluster_may_be_a_reflection_unless_it_was_alone(alone, nats):
     config, nothing = CONFIG.labels, np.zeros(0)
-    sizes = 5 * config.speaker_observations, 0.9 * config.speaker_observations
+    sizes = 5 * config.speaker_observations, 0.7 * config.speaker_observations
     members = [
         Member(Tracklet(0, 9, *[nothing] * 5, voiced=size), alone=size * (alone or not n))
         for n, size in enumerate(sizes)
     ]
-    clusters = Clusters(np.arange(2), np.ones(2), np.full((2, 2), -3.0), np.ones((2, 2)))
+    clusters = Clusters(np.arange(2), np.ones(2), np.full((2, 2), nats), np.ones((2, 2)))
     labels = LabelAssigner(config, range(4), set(), False).assign(members, clusters, set(), 10)
     assert labels.outputs == [0, 1] and labels.doubted == (set() if alone else {1})
+    first = LabelAssigner(config, range(4), set(), True).assign(members, clusters, set(), 10)
+    assert len(set(first.outputs)) == 1 + (nats < -2)

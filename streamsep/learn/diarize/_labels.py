@@ -34,7 +34,7 @@ class Labels(NamedTuple):
     sure: list[bool]
     merged: list[tuple[int, int]]  # outputs that have no speaker left, and where theirs went
     outnumbered: bool  # whether there are more speakers than outputs
-    doubted: frozenset[int]  # outputs that a first pass would take for somebody's reflection
+    doubted: frozenset[int]  # outputs that may be somebody's reflection
 
 
 class LabelAssigner:
@@ -116,7 +116,7 @@ class LabelAssigner:
         now: int,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The voiced observations that each cluster needs to count as a speaker, and whether it
-        was never alone and has too few for a first pass."""
+        may be somebody's reflection."""
         config, latest = self._config, np.zeros(len(sizes))
         np.maximum.at(latest, clusters.members, [member.tracklet.end for member in members])
         alone = np.bincount(clusters.members, [member.alone for member in members])
@@ -130,12 +130,14 @@ class LabelAssigner:
         elsewhere = np.where(larger, clusters.moved, 1).min(axis=1)
         most = np.take(config.most_discounts, was_alone)
         surcharge = 1 + config.same_seat_surcharge * (1 - elsewhere)
-        lenient, strict = (
-            surcharge / (1 + np.clip(-config.clear_discount * likeness - doubt, -doubt, most))
-            for doubt in (0.0, config.reflection_discount * ~was_alone)
-        )
-        doubted = ~was_alone & (sizes <= config.speaker_observations * strict)
-        return least * (strict if self._first_pass else lenient), doubted
+        clarity = np.maximum(-config.clear_discount * likeness, 0)
+        doubt = config.reflection_discount * ~was_alone
+
+        def factors(taken_back: np.ndarray) -> np.ndarray:
+            return np.asarray(surcharge / (1 + np.minimum(clarity - taken_back, most)))
+
+        doubted = ~was_alone & (sizes <= config.speaker_observations * factors(doubt))
+        return least * factors(np.maximum(doubt - clarity, 0) * self._first_pass), doubted
 
     def _choose(self, qualified: np.ndarray, merits: np.ndarray, scores: np.ndarray) -> list[int]:
         """The clusters that get an output. If those are short, the one that is smallest, or most
