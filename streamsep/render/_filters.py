@@ -111,7 +111,9 @@ def _solved(statistics: Statistics, rows: list[int], sizes: Sizes) -> np.ndarray
     bins = sizes.size // 2 + 1
     covariance, cross = _normal_equations(statistics.covariance, statistics.cross, rows, sizes)
     cross *= np.exp(-2j * np.pi * sizes.lookahead / sizes.size * np.arange(bins))
-    filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
+    # A loaded state's matrices need not be positive definite, and the steps may then diverge.
+    with np.errstate(over="ignore", invalid="ignore"):
+        filters = _least_squares(covariance, cross.reshape(-1, *cross.shape[2:]), sizes)
     return statistics.scale * np.nan_to_num(
         filters.reshape(*cross.shape[:3], -1), posinf=0, neginf=0
     )
