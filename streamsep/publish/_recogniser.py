@@ -37,7 +37,8 @@ class Recogniser:
                 f"cannot load the recogniser {model} ({reason}); give --model a name on Hugging"
                 " Face, such as openai/whisper-small, or a folder"
             ) from error
-        self._config, self._model = config, self._pipeline.model
+        self._config = config
+        self._model: Any = self._pipeline.model
         self._whisper = self._model.config.model_type == "whisper"
         generation = getattr(self._model, "generation_config", None)
         self._languages: dict[str, int] = getattr(generation, "lang_to_id", None) or {}
