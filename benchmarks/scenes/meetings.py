@@ -214,10 +214,8 @@ def render(name: str, plan: Plan, material: Material, seed: int) -> Meeting:
     """The name and the seed draw the room, the voices and the turns."""
     rng, moving, noisy = (np.random.default_rng([seed, part, *name.encode()]) for part in range(3))
     layout, samples, count = _layout(rng, plan), int(plan.seconds * RATE), plan.talkers
-    voices, levels = (
-        material.voices(rng, count + plan.stranger),
-        10 ** (rng.uniform(-4, 4, count) / 20),
-    )
+    voices = material.voices(rng, count + plan.stranger)
+    levels = 10 ** (rng.uniform(-4, 4, count) / 20)
     gains = 10 ** (rng.uniform(-1, 1, len(layout.microphones)) * (5 if plan.close else 1.5) / 20)
     if plan.week:
         rng, moving, noisy = (

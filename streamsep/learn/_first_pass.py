@@ -11,7 +11,8 @@ from .diarize._array import FirstPassResult
 from .diarize._close_mic_vad import CloseMicVad
 from .diarize._clustering import SpeakerClustering
 from .diarize._directions import Directions
-from .diarize._saved_speakers import SavedSpeakers
+from .diarize._identity import Identifier
+from .diarize._profiles import saved_profiles
 from .diarize._wearers import by_track
 from .features._extractor import FeatureExtractor
 from .features._music import MusicDetector
@@ -66,7 +67,7 @@ def identified(
 ) -> FirstPassResult:
     """With the saved people on their own outputs. `sizes` are those that the state was read for."""
     found, fewer = result.diarization, saved.model.restricted_to(microphones)
-    model = fewer if isinstance(fewer, ArrayModel) else None
-    identifier = SavedSpeakers(sizes, found.metric, model, saved.roster).identifier
+    places = saved_profiles(sizes, found.metric, fewer) if isinstance(fewer, ArrayModel) else []
+    identifier = Identifier(sizes.config.identity, sizes.unfed, saved.roster, dict(places))
     moves, unsure = identifier.match(found, played=False)
     return result._replace(diarization=replace(found.with_outputs(moves), unsure=unsure))

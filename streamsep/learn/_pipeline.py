@@ -142,8 +142,7 @@ class Pipeline:
         for output in sorted(self.diarization.unsure if self.diarization else ()):
             who = "is taken for a stranger, but sounds like somebody saved who seems absent"
             if output in self._roster.voices:
-                name = "".join(self._roster.names[output : output + 1]) or "talker"
-                who = f"may not be the saved {name}"
+                who = f"may not be the saved {self._roster.name_of(output) or 'talker'}"
             doubts.append(f"the voice on output {output + 1} {who}; listen to check who it is")
         return doubts
 

@@ -149,11 +149,8 @@ def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
         learned.has_crosstalk if isinstance(learned, CloseMicModel) else (),
     ]
     voices = roster.voices
-    if (
-        any(roster.names)
-        or voices.keys() - learned.owners
-        or any(np.any(v[1]) for v in voices.values())
-    ):
+    has_moments = any(np.any(voice.moments) for voice in voices.values())
+    if any(roster.names) or voices.keys() - learned.owners or has_moments:
         flags += ROSTER
     elif voices:
         flags += EMBEDDINGS
@@ -170,8 +167,8 @@ def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
 def _encode_roster(roster: Roster) -> bytes:
     body = b""
     for output in roster.outputs:
-        name, voice = "".join(roster.names[output : output + 1]).encode(), roster.voices.get(output)
-        body += PERSON.pack(output, bool(voice), name)
+        voice = roster.voices.get(output)
+        body += PERSON.pack(output, bool(voice), roster.name_of(output).encode())
         if voice:
             moments = np.broadcast_to(voice.moments, (CEPSTRA, CEPSTRA))
             body += np.append(voice.embedding, moments).astype("<f4").tobytes()
@@ -283,10 +280,8 @@ def _read_roster(body: _Body) -> Roster:
         body.require(output < MAX_TRACKS)
         names[output] = name.rstrip(b"\0").decode(errors="replace")
         if has_voice:
-            embedding, moments = (
-                _read_embedding(body),
-                body.take(CEPSTRA, CEPSTRA, most=1e12, signed=True),
-            )
+            embedding = _read_embedding(body)
+            moments = body.take(CEPSTRA, CEPSTRA, most=1e12, signed=True)
             voices[output] = Voice(embedding, moments.astype(float))
     body.require(len(body.rest) == left)
     try:

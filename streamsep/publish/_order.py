@@ -5,6 +5,7 @@ from pathlib import Path
 
 from .. import _checks as check
 from .._errors import InputError
+from ._recogniser import load_transformers
 from ._subtitles import FORMATS
 
 MIX_ENDINGS = ".wav", ".flac", ".w64", ".caf"
@@ -32,6 +33,8 @@ class Order:
                 raise InputError("--loudness is that of the mix; add --mix FILE")
         if (self.model or self.language) and not self.transcript:
             raise InputError("--model and --language are for the transcript; add --transcript FILE")
+        if self.transcript:
+            load_transformers()
 
     @property
     def files(self) -> list[Path]:

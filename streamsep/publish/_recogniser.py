@@ -1,6 +1,8 @@
 """A speech recogniser from Hugging Face, or from a folder."""
 
+import importlib
 import warnings
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,15 +20,19 @@ class Word(NamedTuple):
     text: str
 
 
+def load_transformers() -> ModuleType:
+    try:
+        importlib.import_module("torch")
+        return importlib.import_module("transformers")
+    except ImportError as error:
+        raise StreamsepError(
+            f"--transcript needs {error.name}; run pip install 'streamsep[transcribe]'"
+        ) from error
+
+
 class Recogniser:
     def __init__(self, config: TranscriptConfig, model: str, language: str | None) -> None:
-        try:
-            import torch  # noqa: F401
-            import transformers
-        except ImportError as error:
-            raise StreamsepError(
-                f"--transcript needs {error.name}; run pip install 'streamsep[transcribe]'"
-            ) from error
+        transformers = load_transformers()
         transformers.logging.set_verbosity_error()
         transformers.logging.disable_progress_bar()
         try:

@@ -72,10 +72,8 @@ class ArrayDiarizer(Diarizer):
         self._saved: SavedSpeakers | None = None
         self._first_pass, self._end, self._step = first_pass, 0, STEP * self._short_frame
         if first_pass:
-            stored, reserved = (
-                first_pass.diarization,
-                [n for n in roster.voices if n in sizes.unfed],
-            )
+            stored = first_pass.diarization
+            reserved = [n for n in roster.voices if n in sizes.unfed]
             self._clustering = Speakers(sizes, stored.metric, stored.whitening, stored, reserved)
         else:
             whitening = saved.whitening if saved else None

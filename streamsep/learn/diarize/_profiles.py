@@ -25,11 +25,8 @@ def with_tracklet(
     voiced: float,
 ) -> SpeakerProfile:
     """One tracklet at that step stands for the complex `covariance`."""
-    config, signature, weights = (
-        sizes.config.signature,
-        profile.signature,
-        profile.signature_weights,
-    )
+    config = sizes.config.signature
+    signature, weights = profile.signature, profile.signature_weights
     direct = np.einsum("imm->im", covariances_of(signature[DIRECT], whitening[DIRECT])).real
     direct = direct[weights[DIRECT] >= np.median(weights[DIRECT])]
     tracklet = Tracklet(
@@ -47,8 +44,10 @@ def with_tracklet(
     return replace(profile, tracklets=(tracklet,))
 
 
-def saved_profiles(sizes: Sizes, metric: TdoaMetric, saved: ArrayModel) -> list[SpeakerProfile]:
-    """One for each entry. `sizes` are those that it was saved with."""
+def saved_profiles(
+    sizes: Sizes, metric: TdoaMetric, saved: ArrayModel
+) -> list[tuple[int, SpeakerProfile]]:
+    """Each entry's output and profile. `sizes` are those that it was saved with."""
     config, profiles = sizes.config.clustering, []
     for n, output in enumerate(saved.owners):
         voice = saved.voices.get(output, NO_VOICE)
@@ -56,5 +55,5 @@ def saved_profiles(sizes: Sizes, metric: TdoaMetric, saved: ArrayModel) -> list[
         # Each gets a step of its own, or they would seem to have spoken at once.
         step = -round(config.saved_age_seconds * STEPS_A_SECOND) - 2 * n
         given = profile, unpacked(saved.covariances[n].matrix), step, config.profile_observations
-        profiles.append(with_tracklet(sizes, metric, saved.whitening, *given))
+        profiles.append((output, with_tracklet(sizes, metric, saved.whitening, *given)))
     return profiles

@@ -20,10 +20,7 @@ class SavedSpeakers:
         self, sizes: Sizes, metric: TdoaMetric, saved: ArrayModel | None, roster: Roster
     ) -> None:
         self._sizes, self._config = sizes, sizes.config.identity
-        owners, profiles = (
-            (saved.owners, saved_profiles(sizes, metric, saved)) if saved else ((), [])
-        )
-        self._expected = list(zip(owners, profiles, strict=True))
+        self._expected = saved_profiles(sizes, metric, saved) if saved else []
         self.identifier = Identifier(self._config, sizes.unfed, roster, dict(self._expected))
         self._steps: dict[int, float] = {}  # of each speaker, when they were last matched
         self._unsure = frozenset[int]()
@@ -48,13 +45,9 @@ class SavedSpeakers:
         return near.get(member, 1) < 0.5
 
     def _rematch(self, clustering: SpeakerClustering, found: Diarization) -> list[int] | None:
-        growth, steps = (
-            self._config.check_growth,
-            {n: p.voice.steps for n, p in found.profiles.items()},
-        )
-        if clustering.has_proposals or all(
-            steps[n] <= growth * self._steps.get(n, 0) for n in steps
-        ):
+        steps = {n: profile.voice.steps for n, profile in found.profiles.items()}
+        grown = any(steps[n] > self._config.check_growth * self._steps.get(n, 0) for n in steps)
+        if clustering.has_proposals or not grown:
             return None
         moves, self._unsure = self.identifier.match(found, played=True)
         self._steps = {moves.get(n, n): own for n, own in steps.items()}
@@ -67,8 +60,5 @@ class SavedSpeakers:
         return numbers
 
     def with_expected(self, found: Diarization) -> Diarization:
-        profiles, unsure = (
-            dict(self._expected) | dict(found.profiles),
-            self._unsure & {*found.profiles},
-        )
-        return replace(found, profiles=profiles, unsure=unsure)
+        profiles = dict(self._expected) | dict(found.profiles)
+        return replace(found, profiles=profiles, unsure=self._unsure & {*found.profiles})

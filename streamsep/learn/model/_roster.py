@@ -40,6 +40,9 @@ class Roster:
     def outputs(self) -> list[int]:
         return sorted({*self.voices, *(n for n, name in enumerate(self.names) if name)})
 
+    def name_of(self, output: int) -> str:
+        return self.names[output] if output < len(self.names) else ""
+
     def with_names(self, names: Sequence[str]) -> "Roster":
         """Those of further outputs stay."""
         return replace(self, names=(*names, *self.names[len(names) :]))
