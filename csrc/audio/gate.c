@@ -98,11 +98,11 @@ void ss_gate_restart(ss_gate *self, int64_t epoch) {
     ss_onsets_restart(self->onsets);
 }
 
-/* How much nearer the frame's onsets are to each place's signature than to none. */
-static void score_places(const bank *known, const ss_onset_frame *frame, float *scores) {
+/* How much nearer a band's onsets are to each place's signature than to none. */
+static void score_places(const bank *known, const ss_onset_frame *frame, int band, float *scores) {
     const ss_gate_model *gate_model = &known->gate_model;
     const int M = gate_model->channels, size = M * M;
-    for (int i = 0; i < BINS; i++) {
+    for (int i = SS_BAND_EDGES[band]; i < SS_BAND_EDGES[band + 1]; i++) {
         if (!(frame->weight[i] > 0)) continue;
         float x[SS_MAX_CHANNELS][2], feature[SS_MAX_CHANNELS * SS_MAX_CHANNELS];
         for (int m = 0; m < M; m++)
@@ -120,15 +120,27 @@ static float largest(const float *values, int count) {
     return most;
 }
 
-/* Shares the frame's onsets among the talkers by their posterior, which favours who speaks.
- * `of_talkers` rise to the scores of each one's places. */
+/* Adds up each place's `scores`. A talker's in a band are those of their best place. */
+static void score_bands(const bank *known, const ss_onset_frame *frame, float *scores,
+                        ss_scored_frame *scored) {
+    const int places = known->gate_model.places, *owners = known->gate_model.owners;
+    for (int b = 0; b < SS_BANDS; b++) {
+        float of_places[SS_MAX_PLACES] = {0}, *of_talkers = scored->scores[b];
+        score_places(known, frame, b, of_places);
+        for (int p = 0; p < places; p++) of_talkers[owners[p]] = -INFINITY;
+        for (int p = 0; p < places; p++) {
+            scores[p] += of_places[p];
+            of_talkers[owners[p]] = fmaxf(of_talkers[owners[p]], of_places[p]);
+        }
+    }
+}
+
+/* Shares the frame's onsets among the talkers by their posterior, which favours who speaks. */
 static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame,
-                   float *of_talkers) {
+                   ss_scored_frame *scored) {
     const int places = known->gate_model.places, *owners = known->gate_model.owners;
     float scores[SS_MAX_PLACES] = {0}, amplitude = 0, total = 0;
-    score_places(known, frame, scores);
-    for (int p = 0; p < places; p++)
-        of_talkers[owners[p]] = fmaxf(of_talkers[owners[p]], scores[p]);
+    score_bands(known, frame, scores, scored);
     const float best = largest(scores, places);
     const float loudest = largest(self->level, self->config.talkers) + 1e-30f;
     for (int p = 0; p < places; p++)
@@ -139,17 +151,31 @@ static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame
     for (int p = 0; p < places; p++) self->level[owners[p]] += amplitude * scores[p] / total;
 }
 
+/* A bit for each talker who has a place. */
+static int owners_of(const bank *known) {
+    int owners = 0;
+    for (int p = 0; p < known->gate_model.places; p++) owners |= 1 << known->gate_model.owners[p];
+    return owners;
+}
+
 static void score_frame(ss_gate *self, const bank *known, const ss_onset_frame *frame,
                         int remnant) {
-    float mass = 0, scores[SS_MAX_SOURCES];
-    for (int n = 0; n < SS_MAX_SOURCES; n++) scores[n] = -INFINITY;
-    for (int i = 0; i < BINS; i++) mass += frame->weight[i];
+    ss_scored_frame scored = {.sounding = frame->sounding};
+    float mass = 0;
+    for (int b = 0; b < SS_BANDS; b++) {
+        for (int i = SS_BAND_EDGES[b]; i < SS_BAND_EDGES[b + 1]; i++)
+            scored.points[b] += frame->weight[i];
+        mass += scored.points[b];
+    }
     /* Only the levels' ratios count, so in a long silence they need not fall to nothing. */
     const float decay = largest(self->level, self->config.talkers) > 1e-20f ? LEVEL_DECAY : 1;
     for (int n = 0; n < self->config.talkers; n++) self->level[n] *= decay;
     self->sound = fmaxf(SOUND_DECAY * self->sound, frame->sounding);
-    if (known->gate_model.places && mass > LEAST_ONSET) credit(self, known, frame, scores);
-    ss_speaking_update(&self->speaking, scores, remnant ? 0 : mass, frame->sounding);
+    if (known->gate_model.places && mass > LEAST_ONSET) {
+        credit(self, known, frame, &scored);
+        scored.known = remnant ? 0 : owners_of(known);
+    }
+    ss_speaking_update(&self->speaking, &scored);
     if (!known->gate_model.places && mass > FIRST_ONSET) self->level[0] = 1e-20f;
 }
 
@@ -164,10 +190,7 @@ int ss_gate_listen(ss_gate *self, const float *in, int remnant) {
                                self->config.block - done, &frame);
         if (frame && current) score_frame(self, known, frame, remnant);
     }
-    int owners = 0;
-    for (int p = 0; current && p < known->gate_model.places; p++)
-        owners |= 1 << known->gate_model.owners[p];
-    return self->speaking.talkers &= owners;
+    return self->speaking.talkers &= current ? owners_of(known) : 0;
 }
 
 static float approach(const ss_gate *self, float value, float target) {

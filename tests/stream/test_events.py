@@ -15,6 +15,7 @@ from support import (
     podcast,
     sizes_for,
     span,
+    talker,
     turn_taking,
     wait_until,
 )
@@ -33,10 +34,10 @@ def check_order(events):
     """Returns who still speaks."""
     found, speaking = set(), set()
     assert [event.time for event in events] == sorted(event.time for event in events)
-    for kind, _, talker, into in events:
-        assert (talker in found) != (kind == "found") and (talker in speaking) == (kind == "end")
+    for kind, _, who, into in events:
+        assert (who in found) != (kind == "found") and (who in speaking) == (kind == "end")
         assert into is None or (kind == "merged" and into in found)
-        (found if kind in ("found", "merged") else speaking).symmetric_difference_update({talker})
+        (found if kind in ("found", "merged") else speaking).symmetric_difference_update({who})
     return speaking
 
 
@@ -78,6 +79,24 @@ def test_live_starts_and_ends_are_prompt():
             if 10 < at < 29
         ]
         assert np.median(lags) < most
+
+
+def interrupted(noise):
+    """Who is flagged while the first talker speaks alone, and while the second joins in."""
+    first = talker(20, 40, 120, [(1, 5), (11, 19)], 4, 0.3)
+    second = talker(20, 130, 210, [(6, 10), (14, 17)], 4, 0.3)
+    flagged = listen(Separator(RATE, 4, "auto", mode="live"), mixed(first, second, noise=noise)[0])
+    return flagged[1][span(11, 14, 100)], flagged[1][span(14, 17, 100)]
+
+
+def test_a_second_voice_is_flagged_beside_the_first():
+    alone, together = interrupted(noise=0.01)
+    assert not alone[:, 1:].any() and together[:, :2].all(axis=1).mean() > 0.65
+
+
+def test_a_talker_is_flagged_through_loud_hiss():
+    alone, _ = interrupted(noise=0.5)
+    assert alone[:, 0].mean() > 0.7 and not alone[:, 1:].any()
 
 
 def test_events_do_not_depend_on_how_often_they_are_taken():
