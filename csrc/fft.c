@@ -4,6 +4,8 @@
 
 #include <math.h>
 
+#include "processor.h"
+
 /* Node 1 is the root; the children of node e are 2e and 2e + 1. */
 static void prepare_node(float *twiddles, int size, int node, double angle) {
     if (node >= size) return;
@@ -15,65 +17,59 @@ static void prepare_node(float *twiddles, int size, int node, double angle) {
 
 void ss_fft_prepare(float *twiddles, int size) { prepare_node(twiddles, size, 1, acos(0.0)); }
 
-typedef struct {
-    ss_batch re, im;
-} number;
+#define WIDTH 1
+#define NAMED(name) narrow_##name
+#include "butterflies.h"
 
-static inline number load(const ss_batch *data, int size, int at) {
-    return (number){data[at], data[size + at]};
-}
+#define WIDTH 2
+#define NAMED(name) wide_##name
+#include "butterflies.h"
 
-static inline void store(ss_batch *data, int size, int at, number value) {
-    data[at] = value.re, data[size + at] = value.im;
-}
-
-static inline void split(number *a, number *b, const float *w) {
-    const number turned = {b->re * w[0] - b->im * w[1], b->re * w[1] + b->im * w[0]};
-    *b = (number){a->re - turned.re, a->im - turned.im};
-    *a = (number){a->re + turned.re, a->im + turned.im};
-}
-
-static inline void join(number *a, number *b, const float *w) {
-    const number turned = {a->re - b->re, a->im - b->im};
-    *a = (number){a->re + b->re, a->im + b->im};
-    *b = (number){turned.re * w[0] + turned.im * w[1], turned.im * w[0] - turned.re * w[1]};
-}
-
-/* The nodes of one level, or with `deep` also their children, in one pass over the data. */
-static inline void pass(const float *twiddles, int size, ss_batch *data, int half, int deep,
-                        int forward) {
-    for (int start = 0, node = size / (2 * half); start < size; start += 2 * half, node++) {
-        const float w[] = {twiddles[2 * node], twiddles[2 * node + 1]};
-        for (int a = start; !deep && a < start + half; a++) {
-            number x = load(data, size, a), y = load(data, size, a + half);
-            (forward ? split : join)(&x, &y, w);
-            store(data, size, a, x), store(data, size, a + half, y);
+/* The level that is left over where their number is odd. */
+static inline void single_pass(const float *twiddles, int size, ss_batch *data, int half,
+                               int forward) {
+    for (int start = 0, node = size / (2 * half); start < size; start += 2 * half, node++)
+        for (ss_batch *re = data + start, *im = re + size; re < data + start + half; re++, im++) {
+            narrow_number x = {re[0], im[0]}, y = {re[half], im[half]};
+            (forward ? narrow_split : narrow_join)(&x, &y, twiddles + 2 * node);
+            re[0] = x.re, im[0] = x.im, re[half] = y.re, im[half] = y.im;
         }
-        if (!deep) continue;
-        const float *own = twiddles + 4 * node, children[] = {own[0], own[1], own[2], own[3]};
-        for (int a = start, quarter = half / 2; a < start + quarter; a++) {
-            number x[4];
-            for (int k = 0; k < 4; k++) x[k] = load(data, size, a + k * quarter);
-            if (forward) {
-                split(x, x + 2, w), split(x + 1, x + 3, w);
-                split(x, x + 1, children), split(x + 2, x + 3, children + 2);
-            } else {
-                join(x, x + 1, children), join(x + 2, x + 3, children + 2);
-                join(x, x + 2, w), join(x + 1, x + 3, w);
-            }
-            for (int k = 0; k < 4; k++) store(data, size, a + k * quarter, x[k]);
-        }
-    }
+}
+
+static inline void pass(const float *twiddles, int size, ss_batch *data, int half, int forward,
+                        int wide) {
+    if (half == 2)
+        narrow_pass(twiddles, size, data, 2, forward);
+    else if (wide)
+        wide_pass(twiddles, size, data, half, forward);
+    else
+        narrow_pass(twiddles, size, data, half, forward);
+}
+
+static inline void forward(int wide, const float *twiddles, int size, ss_batch *data) {
+    int half = size / 2;
+    for (; half > 1; half /= 4) pass(twiddles, size, data, half, 1, wide);
+    if (half) single_pass(twiddles, size, data, half, 1);
+}
+
+static inline void inverse(int wide, const float *twiddles, int size, ss_batch *data) {
+    int half = 1;
+    for (; 2 * half < size; half *= 4) pass(twiddles, size, data, 2 * half, 0, wide);
+    if (half < size) single_pass(twiddles, size, data, half, 0);
+}
+
+SS_FOR_AVX2 static void wide_forward(const float *twiddles, int size, ss_batch *data) {
+    forward(1, twiddles, size, data);
+}
+
+SS_FOR_AVX2 static void wide_inverse(const float *twiddles, int size, ss_batch *data) {
+    inverse(1, twiddles, size, data);
 }
 
 void ss_fft_forward(const float *twiddles, int size, ss_batch *data) {
-    int half = size / 2;
-    for (; half > 1; half /= 4) pass(twiddles, size, data, half, 1, 1);
-    if (half) pass(twiddles, size, data, half, 0, 1);
+    ss_has_avx2() ? wide_forward(twiddles, size, data) : forward(0, twiddles, size, data);
 }
 
 void ss_fft_inverse(const float *twiddles, int size, ss_batch *data) {
-    int half = 1;
-    for (; 2 * half < size; half *= 4) pass(twiddles, size, data, 2 * half, 1, 0);
-    if (half < size) pass(twiddles, size, data, half, 0, 0);
+    ss_has_avx2() ? wide_inverse(twiddles, size, data) : inverse(0, twiddles, size, data);
 }

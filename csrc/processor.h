@@ -32,4 +32,20 @@ static inline ss_level ss_processor_level(void) {
     return (ss_level)(known - 1);
 }
 
+static inline int ss_has_avx2(void) { return ss_processor_level() >= SS_AVX2; }
+
+/* Compiles a function, and those of its file that it calls, for AVX2. */
+#ifdef __x86_64__
+#define SS_FOR_AVX2 __attribute__((flatten, target("avx2,fma")))
+#else
+#define SS_FOR_AVX2
+#endif
+
+/* Heads the body of `void name parameters`, which then runs as AVX2 where the processor has it. */
+#define SS_CLONED(name, parameters, arguments)                                                     \
+    static void name##_plain parameters;                                                           \
+    SS_FOR_AVX2 static void name##_wide parameters { name##_plain arguments; }                     \
+    void name parameters { (ss_has_avx2() ? name##_wide : name##_plain) arguments; }               \
+    static void name##_plain parameters
+
 #endif

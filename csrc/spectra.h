@@ -40,7 +40,7 @@ __attribute__((target("avx2,fma"))) SS_DEFINE_MULTIPLY_ADD(ss_multiply_add_wide,
 
     static ss_multiply_add *ss_multiply_add_for(int bins) {
 #ifdef __x86_64__
-    if (bins >= 16 && ss_processor_level() >= SS_AVX2) return ss_multiply_add_wide;
+    if (bins >= 16 && ss_has_avx2()) return ss_multiply_add_wide;
 #endif
     (void)bins;
     return ss_multiply_add_narrow;

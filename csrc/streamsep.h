@@ -83,7 +83,7 @@ enum { SS_MAX_PLAYBACK = 2, SS_MAX_INPUTS = 18 };
 typedef struct {
     int rate, microphones, loudspeakers;
     int columns[SS_MAX_INPUTS]; /* in the input: the microphones', and then the loudspeakers' */
-    int block;                  /* a power of two of 1 to 3 ms */
+    int block;                  /* a power of two of 1 to 3 ms, up to 512 */
     int lag; /* frames by which the output trails, to suppress what the linear filter leaves: an odd
                 number of blocks under 16, or 0 for that filter alone */
     float ceiling; /* samples beyond it, like NaN, teach nothing, and are passed on */

@@ -7,6 +7,7 @@
 #include "denormals.h"
 #include "echo_path.h"
 #include "echo_search.h"
+#include "processor.h"
 #include "resident.h"
 #include "suppressor.h"
 
@@ -75,7 +76,8 @@ static int is_valid(const ss_canceller_config *c) {
         if (c->columns[e] < 0 || c->columns[e] >= width) return 0;
     const int blocks = c->block > 0 ? c->lag / c->block : -1;
     return c->rate >= 8000 && c->rate <= 1 << 20 && c->block >= c->rate / 1000 &&
-           c->block <= 4096 && !(c->block & (c->block - 1)) && c->lag == blocks * c->block &&
+           c->block <= SS_LONGEST_ECHO_BLOCK && !(c->block & (c->block - 1)) &&
+           c->lag == blocks * c->block &&
            (!blocks || (blocks % 2 == 1 && blocks < 2 * SS_ECHO_BLOCKS));
 }
 
@@ -98,7 +100,8 @@ ss_canceller *ss_canceller_create(const ss_canceller_config *c) {
         (self->rest = ss_resident_zeros((2 * groups + 1) * c->block, sizeof(ss_batch))) &&
         (self->spectrum = ss_resident_zeros(frame, sizeof(ss_bin)));
     for (int g = 0; complete && g < groups; g++)
-        complete = !!(self->paths[g] = ss_echo_path_create(&self->transform, c->loudspeakers));
+        complete =
+            !!(self->paths[g] = ss_echo_path_create(&self->transform, c->rate, c->loudspeakers));
     if (!complete) {
         ss_canceller_destroy(self);
         return NULL;
@@ -290,6 +293,10 @@ static void end_frame(ss_canceller *self) {
     self->left += ENERGY_RATE * (fit.left - self->left);
     follow_clock(self, &fit);
     follow_distortion(self, fit.bend);
+}
+
+/* It waits for the next frame's first block, which has less to do than the last. */
+static void follow_search(ss_canceller *self) {
     const ss_echo_sign sign = search(self);
     const float doubt = (sign.over_chance - SUSPECT) / (PROOF - SUSPECT);
     self->doubt = fminf(1, fmaxf(DOUBT_KEPT * self->doubt, doubt));
@@ -307,11 +314,13 @@ static void end_frame(ss_canceller *self) {
         start_over_at(self, sign.lag);
 }
 
-void ss_canceller_process(ss_canceller *self, const float *in, float *out, int blocks) {
+SS_CLONED(ss_canceller_process, (ss_canceller * self, const float *in, float *out, int blocks),
+          (self, in, out, blocks)) {
     const ss_canceller_config *c = &self->config;
     const int width = c->microphones + c->loudspeakers;
     const uint64_t float_mode = ss_flush_denormals();
     for (; blocks > 0; blocks--, in += c->block * width, out += c->block * (c->microphones + 1)) {
+        if (self->position && self->position % self->frame == 0) follow_search(self);
         take_playback(self, in, width);
         delay_playback(self);
         for (int g = 0; g < self->groups; g++) cancel(self, g, in, width);

@@ -5,12 +5,16 @@
 #include <math.h>
 #include <string.h>
 
+#include "processor.h"
 #include "resident.h"
 
 enum { PARTITIONS = 24 }; /* 0.3 to 0.55 s of the room */
-enum { AT_ONCE = 4 };     /* in a block, which leaves the last ones free for the frame's end */
-
+/* The first block of a frame updates the first partition, and the last one ends the frame. The
+ * other partitions are dealt out among those between, and each block constrains one in turn. */
+enum { SHARERS = SS_ECHO_BLOCKS - 2, AT_ONCE = (PARTITIONS + SHARERS - 2) / SHARERS };
 enum { EARLY = 6 }; /* partitions that hold most of an echo */
+/* For each round of the deal. Air and walls soon absorb what lies above, so it is not modelled. */
+static const float HIGHEST_HZ[AT_ONCE] = {INFINITY, 12000, 8000, 8000};
 
 /* Rates are for one frame. */
 static const float PROCESS_NOISE = 4e-5f; /* of the path's power: how fast a still room changes */
@@ -42,6 +46,7 @@ typedef struct {
 struct ss_echo_path {
     ss_transform *transform, short_transform;
     int bins, block, loudspeakers;
+    int used_bins[PARTITIONS];
     ss_bin *filter;        /* [PARTITIONS][loudspeakers][bins] */
     ss_batch *uncertainty; /* likewise: the variance of its error */
     ss_bin *head; /* [loudspeakers][SS_ECHO_BLOCKS][block]: the first partition, in short ones */
@@ -61,12 +66,17 @@ struct ss_echo_path {
     ss_batch *heard, *tail; /* a frame each; the second is the echo of the later partitions */
 };
 
-ss_echo_path *ss_echo_path_create(ss_transform *transform, int loudspeakers) {
+static int round_of(int partition) { return partition ? (partition - 1) / SHARERS : 0; }
+
+ss_echo_path *ss_echo_path_create(ss_transform *transform, int rate, int loudspeakers) {
     ss_echo_path *self = ss_resident_zeros(1, sizeof *self);
     if (!self) return NULL;
     const int bins = self->bins = transform->bins, width = loudspeakers * bins;
     self->transform = transform, self->loudspeakers = loudspeakers;
     self->block = bins / SS_ECHO_BLOCKS;
+    for (int p = 0; p < PARTITIONS; p++)
+        self->used_bins[p] =
+            (int)((float)bins * fminf(1, 2 * HIGHEST_HZ[round_of(p)] / (float)rate));
     if ((self->filter = ss_resident_zeros(PARTITIONS * width, sizeof(ss_bin))) &&
         (self->uncertainty = ss_resident_zeros(PARTITIONS * width, sizeof(ss_batch))) &&
         (self->head = ss_resident_zeros(width, sizeof(ss_bin))) &&
@@ -126,25 +136,50 @@ static ss_batch larger(ss_batch a, ss_batch b) {
     return (ss_batch)(((mask)a & first) | ((mask)b & ~first));
 }
 
-static void update(ss_echo_path *self, int partition, int loudspeaker) {
+static void multiply_add(ss_bin w, point x, ss_bin *sum) {
+    sum->re += w.re * x.re - w.im * x.im, sum->im += w.re * x.im + w.im * x.re;
+}
+
+/* The Kalman filter's step for one weight, whose input was x. */
+static void update(ss_bin *w, ss_batch *uncertainty, point x, const step *b, float doubted) {
+    const ss_batch u = *uncertainty;
+    w->re += u * (b->innovation.re * x.re + b->innovation.im * x.im);
+    w->im += u * (b->innovation.im * x.re - b->innovation.re * x.im);
+    const ss_batch kept = 1 - PROCESS_NOISE - u * (CERTAINTY * power(x)) * b->precision;
+    *uncertainty = larger(u * kept + PROCESS_NOISE * ss_power(*w), doubted * b->doubt);
+}
+
+/* The share of a doubt that falls on a partition. */
+static float doubt_of(const ss_echo_path *self, int partition) {
     const float after = (float)partition - self->doubt_start;
-    const float doubted =
-        after < 0 ? powf(EARLIER, -after)
-                  : (1 - DIRECT_SHARE) * powf(LATER, after) + DIRECT_SHARE * fmaxf(0, 1 - after);
-    const point *x = self->spectra + past(self, partition, loudspeaker);
+    if (after < 0) return powf(EARLIER, -after);
+    return (1 - DIRECT_SHARE) * powf(LATER, after) + DIRECT_SHARE * fmaxf(0, 1 - after);
+}
+
+/* Does the `jobs` for a partition, in one pass, since fetching it costs more than any of them. Its
+ * input is `age` frames old for this frame's echo, and one less for the next's. */
+enum { UPDATE = 1, PRESENT = 2, COMING = 4 };
+static inline void sweep(ss_echo_path *self, int partition, int loudspeaker, int age, int jobs) {
+    const float doubted = jobs & UPDATE ? doubt_of(self, partition) : 0;
+    const point *last = self->spectra + past(self, partition, loudspeaker);
+    const point *now = self->spectra + past(self, age, loudspeaker);
+    const point *next = self->spectra + past(self, age - 1, loudspeaker);
     ss_bin *filter = self->filter + row(self, partition, loudspeaker);
     ss_batch *uncertainty = self->uncertainty + row(self, partition, loudspeaker);
-    const step *steps = self->steps;
-    for (int i = 0, bins = self->bins; i < bins; i++) {
-        const step *b = &steps[i];
-        const ss_batch u = uncertainty[i];
-        const point own = x[i];
-        const ss_bin w = {
-            filter[i].re + u * (b->innovation.re * own.re + b->innovation.im * own.im),
-            filter[i].im + u * (b->innovation.im * own.re - b->innovation.re * own.im)};
-        const ss_batch kept = 1 - PROCESS_NOISE - u * (CERTAINTY * power(own)) * b->precision;
-        uncertainty[i] = larger(u * kept + PROCESS_NOISE * ss_power(w), doubted * b->doubt);
-        filter[i] = w;
+    const ss_echo_path own = *self; /* a batch may alias anything, but not a local */
+    for (int i = 0, bins = self->used_bins[partition]; i < bins; i++) {
+        ss_bin w = filter[i];
+        ss_batch u = uncertainty[i];
+        if (jobs & UPDATE) {
+            update(&w, &u, last[i], &own.steps[i], doubted);
+            filter[i] = w, uncertainty[i] = u;
+        }
+        if (jobs & PRESENT) {
+            const point x = now[i];
+            multiply_add(w, x, &own.present[i]);
+            own.misfit[i] += u * power(x);
+        }
+        if (jobs & COMING) multiply_add(w, next[i], &own.coming[i]);
     }
 }
 
@@ -163,28 +198,13 @@ static void constrain(ss_echo_path *self, int partition, int loudspeaker) {
     ss_transform_forward(self->transform, filter);
 }
 
-static void multiply_add(const ss_bin *filter, const point *x, int bins, ss_bin *sum) {
-    for (int i = 0; i < bins; i++) {
-        const ss_bin w = filter[i];
-        const point own = x[i];
-        sum[i].re += w.re * own.re - w.im * own.im, sum[i].im += w.re * own.im + w.im * own.re;
-    }
+static void add_echo(const ss_bin *filter, const point *x, int bins, ss_bin *echo) {
+    for (int i = 0; i < bins; i++) multiply_add(filter[i], x[i], &echo[i]);
 }
 
-static void add_echo(ss_echo_path *self, int partition, int loudspeaker, const point *x,
-                     ss_bin *echo) {
-    multiply_add(self->filter + row(self, partition, loudspeaker), x, self->bins, echo);
-}
-
-static void add_to_present(ss_echo_path *self, int partition, int loudspeaker, int age) {
-    const point *x = self->spectra + past(self, age, loudspeaker);
-    const ss_batch *uncertainty = self->uncertainty + row(self, partition, loudspeaker);
-    add_echo(self, partition, loudspeaker, x, self->present);
-    if (partition < EARLY)
-        add_echo(self, partition, loudspeaker, self->distortions + past(self, age, loudspeaker),
-                 self->distorted);
-    ss_batch *misfit = self->misfit;
-    for (int i = 0, bins = self->bins; i < bins; i++) misfit[i] += uncertainty[i] * power(x[i]);
+static void add_distortion(ss_echo_path *self, int partition, int loudspeaker, int age) {
+    add_echo(self->filter + row(self, partition, loudspeaker),
+             self->distortions + past(self, age, loudspeaker), self->bins, self->distorted);
 }
 
 /* The first partition's echo, by overlap-save on the last two blocks up to `end`. */
@@ -199,15 +219,36 @@ static void add_head(ss_echo_path *self, int loudspeaker, int number, const floa
         recent[number * block + i] = (point){self->work[i].re[0], self->work[i].im[0]};
     memset(self->work, 0, sizeof(ss_bin) * block);
     for (int age = 0; age < SS_ECHO_BLOCKS; age++)
-        multiply_add(self->head + row(self, 0, loudspeaker) + age * block,
-                     recent + (number + SS_ECHO_BLOCKS - age) % SS_ECHO_BLOCKS * block, block,
-                     self->work);
+        add_echo(self->head + row(self, 0, loudspeaker) + age * block,
+                 recent + (number + SS_ECHO_BLOCKS - age) % SS_ECHO_BLOCKS * block, block,
+                 self->work);
     ss_transform_inverse(&self->short_transform, self->work);
     for (int s = 0; s < block; s++) echo[s] += samples[block + s];
 }
 
-void ss_echo_path_predict(ss_echo_path *self, int number, const float *played,
-                          const ss_batch *heard, ss_batch *echo) {
+/* The `number`th block's share of the frame's work, for loudspeaker l. */
+static void advance(ss_echo_path *self, int number, int l) {
+    if (!number) sweep(self, 0, l, 0, UPDATE), constrain(self, 0, l);
+    if (!number || number > SHARERS) return;
+    const int turn = self->frames % (AT_ONCE * self->loudspeakers);
+    for (int p = number; p < PARTITIONS; p += SHARERS) {
+        const int constrained = l * AT_ONCE + round_of(p) == turn;
+        if (constrained || p == 1) sweep(self, p, l, p - 1, UPDATE);
+        if (constrained) constrain(self, p, l);
+        if (p == 1) /* its input for the next frame is not yet whole */
+            sweep(self, p, l, p - 1, PRESENT);
+        else if (constrained)
+            sweep(self, p, l, p - 1, PRESENT | COMING);
+        else
+            sweep(self, p, l, p - 1, UPDATE | PRESENT | COMING);
+        if (p < EARLY) add_distortion(self, p, l, p - 1);
+    }
+}
+
+SS_CLONED(ss_echo_path_predict,
+          (ss_echo_path * self, int number, const float *played, const ss_batch *heard,
+           ss_batch *echo),
+          (self, number, played, heard, echo)) {
     const int block = self->block, start = number * block;
     memcpy(self->heard + start, heard, sizeof *heard * block);
     for (int l = 0; l < 2 * self->loudspeakers; l++)
@@ -215,12 +256,7 @@ void ss_echo_path_predict(ss_echo_path *self, int number, const float *played,
                sizeof *played * block);
     memcpy(echo, self->tail + start, sizeof *echo * block);
     for (int l = 0; l < self->loudspeakers; l++) {
-        for (int p = number * AT_ONCE; p < (number + 1) * AT_ONCE && p < PARTITIONS; p++) {
-            update(self, p, l);
-            if (!p || p % AT_ONCE == self->frames % AT_ONCE) constrain(self, p, l);
-            if (p > 0) add_to_present(self, p, l, p - 1);
-            if (p > 1) add_echo(self, p, l, self->spectra + past(self, p - 2, l), self->coming);
-        }
+        advance(self, number, l);
         add_head(self, l, number, self->played + (2 * l + 1) * self->bins + start + block, echo);
     }
 }
@@ -243,8 +279,9 @@ static void take_frame(ss_echo_path *self) {
             z[i] = (point){self->work[i].re[k], self->work[i].im[k]};
             self->bands[i].played_level += LEVEL_RATE * power(x[i]);
         }
-        add_to_present(self, 0, l, 0);
-        add_echo(self, 1, l, x, self->coming);
+        sweep(self, 0, l, 0, PRESENT);
+        add_distortion(self, 0, l, 0);
+        sweep(self, 1, l, 1, COMING);
     }
 }
 
@@ -266,7 +303,8 @@ static void find_error(ss_echo_path *self, ss_echo_fit *fit) {
         fit->left += ss_lane_sum(left);
 }
 
-void ss_echo_path_measure(ss_echo_path *self, ss_echo_fit *fit, float *error) {
+SS_CLONED(ss_echo_path_measure, (ss_echo_path * self, ss_echo_fit *fit, float *error),
+          (self, fit, error)) {
     const int bins = self->bins;
     take_frame(self);
     find_error(self, fit);

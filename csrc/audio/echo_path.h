@@ -6,7 +6,8 @@
 #include "streamsep.h"
 #include "transform.h"
 
-enum { SS_ECHO_BLOCKS = 8 }; /* in a frame, which is also a partition of the filter */
+enum { SS_ECHO_BLOCKS = 8 };          /* in a frame, which is also a partition of the filter */
+enum { SS_LONGEST_ECHO_BLOCK = 512 }; /* at 192 kHz */
 
 typedef struct ss_echo_path ss_echo_path;
 
@@ -23,7 +24,7 @@ typedef struct {
 } ss_echo_fit;
 
 /* Any thread. The `transform` has a bin for each sample of a frame, and is borrowed. */
-ss_echo_path *ss_echo_path_create(ss_transform *transform, int loudspeakers);
+ss_echo_path *ss_echo_path_create(ss_transform *transform, int rate, int loudspeakers);
 void ss_echo_path_destroy(ss_echo_path *path);
 
 /* Audio thread, as are the rest. Forgets the sound so far, and unless it `keeps` it, the path. */

@@ -2,6 +2,7 @@
 
 #include <math.h>
 
+#include "processor.h"
 #include "resident.h"
 
 int ss_transform_prepare(ss_transform *self, int bins) {
@@ -27,7 +28,7 @@ void ss_transform_release(ss_transform *self) {
     ss_free(self->place), ss_free(self->sign), ss_free(self->twiddles), ss_free(self->samples);
 }
 
-void ss_transform_forward(ss_transform *self, ss_bin *spectrum) {
+SS_CLONED(ss_transform_forward, (ss_transform * self, ss_bin *spectrum), (self, spectrum)) {
     const ss_batch *re = self->samples, *im = re + self->bins;
     ss_fft_forward(self->twiddles, self->bins, self->samples);
     const ss_transform own = *self; /* a batch may alias anything, but not a local */
@@ -35,7 +36,7 @@ void ss_transform_forward(ss_transform *self, ss_bin *spectrum) {
         spectrum[i] = (ss_bin){re[own.place[i]], im[own.place[i]] * own.sign[i]};
 }
 
-void ss_transform_inverse(ss_transform *self, const ss_bin *spectrum) {
+SS_CLONED(ss_transform_inverse, (ss_transform * self, const ss_bin *spectrum), (self, spectrum)) {
     ss_batch *re = self->samples, *im = re + self->bins;
     const float scale = 1 / (float)self->bins;
     const ss_transform own = *self;

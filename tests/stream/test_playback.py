@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile as sf
 import soxr
+from scipy import signal
 from support import (
     RATE,
     aligned,
@@ -24,6 +25,7 @@ from support import (
 )
 
 from streamsep import InputError, Separator, separate
+from streamsep._simulation import voice
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 
@@ -56,6 +58,18 @@ def test_any_rate(rate):
     assert (
         decibels(echo[span(3, rate=rate), 0], cancelled(echo, played, rate=rate)[3 * rate :]) > 25
     )
+
+
+@pytest.mark.parametrize("rate", [48000, 192000])
+def test_the_top_band_is_cancelled_under_a_talker(rate):
+    played, echo = loudspeaker(8, 1, rate=rate)
+    near = voice(np.random.default_rng(1), rate, len(played), 110)[:, None]
+    near *= 0.05 / near.std() * (np.arange(len(near)) > 6 * rate)[:, None]
+    error = cancelled(echo + near, played, rate=rate) - near[:, 0]
+    for band in ((8000, 12000), (12000, 16000)):
+        sections = signal.butter(4, band, "bandpass", fs=rate, output="sos")
+        heard, left = (signal.sosfilt(sections, x)[7 * rate :] for x in (echo[:, 0], error))
+        assert decibels(heard, left) > 15
 
 
 @pytest.mark.parametrize("delay", [0, 0.01, 0.3, 0.7])
