@@ -166,24 +166,38 @@ static int place_of(const ss_fir *fir, int64_t block) {
     return fir->partitions - 1 - (int)(block % fir->partitions);
 }
 
+/* What follows an output's run of partitions: the same run of the next output that is used, or
+ * after the last, the first one's `later` partition. */
+static const float *next_filters(const ss_fir *fir, const bank *filters, int output, int start,
+                                 int later) {
+    int next = (output + 1) % fir->outputs;
+    while (next != output && !filters->used[next]) next = (next + 1) % fir->outputs;
+    const size_t row = (size_t)next * fir->partitions + (next > output ? start : later);
+    return filters->spectra + row * fir->inputs * 2 * fir->block;
+}
+
 /* Adds the partitions from `first` to `end` to the sums of the blocks from now to `until`. */
 static void add_partitions(const ss_fir *fir, bank *filters, int first, int end, int64_t until) {
     const size_t partition = (size_t)fir->inputs * 2 * fir->block;
     const int run = (int)(CACHED_FLOATS / partition) + 1;
     if (end > fir->partitions) end = fir->partitions;
     for (int start = first; start < end; start += run)
-        for (int o = 0; o < fir->outputs; o++)
-            for (int64_t t = fir->heard - 1; filters->used[o] && t < until; t++) {
+        for (int o = 0; o < fir->outputs; o++) {
+            if (!filters->used[o]) continue;
+            const float *next =
+                next_filters(fir, filters, o, start, (int)least(start + run, end - 1));
+            for (int64_t t = fir->heard - 1; t < until; t++) {
                 const int64_t stop = least(least(start + run, end), t + 1);
                 for (int age = start, count; age < stop; age += count) {
                     const int place = place_of(fir, t - age);
                     count = (int)least(stop - age, fir->partitions - place);
                     fir->multiply_add(fir->block, count * fir->inputs,
                                       filters->spectra + (o * fir->partitions + age) * partition,
-                                      fir->history + place * partition,
-                                      sums_of(fir, filters, t, o));
+                                      fir->history + place * partition, sums_of(fir, filters, t, o),
+                                      next);
                 }
             }
+        }
 }
 
 /* Completes the sums of the latest block. A bank that sat out the one before starts afresh. */

@@ -6,20 +6,22 @@
 #include "processor.h"
 
 /* sum += h x, over `inputs` pairs of spectra: `bins` real parts, then `bins` imaginary ones. */
-typedef void ss_multiply_add(int bins, int inputs, const float *h, const float *x, float *sum);
+typedef void ss_multiply_add(int bins, int inputs, const float *h, const float *x, float *sum,
+                             const float *next);
 
-/* The filters have left the cache since they were last used, so the next ones are prefetched.
+/* The filters have left the cache since they were last used, so the `next` are prefetched.
  * `abreast` vectors of bins keep enough sums in flight. */
 #define SS_DEFINE_MULTIPLY_ADD(name, lanes, abreast)                                               \
-    static void name(int bins, int inputs, const float *h, const float *x, float *sum) {           \
+    static void name(int bins, int inputs, const float *h, const float *x, float *sum,             \
+                     const float *next) {                                                          \
         typedef float vec __attribute__((vector_size(4 * lanes), may_alias));                      \
         const int half = bins / lanes;                                                             \
         for (int e = 0; e < half; e += abreast) {                                                  \
             const vec *a = (const vec *)h + e, *b = (const vec *)x + e;                            \
             vec *total = (vec *)sum + e, parts[abreast][4] = {{{0}}};                              \
             for (int m = 0; m < inputs; m++, a += 2 * half, b += 2 * half) {                       \
-                __builtin_prefetch(a + 2 * half * inputs);                                         \
-                __builtin_prefetch(a + 2 * half * inputs + half);                                  \
+                __builtin_prefetch(next + 2 * m * bins + e * lanes);                               \
+                __builtin_prefetch(next + (2 * m + 1) * bins + e * lanes);                         \
                 for (int k = 0; k < abreast; k++) {                                                \
                     parts[k][0] += a[k] * b[k], parts[k][1] += a[half + k] * b[half + k];          \
                     parts[k][2] += a[k] * b[half + k], parts[k][3] += a[half + k] * b[k];          \

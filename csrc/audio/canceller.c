@@ -47,10 +47,11 @@ struct ss_canceller {
     ss_suppressor *suppressor; /* if there is a lag */
 
     int found;
-    float caution;       /* seconds of playback for which nothing is trusted */
-    int64_t echo_until;  /* the last position that the playback so far can reach */
-    double delay, drift; /* samples, and those that it gains a frame */
-    float locked;        /* frames that have shown the drift since the filter was last in doubt */
+    float caution;         /* seconds of playback for which nothing is trusted */
+    int64_t echo_until;    /* the last position that the playback so far can reach */
+    double delay, drift;   /* samples, and those that it gains a frame */
+    float taps[2 * REACH]; /* interpolate at the delay, from the latest sample back */
+    float locked;          /* frames that have shown the drift since the filter was last in doubt */
     float heard, estimated, left, played; /* recent energies */
     float gain, doubt; /* of the echo, when it was found; see ss_suppressor_apply */
 
@@ -121,8 +122,15 @@ void ss_canceller_destroy(ss_canceller *self) {
     for (size_t p = 0; p < sizeof parts / sizeof *parts; p++) ss_free(parts[p]);
 }
 
+/* The taps are a windowed sinc, where the delay leaves room for one. */
 static void set_delay(ss_canceller *self, double samples) {
     self->delay = fmax(0, fmin(self->longest_delay, samples));
+    const float fraction = self->delay < REACH ? 0 : (float)(self->delay - (int)self->delay);
+    for (int k = 1 - REACH; k <= REACH; k++) {
+        const float angle = 3.14159265f * ((float)k - fraction), window = cosf(angle / (2 * REACH));
+        self->taps[k + REACH - 1] =
+            fabsf(angle) < 1e-4f ? 1 : sinf(angle) / angle * window * window;
+    }
 }
 
 void ss_canceller_shift(ss_canceller *self, int64_t frames) {
@@ -184,15 +192,12 @@ static void take_playback(ss_canceller *self, const float *in, int width) {
     self->position += c->block;
 }
 
-/* By a windowed sinc, where the delay leaves room for one. */
 static void delay_playback(ss_canceller *self) {
     const int block = self->config.block, whole = (int)self->delay;
     const int reach = whole < REACH ? 0 : REACH;
-    const float pi = 3.14159265f, fraction = reach ? (float)(self->delay - whole) : 0;
     memset(self->delayed, 0, sizeof(float) * 2 * block * self->config.loudspeakers);
     for (int k = reach ? 1 - reach : 0; k <= reach; k++) {
-        const float angle = pi * ((float)k - fraction), window = cosf(angle / (2 * REACH));
-        const float tap = fabsf(angle) < 1e-4f ? 1 : sinf(angle) / angle * window * window;
+        const float tap = self->taps[k + REACH - 1];
         for (int l = 0; l < 2 * self->config.loudspeakers; l++) {
             const float *x = line_end(self, l) - block - whole - k;
             for (int s = 0; s < block; s++) self->delayed[l * block + s] += tap * x[s];

@@ -55,8 +55,8 @@ struct ss_echo_path {
     ss_batch *misfit; /* [bins]: the power of this frame's error that the uncertainty explains */
 
     int frames;
-    float doubt_start;
-    float *played;      /* [2][loudspeakers][2 bins]: the last frame and this one */
+    float doubted[PARTITIONS]; /* the share of a doubt that falls on each */
+    float *played;             /* [2][loudspeakers][2 bins]: the last frame and this one */
     point *spectra;     /* [PARTITIONS][loudspeakers][bins], a ring of those of whole frames */
     point *distortions; /* likewise */
     point *recent;      /* [loudspeakers][SS_ECHO_BLOCKS][block], a ring of the blocks' spectra */
@@ -149,18 +149,11 @@ static void update(ss_bin *w, ss_batch *uncertainty, point x, const step *b, flo
     *uncertainty = larger(u * kept + PROCESS_NOISE * ss_power(*w), doubted * b->doubt);
 }
 
-/* The share of a doubt that falls on a partition. */
-static float doubt_of(const ss_echo_path *self, int partition) {
-    const float after = (float)partition - self->doubt_start;
-    if (after < 0) return powf(EARLIER, -after);
-    return (1 - DIRECT_SHARE) * powf(LATER, after) + DIRECT_SHARE * fmaxf(0, 1 - after);
-}
-
 /* Does the `jobs` for a partition, in one pass, since fetching it costs more than any of them. Its
  * input is `age` frames old for this frame's echo, and one less for the next's. */
 enum { UPDATE = 1, PRESENT = 2, COMING = 4 };
 static inline void sweep(ss_echo_path *self, int partition, int loudspeaker, int age, int jobs) {
-    const float doubted = jobs & UPDATE ? doubt_of(self, partition) : 0;
+    const float doubted = self->doubted[partition];
     const point *last = self->spectra + past(self, partition, loudspeaker);
     const point *now = self->spectra + past(self, age, loudspeaker);
     const point *next = self->spectra + past(self, age - 1, loudspeaker);
@@ -333,13 +326,19 @@ SS_CLONED(ss_echo_path_measure, (ss_echo_path * self, ss_echo_fit *fit, float *e
     memset(self->present, 0, sizeof(ss_bin) * 3 * bins);
 }
 
+/* The share of a doubt that falls so many frames `after` the echo's start. */
+static float doubt_share(float after) {
+    if (after < 0) return powf(EARLIER, -after);
+    return (1 - DIRECT_SHARE) * powf(LATER, after) + DIRECT_SHARE * fmaxf(0, 1 - after);
+}
+
 void ss_echo_path_doubt(ss_echo_path *self, float share, float frames) {
     enum { BESIDE = 2 }; /* bins, since the levels scatter */
     float least = 0;
     for (int i = 0; i < self->bins; i++) least += self->bands[i].played_level;
     if (!(least > TINY)) return;
     least *= LEAST_PLAYED / (float)self->bins;
-    self->doubt_start = frames;
+    for (int p = 0; p < PARTITIONS; p++) self->doubted[p] = doubt_share((float)p - frames);
     for (int i = 0; i < self->bins; i++) {
         ss_batch error = {0};
         float played = 0;
