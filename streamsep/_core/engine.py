@@ -29,6 +29,7 @@ _process_holding_gil, _process_releasing_gil = (
     for kind in (ctypes.PYFUNCTYPE, ctypes.CFUNCTYPE)
 )
 _SHORT_BLOCK_FRAMES = 8192
+_FLOAT32 = np.dtype(np.float32)
 
 
 class Ring:
@@ -115,6 +116,32 @@ class Engine:
         require(out, (frames, self.outputs) if out.ndim == 2 else self._stems(frames))
         process = _process_holding_gil if frames <= _SHORT_BLOCK_FRAMES else _process_releasing_gil
         process(self._address, address(samples), address(out), frames)
+
+    def try_process(self, samples: Any, out: Any, frame_shape: tuple[int, ...]) -> bool:
+        """Takes only a short block that C can use as it is, and an `out` that lies apart from it.
+
+        Between two callbacks the interpreter leaves the cache. The general checks then take as long
+        as the FIR filters, so this has few steps and no helpers.
+        """
+        if not (type(samples) is type(out) is np.ndarray and samples.ndim == 2):
+            return False
+        frames, inputs = samples.shape
+        if not (
+            samples.dtype is out.dtype is _FLOAT32
+            and frames <= _SHORT_BLOCK_FRAMES
+            and inputs == self.inputs
+            and out.shape[1:] == frame_shape
+            and out.size == frames * self.outputs
+            and samples.flags.c_contiguous
+            and samples.flags.aligned
+            and out.flags.carray
+        ):
+            return False
+        source, target = address(samples), address(out)
+        if -out.nbytes < target - source < samples.nbytes:
+            return False
+        _process_holding_gil(self._address, source, target, frames)
+        return True
 
     def _stems(self, frames: int) -> tuple[int, int, int]:
         return frames, self.outputs // self.channels, self.channels

@@ -71,6 +71,10 @@ class Driver(ABC):
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         self.engine.process(samples, out)
 
+    def try_process(self, block: Any, out: Any, frame_shape: tuple[int, ...]) -> bool:
+        """A shortcut for an audio callback's usual block. If it declines, nothing has happened."""
+        return self.engine.try_process(block, out, frame_shape)
+
     def reset(self) -> None:
         self.engine.reset()
 
@@ -131,6 +135,9 @@ class ClosedDriver(Driver):
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         raise StreamsepError(CLOSED)
+
+    def try_process(self, block: Any, out: Any, frame_shape: tuple[int, ...]) -> bool:
+        return False  # so that `process` says why
 
     def reset(self) -> None:
         """It would take effect with the next input, and none will come."""
@@ -223,6 +230,9 @@ class InlineDriver(_LocalDriver):
     def reset(self) -> None:
         # Left to the thread that processes, so that the engine and the learner restart together.
         self._reset_wanted = True
+
+    def try_process(self, block: Any, out: Any, frame_shape: tuple[int, ...]) -> bool:
+        return False  # the learner may be due within the block
 
     def process(self, samples: np.ndarray, out: np.ndarray) -> None:
         if self._reset_wanted:

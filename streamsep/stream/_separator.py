@@ -144,16 +144,18 @@ class Separator:
         if self._closed:
             raise StreamsepError(CLOSED)
         self._raise_learner_error()
-        samples = checked_samples(block, self.channels)
-        shape = (len(samples), *self._frame_shape)
-        if out is None:
-            out = np.empty(shape, np.float32)
-        else:
-            check_output(out, shape, samples)
         if self._busy:
             raise StreamsepError("process is already running; call it from one thread at a time")
         self._busy = True
         try:
+            if out is not None and self._driver.try_process(block, out, self._frame_shape):
+                return out
+            samples = checked_samples(block, self.channels)
+            shape = (len(samples), *self._frame_shape)
+            if out is None:
+                out = np.empty(shape, np.float32)
+            else:
+                check_output(out, shape, samples)
             self._run(samples, out)
         finally:
             self._busy = False

@@ -11,7 +11,7 @@ import soundfile as sf
 from scipy import signal
 from support import RATE, gain, scene, span, turn_taking, wait_until
 
-from streamsep import Separator, StreamsepError
+from streamsep import InputError, Separator, StreamsepError
 from streamsep.learn.blind._estimator import BlindEstimator
 
 
@@ -99,6 +99,53 @@ def test_out_allocates_no_array(dtype):
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert peak < block.nbytes / 4
+
+
+def unaligned(block):
+    return np.frombuffer(b"-" + block.tobytes(), np.float32, offset=1).reshape(block.shape)
+
+
+@pytest.mark.parametrize("stems", [False, True])
+@pytest.mark.parametrize(
+    "form",
+    [
+        np.copy,
+        lambda block: np.frombuffer(block.tobytes(), np.float32).reshape(block.shape),
+        unaligned,
+        np.asfortranarray,
+        lambda block: block.astype(">f4"),
+        lambda block: block.astype(float),
+        np.ndarray.tolist,
+    ],
+)
+def test_a_callback_may_give_its_blocks_in_any_form(form, stems):
+    mix = np.random.default_rng(0).uniform(-0.5, 0.5, (1024, 2)).astype(np.float32)
+    with Separator(RATE, 2, mode="live", background=True, all_microphones=stems) as separator:
+        separator.bypass()
+        out = np.empty((len(mix), 2, 2) if stems else mix.shape, np.float32)
+        for start in range(0, len(mix), 128):
+            separator.process(form(mix[start : start + 128]), out=out[start : start + 128])
+    heard = mix[: -separator.latency, slice(None) if stems else 0]
+    np.testing.assert_array_equal(out[separator.latency :], np.stack([heard / 2] * 2, axis=1))
+
+
+def test_a_callback_is_told_of_arrays_that_do_not_fit():
+    memory, out = np.zeros((130, 2), np.float32), np.zeros((128, 2), np.float32)
+    block, locked = memory[1:-1], out.copy()
+    locked.flags.writeable = False
+    misfits = [out[1:], out.ravel(), out[:, None], out.astype(float), out[::-1], unaligned(out)]
+    with Separator(RATE, 2, mode="live", background=True) as separator:
+        for misfit in [*misfits, locked, out.tolist()]:
+            with pytest.raises(InputError, match="out does not fit"):
+                separator.process(block, out=misfit)
+        for shifted in (memory[:-2], memory[2:]):
+            with pytest.raises(InputError, match="overlaps"):
+                separator.process(block, out=shifted)
+        for shape in ((), (128,), (128, 1), (128, 3), (128, 2, 1)):
+            with pytest.raises(InputError, match="audio of shape"):
+                separator.process(np.zeros(shape, np.float32), out=out)
+        assert separator._driver.engine_status().blocks == 0
+        assert separator.process(block, out=block) is block
 
 
 def test_process_keeps_the_gil():
