@@ -9,12 +9,12 @@
 #include "resident.h"
 
 enum { PARTITIONS = 24 }; /* 0.3 to 0.55 s of the room */
-/* The first block of a frame updates the first partition, and the last one ends the frame. The
- * other partitions are dealt out among those between, and each block constrains one in turn. */
-enum { SHARERS = SS_ECHO_BLOCKS - 2, AT_ONCE = (PARTITIONS + SHARERS - 2) / SHARERS };
+/* The first block of a frame updates the first partition, and the last one ends the frame. Each of
+ * those between takes a share of all the other partitions' bins, and constrains one in turn. */
+enum { SHARERS = SS_ECHO_BLOCKS - 2, ROUNDS = (PARTITIONS + SHARERS - 2) / SHARERS };
 enum { EARLY = 6 }; /* partitions that hold most of an echo */
-/* For each round of the deal. Air and walls soon absorb what lies above, so it is not modelled. */
-static const float HIGHEST_HZ[AT_ONCE] = {INFINITY, 12000, 8000, 8000};
+/* For each round of turns. Air and walls soon absorb what lies above, so it is not modelled. */
+static const float HIGHEST_HZ[ROUNDS] = {INFINITY, 12000, 8000, 8000};
 
 /* Rates are for one frame. */
 static const float PROCESS_NOISE = 4e-5f; /* of the path's power: how fast a still room changes */
@@ -55,8 +55,9 @@ struct ss_echo_path {
     ss_batch *misfit; /* [bins]: the power of this frame's error that the uncertainty explains */
 
     int frames;
-    float doubted[PARTITIONS]; /* the share of a doubt that falls on each */
-    float *played;             /* [2][loudspeakers][2 bins]: the last frame and this one */
+    int stale_sound, stale_path; /* what the first frame after a restart has to clear */
+    float doubted[PARTITIONS];   /* the share of a doubt that falls on each */
+    float *played;               /* [2][loudspeakers][2 bins]: the last frame and this one */
     point *spectra;     /* [PARTITIONS][loudspeakers][bins], a ring of those of whole frames */
     point *distortions; /* likewise */
     point *recent;      /* [loudspeakers][SS_ECHO_BLOCKS][block], a ring of the blocks' spectra */
@@ -108,15 +109,12 @@ void ss_echo_path_destroy(ss_echo_path *self) {
 void ss_echo_path_restart(ss_echo_path *self, int keeps) {
     const size_t width = (size_t)self->loudspeakers * self->bins;
     memset(self->played, 0, sizeof(float) * 4 * width);
-    memset(self->spectra, 0, sizeof(point) * (2 * PARTITIONS + 1) * width);
+    memset(self->recent, 0, sizeof(point) * width);
     memset(self->present, 0, sizeof(ss_bin) * 3 * self->bins);
     memset(self->tail, 0, sizeof(ss_batch) * 2 * self->bins);
     memset(self->steps, 0, sizeof(step) * self->bins);
     memset(self->bands, 0, sizeof(band) * self->bins);
-    self->frames = 0;
-    if (keeps) return;
-    memset(self->filter, 0, sizeof(ss_bin) * PARTITIONS * width);
-    memset(self->uncertainty, 0, sizeof(ss_batch) * PARTITIONS * width);
+    self->frames = 0, self->stale_sound = 1, self->stale_path |= !keeps;
 }
 
 static size_t row(const ss_echo_path *self, int partition, int loudspeaker) {
@@ -149,18 +147,28 @@ static void update(ss_bin *w, ss_batch *uncertainty, point x, const step *b, flo
     *uncertainty = larger(u * kept + PROCESS_NOISE * ss_power(*w), doubted * b->doubt);
 }
 
-/* Does the `jobs` for a partition, in one pass, since fetching it costs more than any of them. Its
- * input is `age` frames old for this frame's echo, and one less for the next's. */
-enum { UPDATE = 1, PRESENT = 2, COMING = 4 };
-static inline void sweep(ss_echo_path *self, int partition, int loudspeaker, int age, int jobs) {
+/* Does the `jobs` for one of a partition's `shares` of bins, in one pass, since fetching them costs
+ * more than any job. Its input is `age` frames old for this frame's echo, and one less for the
+ * next's. */
+enum { UPDATE = 1, PRESENT = 2, COMING = 4, DISTORTED = 8 };
+static inline void sweep(ss_echo_path *self, int partition, int loudspeaker, int age, int jobs,
+                         int share, int shares) {
     const float doubted = self->doubted[partition];
     const point *last = self->spectra + past(self, partition, loudspeaker);
     const point *now = self->spectra + past(self, age, loudspeaker);
     const point *next = self->spectra + past(self, age - 1, loudspeaker);
+    const point *distortion = self->distortions + past(self, age, loudspeaker);
+    const point *older = self->spectra + past(self, partition + 1, loudspeaker);
     ss_bin *filter = self->filter + row(self, partition, loudspeaker);
     ss_batch *uncertainty = self->uncertainty + row(self, partition, loudspeaker);
     const ss_echo_path own = *self; /* a batch may alias anything, but not a local */
-    for (int i = 0, bins = self->used_bins[partition]; i < bins; i++) {
+    const int bins = self->used_bins[partition], end = bins * (share + 1) / shares;
+    for (int i = bins * share / shares; i < end; i++) {
+        if (shares > 1) { /* a share is too short for the processor to foresee the next row */
+            __builtin_prefetch(filter + own.bins + i);
+            __builtin_prefetch(uncertainty + own.bins + i);
+            __builtin_prefetch(older + i);
+        }
         ss_bin w = filter[i];
         ss_batch u = uncertainty[i];
         if (jobs & UPDATE) {
@@ -173,6 +181,7 @@ static inline void sweep(ss_echo_path *self, int partition, int loudspeaker, int
             own.misfit[i] += u * power(x);
         }
         if (jobs & COMING) multiply_add(w, next[i], &own.coming[i]);
+        if (jobs & DISTORTED) multiply_add(w, distortion[i], &own.distorted[i]);
     }
 }
 
@@ -195,11 +204,6 @@ static void add_echo(const ss_bin *filter, const point *x, int bins, ss_bin *ech
     for (int i = 0; i < bins; i++) multiply_add(filter[i], x[i], &echo[i]);
 }
 
-static void add_distortion(ss_echo_path *self, int partition, int loudspeaker, int age) {
-    add_echo(self->filter + row(self, partition, loudspeaker),
-             self->distortions + past(self, age, loudspeaker), self->bins, self->distorted);
-}
-
 /* The first partition's echo, by overlap-save on the last two blocks up to `end`. */
 static void add_head(ss_echo_path *self, int loudspeaker, int number, const float *end,
                      ss_batch *echo) {
@@ -219,23 +223,33 @@ static void add_head(ss_echo_path *self, int loudspeaker, int number, const floa
     for (int s = 0; s < block; s++) echo[s] += samples[block + s];
 }
 
-/* The `number`th block's share of the frame's work, for loudspeaker l. */
-static void advance(ss_echo_path *self, int number, int l) {
-    if (!number) sweep(self, 0, l, 0, UPDATE), constrain(self, 0, l);
-    if (!number || number > SHARERS) return;
-    const int turn = self->frames % (AT_ONCE * self->loudspeakers);
-    for (int p = number; p < PARTITIONS; p += SHARERS) {
-        const int constrained = l * AT_ONCE + round_of(p) == turn;
-        if (constrained || p == 1) sweep(self, p, l, p - 1, UPDATE);
-        if (constrained) constrain(self, p, l);
-        if (p == 1) /* its input for the next frame is not yet whole */
-            sweep(self, p, l, p - 1, PRESENT);
-        else if (constrained)
-            sweep(self, p, l, p - 1, PRESENT | COMING);
-        else
-            sweep(self, p, l, p - 1, UPDATE | PRESENT | COMING);
-        if (p < EARLY) add_distortion(self, p, l, p - 1);
-    }
+/* The `number`th block's share of a restart. All at once, it would triple a block's time. */
+static void clear_partitions(ss_echo_path *self, int number) {
+    const size_t count = row(self, PARTITIONS, 0) / SS_ECHO_BLOCKS, first = number * count;
+    memset(self->spectra + first, 0, sizeof(point) * count);
+    memset(self->distortions + first, 0, sizeof(point) * count);
+    if (!self->stale_path) return;
+    memset(self->filter + first, 0, sizeof(ss_bin) * count);
+    memset(self->uncertainty + first, 0, sizeof(ss_batch) * count);
+}
+
+/* The `number`th block's share of the frame's work. After a restart there is no echo to find. */
+static void advance(ss_echo_path *self, int number) {
+    const int share = number - 1, loudspeakers = self->loudspeakers;
+    if (self->stale_sound) clear_partitions(self, number);
+    for (int l = 0; !number && l < loudspeakers; l++)
+        sweep(self, 0, l, 0, UPDATE, 0, 1), constrain(self, 0, l);
+    if (!number || number > SHARERS || self->stale_sound) return;
+    for (int p = 1; p < PARTITIONS; p++)
+        for (int l = 0; l < loudspeakers; l++)
+            if (p == 1) /* its input for the next frame is not yet whole */
+                sweep(self, p, l, p - 1, UPDATE | PRESENT | DISTORTED, share, SHARERS);
+            else if (p < EARLY)
+                sweep(self, p, l, p - 1, UPDATE | PRESENT | COMING | DISTORTED, share, SHARERS);
+            else
+                sweep(self, p, l, p - 1, UPDATE | PRESENT | COMING, share, SHARERS);
+    const int turn = self->frames % (ROUNDS * loudspeakers), p = number + turn % ROUNDS * SHARERS;
+    if (p < PARTITIONS) constrain(self, p, turn / ROUNDS);
 }
 
 SS_CLONED(ss_echo_path_predict,
@@ -248,10 +262,9 @@ SS_CLONED(ss_echo_path_predict,
         memcpy(self->played + (2 * l + 1) * self->bins + start, played + l * block,
                sizeof *played * block);
     memcpy(echo, self->tail + start, sizeof *echo * block);
-    for (int l = 0; l < self->loudspeakers; l++) {
-        advance(self, number, l);
+    advance(self, number);
+    for (int l = 0; l < self->loudspeakers; l++)
         add_head(self, l, number, self->played + (2 * l + 1) * self->bins + start + block, echo);
-    }
 }
 
 static void take_frame(ss_echo_path *self) {
@@ -264,7 +277,7 @@ static void take_frame(ss_echo_path *self) {
         memcpy(played, played + bins, sizeof *played * bins);
     }
     ss_transform_forward(self->transform, self->work);
-    self->frames = (self->frames + 1) % PARTITIONS;
+    self->frames = (self->frames + 1) % PARTITIONS, self->stale_sound = self->stale_path = 0;
     for (int l = 0; l < self->loudspeakers; l++) {
         point *x = self->spectra + past(self, 0, l), *z = self->distortions + past(self, 0, l);
         for (int i = 0, k = l + self->loudspeakers; i < bins; i++) {
@@ -272,9 +285,8 @@ static void take_frame(ss_echo_path *self) {
             z[i] = (point){self->work[i].re[k], self->work[i].im[k]};
             self->bands[i].played_level += LEVEL_RATE * power(x[i]);
         }
-        sweep(self, 0, l, 0, PRESENT);
-        add_distortion(self, 0, l, 0);
-        sweep(self, 1, l, 1, COMING);
+        sweep(self, 0, l, 0, PRESENT | DISTORTED, 0, 1);
+        sweep(self, 1, l, 1, COMING, 0, 1);
     }
 }
 

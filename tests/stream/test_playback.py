@@ -25,6 +25,7 @@ from support import (
 )
 
 from streamsep import InputError, Separator, separate
+from streamsep._core.canceller import Canceller
 from streamsep._simulation import voice
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
@@ -151,6 +152,19 @@ def test_cuts_and_resets_leave_no_trace():
     whole = in_blocks(separator, audio, [len(audio)])
     separator.reset()
     np.testing.assert_allclose(in_blocks(separator, audio, [1, 37, 500]), whole, atol=1e-6)
+
+
+@pytest.mark.parametrize("between", [0, 3 * 32])
+def test_a_restart_leaves_no_echo_of_the_sound_before(between):
+    """It is cleared over the eight blocks of a frame, which another restart may cut short."""
+    played, echo = loudspeaker(3, 1)
+    sizes = {"rate": RATE, "microphones": 1, "loudspeakers": 1, "block": 32}
+    canceller = Canceller(**sizes, columns=[0, 1], ceiling=10)
+    audio, quiet = np.c_[echo, played], noise(echo[:RATE]).astype(np.float32)
+    canceller.rehearse([audio, audio[:between]])
+    np.testing.assert_array_equal(canceller.process(np.c_[quiet, 0 * quiet])[:, :1], quiet)
+    canceller.rehearse([audio[:between]])
+    assert canceller.process(audio)[:RATE, 0].std() < 0.2 * echo[:RATE].std()
 
 
 @pytest.mark.parametrize("column", [0, 1])
