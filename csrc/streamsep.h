@@ -63,7 +63,7 @@ int ss_ring_read(ss_ring *ring, int64_t *stamps, float *packets, int count);
  * rate.
  */
 
-enum { SS_ONSET_BINS = 93, SS_MAX_PLACES = 12 };
+enum { SS_ONSET_BINS = 93 };
 
 /* Any thread. The frames from one onset frame to the next. */
 int ss_onset_hop(int rate);
@@ -162,13 +162,13 @@ void ss_engine_clear(ss_engine *engine);
 /* The learner's thread. As ss_fir_set; filters learned before the last reset are ignored. */
 void ss_engine_set_filters(ss_engine *engine, const float *filters, int64_t epoch);
 
-/* The places that talkers speak from. A signature is the mean of a place's ss_features. */
+/* The place that each talker speaks from. A signature is the mean of a place's ss_features. */
 typedef struct {
     int places; /* -1 turns the gate off; with 0, the first sound opens the first output */
-    int owners[SS_MAX_PLACES]; /* the talker at each place */
+    int owners[SS_MAX_SOURCES]; /* the talker at each place */
     float whitening[SS_ONSET_BINS * SS_MAX_CHANNELS * SS_MAX_CHANNELS];
     /* [places][bins][channels^2], with no gaps */
-    float signatures[SS_MAX_PLACES * SS_ONSET_BINS * SS_MAX_CHANNELS * SS_MAX_CHANNELS];
+    float signatures[SS_MAX_SOURCES * SS_ONSET_BINS * SS_MAX_CHANNELS * SS_MAX_CHANNELS];
     int channels, microphones[SS_MAX_CHANNELS]; /* those that the signatures cover */
 } ss_gate_model;
 

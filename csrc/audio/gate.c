@@ -21,7 +21,7 @@ static const float OPENING_SECONDS = 0.004f, CLOSING_SECONDS = 0.02f;
 typedef struct {
     int64_t epoch;
     ss_gate_model gate_model;
-    float lengths[SS_MAX_PLACES][BINS]; /* of the signatures, squared */
+    float lengths[SS_MAX_SOURCES][BINS]; /* of the signatures, squared */
 } bank;
 
 /* Output n keeps `keep` of itself, and gets `take` of what all have given up. */
@@ -67,7 +67,7 @@ static float dot(const float *a, const float *b, int count) {
 }
 
 static int fits(const ss_gate_model *gate_model, const ss_engine_config *c) {
-    if (gate_model->places < 0 || gate_model->places > SS_MAX_PLACES) return 0;
+    if (gate_model->places < 0 || gate_model->places > SS_MAX_SOURCES) return 0;
     if (gate_model->places && (gate_model->channels < 2 || gate_model->channels > c->channels))
         return 0;
     for (int p = 0; p < gate_model->places; p++)
@@ -120,18 +120,14 @@ static float largest(const float *values, int count) {
     return most;
 }
 
-/* Adds up each place's `scores`. A talker's in a band are those of their best place. */
+/* Adds up each place's `scores`, and notes its talker's in each band. */
 static void score_bands(const bank *known, const ss_onset_frame *frame, float *scores,
                         ss_scored_frame *scored) {
     const int places = known->gate_model.places, *owners = known->gate_model.owners;
     for (int b = 0; b < SS_BANDS; b++) {
-        float of_places[SS_MAX_PLACES] = {0}, *of_talkers = scored->scores[b];
+        float of_places[SS_MAX_SOURCES] = {0}, *of_talkers = scored->scores[b];
         score_places(known, frame, b, of_places);
-        for (int p = 0; p < places; p++) of_talkers[owners[p]] = -INFINITY;
-        for (int p = 0; p < places; p++) {
-            scores[p] += of_places[p];
-            of_talkers[owners[p]] = fmaxf(of_talkers[owners[p]], of_places[p]);
-        }
+        for (int p = 0; p < places; p++) scores[p] += of_talkers[owners[p]] = of_places[p];
     }
 }
 
@@ -139,7 +135,7 @@ static void score_bands(const bank *known, const ss_onset_frame *frame, float *s
 static void credit(ss_gate *self, const bank *known, const ss_onset_frame *frame,
                    ss_scored_frame *scored) {
     const int places = known->gate_model.places, *owners = known->gate_model.owners;
-    float scores[SS_MAX_PLACES] = {0}, amplitude = 0, total = 0;
+    float scores[SS_MAX_SOURCES] = {0}, amplitude = 0, total = 0;
     score_bands(known, frame, scores, scored);
     const float best = largest(scores, places);
     const float loudest = largest(self->level, self->config.talkers) + 1e-30f;

@@ -43,7 +43,7 @@ ss_result ss_stream_greet(ss_stream *self, int setup) {
     int size = snprintf(
         hello, sizeof hello,
         "{\"rate\": %d, \"channels\": %d, \"sources\": %s, \"mode\": \"live\", \"reference\": 0,"
-        " \"background\": %d, \"taps\": %d, \"block\": %d, \"stereo\": 1, \"turns\": 1,"
+        " \"background\": %d, \"taps\": %d, \"block\": %d,"
         " \"keywords\": {\"max_sources\": %d, \"close_microphones\": %d, \"dereverberate\": %d,"
         " \"playback\": [%s]}}",
         c->rate, c->channels + c->loudspeakers, sources, !(setup & SS_OFFLINE), c->taps, c->block,

@@ -5,7 +5,6 @@ import numpy as np
 from .binding import lib, pointer
 
 BINS: int = lib.SS_ONSET_BINS
-MAX_PLACES: int = lib.SS_MAX_PLACES
 HERTZ = (np.arange(BINS) + 3.5) * 62.5
 
 

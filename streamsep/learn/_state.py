@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._checks import MAX_CHANNELS, MAX_SOURCES, MAX_TRACKS
 from .._core.kernels import ALIGN, padded
-from .._core.onsets import MAX_PLACES
+from .._core.scene import normalized
 from .._core.speakers import CEPSTRA, EMBEDDING_SIZE
 from .._errors import FileError, InputError
 from .._names import MAX_BYTES as NAME_BYTES
@@ -27,7 +27,7 @@ from .frontend._wpe import wpe_layout
 from .model._array_model import ArrayModel
 from .model._close_mic_model import CloseMicModel
 from .model._covariance import SpatialCovariance, with_bins
-from .model._roster import NO_VOICE, Roster, Voice
+from .model._roster import Roster, Voice
 from .model._spatial_model import SavedState, SpatialModel
 
 MAGIC = b"STREAMSEP-STATE\n"
@@ -35,8 +35,7 @@ VERSION = 4
 # Magic, version, rate, channels, sources, window size, microphone mask, bins, and a last count:
 # bases a source for a blind model, or entries for the source bank.
 HEADER = struct.Struct("<16s8I")
-# Flags on the sources. Version 2 adds the first five, and versions 3 and 4 one each. A state is
-# written in the earliest version that can hold it.
+# Flags on the sources. Version 2 adds the first five, and versions 3 and 4 one each.
 TALKERS, AUTO, WPE, CLOSE, FREE, EMBEDDINGS, ROSTER = (1 << bit for bit in range(16, 23))
 FLAGS = {1: 0, 2: EMBEDDINGS - TALKERS, 3: ROSTER - TALKERS, 4: 2 * ROSTER - TALKERS}
 # The roster's length in bytes. Each person's output, whether a voice follows, and their name.
@@ -78,7 +77,7 @@ class StateFile:
     def placed(self) -> Sequence[int]:
         """The outputs that it has a place for."""
         learned = self.learned
-        return learned.outputs if isinstance(learned, SpatialModel) else range(self.sources)
+        return learned.owners if isinstance(learned, SpatialModel) else range(self.sources)
 
     @property
     def lacks_voices(self) -> bool:
@@ -135,7 +134,7 @@ def _damaged(name: str) -> InputError:
 
 def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
     learned, wpe, roster = saved_state
-    flags = TALKERS + AUTO * sizes.auto + CLOSE * sizes.close + WPE * (wpe is not None)
+    flags = TALKERS + ROSTER + AUTO * sizes.auto + CLOSE * sizes.close + WPE * (wpe is not None)
     bins, count = learned.bins, len(learned.owners)
     entries = [covariance.below(bins) for covariance in learned.covariances]
     cues: tuple[ArrayLike, ...] = (), (), ()
@@ -148,17 +147,9 @@ def encode(saved_state: SavedState, sizes: Sizes) -> bytes:
         learned.owners,
         learned.has_crosstalk if isinstance(learned, CloseMicModel) else (),
     ]
-    voices = roster.voices
-    has_moments = any(np.any(voice.moments) for voice in voices.values())
-    if any(roster.names) or voices.keys() - learned.owners or has_moments:
-        flags += ROSTER
-    elif voices:
-        flags += EMBEDDINGS
-        arrays.append([voices.get(output, NO_VOICE).embedding for output in learned.owners])
     mask = sum(1 << m for m in learned.microphones)
     fields = sizes.rate, sizes.channels, sizes.sources + flags, sizes.size, mask, bins, count
-    content = HEADER.pack(MAGIC, min(v for v in FLAGS if not flags & ~FLAGS[v]), *fields)
-    content += _encode_roster(roster) if flags & ROSTER else b""
+    content = HEADER.pack(MAGIC, VERSION, *fields) + _encode_roster(roster)
     content += b"".join(np.asarray(array, "<f4").tobytes() for array in arrays)
     content += b"" if wpe is None else wpe.astype("<f4").tobytes()
     return _sealed(content)
@@ -324,6 +315,22 @@ def _read_bank(
     if flags & CLOSE:
         body.require(owners == microphones)
         return CloseMicModel(microphones, owners, entries, noise, body.take(count, most=1) > 0)
-    body.require(count < MAX_PLACES, not np.triu(whitening, 1).any())
+    body.require(not np.triu(whitening, 1).any())
     body.require(np.einsum("imm->im", whitening).min() >= 0.1)
-    return ArrayModel(microphones, owners, entries, noise, whitening, signatures, weights, {})
+    # Version 2 kept an entry for each seat that a speaker had used. Theirs become one, which is
+    # known by the signature of the seat that was heard the most.
+    seats = {n: np.flatnonzero(np.equal(owners, n)) for n in sorted(set(owners))}
+    entries = tuple(_joined([entries[row] for row in rows]) for rows in seats.values())
+    main = [rows[every[rows].argmax()] for rows in seats.values()]
+    places = whitening, signatures[main], weights[main]
+    return ArrayModel(microphones, tuple(seats), entries, noise, *places, {})
+
+
+def _joined(entries: Sequence[SpatialCovariance]) -> SpatialCovariance:
+    if len(entries) == 1:
+        return entries[0]
+    counts = np.array([(e.frames, e.lone_frames, e.all_frames) for e in entries])
+    shares = counts[:, 0] + 1e-9
+    matrix = np.average([e.matrix for e in entries], 0, shares).astype(np.float32)
+    spectrum = np.average([e.spectrum for e in entries], 0, shares).astype(np.float32)
+    return SpatialCovariance(normalized(matrix), spectrum, *counts.sum(axis=0).tolist())

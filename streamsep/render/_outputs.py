@@ -34,7 +34,7 @@ class Routing(NamedTuple):
     def sharers(self, model: SpatialModel | None, sizes: Sizes) -> list[int]:
         """The outputs that the microphones' sound goes to."""
         unfed = [n for n in range(sizes.sources) if n not in dict(self.feeds)]
-        return model.outputs if model else unfed[: 1 if sizes.auto else None]
+        return list(model.owners) if model else unfed[: 1 if sizes.auto else None]
 
     def apply(self, rendered: np.ndarray, heard: np.ndarray, sizes: Sizes) -> np.ndarray:
         """(time, outputs, images, ...), from the same at the `channels`, and from the input (time,

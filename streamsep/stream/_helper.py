@@ -64,7 +64,7 @@ class _Host:
 class _Helper:
     def __init__(self, inbox: "queue.SimpleQueue[Message]", stream: BinaryIO) -> None:
         self._inbox = inbox
-        hello, loaded, controls, state = (inbox.get() for _ in range(4))
+        hello, loaded, controls, state, turns = (inbox.get() for _ in range(5))
         asked = json.loads(hello[2])
         keywords = with_defaults(asked["keywords"], AllKeywords, "Separator")
         settings = checked_settings(
@@ -77,9 +77,7 @@ class _Helper:
             keywords,
         )
         assert settings.block == asked["block"]
-        # A host of an earlier release has no Wiener filter of its own, and does not ask for one.
-        self._settings = replace(settings, stereo=settings.stereo and bool(asked.get("stereo")))
-        self._sends_events, self._sent_log = bool(asked.get("events")), Log()
+        self._settings, self._sent_log = settings, Log()
         self._host = _Host(stream, asked["taps"])
         self._controls = Controls([column + 1 for column in settings.columns[: settings.channels]])
         self._loaded, self._kept_at = self._saved_state(loaded[2]), 0.0
@@ -90,10 +88,8 @@ class _Helper:
             # They were heard in this stream, so their places are no mere guess.
             voices = {n: resumed.roster.voices.get(n, NO_VOICE) for n in model.owners}
             resumed = resumed._replace(model=replace(model, voices=voices))
-        has_turns = asked.get("turns") and (turns := inbox.get())[1] == epoch
-        takeover = Takeover(
-            block * settings.block, json.loads(turns[2] or b"[]") if has_turns else ()
-        )
+        earlier = json.loads(turns[2] or b"[]") if turns[1] == epoch else ()
+        takeover = Takeover(block * settings.block, earlier)
         self._learner = self._new_learner(resumed or self._loaded, epoch, takeover)
 
     def _saved_state(self, content: bytes) -> SavedState | None:
@@ -135,7 +131,7 @@ class _Helper:
                 _state.encode(saved_state, self._settings) if saved_state else b"",
             )
             host.send(Kind.TURNS, learner.epoch, json.dumps(learner.turns.turns()).encode())
-        if self._sends_events and (log := learner.changes.log) is not self._sent_log:
+        if (log := learner.changes.log) is not self._sent_log:
             self._sent_log = log
             host.send(Kind.EVENTS, 0, json.dumps(log).encode())
         host.send(Kind.REPORT, 0, json.dumps(asdict(learner.report())).encode())

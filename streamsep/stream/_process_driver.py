@@ -24,13 +24,7 @@ class ProcessDriver(Driver):
         super().__init__(settings)
         self._link, self._complained = Link(self.engine, helper_command()), False
         self._log = b"", Log()  # as it came, and parsed
-        hello = settings.arguments() | {
-            "stereo": True,
-            "turns": True,
-            "events": True,
-            "taps": settings.all_taps,
-            "block": settings.block,
-        }
+        hello = settings.arguments() | {"taps": settings.all_taps, "block": settings.block}
         self._link.put(Kind.HELLO, json.dumps(hello).encode())
         for kind in (Kind.LOADED, Kind.STATE):
             self._link.put(kind, _state.encode(loaded, settings) if loaded else b"")

@@ -1,5 +1,6 @@
 import os
 import zlib
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -72,17 +73,35 @@ def test_saved_people_start_a_second_meeting_separated_and_in_order(sources, sta
     assert gain(truth, output, mix) > 9
 
 
-def test_version_2_opens_whole(tmp_path):
-    Separator(RATE, 2, dereverberate=True, state=VERSION_2).save_state(tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == VERSION_2.read_bytes()
+@pytest.mark.parametrize("state", [VERSION_2, VERSION_3, VERSION_4], ids=lambda path: path.stem)
+def test_a_state_is_saved_again_whole_in_the_latest_version(state, tmp_path):
+    Separator(RATE, 2, dereverberate=True, state=state).save_state(tmp_path / "again")
+    then, now = _state.load(state), _state.load(tmp_path / "again")
+    assert HEADER.unpack_from(now.content)[1] == _state.VERSION
+    np.testing.assert_equal(asdict(now.learned), asdict(then.learned))
+    assert now.roster.voices.keys() == then.roster.voices.keys()
+    for output, voice in then.roster.voices.items():
+        np.testing.assert_array_equal(now.roster.voices[output].embedding, voice.embedding)
+    if state == VERSION_2:
+        np.testing.assert_array_equal(now.wpe, then.wpe)
+    if state == VERSION_4:
+        assert now.content == then.content
     with pytest.raises(InputError, match="source count"):
-        Separator(RATE, 2, 2, state=VERSION_2)
+        Separator(RATE, 2, 2, state=state)
 
 
-@pytest.mark.parametrize("state", [VERSION_3, VERSION_4], ids=lambda path: path.stem)
-def test_a_state_with_voices_opens_whole(state, tmp_path):
-    Separator(RATE, 2, state=state).save_state(tmp_path / "again")
-    assert (tmp_path / "again").read_bytes() == state.read_bytes()
+def test_the_seats_of_a_speaker_in_version_2_are_joined(tmp_path):
+    saved, content = _state.load(VERSION_2), VERSION_2.read_bytes()
+    owners = len(content) - 4 - saved.wpe.nbytes - 12
+    seated = content[:owners] + np.float32([0, 1, 0]).tobytes() + content[owners + 12 :]
+    (tmp_path / "seats").write_bytes(resealed(seated))
+    model = _state.load(tmp_path / "seats").learned
+    first, second, third = saved.learned.covariances
+    assert model.owners == (0, 1)
+    assert model.covariances[0].all_frames == first.all_frames + third.all_frames
+    np.testing.assert_array_equal(model.covariances[1].matrix, second.matrix)
+    mix, truth, _ = (part[span(3.2, 12)] for part in turn_taking(12, 3, 2, seed=1))
+    assert order(truth, frozen(tmp_path / "seats", mix), span(0))[:2] == [0, 1]
 
 
 def test_version_2_keeps_the_free_covariances_of_dense_sound(tmp_path):

@@ -126,7 +126,7 @@ class ArrayModel(SpatialModel):
         if not self.owners:
             return None
         parts = scene.unpacked(self._parts(sizes))
-        outputs = self.outputs + [sizes.sources] * sizes.keeps_noise
+        outputs = [*self.owners] + [sizes.sources] * sizes.keeps_noise
         return Statistics(parts.sum(axis=0), parts[: len(outputs), rows], outputs, self.trust)
 
     def render(

@@ -104,7 +104,7 @@ class SourceBank:
         return np.concatenate([np.zeros(0, int), *(batch.positions for batch in self._waiting)])
 
     def add(self, output: int, covariance: SpatialCovariance, established: bool = False) -> None:
-        """A second covariance for one output, as a state of version 2 may hold, joins the first."""
+        """If the output has a source already, the covariance joins that one's."""
         covariance = replace(covariance.below(self._sizes.bank_bins), proposed=False, trust=1)
         if source := self._sources.get(output):
             source.settled = source.settled.followed_by(covariance.sums(), np.inf)

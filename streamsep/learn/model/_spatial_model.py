@@ -25,7 +25,7 @@ class Statistics(NamedTuple):
 
 @dataclass(frozen=True)
 class SpatialModel:
-    """One entry a speaker. In a state of version 2, one who had changed seat has several."""
+    """One entry a speaker, in the order of their outputs."""
 
     microphones: tuple[int, ...]  # the channels that it covers
     owners: tuple[int, ...]  # each entry's output
@@ -51,11 +51,7 @@ class SpatialModel:
         return replace(self, covariances=tuple(entries), noise=sources.noise)
 
     def speaker_count(self, sizes: Sizes) -> int:
-        return len(set(self.owners))
-
-    @property
-    def outputs(self) -> list[int]:
-        return sorted(set(self.owners))
+        return len(self.owners)
 
     def render(
         self,
@@ -101,12 +97,9 @@ class SpatialModel:
 
     def _parts(self, sizes: Sizes) -> np.ndarray:
         """The packed covariance of each output, as if all spoke at once, and last the noise's."""
-        outputs, noise = self.outputs, with_bins(self.noise, bins := self.bins)
-        parts = np.zeros((len(outputs) + 1, *noise.shape), np.float32)
-        spectra = self._spectra(sizes)
-        for n, entry, spectrum in zip(self.owners, self.covariances, spectra, strict=True):
-            parts[outputs.index(n)] += entry.below(bins).matrix * spectrum / self.owners.count(n)
-        parts[-1] = noise
+        bins, pairs = self.bins, zip(self.covariances, self._spectra(sizes), strict=True)
+        sources = (entry.below(bins).matrix * spectrum for entry, spectrum in pairs)
+        parts = np.array([*sources, with_bins(self.noise, bins)], np.float32)
         return parts / (mean_diagonal(parts.sum(axis=0)).mean() + 1e-30)
 
     def restricted_to(self, microphones: tuple[int, ...]) -> "SpatialModel | None":
