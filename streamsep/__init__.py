@@ -11,9 +11,10 @@ if TYPE_CHECKING:
     from .live._devices import Device, devices
     from .live._session import LiveSession
     from .stream._events import Event
-    from .stream._separator import Separator, Status, separate
+    from .stream._separator import Separator, Status
     from .stream._talkers import Talker
     from .stream._turns import Turn
+    from .stream.whole._separate import separate
 
 __version__ = "0.1.0"
 __all__ = [
@@ -37,7 +38,7 @@ __all__ = [
 _HOMES = {
     "Separator": ".stream._separator",
     "Status": ".stream._separator",
-    "separate": ".stream._separator",
+    "separate": ".stream.whole._separate",
     "Event": ".stream._events",
     "Talker": ".stream._talkers",
     "Turn": ".stream._turns",

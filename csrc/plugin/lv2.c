@@ -86,14 +86,14 @@ static void report(const plugin *self, int control, int value) {
     if (self->controls[control]) *self->controls[control] = (float)value;
 }
 
-static int count(const plugin *self, int control, int otherwise) {
+static int count(const plugin *self, int control) {
     const float value = self->controls[control] ? *self->controls[control] : -1;
-    return value >= 0 && value <= (float)self->channels ? (int)(value + 0.5f) : otherwise;
+    return value >= 0 && value <= (float)self->channels ? (int)(value + 0.5f) : 0;
 }
 
 static void run(void *instance, uint32_t frames) {
     plugin *self = instance;
-    const ss_controls controls = {.sources = count(self, SOURCES, self->channels),
+    const ss_controls controls = {.sources = count(self, SOURCES),
                                   .close = is_on(self, CLOSE),
                                   .dereverberate = is_on(self, DEREVERBERATE),
                                   .freeze = is_on(self, FREEZE),
@@ -101,7 +101,7 @@ static void run(void *instance, uint32_t frames) {
                                   .true_bypass = self->controls[ENABLED] && !is_on(self, ENABLED),
                                   .reset = is_on(self, RESET),
                                   .offline = is_on(self, FREEWHEEL) || is_on(self, OFFLINE),
-                                  .solo = count(self, SOLO, 0)};
+                                  .solo = count(self, SOLO)};
     const ss_readings readings =
         ss_plugin_run(self->core, &controls, self->inputs, self->outputs, frames);
     report(self, LATENCY, self->latency);

@@ -6,7 +6,7 @@ static const struct {
     const char *title, *zero; /* a list names its first choice */
     int steps, initial, flags;
 } KINDS[PARAMETERS] = {
-    [SOURCES] = {"Sources", "auto", SS_MAX_CHANNELS, SS_MAX_CHANNELS, VST_AUTOMATED + VST_LIST},
+    [SOURCES] = {"Sources", "auto", SS_MAX_CHANNELS, 0, VST_AUTOMATED + VST_LIST},
     [CLOSE] = {"Close microphones", NULL, 1, 0, VST_AUTOMATED},
     [DEREVERBERATE] = {"Dereverberate", NULL, 1, 0, VST_AUTOMATED},
     [FREEZE] = {"Freeze", NULL, 1, 0, VST_AUTOMATED},

@@ -14,7 +14,7 @@ from ._terminal import progress, say
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("inputs", nargs="+", type=Path, metavar="FILE_OR_DIR")
-    add("-o", "--output", type=Path, required=True, metavar="DIR", help="mirrors the folders")
+    add("-o", "--output", type=Path, metavar="DIR", help="default: NAME_tracks, beside the first")
     add("--jobs", type=_flags.count, metavar="N", help="local processes (default: one a core)")
     add("--scheduler", metavar="ADDRESS", help="run on a Dask cluster that shares the files")
     add("--turns", type=str.lower, choices=("rttm", "txt", "json"), help="write who spoke when")
@@ -24,7 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> int:
     from ..files.batch._batch import SUMMARY, plan, run_batch
 
-    root = flags.output.resolve()
+    folder = flags.output or _flags.beside(flags.inputs[0])
+    root = folder.resolve()
     tasks, counts = plan(flags.inputs, root), Counter[str]()
     jobs = flags.jobs or max(1, cores() // flags.threads)
     options = replace(_flags.file_options(flags), turns=flags.turns)
@@ -38,6 +39,6 @@ def run(flags: argparse.Namespace) -> int:
             bar.update()
     say(
         f"{counts['done']} done, {counts['skipped']} skipped, {counts['failed']} failed,"
-        f" {counts['warned']} with warnings; see {flags.output / SUMMARY}"
+        f" {counts['warned']} with warnings; see {folder / SUMMARY}"
     )
     return 1 if counts["failed"] else 0

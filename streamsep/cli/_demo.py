@@ -8,7 +8,7 @@ from .._atomic import write_atomically
 from .._checks import MAX_SOURCES
 from ..files.write._staging import Staging
 from ..files.write._turns import write_turns
-from ._separate import run_with_progress
+from ._terminal import seconds_done
 
 RATE, SECONDS, NOISE = 16000, 20, 1e-3
 
@@ -60,15 +60,20 @@ def run(flags: argparse.Namespace) -> None:
     def collect(_: np.ndarray, outputs: np.ndarray) -> None:
         found.append(outputs)
 
-    options = RunOptions({"mode": flags.mode, "sources": "auto"}, force=flags.force)
-    with Run([str(mix)], options) as running, contextlib.ExitStack() as cleanup:
-        reports = [cleanup.enter_context(Report(running, p, targets, [str(truth)])) for p in pages]
-        with Staging(targets) as staging:
-            run_with_progress(running, targets, staging, [collect, *reports])
-            write_turns(staging.draft(turns), running.turns(), mix.stem)
-            running.commit(targets, staging)
+    options = RunOptions({"mode": flags.mode}, force=flags.force)
+    with (
+        Run([str(mix)], options, seconds_done) as running,
+        Staging(targets) as staging,
+        contextlib.ExitStack() as cleanup,
+    ):
+        reports = [Report(running, page, targets, [str(truth)], staging) for page in pages]
+        for report in reports:
+            cleanup.callback(report.close)
+        running.write(targets, staging, [collect, *reports])
+        write_turns(staging.draft(turns), running.turns(), mix.stem)
         for report in reports:
             report.write()
+        running.commit(staging)
     targets = [targets[n] for n in running.used]
     gain = improvement(sources, np.concatenate(found), mixture[:, 0])
     print(f"Found {len(targets)} talkers in {SECONDS} s of audio,", end=" ")

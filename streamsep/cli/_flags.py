@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .. import _checks as check
 from .._errors import FileError, InputError, NothingLearned
 from ..files.write._events import STANDARD_OUTPUT
 from ..files.write._turns import NamedTurn, check_turns_format, write_turns
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from ..stream._separator import Separator
 
 SAMPLE_TYPES = ("int16", "int24", "int32", "float32")
+FOLDER_SUFFIX = "_tracks"
 
 
 def count(text: str) -> int:
@@ -71,6 +71,8 @@ def _room_tone(text: str) -> float:
 
 def _add_setting(parser: argparse.ArgumentParser, name: str, setting: Setting) -> None:
     manner: dict[str, Any] = {"action": "store_true"}
+    if setting.default is None:
+        manner = {"action": argparse.BooleanOptionalAction}
     if setting.kind:
         kinds: dict[type, object] = {int: count, list: channel_list, tuple: _names}
         manner = {
@@ -89,7 +91,7 @@ def add_separator_flags(
         "--sources",
         type=_sources,
         metavar="N|auto",
-        help="how many there are (default: one a channel)",
+        help="how many there are (default: they are counted)",
     )
     add("--mode", choices=modes, default=modes[0], help="default: %(default)s")
     add("--channels", type=channel_list, metavar="LIST", help="the microphones, e.g. 2-5 or 1,3")
@@ -103,15 +105,8 @@ def separator_keywords(flags: argparse.Namespace) -> dict[str, Any]:
     """Paths become absolute, since a batch's workers may be anywhere."""
     names = ("sources", "mode", *table(AllKeywords))
     given = {name: value for name, value in vars(flags).items() if name in names}
-    # Summaries hold digests of these, so later settings are there only if they are used.
-    for name in ("playback", "geometry", "names"):
-        if given[name] is None:
-            del given[name]
-    if Path(given.get("geometry", "")).is_file():
+    if Path(given["geometry"] or "").is_file():
         given["geometry"] = Path(given["geometry"])
-    loudspeakers = check.playback(given.get("playback")) or getattr(flags, "playback_input", None)
-    if flags.channels and len(flags.channels) < 2 and not loudspeakers:
-        raise InputError("--channels names one microphone; give two or more different channels")
     return given | {name: path.absolute() for name, path in given.items() if isinstance(path, Path)}
 
 
@@ -122,7 +117,7 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
     add("--sample-type", choices=SAMPLE_TYPES, help="default: float32, or int24 for FLAC")
     add("--room-tone", type=_room_tone, metavar="DB", help="keep a steady background; 0 is all")
     add("--all-tracks", action="store_true", help="also take tracks marked as alternatives")
-    add("--no-hindsight", action="store_true", help="in file mode, read the input only once")
+    add("--no-hindsight", action="store_true", help="read the input only once, as a pipe is")
 
 
 def file_options(flags: argparse.Namespace) -> "RunOptions":
@@ -147,6 +142,14 @@ def add_extra_flags(parser: argparse.ArgumentParser) -> None:
     add("--events", type=Path, metavar="FILE|-", help="a JSON line as each talker starts or stops")
     add("--save-state", type=Path, metavar="FILE", help="save what was learned, at the end")
     add("--export-filters", type=Path, metavar="WAV", help="save the FIR filters, at the end")
+
+
+def beside(path: Path) -> Path:
+    """The folder for an input's outputs, where none is given."""
+    if not path.is_dir():
+        return path.parent / f"{path.stem}{FOLDER_SUFFIX}"
+    named = path if path.name not in ("", "..") else path.resolve()
+    return named.parent / f"{named.name}{FOLDER_SUFFIX}"
 
 
 def check_extras(

@@ -68,7 +68,11 @@ def status_line(session: "LiveSession", columns: int, auto: bool, located: bool 
 
 
 def _watch(
-    session: "LiveSession", duration: float, flags: argparse.Namespace, poll: Callable[[], None]
+    session: "LiveSession",
+    duration: float,
+    flags: argparse.Namespace,
+    auto: bool,
+    poll: Callable[[], None],
 ) -> None:
     """Ctrl-C is the ordinary way to end a live session."""
     pause, drawn = EVENT_SECONDS if flags.events else METER_SECONDS, -math.inf
@@ -80,7 +84,7 @@ def _watch(
             poll()
             if metered and time.monotonic() >= drawn + METER_SECONDS:
                 drawn, columns = time.monotonic(), shutil.get_terminal_size().columns
-                line = status_line(session, columns, flags.sources == "auto", bool(flags.geometry))
+                line = status_line(session, columns, auto, bool(flags.geometry))
                 print(f"\r{line}\x1b[K", end="", file=sys.stderr, flush=True)
 
 
@@ -125,7 +129,7 @@ def run(flags: argparse.Namespace) -> None:
                 f"Listening to {separator.channels} channels of {session.input} at"
                 f" {separator.sample_rate} Hz. Ctrl-C ends."
             )
-            _watch(session, duration, flags, write_events)
+            _watch(session, duration, flags, separator.settings.auto, write_events)
     except StreamsepError:
         with contextlib.suppress(StreamsepError):
             _save_extras(flags, session, names)

@@ -30,7 +30,7 @@ def progress(total: float | None, unit: str) -> Any:
 
 
 @contextlib.contextmanager
-def seconds_done(label: str, total: float) -> Iterator[Callable[[float], None]]:
+def seconds_done(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
     with progress(total, "s") as bar:
         bar.set_description_str(label)
-        yield lambda done: bar.update(min(done, total) - bar.n)
+        yield lambda done: bar.update(min(done, total or done) - bar.n)

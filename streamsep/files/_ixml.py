@@ -14,12 +14,15 @@ MAX_CHARACTERS = 200
 class Ixml(NamedTuple):
     slate: Mapping[str, str] = {}  # by tag
     tracks: Mapping[int, str] = {}  # the names of the file's channels, from 0
+    file_uid: str = ""  # which is only written
 
     def encoded(self) -> bytes:
         """As a chunk's body, whose length is even."""
         root = ElementTree.Element("BWFXML")
         for tag, text in self.slate.items():
             ElementTree.SubElement(root, tag).text = text
+        if self.file_uid:
+            ElementTree.SubElement(root, "FILE_UID").text = self.file_uid
         if self.tracks:
             listed = ElementTree.SubElement(root, "TRACK_LIST")
             ElementTree.SubElement(listed, "TRACK_COUNT").text = str(len(self.tracks))

@@ -24,12 +24,12 @@ class RunOptions:
     sample_type: str | None = None
     force: bool = False
     parts: bool = False
-    sync: bool = False
-    # Summaries hold digests of the `repr`, which later options must leave as it was.
-    hindsight: bool = field(default=True, repr=False)
-    all_tracks: bool = field(default=False, repr=False)
-    turns: str | None = field(default=None, repr=False)  # the format of a batch's turns files
-    room_tone: float | None = field(default=None, repr=False)  # in dB against the recording's
+    sync: bool | None = None  # by default the files decide
+    hindsight: bool = True
+    all_tracks: bool = False
+    turns: str | None = None  # the format of a batch's turns files
+    room_tone: float | None = None  # in dB against the recording's
+    piped: bool = False  # the outputs go to one stream, whose width the reader depends on
 
     @property
     def tone_share(self) -> float:

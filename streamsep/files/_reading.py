@@ -1,9 +1,7 @@
 """A recording: one file, one file a microphone, a take in parts, or a pipe."""
 
 import contextlib
-import os
 from collections.abc import Iterator, Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +11,8 @@ from ._ixml import read_ixml
 from ._options import RawFormat
 from .read._opening import open_input, open_parts
 from .read._reader import Reader, Warn
-from .sync._sync import Clock, Retimed, find_clocks
+from .sync._matching import Clock
+from .sync._retimed import Retimed
 
 CHUNK_FRAMES = 4096
 
@@ -22,7 +21,7 @@ class Recording:
     """The chosen channels (counted from 0) of some files, laid side by side.
 
     `origins` holds the number of the input that each chosen channel is from, and `readers` its
-    track. If it `can_repeat`, `again` opens it once more. `sync` may give clocks that are known.
+    track. It has the highest of their rates, and undoes any `clocks`, of which each input has one.
     So many of the `channels` are `microphones`, and the `playback` follows them.
     """
 
@@ -33,47 +32,27 @@ class Recording:
         raw: RawFormat | None,
         warn: Warn,
         parts: bool = False,
-        sync: bool | list[Clock] = False,
+        clocks: Sequence[Clock] = (),
         all_tracks: bool = False,
         playback: Sequence[int] = (),
     ) -> None:
         if list(paths).count("-") > 1:
             raise InputError("standard input can be read only once; give - only once")
-        if parts and sync:
-            raise InputError("--parts and --sync exclude each other; join each take's parts first")
-        self._warn = warn
-        self.clocks = find_clocks(paths, raw, warn) if sync is True else sync or []
-        self.can_repeat = all(path != "-" and os.path.isfile(path) for path in paths)
-        self.again = partial(
-            Recording,
-            paths,
-            channels,
-            raw,
-            lambda _: None,
-            parts,
-            self.clocks,
-            all_tracks,
-            playback,
-        )
+        self._warn, self._retimed = warn, any(clock != Clock() for clock in clocks)
         with contextlib.ExitStack() as cleanup:
             self._readers: list[Reader] = []
-            origins = []
+            inputs, origins = [], []
             for number, path in enumerate(paths[:1] if parts else paths):
                 how = raw, all_tracks, warn
                 for reader in open_parts(paths, *how) if parts else open_input(path, *how):
                     cleanup.callback(reader.close)
-                    if sync and number:
-                        reader = Retimed(reader, self.clocks[number], self._readers[0].rate, warn)
-                    self._readers.append(reader)
+                    inputs.append((reader, clocks[number] if clocks else Clock()))
                     origins += [number] * reader.channels
-            first = self._readers[0]
-            self.name, self.rate = first.name, first.rate
-            for reader in self._readers:
-                if reader.rate != self.rate:
-                    raise InputError(
-                        f"{reader.name} is at {reader.rate} Hz and {self.name} at {self.rate} Hz;"
-                        " resample them to one rate, or add --sync if they are from two recorders"
-                    )
+            self.name, self.first_rate = inputs[0][0].name, inputs[0][0].rate
+            self.rate = max(reader.rate for reader, _ in inputs)
+            for reader, clock in inputs:
+                unchanged = (reader.rate, clock) == (self.rate, Clock())
+                self._readers.append(reader if unchanged else Retimed(reader, clock, self.rate))
             chosen = range(len(origins)) if channels is None else channels
             self.channels = [*(m for m in chosen if m not in playback), *playback]
             self.microphones = len(self.channels) - len(playback)
@@ -98,21 +77,6 @@ class Recording:
         tracks = {path: read_ixml(path).tracks for path in dict(places)}
         return [tracks[path].get(channel, "") for path, channel in places]
 
-    def check_microphones(self, most: int) -> None:
-        if len(self.channels) == 1:
-            raise InputError(
-                f"{self.name} is mono; separation needs two or more microphones, in one file or"
-                " one file each"
-            )
-        if self.microphones > most:
-            parts = ", or add --parts if the files follow one another" * (
-                len(set(self.origins)) > 1
-            )
-            raise InputError(
-                f"{self.name} has {len(self.channels)} channels; choose up to {most} with"
-                f" --channels, e.g. --channels 1-{most}{parts}"
-            )
-
     def blocks(self) -> Iterator[np.ndarray]:
         """float32 (frames, channels). A file that ends early is padded with silence."""
         held = [np.zeros((0, reader.channels), np.float32) for reader in self._readers]
@@ -128,7 +92,7 @@ class Recording:
                 return
             for index, reader in enumerate(self._readers):
                 if not len(held[index]):
-                    if not self.clocks:
+                    if not self._retimed:
                         self._warn(f"{reader.name} is shorter than the others; padded with silence")
                     held[index] = np.zeros((count, reader.channels), np.float32)
             yield np.hstack([block[:count] for block in held])[:, self.channels]

@@ -9,16 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import most_microphones
 from .._errors import InputError, cannot_write
-from .._names import for_file, output_names
+from .._names import output_names
 from ..render._room_tone import Background, room_tone
 from ..stream._history import sanitized
-from ..stream._separator import HostedSeparator
 from ..stream._settings import Settings
-from ._advice import Advisor
+from ._naming import file_stems, for_people, own_names
 from ._options import RunOptions
-from ._reading import Recording
+from ._setup import Progress, no_progress, set_up
 from .write._metadata import Metadata
 from .write._staging import Staging
 from .write._turns import NamedTurn, named_turns
@@ -31,71 +29,60 @@ Observer = Callable[[np.ndarray, np.ndarray], None]
 
 
 class Run:
-    """Everything is checked as it is made; nothing is written until `write`."""
+    """It hears the recording and checks the options as it is made, and writes nothing until
+    `write`. `findings` are lines on what the recording proved to be."""
 
-    def __init__(self, inputs: Sequence[str], options: RunOptions) -> None:
+    def __init__(
+        self, inputs: Sequence[str], options: RunOptions, progress: Progress = no_progress
+    ) -> None:
+        self._progress, began = progress, time.perf_counter()
         self.inputs, self.options = inputs, options
-        self.protected = list(inputs)  # files that no output may replace
         self._warnings: list[str] = []
-        self.frames, self.seconds_taken = 0, 0.0
+        self.frames = 0
         self._sample_type = options.sample_type or (
             "int24" if options.format == "flac" else "float32"
         )
         if options.format == "flac" and self._sample_type not in ("int16", "int24"):
             raise InputError(f"FLAC cannot hold {self._sample_type}; choose int16 or int24")
-        self.recording = Recording(
-            inputs,
-            options.channels,
-            options.raw,
-            self.warn,
-            options.parts,
-            options.sync,
-            options.all_tracks,
-            options.separator.get("playback", ()),
+        setup = set_up(inputs, options, self.warn, progress)
+        self.recording, self.findings, self.metadata = (
+            setup.recording,
+            setup.findings,
+            setup.metadata,
         )
+        self.separator, _, layout, self._lifeless = setup.prepared
+        self.music = self.separator.outputs_of(layout.music)  # the outputs that hold only that
+        self._track_names = self.recording.track_names()
         try:
-            close = options.separator.get("close_microphones")
-            self.recording.check_microphones(most_microphones(close))
-            keywords, self._track_names = dict(options.separator), self.recording.track_names()
-            if keywords.get("names") == "auto":
-                keywords["names"] = self._own_names(bool(close))
-            self.separator = HostedSeparator.for_channels(
-                self.recording.rate, self.recording.channels, options.reference, **keywords
+            self._give_names(
+                options.separator.get("names"), self.separator.outputs_of(layout.aside)
             )
         except BaseException:
-            self.recording.close()
+            self.__exit__()
             raise
-        repeats = options.hindsight and self.recording.can_repeat
-        self.passes = 1 + (repeats and self.separator.gains_by_hindsight)
-        self.metadata = Metadata.of(inputs[0])
         self._background: Background | None = None
         if options.room_tone is not None:
             self.follow_background()
         self.names = output_names(self.separator.names, self.settings.residual)
-        self._file_names = [for_file(name) for name in self.names]
         # With a file a microphone, each track is named after its own file.
         count = self.recording.microphones
-        self._own_stems = self.settings.close and len(set(self.recording.origins[:count])) > 1
-        if len(set(self.recording.origins[:count])) > 1 and not self.settings.close:
-            self.separator.doubt_clocks()
-        if self._own_stems:
-            for n, stem in enumerate(self.recording.stems[:count]):
-                self._file_names[n] = f"{stem}_{self._file_names[n]}"
-                self.names[n] = self.separator.names[n] or self._file_names[n]
+        own_files = self.settings.close and len(set(self.recording.origins[:count])) > 1
+        self._own_stems = self.recording.stems[: count * own_files]
+        for n, stem in enumerate(self._own_stems):
+            self.names[n] = self.separator.names[n] or f"{stem}_{self.names[n]}"
         self.used = list(range(len(self.names)))  # the outputs that were written
+        self.seconds_taken = time.perf_counter() - began
 
-    def _own_names(self, close: bool) -> list[str]:
-        """Each track's name in iXML, or else that of a file which holds it alone."""
-        origins, stems = self.recording.origins, self.recording.stems
-        names = [
-            name or stems[n] * (origins[: self.recording.microphones].count(origins[n]) == 1)
-            for n, name in enumerate(self._track_names)
-        ]
-        if not close:
-            self.warn("--names auto needs --close-microphones, since only then is a track a talker")
-        elif not any(names):
+    def _give_names(self, names: Sequence[str] | None, nobodys: list[int]) -> None:
+        if names != "auto":
+            if self.settings.inputs > 1 or len(names or ()) == 1:
+                self.separator.name(for_people(names or (), self.settings.sources, nobodys))
+        elif not self.settings.close and self.settings.channels > 1:
+            self.warn("--names auto was not used, since these microphones are no talker's own")
+        elif any(own := own_names(self.recording, self.inputs)):
+            self.separator.name(own)
+        else:
             self.warn(f"{self.recording.name} has no track names; list them, as --names Host,Guest")
-        return names if close else []
 
     def __enter__(self) -> "Run":
         return self
@@ -114,7 +101,8 @@ class Run:
 
     @property
     def _found_nobody(self) -> bool:
-        return self.settings.auto and not self.separator.status().talkers
+        talkers = self.separator.status().talkers
+        return (self.settings.auto or self._lifeless) and not (talkers or self.music)
 
     def warn(self, message: str) -> None:
         if message not in self._warnings:
@@ -122,9 +110,8 @@ class Run:
             logger.warning(message)
 
     def targets(self, folder: Path, stem: str) -> list[Path]:
-        own = self.settings.sources * self._own_stems
-        names = [*self._file_names[:own], *(f"{stem}_{name}" for name in self._file_names[own:])]
-        return [folder / f"{name}.{self.options.format}" for name in names]
+        stems = file_stems(self.separator.names, self.settings.residual, stem, self._own_stems)
+        return [folder / f"{each}.{self.options.format}" for each in stems]
 
     def follow_background(self) -> Background:
         """Before `write`. It then learns the microphones' steady noise."""
@@ -144,17 +131,19 @@ class Run:
         targets: Sequence[Path] | None,
         staging: Staging,
         observers: Iterable[Observer] = (),
-        previewed: Callable[[int], None] = lambda frames: None,
+        mark: Callable[[Path], str] = lambda track: "",
     ) -> None:
         """Writes one file an output, or with no `targets`, all of them to standard output.
 
         The caller has checked that the targets may be replaced. It drafts the turns and the like in
-        the same `staging`, and then calls `commit`.
+        the same `staging`, and then calls `commit`. For `mark`, see `TrackSet`.
         """
         began, settings = time.perf_counter(), self.settings
-        with contextlib.closing(self._writer(targets, staging)) as writer:
-            if self.passes > 1:
-                self.separator.preview(lambda: self._first_pass(previewed))
+        seconds = self.recording.frames and self.recording.frames / settings.rate
+        with (
+            contextlib.closing(self._writer(targets, staging, mark)) as writer,
+            self._progress("separating: ", seconds) as advance,
+        ):
             if isinstance(writer, Tracks):
                 writer.require(0)
             for mixture, outputs in self._aligned():
@@ -163,34 +152,27 @@ class Run:
                 writer.write(outputs)
                 for observer in observers:
                     observer(mixture, outputs)
+                advance(self.frames / settings.rate)
             if isinstance(writer, Tracks):
                 writer.require(self.separator.found * settings.auto)
                 self.used = writer.made
         if not self.frames:
             self.warn(f"{self.recording.name} holds no audio")
         elif self._found_nobody:
-            self.warn(f"no talker was found in {self.recording.name}; give --sources N")
+            remedy = "; give --sources N" * settings.auto
+            self.warn(f"no talker was found in {self.recording.name}{remedy}")
         else:
             self.separator.conclude()
-        self.seconds_taken = time.perf_counter() - began
+        self.seconds_taken += time.perf_counter() - began
 
-    def commit(self, targets: Sequence[Path], staging: Staging) -> bool:
-        """Puts the new outputs in place, unless they are empty and would erase earlier tracks."""
-        empty = not self.frames or self._found_nobody
-        earlier = [path for path in targets[: self.settings.sources] if staging.replaces(path)]
-        if empty and earlier:
-            self.warn(
-                f"the earlier outputs in {earlier[0].parent} were kept, and nothing was written"
-            )
+    def commit(self, staging: Staging) -> bool:
+        """Puts the new outputs in place, unless they are empty and would erase earlier ones."""
+        if staging.replaced and (not self.frames or self._found_nobody):
+            folder = staging.replaced[0].parent
+            self.warn(f"the earlier outputs in {folder} were kept, and nothing was written")
             return False
         staging.commit(self.warn)
         return True
-
-    def _first_pass(self, previewed: Callable[[int], None]) -> Iterator[np.ndarray]:
-        with contextlib.closing(self.recording.again()) as recording:
-            for block in recording.blocks():
-                yield block
-                previewed(len(block))
 
     def turns(self) -> list[NamedTurn]:
         return named_turns(self.separator.turns(), self.names, self.frames / self.settings.rate)
@@ -202,7 +184,9 @@ class Run:
             round(sum(end - start for start, end, who in turns if who == name), 3) for name in names
         ]
 
-    def _writer(self, targets: Sequence[Path] | None, staging: Staging) -> Writer | Tracks:
+    def _writer(
+        self, targets: Sequence[Path] | None, staging: Staging, mark: Callable[[Path], str]
+    ) -> Writer | Tracks:
         settings, layout = self.settings, (self.options.format, self._sample_type, self.warn)
         if targets is None:
             if self.options.format not in ("wav", "raw"):
@@ -219,32 +203,30 @@ class Run:
 
         def file(path: Path) -> Writer:
             output = targets.index(path)
-            named = self._metadata_of(output), drafts[path]
+            named = self._metadata_of(output, mark(path)), drafts[path]
             writer = FileWriter(path, settings.rate, settings.images, *layout, *named)
             return self._toned(writer, [output])
 
         return Tracks(targets, settings.sources * settings.auto, file)
 
-    def _metadata_of(self, output: int) -> Metadata:
-        """With the talker's name, or else that of their track."""
-        if output == self.settings.sources:
-            return self.metadata
-        name = self.separator.names[output] or (
-            self._track_names[output] if self.settings.close else ""
-        )
-        tracks = dict.fromkeys(range(self.settings.images * bool(name)), name)
-        return replace(self.metadata, ixml=self.metadata.ixml._replace(tracks=tracks))
+    def _metadata_of(self, output: int, mark: str) -> Metadata:
+        """With the talker's name, or else that of their track. The residual has none."""
+        names = self.separator.names
+        tracks = self._track_names if self.settings.close else [""] * len(names)
+        name = names[output] or tracks[output] if output < len(names) else ""
+        named = dict.fromkeys(range(self.settings.images * bool(name)), name)
+        return replace(self.metadata, ixml=self.metadata.ixml._replace(tracks=named, file_uid=mark))
 
     def _toned(self, writer: Writer, outputs: Sequence[int]) -> Writer:
-        """The residual holds the background already."""
-        settings = self.settings
-        if self.options.room_tone is None or outputs[0] == settings.sources:
+        """The residual holds the background already, and music has none."""
+        settings, plain = self.settings, {self.settings.sources, *self.music}
+        if self.options.room_tone is None or plain.issuperset(outputs):
             return writer
 
         def heard_at() -> list[int | None]:
             own = self.separator.heard_at
             return [
-                None if n == settings.sources else m if settings.all_microphones else own[n]
+                None if n in plain else m if settings.all_microphones else own[n]
                 for n in outputs
                 for m in range(settings.images)
             ]
@@ -255,23 +237,11 @@ class Run:
     def _aligned(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each block of input, with the output from which the latency has been taken away."""
         width, to_skip = len(self.names) * self.settings.images, self.separator.latency
-        advisor = Advisor(
-            self.recording,
-            list(self.inputs),
-            self.settings.close,
-            lambda: self.separator.microphones,
-        )
-        for message in advisor.of_coding():
-            self.warn(message)
         for block in self.recording.blocks():
-            for message in advisor.update(block):
-                self.warn(message)
             self.frames += len(block)
             outputs = self.separator.process(block).reshape(-1, width)
             yield block, outputs[to_skip:]
             to_skip = max(0, to_skip - len(block))
-        for message in advisor.finish():
-            self.warn(message)
         silence = np.zeros((1 << 14, self.settings.inputs), np.float32)
         for done in range(0, self.separator.latency, len(silence)):
             outputs = self.separator.process(silence[: self.separator.latency - done])

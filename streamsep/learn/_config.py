@@ -121,12 +121,8 @@ class ChannelConfig:
     fade_in_seconds: float = 0.3  # the first frames are partly empty, and far under the floor
     floor_rise: float = 1.1  # a second; slow, since a monologue must not become the floor
     sounding_share: float = 1e-3  # of the median channel's power; with less, a channel is off
-    # Timecode is a square wave, with a kurtosis of 1 against noise's 3, and at 24 frames a
-    # second or more it flips within nearly every bit. A tone has the last share in one line.
+    # Timecode is a square wave, with a kurtosis of 1 against noise's 3. Nothing else is decoded.
     timecode_kurtosis: float = 1.8
-    timecode_bit_seconds: float = 1 / (24 * 80)
-    timecode_share: float = 0.99
-    tone_share: float = 0.6
     # A talker is taken from a microphone that favours them by this much, against the reference and
     # the others: the second to begin with. A stereo pair or a spread array stays under both.
     own_microphone_db: Pair = (13, 18)
@@ -142,6 +138,35 @@ class ChannelConfig:
     sporadic_ratio: int = 4  # clipping and bad samples come and go, so a gap counts this much less
     offset_seconds: int = 10  # over which an offset is measured; speech averages out
     mild_ratio: int = 2  # an offset, hum or a weak channel harm little, so they must last longer
+
+
+@dataclass(frozen=True)
+class SurveyConfig:
+    """Relates the channels of a whole recording. A cell is a few bins of a few frames."""
+
+    frame_seconds: float = 0.064
+    octaves_hz: tuple[int, ...] = (125, 250, 500, 1000, 2000, 3875)
+    cell_bins: int = 4  # narrow enough for instruments to lead in turn, unlike in whole octaves
+    cell_frames: int = 3  # so that a room's reverberation averages out
+    stretch_cells: int = 5  # about a second, in which neither a head nor a compressor moves much
+    # A channel's loudest cells are of whoever is nearest to it: this share, and at least so many.
+    loudest_share: float = 0.01
+    least_cells: int = 12
+    # Arrays, stereo pairs and table microphones swing by up to 9 dB, lapels by 12 to 28.
+    close_swing_db: float = 10
+    copy_residue_share: float = 1e-3  # two converters' noise leaves less, and a neighbour more
+    steady_db: float = 3  # noise and timecode vary by less, and any talk by more
+    # For the high and the low coherences: of the stretches' levels, and of their coherences.
+    coherence_quantiles: tuple[Pair, Pair] = ((0.9, 0.75), (0.4, 0.1))
+    chance_coherence: float = 0.13  # unrelated channels reach 0.11, and a live room's bleed 0.18
+    # A mix repeats a part with a coherence that no room leaves. Its swings against two of its
+    # parts add up to at most that share more than theirs against each other.
+    mix_coherence: float = 0.68
+    mix_detour_share: float = 0.3
+    # As in `MusicConfig`, and the same without the partials that never change. Over a whole take,
+    # speech stays under 0.18, and a band's mix is over 0.33.
+    music_correlations: Pair = (0.28, 0.1)
+    brief_seconds: int = 20  # a shorter clip may end before anybody is heard alone
 
 
 @dataclass(frozen=True)
@@ -602,6 +627,9 @@ class WearerConfig:
     late_seconds: float = 0.001  # a third of a metre, which is further than a head sways
     late_db: int = 3  # that it counts for, where the levels differ little
     gain_db: int = 12  # a track that is so much quieter than another is no speaker's own
+    # Microphones are not close if those who lead by less have that share of all the observations.
+    close_lead_db: float = 6.5
+    far_share: float = 0.05
     unmiked_share: float = 0.7  # of the least lead that a wearer has, on their own track
     same_seconds: float = 0.00025  # delays that differ less are of one seat
     unmiked_observations: int = 25  # that prove a speaker who has no microphone
@@ -689,7 +717,9 @@ class GainConfig:
     latency_rate: float = 0.2  # a short frame, so that a wireless delay is learned within a word
     clear_lead_db: int = 4  # a track that is louder by this gets a whole vote
     majority_votes: float = 0.9  # of three; with less the cues disagree, and nothing is learned
-    first_crosstalk_db: int = -12  # usual at a table
+    first_crosstalk_db: float = -12  # usual at a table
+    usual_isolation_db: int = 17  # that a survey measures there, in the loudest cells
+    most_excess_db: int = 28  # over that; more is a gate's work, or a call's
     crosstalk_db: Pair = (-40, -5)  # the range of real setups
     gain_rate: float = 0.3  # of the error, a short frame
     # Unequal limits on a step settle on a low quantile, which overlapping speech does not raise.
@@ -698,8 +728,9 @@ class GainConfig:
     crosstalk_rate: float = 0.15  # of a step; seats change more slowly than gains
     # A change in crosstalk of this size and length is taken for a turned knob.
     knob_db: int = 7  # a turn of the head makes less
-    knob_frames: int = 6
+    knob_frames: int = 10  # a head that moves can pass for one in fewer
     knob_over_noise: int = 1000  # so that even the crosstalk is clear of the noise
+    knob_floor_share: float = 1e-4  # of the speaker's own track, under which no change shows
     most_knob_db: int = 20  # more is a mute, which must not be learned
 
 
@@ -711,6 +742,10 @@ class CrosstalkConfig:
     # Crosstalk must be this coherent, plus the frames over those heard, for the bias of few frames.
     least_coherence: float = 0.2
     chance_frames: int = 6
+    # The two tracks' phases must also agree, over so many frames, by this multiple of what
+    # independent frames would. Unrelated tracks reach 2.6, since frames overlap.
+    shared_frames: int = 100
+    shared_over_chance: float = 3
     clear_lead_db: int = 8  # of a speaker on their own track, which unequal gains seldom undo
     gated_db: int = 25  # noise levels that differ by more say nothing of the gains
     counted_frames: int = 4  # a speaker with fewer has only made a noise
@@ -970,6 +1005,7 @@ class Config:
     stream: StreamConfig = StreamConfig()
     faults: FaultConfig = FaultConfig()
     channels: ChannelConfig = ChannelConfig()
+    survey: SurveyConfig = SurveyConfig()
     playback: PlaybackConfig = PlaybackConfig()
     noise: NoiseConfig = NoiseConfig()
     room_tone: RoomToneConfig = RoomToneConfig()
@@ -1015,8 +1051,6 @@ PRESETS = {
             alert_tick_seconds=0.13,
             calm_tick_seconds=0.33,
         ),
-        # A moving head can pass for a knob, which costs fixed filters more than the Wiener filter.
-        gains=GainConfig(knob_frames=10),
     ),
     "block": Config(
         ModeConfig(
@@ -1028,6 +1062,8 @@ PRESETS = {
             alert_tick_seconds=0.13,
             calm_tick_seconds=0.52,
         ),
+        # Its Wiener filter suffers at once from a knob that is noticed late.
+        gains=GainConfig(knob_frames=6),
         # The overlaps are not detected again before rendering, so leakage is doubted more.
         activity=ActivityConfig(array_audible=replace(ActivityConfig.array_audible, share=0.07)),
     ),
@@ -1059,6 +1095,20 @@ def for_first_pass(config: Config) -> Config:
     )
     clustering = replace(config.clustering, model=model, move_nats=5.6, horizon_tracklets=240)
     return replace(config, clustering=clustering)
+
+
+def for_isolation(config: Config, decibels: float) -> Config:
+    """For close microphones that are known to hear one another so far down. Bleed that is much
+    fainter than expected would pass for a low gain, or for a mute."""
+    gains = config.gains
+    excess = min(max(0, decibels - gains.usual_isolation_db), gains.most_excess_db)
+    gains = replace(
+        gains,
+        muted_share=gains.muted_share * 10 ** (-excess / 10),
+        first_crosstalk_db=gains.first_crosstalk_db - excess,
+        crosstalk_db=(gains.crosstalk_db[0] - excess, gains.crosstalk_db[1]),
+    )
+    return replace(config, gains=gains)
 
 
 def for_frozen(config: Config) -> Config:

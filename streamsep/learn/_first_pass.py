@@ -13,7 +13,7 @@ from .diarize._clustering import SpeakerClustering
 from .diarize._directions import Directions
 from .diarize._identity import Identifier
 from .diarize._profiles import saved_profiles
-from .diarize._wearers import by_track
+from .diarize._wearers import by_track, is_anybody_far
 from .features._extractor import FeatureExtractor
 from .features._music import MusicDetector
 from .frontend._framing import STEP, Batch, Reader
@@ -22,10 +22,12 @@ from .model._spatial_model import SavedState
 
 
 class FirstPass:
+    """Once it has finished, `found_far` says whether close microphones leave somebody without."""
+
     def __init__(self, sizes: Sizes, microphones: tuple[int, ...], read: Reader) -> None:
         """`read` gives only those microphones."""
         self._sizes = sizes = replace(sizes, config=for_first_pass(sizes.config))
-        self._microphones, self._vad = microphones, None
+        self._microphones, self._vad, self.found_far = microphones, None, False
         self._evidence = [np.zeros((0, len(microphones)), np.float16)]  # of the VAD, for each step
         if sizes.close:
             self._vad = CloseMicVad(sizes, len(microphones), read, True)
@@ -57,9 +59,12 @@ class FirstPass:
         """None if it has found nobody, or nothing that the second pass needs."""
         if not (found := self._clustering.finish()).profiles:
             return None
-        if self._vad:
-            return by_track(self._sizes, found, self._microphones, np.concatenate(self._evidence))
-        return FirstPassResult(found, self._directions)
+        if not self._vad:
+            return FirstPassResult(found, self._directions)
+        sizes, microphones = self._sizes, self._microphones
+        self.found_far = is_anybody_far(sizes.config.wearers, found, len(microphones))
+        evidence = np.concatenate(self._evidence)
+        return by_track(sizes, found, self._clustering.tracklets(), microphones, evidence)
 
 
 def identified(

@@ -87,7 +87,7 @@ class Pipeline:
             found = known.has_crosstalk
             self._crosstalk = CrosstalkDetector(sizes, roles.microphones, found, bool(array))
 
-        self._bank = SourceBank(sizes, channels, known.noise if known else None)
+        self._bank = SourceBank(sizes, channels, known.noise if known else None, roles.microphones)
         self._restored = bool(known and known.sources.proposed)  # while saved proposals stand
         if known:
             guessed = {*known.owners} - known.placed if isinstance(known, ArrayModel) else set()
@@ -157,7 +157,7 @@ class Pipeline:
         if self._unmiked:
             return (
                 "somebody seems to have no microphone; their words stay on the nearest track, with"
-                " no turns, and --sources auto in place of --close-microphones gives them their own"
+                " no turns, and --no-close-microphones gives them their own"
             )
         if count >= sizes.sources or sizes.auto or sizes.close:
             return None
@@ -189,7 +189,8 @@ class Pipeline:
         sizes, self.end = self._sizes, batch.end
         batch = self._own_channels(batch)
         whole = batch.healthy & whole_frames(batch.audio, sizes.size) & (not frozen)
-        self._tonality = self._music_detector.update(batch.spectra)
+        first = min(self._roles.microphones, default=0) if sizes.close else 0
+        self._tonality = self._music_detector.update(batch.spectra[:, first:])
         batch = self._dereverberated(batch, frozen)
         self.diarizer.update(batch, self._tonality.music, frozen)
         numbers = None if frozen else self._identify()
@@ -238,6 +239,8 @@ class Pipeline:
         sizes, bank, diarizer = self._sizes, self._bank, self.diarizer
         spectra = batch.spectra[usable, :, : sizes.bank_bins]
         bank.add_frames(batch.positions[usable], spectra, for_noise=not self._tonality.held_notes)
+        if sizes.close:
+            self._crosstalk.add_frames(spectra)
         self._match_bank()
         if frozen and not self._array:
             batch = batch._replace(healthy=usable)  # or their gains would be learned

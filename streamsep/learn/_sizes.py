@@ -17,6 +17,7 @@ class Sizes:
     channels: int
     sources: int  # outputs, apart from the residual
     auto: bool  # whether fewer may be in use
+    brief: bool  # whether it is a whole clip, too short to wait for people to be heard alone
     keeps_noise: bool  # whether the talkers' outputs may leave the noise out
     dereverberate: bool
     stereo: bool  # whether the engine has a Wiener filter of its own

@@ -6,7 +6,7 @@ import struct
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,6 +67,13 @@ class StateFile:
     @property
     def close(self) -> bool:
         return isinstance(self.learned, CloseMicModel)
+
+    @property
+    def default_sources(self) -> Literal["auto"] | int | None:
+        """The `sources` that it was learned with. None has one output a microphone."""
+        if not self.auto:
+            return self.sources
+        return None if self.sources == self.channels else "auto"
 
     @property
     def window(self) -> float:

@@ -27,10 +27,10 @@ def _ports(kind: str, width: int) -> list[tuple[str, str, str]]:
     def switch(more: str = "") -> str:
         return control("Input", 1, 0, "lv2:toggled", more)
 
-    def choice(zero: str, default: int) -> str:
+    def choice(zero: str) -> str:
         points = (f'[ rdfs:label "{n or zero}" ; rdf:value {n} ]' for n in range(width + 1))
         listed = f" ; lv2:scalePoint {', '.join(points)}"
-        return control("Input", width, default, "lv2:integer, lv2:enumeration", listed)
+        return control("Input", width, 0, "lv2:integer, lv2:enumeration", listed)
 
     numbers = range(1, width + 1)
     latency = "lv2:reportsLatency, lv2:integer ; lv2:designation lv2:latency"
@@ -41,7 +41,7 @@ def _ports(kind: str, width: int) -> list[tuple[str, str, str]]:
     return [
         *((f"in{n}", f"Microphone {n}", "a lv2:InputPort, lv2:AudioPort") for n in numbers),
         *((f"out{n}", f"Source {n}", "a lv2:OutputPort, lv2:AudioPort") for n in numbers),
-        ("sources", "Sources", choice("auto", width)),
+        ("sources", "Sources", choice("auto")),
         ("close_microphones", "Close microphones", switch()),
         ("dereverberate", "Dereverberate", switch()),
         ("freeze", "Freeze", switch()),
@@ -52,7 +52,7 @@ def _ports(kind: str, width: int) -> list[tuple[str, str, str]]:
         ("talkers", "Talkers", control("Output", width, 0, "lv2:integer")),
         ("alive", "Learner alive", control("Output", 1, 0, "lv2:toggled")),
         ("offline", "Offline", switch()),
-        ("solo", "Solo", choice("all", 0)),
+        ("solo", "Solo", choice("all")),
         ("enabled", "Enabled", control("Input", 1, 1, optional, " ; lv2:designation lv2:enabled")),
         *((f"playback{n}", f"Playback {n}", side_chain) for n in (1, 2) if kind == "playback"),
     ]
@@ -69,7 +69,7 @@ def _description(kind: str, width: int) -> str:
         f"\n<urn:streamsep:{kind}{width}> a lv2:Plugin, lv2:SpatialPlugin ;\n"
         f'    doap:name "streamsep, {width} microphones{more}" ;\n'
         "    doap:license <https://opensource.org/licenses/MIT> ;\n"
-        "    lv2:minorVersion 2 ; lv2:microVersion 0 ;\n"
+        "    lv2:minorVersion 2 ; lv2:microVersion 2 ;\n"
         "    lv2:optionalFeature urid:map ;\n"
         "    lv2:extensionData state:interface ;\n"
         f"    lv2:port {ports} .\n"

@@ -10,7 +10,10 @@ import numpy as np
 
 from .._core.engine import Ring
 from .._errors import StreamsepError
+from ..files._ixml import Ixml
+from ..files.write._metadata import Metadata
 from ..files.write._staging import Staging
+from ..files.write._track_set import TrackSet
 from ..files.write._writing import FileWriter, Tracks
 
 logger = logging.getLogger("streamsep")
@@ -29,6 +32,7 @@ class Recorder:
     def __init__(
         self,
         paths: Sequence[Path],
+        track_set: TrackSet,
         optional: int,
         rate: int,
         channels: int,
@@ -42,12 +46,14 @@ class Recorder:
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="streamsep-recorder", daemon=True)
         self._files = contextlib.ExitStack()
-        self._staging = Staging(paths, precious=True)
-        self._outputs = Tracks(paths[1:], optional, lambda path: self._file(path, 1))
+        self._staging = Staging([*paths, *track_set.earlier], precious=True)
+        self._outputs = Tracks(
+            paths[1:], optional, lambda path: self._file(path, 1, track_set.mark(path))
+        )
 
-    def _file(self, path: Path, width: int) -> FileWriter:
-        draft = self._staging.draft(path)
-        return FileWriter(path, self._rate, width, "wav", "float32", logger.warning, None, draft)
+    def _file(self, path: Path, width: int, mark: str = "") -> FileWriter:
+        marked = Metadata(ixml=Ixml(file_uid=mark)), self._staging.draft(path)
+        return FileWriter(path, self._rate, width, "wav", "float32", logger.warning, *marked)
 
     def start(self) -> None:
         self._input = self._file(self._paths[0], self._channels)

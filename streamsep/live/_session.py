@@ -16,10 +16,11 @@ from .. import _checks as check
 from .._core import engine
 from .._errors import DeviceError, InputError, StreamsepError
 from .._names import for_file, output_names
+from ..files.write._track_set import TrackSet
 from ..files.write._writing import check_targets
 from ..stream._events import Event
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
-from ..stream._separator import HostedSeparator, Separator, Status
+from ..stream._separator import HostedSeparator, Separator, Status, counted
 from ..stream._talkers import Talker
 from ._devices import Device, check_device, find_device, portaudio
 from ._pulse import choosing, server_source, unmixed, width_for
@@ -102,8 +103,7 @@ class LiveSession:
         self._second = None if playback_input is None else _second_input(playback_input)
         if channels is None:
             most = check.most_microphones(keywords.get("close_microphones")) + len(playback)
-            fewest = 1 if self._second else 2
-            channels = range(max(fewest, self.input.inputs) if self.input.inputs <= most else 2)
+            channels = range(self.input.inputs if self.input.inputs <= most else 2)
         if isinstance(channels, int) or not len(channels):
             raise InputError(f"channels is {channels!r}; list the microphones, e.g. [0, 1]")
         channels = [check.whole_number("a channel", channel, 0, 1023) for channel in channels]
@@ -119,20 +119,20 @@ class LiveSession:
             keywords["playback"] = seconds = [
                 self._needed + n for n in range(self._second.channels)
             ]
+        given = counted({"sources": sources, "mode": mode, **keywords})
         self._hosted = HostedSeparator.for_channels(
-            rate,
-            channels + seconds,
-            reference,
-            sources=sources,
-            mode=mode,
-            background=background or True,
-            **keywords,
+            rate, channels + seconds, reference, background=background or True, **given
         )
         self.separator: Separator = self._hosted
         settings = self._hosted.settings
         self._outputs = settings.outputs
         if self.output:
-            self._widths["output"] = min(self.output.outputs, max(2, settings.outputs))
+            # A sound server would mix eight channels down as surround sound, so unless a count was
+            # asked for, the talkers are dealt out among one channel a microphone.
+            width = settings.outputs
+            if sources is None and settings.auto:
+                width = min(width, settings.channels + settings.residual)
+            self._widths["output"] = min(self.output.outputs, max(2, width))
             check_device(self.output, "output", self._widths["output"], rate)
         self._recorder = None
         if record is not None:
@@ -140,9 +140,11 @@ class LiveSession:
             if "input" in map(str.casefold, names[1:]):
                 raise InputError("input.wav is for the microphones; give the talker another name")
             paths = [Path(record, f"{name}.wav") for name in names]
-            check_targets(paths, [], force)
+            track_set = TrackSet(Path(record), "", "wav", [])
+            check_targets([*paths, *track_set.earlier], [], force)
             self._recorder = Recorder(
                 paths,
+                track_set,
                 settings.sources * settings.auto,
                 rate,
                 settings.inputs,

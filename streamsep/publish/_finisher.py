@@ -1,7 +1,6 @@
 """Observes a run, and then makes the mix and the transcript that were asked for."""
 
 import contextlib
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from .._atomic import write_atomically
 from .._errors import FileError, StreamsepError
 from ..files._run import Run
+from ..files._setup import Progress
 from ..files.write._staging import Staging
 from ..files.write._writing import FileWriter
 from ..stream._history import sanitized
@@ -21,23 +21,19 @@ from ._spool import Spool
 from ._subtitles import FORMATS
 from ._transcript import Line, Transcriber
 
-DEFAULT_LUFS, DEFAULT_MODEL = -16, "openai/whisper-small"
-
-# Opens a progress bar for a label and so many seconds. The bar is told how many are done.
-Progress = Callable[[str, float], contextlib.AbstractContextManager[Callable[[float], None]]]
+DEFAULT_LUFS = -16
 
 
 class Finisher:
     """Whatever goes wrong while it observes is raised only later, so that it cannot cost the run
     its tracks."""
 
-    def __init__(self, run: Run, order: Order) -> None:
+    def __init__(
+        self, run: Run, order: Order, recogniser: Recogniser | None, staging: Staging
+    ) -> None:
         self._run, self._order, self._config = run, order, TranscriptConfig()
         self._error: FileError | None = None
-        if order.transcript:
-            self._recogniser = Recogniser(
-                self._config, order.model or DEFAULT_MODEL, order.language
-            )
+        self._recogniser, self._staging = recogniser, staging
         if order.mix:
             self._background = run.follow_background()
         self._tracks = Spool(order.files[0], run.settings.sources)
@@ -60,7 +56,7 @@ class Finisher:
         return [turn._replace(end=min(turn.end, seconds)) for turn in turns if turn.start < seconds]
 
     def write(self, progress: Progress) -> list[Line]:
-        """Once the tracks are in place. Returns the transcript."""
+        """Once the tracks are written. Returns the transcript."""
         mix, transcript = self._order.mix, self._order.transcript
         try:
             if mix:
@@ -73,20 +69,28 @@ class Finisher:
     def _write_mix(self, path: Path, progress: Progress) -> None:
         run, rate, format = self._run, self._run.settings.rate, path.suffix[1:].lower()
         noise = self._background.mean[list(run.separator.heard_at)]
-        mixer = Mixer(self._tracks, self._turns(), rate, noise, run.options.tone_share, run.warn)
+        # The channels of a stereo file of music are averaged. What repeats the others stays out.
+        files = {n: run.recording.origins[run.separator.heard_at[n]] for n in run.music}
+        music = {n: 1 / [*files.values()].count(file) for n, file in files.items()}
+        left_out = {*run.separator.left_out} - {*music}
+        sounds = self._tracks, self._turns(), music, left_out, rate, noise
+        mixer = Mixer(*sounds, run.options.tone_share, run.warn)
         lufs = DEFAULT_LUFS if self._order.loudness is None else self._order.loudness
         sample_type = run.options.sample_type or "float32"
         if format == "flac" and sample_type != "int16":
             sample_type = "int24"
-        with Staging([path]) as staging, progress("mixing: ", run.frames / rate) as advance:
-            layout = rate, 1, format, sample_type, run.warn, run.metadata, staging.draft(path)
+        with (
+            self._staging.attempt(path) as draft,
+            progress("mixing: ", run.frames / rate) as advance,
+        ):
+            layout = rate, 1, format, sample_type, run.warn, run.metadata, draft
             with contextlib.closing(FileWriter(path, *layout)) as writer:
                 for block in mixer.blocks(lufs, path, advance):
                     writer.write(block)
-            staging.commit(run.warn)
 
     def _write_transcript(self, path: Path, progress: Progress) -> list[Line]:
         run = self._run
+        assert self._recogniser
         transcriber = Transcriber(
             self._config, self._recogniser, self._tracks.read, run.settings.rate
         )
@@ -94,5 +98,6 @@ class Finisher:
         with progress("transcribing: ", sum(end - start for start, end, _ in passages)) as advance:
             lines = transcriber.lines(passages, advance)
         text = FORMATS[path.suffix.lower()](self._config, lines, run.names)
-        write_atomically(path, text.encode(errors="replace"))
+        with self._staging.attempt(path) as draft:
+            write_atomically(draft, text.encode(errors="replace"))
         return lines

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,10 +22,15 @@ LEVELLED_LUFS = -23  # any level would do, at which the standard's gate does not
 
 @dataclass(frozen=True)
 class Mixer:
-    """`noise` is each track's background (tracks, bins), of whose power the mix keeps a share."""
+    """`noise` is each track's background (tracks, bins), of whose power the mix keeps a share.
+
+    Tracks of `music` have a weight each, and keep their level against the talk.
+    """
 
     tracks: Spool
     turns: Sequence[Turn]
+    music: Mapping[int, float]
+    left_out: Set[int]
     rate: int
     noise: np.ndarray
     kept_share: float
@@ -63,16 +68,18 @@ class Mixer:
         return meter.lufs
 
     def _summed(self) -> Iterator[np.ndarray]:
-        used = sorted(self.tracks.sounding) or [0]
+        used = sorted(self.tracks.sounding - self.left_out) or [0]
         levels = np.array([self._speech_lufs(track) for track in used])
         loudest = levels.max() if (speaks := np.isfinite(levels)).any() else LEVELLED_LUFS
         boosts = np.where(speaks, loudest - levels, 0)
         if boosts.max() > self.config.most_boost_db:
             self.warn("a talker is too faint to be levelled in the mix; raise their track by hand")
-        decibels = LEVELLED_LUFS - loudest + boosts.clip(0, self.config.most_boost_db)
-        gains = (10 ** (decibels / 20)).astype(np.float32)
+        boosts, music = boosts.clip(0, self.config.most_boost_db), np.isin(used, list(self.music))
+        boosts[music] = boosts[speaks].mean() if speaks.any() else 0
+        weights = np.array([self.music.get(track, 1) for track in used])
+        gains = (weights * 10 ** ((LEVELLED_LUFS - loudest + boosts) / 20)).astype(np.float32)
         # One background serves for all, or it would step with each change of talker.
-        noise = self.noise[used] * gains[:, None] ** 2
+        noise = self.noise[used] * (gains * ~music)[:, None] ** 2
         heard = noise[noise.any(axis=1)] if noise.any() else noise
         tone = self.kept_share * np.exp(np.log(heard + 1e-30).mean(axis=0)) * noise.any()
         least = self.kept_share * 10 ** (-self.config.most_damping_db / 10)

@@ -5,10 +5,12 @@ from pathlib import Path
 
 from .. import _checks as check
 from .._errors import InputError
-from ._recogniser import load_transformers
+from ._config import TranscriptConfig
+from ._recogniser import Recogniser, load_transformers
 from ._subtitles import FORMATS
 
 MIX_ENDINGS = ".wav", ".flac", ".w64", ".caf"
+DEFAULT_MODEL = "openai/whisper-small"
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,11 @@ class Order:
             raise InputError("--model and --language are for the transcript; add --transcript FILE")
         if self.transcript:
             load_transformers()
+
+    def recogniser(self) -> Recogniser | None:
+        if not self.transcript:
+            return None
+        return Recogniser(TranscriptConfig(), self.model or DEFAULT_MODEL, self.language)
 
     @property
     def files(self) -> list[Path]:

@@ -42,7 +42,7 @@ class Routing(NamedTuple):
         outputs, channels = rendered[:, :, : sizes.images], self.channels(sizes)
         for output, channel in self.homes.items():
             outputs[:, output, 0] = rendered[:, output, channels.index(channel)]
-        if len(self.feeds) == sizes.channels:
+        if self.feeds and not self.microphones:
             outputs[:] = 0
         for output, channel in self.feeds:
             if sizes.all_microphones:

@@ -61,26 +61,27 @@ class Report:
     """
 
     def __init__(
-        self, run: Run, page: Path, targets: Sequence[Path] | None, references: Sequence[str]
+        self,
+        run: Run,
+        page: Path,
+        targets: Sequence[Path],
+        references: Sequence[str],
+        staging: Staging,
     ) -> None:
         self._page, self._mixture_file = page, page.with_name(f"{page.stem}_mixture.wav")
         self._targets = targets if targets and targets[0].suffix in PLAYABLE else None
         self._writer: FileWriter | None = None
-        self._staging = Staging([self._mixture_file])
+        self._staging = staging
         self._refers = False  # to the files, since the recording is too long for the page
         self._error: FileError | None = None
         if self._targets:
-            check_targets([self._mixture_file], run.protected, run.options.force)
-        check_extras_installed(scoring=bool(references))
+            check_targets([self._mixture_file], [*run.inputs, *references], run.options.force)
         self._run, self._rate = run, run.settings.rate
         self._mixture, self._outputs = Overview(self._rate, 1), Overview(self._rate, len(run.names))
         self._truth = self._read_truth(references) if references else None
 
-    def __enter__(self) -> "Report":
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        with self._staging, contextlib.suppress(FileError):
+    def close(self) -> None:
+        with contextlib.suppress(FileError):
             self._close_writer()
 
     @property
@@ -134,14 +135,18 @@ class Report:
         if writer:
             writer.close()
 
+    def _attempt_mixture(self) -> contextlib.AbstractContextManager[object]:
+        return (
+            self._staging.attempt(self._mixture_file) if self._refers else contextlib.nullcontext()
+        )
+
     def write(self, transcript: Sequence[Line] = ()) -> None:
         try:
-            if self._error:
-                raise self._error
-            self._close_writer()
-            with self._staging:
-                write_atomically(self._staging.draft(self._page), self._html(transcript))
-                self._staging.commit(self._run.warn)
+            with self._staging.attempt(self._page) as draft, self._attempt_mixture():
+                if self._error:
+                    raise self._error
+                self._close_writer()
+                write_atomically(draft, self._html(transcript))
         except Exception as error:
             reason = str(error) if isinstance(error, StreamsepError) else repr(error)
             raise StreamsepError(
@@ -200,7 +205,9 @@ class Report:
         if self._targets and self._refers:
             files = (self._mixture_file, *(self._targets[n] for n in run.used))
             urls = [url_of(file, self._page) for file in files]
-            if any(file.suffix == ".wav" and _is_rf64(file) for file in files[1:]):
+            if any(
+                file.suffix == ".wav" and _is_rf64(self._staging.draft(file)) for file in files[1:]
+            ):
                 note = "<p>Firefox cannot play WAV files of over 4 GiB. For it, use --format flac."
         else:
             urls = self._excerpts()

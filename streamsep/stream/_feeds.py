@@ -1,5 +1,6 @@
 """The turns of direct feeds, such as a call's channels. Each is a speaker, and needs no model."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 
 import numpy as np
@@ -19,7 +20,7 @@ class FeedTurns:
     """`spoken` holds the outputs that have had a turn."""
 
     def __init__(
-        self, settings: Settings, feeds: tuple[tuple[int, int], ...], history: History
+        self, settings: Settings, feeds: Sequence[tuple[int, int]], history: History
     ) -> None:
         """`feeds` are as in `ChannelRoles`."""
         self._settings, self._config = settings, settings.config.activity

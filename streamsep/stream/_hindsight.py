@@ -21,17 +21,21 @@ class Hindsight(NamedTuple):
     # For the microphones in use at the first words. While one has failed, the rest is a stream.
     results: Mapping[tuple[int, ...], FirstPassResult] = {}
     channels: KnownChannels = KnownChannels()
+    found_far: bool = False  # see `FirstPass`
 
 
 def preview(
-    blocks: Callable[[], Iterable[np.ndarray]], settings: Settings, loaded: SavedState | None
+    blocks: Callable[[], Iterable[np.ndarray]],
+    settings: Settings,
+    loaded: SavedState | None,
+    known: KnownChannels,
 ) -> Hindsight:
     """It starts over if it finds that it has been using a channel that is no microphone.
 
     It hears an array as if no state were `loaded`, and only then looks for the people of that. If
     nobody is heard alone, no voice can be known, and the saved places serve better than its result.
     """
-    known, fresh = KnownChannels(), settings if settings.close else settings.without_state()
+    fresh = settings if settings.close else settings.without_state()
     while isinstance(found := _first_pass(blocks(), fresh, known), KnownChannels):
         known = found
     if not found.results:
@@ -46,7 +50,9 @@ def preview(
         taken = [*result.diarization.profiles, *{*loaded.roster.voices} & {*sizes.unfed}]
     if settings.auto:  # the feeds follow the room's talkers, with no gap
         feeds = tuple(enumerate(dict(feeds).values(), max(taken) + 1))
-    return Hindsight({microphones: result}, found.channels._replace(feeds=feeds))
+    return found._replace(
+        results={microphones: result}, channels=found.channels._replace(feeds=feeds)
+    )
 
 
 def _first_pass(
@@ -71,7 +77,7 @@ def _first_pass(
         if early and finder.found.foreign != known.foreign:
             return known._replace(foreign=finder.found.foreign)
         if roles.guests:  # their echo is not cancelled here, and would seem to be a speaker
-            return Hindsight()
+            return Hindsight({}, known)
         if len(usable := roles.microphones) < 2:
             continue
         # As in the second pass, a microphone that comes after the first words stays out.
@@ -89,5 +95,6 @@ def _first_pass(
         return found
     for microphones, first_pass in first_passes.items():
         if result := first_pass.finish():
-            return Hindsight({microphones: result}, known._replace(microphones=microphones))
-    return Hindsight({}, known)
+            known = known._replace(microphones=microphones)
+            return Hindsight({microphones: result}, known, first_pass.found_far)
+    return Hindsight({}, known, any(each.found_far for each in first_passes.values()))

@@ -15,7 +15,8 @@ Sources = int | Literal["auto"] | None
 
 @dataclass(frozen=True)
 class Setting:
-    """Its flag is `flag`, or the keyword's own name. One with no `kind` is a switch."""
+    """Its flag is `flag`, or the keyword's own name. One with no `kind` is a switch, which
+    also has a --no- form if its default is None."""
 
     default: object
     help: str
@@ -28,7 +29,7 @@ class Keywords(TypedDict, total=False):
     max_sources: Annotated[int, Setting(8, "the most talkers that auto finds", int, "N")]
     dereverberate: Annotated[bool, Setting(False, "move late reverberation to the residual")]
     close_microphones: Annotated[
-        bool, Setting(False, "each talker has a microphone; remove the bleed between them")
+        bool | None, Setting(None, "each talker has a microphone (default: a file decides)")
     ]
     residual: Annotated[bool, Setting(False, "add an output for the noise")]
     window: Annotated[float | None, Setting(None, "length of an STFT frame", float, "SECONDS")]

@@ -45,6 +45,7 @@ class Report:
     microphones: Sequence[int] = ()
     roles: str = ""  # see `describe`
     heard_at: Sequence[int] = ()
+    feeds: Sequence[int] = ()  # the channels that are direct feeds
 
 
 @dataclass
@@ -98,6 +99,7 @@ class Learner:
         self._finder = RoleFinder(
             settings, self.history.clean, controls.warn, controls.channel_names, hindsight.channels
         )
+        self._aside = hindsight.channels.aside
         self._feeds: FeedTurns | None = None
         self._guests: GuestCanceller | None = None
         self._pipelines: dict[ChannelRoles, Pipeline] = {}
@@ -121,9 +123,10 @@ class Learner:
         self.talkers = self.updates = self.skipped = 0
         self.load = 0.0
         self._roles = ChannelRoles(())
-        self._use(
-            ChannelRoles(loaded.model.microphones) if loaded else self._finder.roles(), loaded
-        )
+        # A survey knows better than a state which channels are microphones.
+        surveyed = self._aside or (settings.close and hindsight.channels.feeds)
+        saved = loaded and not surveyed and ChannelRoles(loaded.model.microphones)
+        self._use(saved or self._finder.roles(), loaded)
 
     def report(self) -> Report:
         settings, roles, published = self._settings, self._roles, self.published
@@ -136,8 +139,11 @@ class Learner:
             tuple(self._controls.warnings),
             self._pipeline.doubts if self._pipeline else (),
             roles.microphones,
-            describe(roles, published.routing.homes, settings, self._controls.channel_names),
+            describe(
+                roles, published.routing.homes, self._aside, settings, self._controls.channel_names
+            ),
             published.routing.heard_at(settings),
+            tuple(dict(roles.feeds).values()),
         )
 
     def _whole_blocks(self, position: int) -> int:
@@ -226,7 +232,7 @@ class Learner:
         settings = self._settings
         # A failure dates from when it was noticed, but what the tracks are was always so.
         since = first - settings.reach
-        if not (settings.close or len(roles.feeds) == settings.channels):
+        if not settings.close and (roles.microphones or not roles.feeds):
             since = end - settings.samples(settings.config.channels.lasting_seconds)
             self._leave_pipeline(since)
         self._use(roles)
@@ -266,7 +272,7 @@ class Learner:
                 sizes, roles, read, self._controls.closing, loaded, result, self.published.roster
             )
         if roles.feeds != self._roles.feeds:
-            feeds = roles.feeds
+            feeds = [(output, m) for output, m in roles.feeds if m not in self._aside]
             self._feeds = FeedTurns(settings, feeds, self.history) if feeds else None
         self._roles, self._pipeline = roles, self._pipelines.get(roles)
         if pipeline := self._pipeline:

@@ -17,15 +17,17 @@ def checked_samples(block: ArrayLike, channels: int | None, most: int = MAX_CHAN
     kind, shape = samples.dtype.kind, samples.shape
     if kind != "f" and not (kind == "i" and samples.dtype.itemsize in (2, 4)):
         raise InputError(f"the audio is {samples.dtype}; give float32, float64, int16 or int32")
-    allowed = range(2, most + 1) if channels is None else (channels,)
+    allowed = range(1, most + 1) if channels is None else (channels,)
     if len(shape) == 2 and shape[1] in allowed:
         return samples
-    if len(shape) == 1 or (len(shape) == 2 and shape[1] == 1):
-        problem = "is mono; give (frames, channels) from two or more microphones"
+    if len(shape) == 1 and 1 in allowed:
+        return samples[:, None]
+    if len(shape) == 1 or shape[1:] == (1,):
+        problem = f"is mono; give (frames, {channels})"
     elif len(shape) == 2 and shape[0] in allowed:
         problem = "looks transposed; give (frames, channels), e.g. with .T"
     else:
-        problem = f"does not fit; give (frames, {channels or f'2 to {most} channels'})"
+        problem = f"does not fit; give (frames, {channels or f'1 to {most} channels'})"
     raise InputError(f"audio of shape {shape} {problem}")
 
 

@@ -1,7 +1,7 @@
 """The public processor."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -20,7 +20,7 @@ from ..render._homes import homes_of
 from ..render._outputs import Routing
 from ._driver import CLOSED, ClosedDriver, Driver, InlineDriver, ThreadDriver
 from ._events import Event
-from ._hindsight import preview
+from ._hindsight import Hindsight, preview
 from ._keywords import AllKeywords, Sources, spelled_out, with_defaults
 from ._playback import Rehearsal
 from ._process_driver import ProcessDriver
@@ -28,6 +28,7 @@ from ._samples import check_output, checked_samples, convert
 from ._settings import Settings, checked_settings
 from ._talkers import Talker, talkers_of
 from ._turns import Turn
+from .roles._channels import KnownChannels
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
@@ -55,8 +56,8 @@ class Separator:
 
     One thread at a time may call `process` and `flush`. Any thread may call the rest.
 
-    sources: how many to find; by default, as many as there are channels. With "auto", talkers
-        take the `max_sources` outputs in the order in which they first speak.
+    sources: how many to find. With "auto", talkers take the `max_sources` outputs in the order in
+        which they first speak. By default they do the same with one output a microphone.
     mode: "live" (16 ms of latency), "block" (1 s) or "file" (30 s). Waiting buys quality.
     background: learn on a thread of its own, or with "process" in a process of its own, so that
         `process` never waits. Otherwise the output does not depend on how the input is cut.
@@ -89,8 +90,9 @@ class Separator:
         given = with_defaults(keywords, AllKeywords, "Separator")
         saved = None if given["state"] is None else _state.load(given["state"])
         if saved:
-            given["close_microphones"] = keywords.get("close_microphones") or saved.close
-            sources = ("auto" if saved.auto else saved.sources) if sources is None else sources
+            if given["close_microphones"] is None:
+                given["close_microphones"] = saved.close
+            sources = saved.default_sources if sources is None else sources
             given["window"] = saved.window if given["window"] is None else given["window"]
         settings = checked_settings(
             sample_rate, channels, sources, mode, background, reference, given
@@ -308,41 +310,59 @@ class HostedSeparator(Separator):
         return self._driver.engine
 
     @property
-    def gains_by_hindsight(self) -> bool:
-        return self._settings.mode == "file" and self._settings.channels <= check.MAX_CHANNELS
-
-    @property
     def found(self) -> int:
         """The outputs up to the last that has a turn."""
         return max((turn.talker + 1 for turn in self.turns()), default=0)
-
-    @property
-    def microphones(self) -> Sequence[int]:
-        """The channels that are taken for microphones in one room."""
-        return self._driver.report().microphones
 
     @property
     def roles(self) -> str:
         """What the channels were taken for, if that is not plain."""
         return self._driver.report().roles
 
-    def preview(self, blocks: Callable[[], Iterable[np.ndarray]]) -> None:
-        """A first pass over all of the input, before any is processed, to settle who is who."""
+    @property
+    def left_out(self) -> list[int]:
+        """The outputs of close microphones that are no talker's, such as a copy's or timecode's."""
+        report, tracks = self._driver.report(), range(self.sources * self._settings.close)
+        return [m for m in tracks if m not in (*report.microphones, *report.feeds)]
+
+    def outputs_of(self, channels: Collection[int]) -> list[int]:
+        """Of channels that are close microphones or direct feeds."""
+        return [n for n, channel in enumerate(self.heard_at) if channel in channels]
+
+    def name(self, names: Sequence[str | None] | None) -> None:
+        """As the keyword `names` does."""
+        self._names = checked_names(names, self.sources, self._names)
+
+    def look_ahead(
+        self,
+        blocks: Callable[[], Iterable[np.ndarray]],
+        known: KnownChannels,
+        brief: bool,
+        isolation_db: float,
+    ) -> Hindsight:
+        """Before any input is processed. In file mode, a first pass settles who is who."""
         assert isinstance(self._driver, InlineDriver)
-        heard = blocks
-        if self._settings.playback:
-            rehearsal = Rehearsal(blocks(), self._settings)
+        self._driver.settings = settings = self._settings.for_recording(brief, isolation_db)
+        heard, hindsight = blocks, Hindsight({}, known)
+        has_time = settings.mode == "file" and settings.channels <= check.MAX_CHANNELS
+        if has_time and settings.playback:
+            rehearsal = Rehearsal(blocks(), settings)
             rehearsal.canceller(self.engine.canceller)
 
             def heard() -> Iterable[np.ndarray]:
                 return rehearsal.cancelled(blocks())
 
-        if self._settings.channels > 1:
-            self._driver.start_over(preview(heard, self._settings, self._loaded))
+        if has_time and settings.channels - len(known.aside) > 1:
+            hindsight = preview(heard, settings, self._loaded, known)
+        self._driver.start_over(hindsight)
+        return hindsight
 
     def doubt_clocks(self) -> None:
-        """For an array in several files. The host tells a late start from playback."""
+        """For files that may not be in step, where a late start would pass for playback."""
         self._driver.controls.doubt_clocks()
+
+    def warn(self, message: str) -> None:
+        self._driver.controls.warn(message)
 
     def conclude(self) -> None:
         """For hosts that flush by themselves."""
@@ -382,39 +402,9 @@ class HostedSeparator(Separator):
         return separator
 
 
-@spelled_out(AllKeywords)
-def separate(
-    audio: ArrayLike,
-    sample_rate: float,
-    sources: Sources = None,
-    *,
-    mode: str = "file",
-    reference: int = 0,
-    hindsight: bool = True,
-    **keywords: "Unpack[AllKeywords]",
-) -> np.ndarray:
-    """Separates (frames, channels) into (frames, sources), of the same length and time-aligned.
-
-    hindsight: in file mode, first read it whole, to settle who is who.
-
-    The other settings are those of `Separator`.
-    """
-    given = with_defaults(keywords, AllKeywords, "separate")
-    most = check.most_microphones(given["close_microphones"])
-    samples = checked_samples(audio, None, most + len(check.playback(given["playback"])))
-    with HostedSeparator(
-        sample_rate,
-        samples.shape[1],
-        sources,
-        mode=mode,
-        background=False,
-        reference=reference,
-        **keywords,
-    ) as separator:
-        if hindsight and separator.gains_by_hindsight:
-            parts = [samples[at : at + (1 << 14)] for at in range(0, len(samples), 1 << 14)]
-            separator.preview(lambda: (convert(p, np.empty(p.shape, np.float32)) for p in parts))
-        outputs = np.concatenate([separator.process(samples), separator.flush()])
-        outputs = outputs[separator.latency :]
-        used = separator.used_outputs(np.array([output.any() for output in outputs.swapaxes(0, 1)]))
-        return outputs if len(used) == outputs.shape[1] else outputs.take(used, axis=1)
+def counted(keywords: dict[str, Any]) -> dict[str, Any]:
+    """For hosts that keep only the outputs in use: the count is found, unless a state gives it."""
+    state = keywords.get("state")
+    if keywords.get("sources") is not None or (state is not None and not _state.load(state).auto):
+        return keywords
+    return keywords | {"sources": "auto"}

@@ -9,7 +9,7 @@ from .. import _checks as check
 from .._core.kernels import ALIGN
 from .._errors import InputError
 from ..bss._stft import OVERLAP
-from ..learn._config import PRESETS, Config
+from ..learn._config import PRESETS, Config, for_isolation
 from ..learn._sizes import MAX_RATE, MAX_WINDOW, MIN_RATE, MIN_WINDOW, Sizes
 from ..learn.frontend._wpe import wpe_layout
 from ._geometry import Geometry, checked_geometry
@@ -75,6 +75,10 @@ class Settings(Sizes):
         """With the mode's own window, in place of a loaded state's."""
         return self._with_window(self.config.mode.window_seconds)
 
+    def for_recording(self, brief: bool, isolation_db: float) -> "Settings":
+        """With what a survey has found."""
+        return replace(self, brief=brief, config=for_isolation(self.config, isolation_db))
+
     def for_conversation(self) -> "Settings":
         """For a recording in which a first pass has heard two or more people alone."""
         own = self._with_window(self.config.stream.conversation_window_seconds)
@@ -104,7 +108,7 @@ class Settings(Sizes):
     @property
     def too_few_outputs(self) -> str:
         """The warning for when there are more talkers than outputs."""
-        remedy = "raise --max-sources (max_sources)"
+        remedy = "give --sources auto, and raise --max-sources (max_sources)"
         if self.sources == check.MAX_SOURCES:
             remedy = "that is the most that --max-sources allows"
         elif not self.auto:
@@ -125,15 +129,14 @@ def checked_settings(
     given: AllKeywords,
 ) -> Settings:
     rate = check.whole_number("the sample rate", sample_rate, MIN_RATE, MAX_RATE, " Hz")
-    if isinstance(channels, int) and channels == 1:
-        raise InputError("the audio is mono; separation needs two or more microphones")
     close, dereverberate = bool(given["close_microphones"]), bool(given["dereverberate"])
     playback, most = check.playback(given["playback"]), check.most_microphones(close)
-    inputs = check.whole_number("channels", channels, 2, most + len(playback))
-    microphones = _microphones(inputs, playback)
+    inputs = check.whole_number("channels", channels, 1, most + len(playback))
+    microphones = microphones_of(inputs, playback)
     if (channels := len(microphones)) == 1:
         _check_lone_microphone(sources, given)
         close, given = False, given | {"close_microphones": False, "max_sources": 1}
+        sources = sources or 1
     count, auto = _source_count(sources, channels, given)
     config = PRESETS[check.choice("mode", mode, PRESETS)]
     if background and mode == "file":
@@ -167,6 +170,7 @@ def checked_settings(
         channels=channels,
         sources=count,
         auto=auto,
+        brief=False,
         keeps_noise=auto or dereverberate or close or count < channels,
         dereverberate=dereverberate,
         # The engine's Wiener filter of two microphones would get them with their reverberation.
@@ -204,7 +208,7 @@ def checked_settings(
     return settings
 
 
-def _microphones(inputs: int, playback: tuple[int, ...]) -> list[int]:
+def microphones_of(inputs: int, playback: tuple[int, ...]) -> list[int]:
     if max(playback, default=0) >= inputs:
         raise InputError(f"playback is {list(playback)}; choose from channels 0 to {inputs - 1}")
     if len(playback) == inputs:
@@ -235,7 +239,7 @@ def _source_count(sources: int | str | None, channels: int, given: AllKeywords) 
         raise InputError(f"sources is {sources!r}; give a number, or 'auto' to find it")
     if not given["close_microphones"]:
         count = most if sources == "auto" else channels if sources is None else sources
-        return check.whole_number("sources", count, 1, check.MAX_SOURCES), sources == "auto"
+        return check.whole_number("sources", count, 1, check.MAX_SOURCES), sources in (None, "auto")
     if sources not in (None, "auto", channels):
         raise InputError(f"close microphones give {channels} outputs, one each; leave sources out")
     if given["all_microphones"]:

@@ -59,7 +59,7 @@ def test_channels_are_picked_and_named_as_in_the_file(clip, tmp_path, capsys):
     [
         ("missing.wav", "No such file"),
         (".", "directory"),
-        ("mono.wav", "mono"),
+        ("clip.wav clip.wav --parts --sync", "exclude each other"),
         ("empty.wav", "empty"),
         ("talk.m4a", "talk.m4a is damaged"),
         ("clip.wav --sources 9", "1 to 8"),
@@ -76,7 +76,6 @@ def test_channels_are_picked_and_named_as_in_the_file(clip, tmp_path, capsys):
 )
 def test_errors_are_one_line_and_write_nothing(arguments, message, clip, monkeypatch, capsys):
     monkeypatch.chdir(clip.parent)
-    sf.write("mono.wav", np.zeros(99), RATE)
     (clip.parent / "empty.wav").touch()
     (clip.parent / "talk.m4a").write_bytes(b"\0\0\0\x20ftypM4A " + bytes(99))
     assert main("separate", "-o", "out", *arguments.split())
@@ -130,12 +129,12 @@ def test_past_4_gib_the_header_is_rf64(tmp_path):
     ],
 )
 def test_between_real_programs(pipeline, clip, tmp_path):
-    us = shlex.join([*STREAMSEP, "separate", "-", "-o", "-", "--mode", "live"])
+    us = shlex.join([*STREAMSEP, "separate", "-", "-o", "-", "--mode", "live", "--sources=2"])
     line = pipeline.format(clip=clip, us=us, out=tmp_path / "out.wav")
     result = subprocess.run(["bash", "-o", "pipefail", "-c", line], capture_output=True, check=True)
     assert b"streamsep:" not in result.stderr
     np.testing.assert_allclose(
-        sf.read(tmp_path / "out.wav")[0], expected(clip, mode="live"), atol=1e-6
+        sf.read(tmp_path / "out.wav")[0], expected(clip, mode="live", sources=2), atol=1e-6
     )
 
 

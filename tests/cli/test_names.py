@@ -1,5 +1,6 @@
 """Names, from the flag, the tracks or a saved state, to wherever they show."""
 
+import contextlib
 import json
 import os
 import struct
@@ -9,7 +10,10 @@ import soundfile as sf
 from support import FIXTURES, RATE, main, podcast, run, turn_taking
 
 from streamsep import InputError, Separator
-from streamsep.files._ixml import read_ixml
+from streamsep.files._ixml import Ixml, read_ixml
+from streamsep.files._naming import for_people
+from streamsep.files.write._metadata import Metadata
+from streamsep.files.write._writing import FileWriter
 from streamsep.learn import _state
 
 IXML = """<?xml version="1.0" encoding="UTF-8"?>
@@ -142,8 +146,37 @@ def test_a_name_is_listed_in_any_encoding():
 def test_files_give_their_own_names(tmp_path):
     for name, track in zip(("Host", "Guest"), podcast(8)[0].T, strict=True):
         sf.write(f"{name}.wav", track, RATE)
-    flags = "--close-microphones", "--names=auto", "--turns", "turns.json"
+    flags = "--names=auto", "--turns", "turns.json"
     assert not main("separate", "Host.wav", "Guest.wav", "-o", "out", *flags)
     turns = json.loads((tmp_path / "turns.json").read_text())
     assert {turn["talker"] for turn in turns} == {"Host", "Guest"}
-    assert listed(tmp_path / "out") == {"Host_Host.wav", "Guest_Guest.wav"}
+    assert listed(tmp_path / "out") == {"Host.wav", "Guest.wav"}
+
+
+def with_track_name(path, track, name):
+    named = Metadata(ixml=Ixml(tracks={0: name}))
+    with contextlib.closing(FileWriter(path, RATE, 1, "wav", "float32", print, named)) as writer:
+        writer.write(track[:, None])
+    return path
+
+
+@pytest.mark.parametrize(
+    ("paths", "files"),
+    [
+        (["Ann.wav", "Bob.wav"], {"Ann.wav", "Bob.wav"}),
+        (["Ann/0001.wav", "Bob/0001.wav"], {"0001_Ann.wav", "0001_Bob.wav"}),
+    ],
+)
+def test_recorders_that_call_their_tracks_alike_go_by_their_files(paths, files, tmp_path):
+    tracks = zip(paths, podcast(8)[0].T, ("Tr 1", "TR_1"), strict=True)
+    inputs = [with_track_name(tmp_path / path, *rest) for path, *rest in tracks]
+    assert not main("separate", *inputs, "-o", "out", "--names=auto")
+    assert listed(tmp_path / "out") == files
+
+
+@pytest.mark.parametrize(
+    ("names", "placed"),
+    [("AB", ["", "A", "B"]), ("MAB", [*"MAB"]), (["", "A"], ["", "A", ""]), ("A", ["", "A", ""])],
+)
+def test_names_pass_over_an_output_that_is_nobodys(names, placed):
+    assert for_people(list(names), 3, [0]) == placed

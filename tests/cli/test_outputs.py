@@ -1,6 +1,7 @@
 """No run loses an earlier result, or passes off a broken one."""
 
 import os
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -8,18 +9,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile as sf
-from support import RATE, STREAMSEP, main, posix_only, run, scene, turn_taking, wait_until
+from support import RATE, STREAMSEP, main, podcast, posix_only, run, scene, turn_taking, wait_until
 
 from streamsep import FileError
 from streamsep.files.read._pieces import PieceFile
 from streamsep.files.write import _staging
 from streamsep.files.write._checked_file import CheckedFile
 from streamsep.files.write._metadata import BEXT, Metadata
+from streamsep.files.write._track_set import TrackSet
 from streamsep.files.write._writing import FileWriter
 from streamsep.live._recorder import Recorder
+from streamsep.publish._mix import Mixer
 from streamsep.report._page import Report
 
-EXTRAS = ("--turns", "out/a.rttm", "--save-state", "out/a.state")
+EXTRAS = ("--turns", "out/a.rttm", "--save-state", "out/a.state", "--events", "out/a.jsonl")
 AGAIN = ("separate", "a.wav", "-o", "out", "--sources", "auto", "--force", *EXTRAS)
 
 
@@ -36,7 +39,7 @@ def _in_a_folder(tmp_path, monkeypatch):
 def earlier():
     """An earlier run's outputs, and a new take of two talkers."""
     Path("out").mkdir()
-    for name in ("a.rttm", "a.state", *(f"a_source{n}.wav" for n in range(1, 5))):
+    for name in ("a.rttm", "a.state", "a.jsonl", *(f"a_source{n}.wav" for n in range(1, 5))):
         Path("out", name).write_text(f"the earlier {name}")
     sf.write("a.wav", turn_taking(10, 2, 2)[0], RATE)
     return contents()
@@ -91,7 +94,7 @@ def test_a_take_with_no_talker_erases_nothing(command, seconds, earlier, capsys)
 def test_a_take_in_which_nobody_speaks_has_empty_turns(level, capsys):
     sf.write("a.wav", level * np.random.default_rng(0).standard_normal((3 * RATE, 2)), RATE)
     assert not main(*AGAIN, "--export-filters", "out/f.wav", "--report")
-    assert contents()["a.rttm"] == b"" and set(contents()) == {"a.rttm", "a_report.html"}
+    assert contents()["a.rttm"] == b"" and set(contents()) == {"a.rttm", "a.jsonl", "a_report.html"}
     said = capsys.readouterr().err
     assert "no talker was found" in said and "a.state was not written" in said
 
@@ -169,7 +172,7 @@ def test_names_stay_text_in_figures(name):
 def test_a_failing_report_costs_nothing_else(earlier, monkeypatch, capsys):
     monkeypatch.setattr(Report, "_picture", lambda self: 1 / 0)
     assert main(*AGAIN, "--report") == 1 and "the report failed" in capsys.readouterr().err
-    assert set(contents()) == {"a.rttm", "a.state", "a_source1.wav", "a_source2.wav"}
+    assert set(contents()) == {"a.rttm", "a.state", "a.jsonl", "a_source1.wav", "a_source2.wav"}
     assert contents()["a.rttm"].startswith(b"SPEAKER")
 
 
@@ -186,10 +189,68 @@ def test_a_live_recording_replaces_the_earlier_one_as_it_ends(packets):
     paths = [Path("out", f"{name}.wav") for name in ("input", "source1", "source2")]
     for path in paths:
         path.write_text("earlier")
-    before, recorder = contents(), Recorder(paths, 0, RATE, 2, 0, 16)
+    before, recorder = (
+        contents(),
+        Recorder(paths, TrackSet(Path("out"), "", "wav", []), 0, RATE, 2, 0, 16),
+    )
     recorder.start()
     recorder.ring.write(0, np.ones((16 * packets, 4)))
     assert before.items() < contents().items()
     recorder.finish(np.zeros((0, 2), np.float32))
     assert contents().keys() == before.keys()
     assert [sf.info(p).frames for p in paths] == [800] * 3 if packets else contents() == before
+
+
+@pytest.mark.parametrize("format", ["wav", "flac", "w64", "caf"])
+@pytest.mark.parametrize("command", ["separate", "batch"])
+def test_an_earlier_set_is_known_under_any_names(command, format):
+    def tracks():
+        return {path.stem for path in Path("out").glob(f"*.{format}")}
+
+    for name in ("a.wav", "other/a.wav"):
+        Path(name).parent.mkdir(exist_ok=True)
+        sf.write(name, turn_taking(10, 2, 2)[0], RATE)
+    flags = "-o", "out", "--format", format
+    assert not main(command, "other/a.wav", *flags, "--names", "Cy,Di")
+    assert not main(command, "a.wav", *flags, "--names", "Ann,Bob")
+    shutil.copy(f"out/a_Ann.{format}", f"out/a_Ann kept.{format}")
+    others = {"a_Cy", "a_Di", "a_Ann kept"}
+    assert main(command, "a.wav", *flags, "--names", "Anne,Rob") == 1
+    assert tracks() == others | {"a_Ann", "a_Bob"}
+    assert not main(command, "a.wav", *flags, "--names", "Anne,Rob", "--force")
+    assert tracks() == others | {"a_Anne", "a_Rob"}
+    assert not main(command, "a.wav", *flags, "--force")
+    assert tracks() == others | {"a_source1", "a_source2"}
+
+
+def test_a_set_of_several_files_is_known_in_any_order():
+    for name, track in zip(("ann.wav", "bob.wav"), podcast(8)[0].T, strict=True):
+        sf.write(name, track, RATE)
+    assert not main("separate", "ann.wav", "bob.wav", "-o", "out")
+    assert not main("separate", "bob.wav", "ann.wav", "-o", "out", "--force")
+    assert set(contents()) == {"bob_source1.wav", "ann_source2.wav"}
+
+
+@pytest.mark.parametrize("flags", [(), ("--close-microphones",), ("-o", "elsewhere")])
+def test_a_silent_take_with_other_names_changes_no_output(flags):
+    sf.write("a.wav", podcast(8)[0], RATE)
+    assert not main(*AGAIN, "--names", "Ann,Bob", "--mix", "out/mix.wav")
+    before = contents()
+    sf.write("a.wav", 1e-3 * np.random.default_rng(0).standard_normal((3 * RATE, 2)), RATE)
+    assert not main(*AGAIN, "--mix", "out/mix.wav", *flags) and contents() == before
+
+
+def test_an_interruption_while_mixing_leaves_the_earlier_set(earlier, monkeypatch, capsys):
+    monkeypatch.setattr(Mixer, "blocks", lambda *_: signal.raise_signal(signal.SIGTERM))
+    assert main(*AGAIN, "--mix", "out/mix.wav") and contents() == earlier
+    assert "earlier outputs are unchanged" in capsys.readouterr().err
+
+
+def test_a_live_recording_with_other_names_leaves_no_stale_track():
+    for names in (("Ann", "Bob"), ("Cy", "Di")):
+        paths = [Path("out", f"{name}.wav") for name in ("input", *names)]
+        recorder = Recorder(paths, TrackSet(Path("out"), "", "wav", []), 0, RATE, 2, 0, 16)
+        recorder.start()
+        recorder.ring.write(0, np.ones((160, 4)))
+        recorder.finish(np.zeros((0, 2), np.float32))
+        assert set(contents()) == {path.name for path in paths}

@@ -91,9 +91,10 @@ def test_one_file_a_microphone(tmp_path):
     np.testing.assert_array_equal(audio[:, 1], AUDIO[:, 1])
     np.testing.assert_array_equal(audio[:, 0], np.pad(AUDIO[:-5000, 0], (0, 5000)))
     assert len(warnings) == 1 and "a.wav is shorter" in warnings.pop()
-    sf.write(paths[1], AUDIO[:, 1], 16000)
-    with pytest.raises(InputError, match=r"16000 Hz.*8000 Hz"):
-        read(*paths)
+    sf.write(paths[1], AUDIO[:, 1], 2 * RATE)
+    audio = read(*paths)[0]
+    np.testing.assert_array_equal(audio[: len(AUDIO), 1], AUDIO[:, 1])
+    assert len(audio) == 2 * (len(AUDIO) - 5000)
 
 
 def test_fuzzed_wav_headers_are_refused_or_read_to_an_end():

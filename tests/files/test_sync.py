@@ -1,13 +1,19 @@
-"""Tracks from separate recorders, their names, and the advice that leads to the flags."""
+"""Tracks from separate recorders, and their names."""
 
+import contextlib
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile as sf
 import soxr
-from support import RATE, decibels, main, podcast, read_sources, turn_taking
+from scipy import signal
+from support import RATE, decibels, loudspeaker, main, podcast, read_sources, talker, turn_taking
+
+from streamsep.files.write._metadata import BEXT, Metadata
+from streamsep.files.write._writing import FileWriter
 
 
 @pytest.fixture(autouse=True)
@@ -31,14 +37,17 @@ def record(mix, late=0.0, ppm=0, rate=RATE):
 def test_offset_and_drift_are_found_and_undone(late, ppm, rate, capsys):
     mix, own = podcast(30)
     command = record(mix, late, ppm, rate)
-    assert not main(*command, "--close-microphones", "--sync", "--turns", "turns.json")
+    assert not main(*command, "--turns", "turns.json")
     seconds, side, drift, pace = re.search(
         r"starts (\S+) s (\w+).* (\S+) ppm (\w+)", capsys.readouterr().err
     ).groups()
     assert float(seconds) * (1 if side == "after" else -1) == pytest.approx(late, abs=0.003)
     assert float(drift) * (1 if pace == "fast" else -1) == pytest.approx(ppm, abs=1)
-    ann = sf.read("out/Ann_source1.wav")[0][: len(mix)]
-    assert sf.info("out/Bob B_source2.wav").frames == pytest.approx(len(mix), abs=40)
+    # The outputs have the higher rate, and begin with the earlier recorder.
+    ann = soxr.resample(*sf.read("out/Ann_source1.wav"), RATE)
+    assert sf.info("out/Bob B_source2.wav").samplerate == rate
+    assert len(ann) == pytest.approx(len(mix) - min(late, 0) * RATE, abs=40)
+    ann = np.resize(ann[signal.correlate(ann, mix[:-99, 0], "valid").argmax() :], len(mix))
     after = slice(8 * RATE, None)
     assert decibels(mix[after, 0] - own[after, 0], ann[after] - own[after, 0]) > 10
     with open("turns.json") as file:
@@ -59,19 +68,75 @@ def test_a_file_that_shares_no_sound_is_named(capsys):
     assert "stray.wav shares no sound" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("close", [False, True])
 @pytest.mark.parametrize(
-    ("close", "late", "ppm", "flags"),
+    ("late", "ppm", "flags", "moved"),
     [
-        (1, 0, 0, {"--close-microphones"}),
-        (0, 0.05, 0, {"--sync"}),
-        (0, 0, 100, {"--sync"}),
-        (0, 0, 0, set()),
+        (0, 0, (), False),
+        (0.013, 0, (), True),
+        (-0.089, 0, (), True),
+        (0, 100, (), True),
+        (0, 0, ("--sync",), True),
+        (0.013, 0, ("--no-sync",), False),
     ],
 )
-def test_a_missing_flag_is_named(close, late, ppm, flags, capsys):
-    mix = podcast(30)[0] if close else turn_taking(20, 2, 2)[0]
-    assert not main(*record(mix, late, ppm), "--sources", "auto")
-    assert set(re.findall(r"add (--[a-z-]+)", capsys.readouterr().err)) == flags
+def test_the_files_decide_whether_they_are_in_step(close, late, ppm, flags, moved, capsys):
+    mix = podcast(20)[0] if close else turn_taking(20, 2, 2)[0]
+    assert not main(*record(mix, late, ppm), *flags)
+    said = capsys.readouterr().err
+    assert ("Bob B.wav starts" in said) == moved and "playback" not in said and "add --" not in said
+    second = "Bob B_source2.wav" if close else "Ann_source2.wav"
+    assert {path.name for path in Path("out").iterdir()} == {"Ann_source1.wav", second}
+
+
+def test_an_array_in_several_files_gives_what_it_does_in_one():
+    mix = turn_taking(12)[0]
+    sf.write("all.wav", mix, RATE, "FLOAT")
+    for number, channel in enumerate(mix.T):
+        sf.write(f"{number}.wav", channel, RATE, "FLOAT")
+    assert not main("separate", "all.wav") and not main("separate", *(f"{n}.wav" for n in range(4)))
+    np.testing.assert_array_equal(read_sources("0_tracks"), read_sources("all_tracks"))
+
+
+def test_a_loudspeakers_track_is_no_recorder(capsys):
+    played, echo = loudspeaker(24, 1, delay=0.15)
+    host, on = (
+        talker(24, 40, 110, ((6, 11), (17, 22)))[:, 0],
+        np.arange(len(played)) / RATE % 11 < 5,
+    )
+    mix = np.c_[0.1 * host / host.std() + echo[:, 0] * np.roll(on, 1200), played * on]
+    assert not main(*record(mix), "--close-microphones")
+    assert "starts" not in capsys.readouterr().err
+    np.testing.assert_allclose(sf.read("out/Bob B_source2.wav")[0], mix[:, 1], atol=1e-4)
+
+
+def test_what_the_first_recorder_dropped_is_not_cut_from_the_other(capsys):
+    mix, own = podcast(30)
+    command = record(mix)
+    sf.write("Ann.wav", np.delete(mix[:, 0], np.s_[14 * RATE : 16 * RATE]), RATE, "FLOAT")
+    assert not main(*command) and "Ann.wav lost 2.000 s" in capsys.readouterr().err
+    bob = sf.read("out/Bob B_source2.wav")[0]
+    assert len(bob) == pytest.approx(len(mix), abs=40)
+    assert signal.correlate(bob, own[:, 1]).max() > 0.9 * own[:, 1] @ own[:, 1]
+
+
+def test_the_timecode_is_that_of_the_earliest_recorders_start():
+    mix = podcast(20)[0]
+    command, stamped = record(mix), Metadata(BEXT.pack(b"", b"", b"", b"", b"", 100 * RATE, 0))
+    with contextlib.closing(
+        FileWriter(Path("Ann.wav"), RATE, 1, "wav", "float32", print, stamped)
+    ) as writer:
+        writer.write(mix[3 * RATE :, :1])
+    sf.write("Bob B.wav", soxr.resample(mix[:, 1], RATE, 2 * RATE), 2 * RATE, "FLOAT")
+    assert not main(*command)
+    samples = BEXT.unpack(Metadata.of("out/Ann_source1.wav").bext)[5]
+    assert samples / (2 * RATE) == pytest.approx(97, abs=0.003)
+
+
+def test_parts_of_one_take_are_named(capsys):
+    for name, part in zip("ab", np.split(turn_taking(20, 2, 2)[0], 2), strict=True):
+        sf.write(f"{name}.wav", part, RATE)
+    assert not main("separate", "a.wav", "b.wav") and "add --parts" in capsys.readouterr().err
 
 
 def test_only_the_talkers_found_are_written_with_their_turns(tmp_path):

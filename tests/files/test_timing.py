@@ -143,7 +143,8 @@ def test_of_alternative_tracks_the_enabled_one_is_taken(x):
 def test_all_tracks_can_be_taken(tag, capsys):
     ffmpeg("-i a.wav -i b.wav -map 0 -map 1 -c:a alac -t 2 two.mp4")
     Path("two.mp4").write_bytes(Path("two.mp4").read_bytes().replace(b"Lavf", tag))
-    assert main("separate", "two.mp4", "-o", "one") == (tag != b"Lavf")
+    assert not main("separate", "two.mp4", "-o", "one")
+    assert len(list(Path("one").iterdir())) == 1 + (tag == b"Lavf")
     assert ("add --all-tracks" in capsys.readouterr().err) == (tag != b"Lavf")
     assert not main("separate", "two.mp4", "-o", "all", "--all-tracks")
     assert not main("batch", "two.mp4", "-o", "batch", "--all-tracks")

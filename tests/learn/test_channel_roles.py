@@ -21,6 +21,8 @@ from support import (
 )
 
 from streamsep._simulation import seat_images, voice
+from streamsep.learn._config import ChannelConfig
+from streamsep.stream.roles._timecode import is_timecode
 
 MODES = pytest.mark.parametrize("mode", ["live", "block", "file"])
 
@@ -64,12 +66,33 @@ def test_one_line_tells_the_roles(tmp_path, capsys):
     assert "warning" not in error
 
 
+def timecode(frames, rate, frame_rate=25):
+    bits = np.random.default_rng(0).integers(2, size=(int(frames / rate * frame_rate) + 2, 80))
+    bits[:, 3::4] = 0  # as in decimal digits, so that only the sync word has twelve ones
+    bits[:, 64:] = [0, 0, *[1] * 12, 0, 1]
+    halves = np.c_[np.ones(bits.size), bits.ravel()].ravel().cumsum() % 2 * 2 - 1
+    fine = halves[(np.arange(8 * frames) * 20 * frame_rate / rate).astype(int)]
+    return 0.1 * signal.resample_poly(fine, 1, 8)
+
+
+@pytest.mark.parametrize("rate", [8000, 16000, 44100, 96000])
+def test_only_a_sync_word_in_every_frame_is_timecode(rate):
+    clock = np.arange(rate) / rate
+    codes = [timecode(rate, rate, frame_rate) for frame_rate in (23.976, 25, 30)]
+    notes = [np.sin(2 * np.pi * hertz * clock) for hertz in (1047, 1319, 2093)]
+    bits = np.random.default_rng(0).integers(2, size=2000)
+    unframed = (np.c_[np.ones(2000), bits].ravel().cumsum() % 2 - 0.5)[(4000 * clock).astype(int)]
+    audio = np.column_stack(
+        [*codes, *notes, notes[0] + 0.4 * notes[1], np.sign(notes[0]), unframed]
+    )
+    for end in range(rate // 4, rate, rate // 23):
+        assert is_timecode(ChannelConfig(), rate, audio[:end]).tolist() == [True] * 3 + [False] * 6
+
+
 @pytest.mark.parametrize("place", [0, 2])
 def test_timecode_is_named_and_costs_nothing(place, capsys):
     mix, sources, _ = turn_taking(20, 2, 2, 16000)
-    bits = np.random.default_rng(0).integers(2, size=len(mix) // 8)
-    flips = np.c_[np.ones_like(bits), bits].ravel()
-    code = signal.lfilter([0.06], [1, -0.4], np.repeat(flips.cumsum() % 2 * 2 - 1, 4))
+    code = timecode(len(mix), 16000)
     with_code, without = (
         si_sdr(sources, separated(audio, rate=16000)[0]).max(axis=1)
         for audio in (np.insert(mix, place, code, axis=1), mix)

@@ -65,8 +65,8 @@ def recording(server, folder, *flags):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            last = folder / "source2.wav"
-            wait_until(lambda: process.poll() or (last.exists() and last.stat().st_size > 20000))
+            last = folder / "input.wav"
+            wait_until(lambda: process.poll() or (last.exists() and last.stat().st_size > 80000))
             assert process.poll() is None, process.stderr.read()
             yield process
         finally:
@@ -86,7 +86,7 @@ def start_of(part, whole):
 def test_a_room_through_pulseaudio_scores_as_its_file_does(tmp_path):
     mix, sources = recorded("talk2-office") if CORPUS.is_dir() else scene(10, rate=RATE)
     sf.write(tmp_path / "mix.wav", mix, RATE)
-    flags = ("--input", "pulse", "--rate", str(RATE))
+    flags = ("--input", "pulse", "--rate", str(RATE), "--sources=2")
     with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
         play(server, tmp_path / "mix.wav")
         process.terminate()
@@ -94,7 +94,9 @@ def test_a_room_through_pulseaudio_scores_as_its_file_does(tmp_path):
     heard, outputs = sf.read(tmp_path / "input.wav")[0], read_sources(tmp_path)
     np.testing.assert_allclose(outputs.sum(axis=1), heard[:, 0], atol=1e-5)
     outputs = outputs[start_of(mix[:, 0], heard[:, 0]) :][: len(mix)]
-    assert gain(sources, outputs, mix) > gain(sources, separate(mix, RATE, mode="live"), mix) - 1.5
+    assert (
+        gain(sources, outputs, mix) > gain(sources, separate(mix, RATE, 2, mode="live"), mix) - 1.5
+    )
 
 
 @PULSE
@@ -103,7 +105,7 @@ def test_playback_from_a_sinks_monitor_is_cancelled(sink, tmp_path):
     played, echo = loudspeaker(9, 2, delay=0.3, rate=RATE)
     sf.write(tmp_path / "played.wav", played, RATE)
     sf.write(tmp_path / "echo.wav", echo, RATE)
-    flags = ("--input", "pulse", "--rate", str(RATE), "--playback-input", sink)
+    flags = ("--input", "pulse", "--rate", str(RATE), "--playback-input", sink, "--sources=2")
     with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
         command = ["paplay", "-d", "speakers", "--latency-msec=200", tmp_path / "played.wav"]
         with subprocess.Popen(command, env=server.env):
@@ -145,6 +147,17 @@ def test_an_unknown_playback_input_is_refused():
     with servers.pulseaudio() as server:
         done = run("live", "--input", "pulse", "--playback-input", "nowhere", env=server.env)
     assert done.returncode == 1 and b"pactl list short sinks" in done.stderr
+
+
+@PULSE
+def test_live_counts_the_talkers_by_default(tmp_path):
+    sf.write(tmp_path / "mix.wav", turn_taking(11, 3, 2, RATE)[0], RATE)
+    flags = ("--input", "pulse", "--rate", str(RATE))
+    with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
+        play(server, tmp_path / "mix.wav")
+        process.terminate()
+        assert process.wait(10) == 0
+    assert read_sources(tmp_path).any(axis=0).sum() == 3
 
 
 @PULSE
@@ -202,7 +215,7 @@ def test_a_channel_map_and_a_soloed_source(tmp_path):
     monitor = ["parec", "-d", "speakers.monitor", "--rate=16000", "--latency-msec=50"]
     with (
         servers.pulseaudio(4) as server,
-        recording(server, tmp_path, *flags, "--solo", "2") as process,
+        recording(server, tmp_path, *flags, "--solo", "2", "--sources=2") as process,
         (tmp_path / "played").open("wb") as played,
         subprocess.Popen(monitor, env=server.env, stdout=played) as listener,
     ):
@@ -222,18 +235,24 @@ def test_a_channel_map_and_a_soloed_source(tmp_path):
 @EITHER
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_signals_leave_playable_recordings(serve, device, number, tmp_path):
-    with serve() as server, recording(server, tmp_path, "--input", device) as process:
+    with (
+        serve() as server,
+        recording(server, tmp_path, "--input", device, "--sources=2") as process,
+    ):
         time.sleep(1.2 * (number == signal.SIGKILL))
         process.send_signal(number)
         assert process.wait(2) == (-number if number == signal.SIGKILL else 0)
     lengths = [sf.info(path).duration for path in tmp_path.iterdir()]
     assert min(lengths) > 0.3 if number == signal.SIGKILL else len(set(lengths)) == 1
-    assert len(lengths) == (5 if device == "system" else 3)
+    assert len(lengths) == 3
 
 
 @EITHER
 def test_a_device_that_vanishes(serve, device, tmp_path):
-    with serve() as server, recording(server, tmp_path, "--input", device) as process:
+    with (
+        serve() as server,
+        recording(server, tmp_path, "--input", device, "--sources=2") as process,
+    ):
         server.process.terminate()
         assert process.wait(2) == 1
         error = process.stderr.read()
@@ -257,7 +276,17 @@ def test_refusals_name_the_device_and_its_offer():
 @JACK
 def test_meters_show_on_a_terminal():
     ours, theirs = pty.openpty()
-    flags = ("--input", "system", "--output", "system", "--route", "2,0,1", "--duration", "0.5")
+    flags = (
+        "--input",
+        "system",
+        "--output",
+        "system",
+        "--route",
+        "2,0,1",
+        "--duration",
+        "0.5",
+        "--sources=4",
+    )
     with servers.jack() as server:
         subprocess.run([*STREAMSEP, "live", *flags], env=server.env, stderr=theirs, check=True)
     shown = os.read(ours, 1 << 16).decode()

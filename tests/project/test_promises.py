@@ -2,23 +2,27 @@
 
 import ast
 import json
+import os
+import re
 
 import numpy as np
 import pytest
 import soundfile as sf
-from support import FIXTURES, RATE, ROOT, main, scene
+from support import FIXTURES, RATE, ROOT, main, posix_only, scene
 from surface import surface
 
 import streamsep
-from streamsep.files._options import RunOptions
 
 LAYERS = ["_core", "bss", "learn", "render", "stream", "files", "live", "publish", "report", "cli"]
 SOURCES = sorted((ROOT / "streamsep").glob("*/**/*.py"))
 
 
-@pytest.mark.parametrize("release", sorted(FIXTURES.glob("surface-*.json")), ids=lambda p: p.stem)
-def test_the_released_surface_stands(release):
-    assert set(json.loads(release.read_text())) - set(surface()) == set()
+def test_the_latest_releases_surface_stands():
+    """But for the defaults that CHANGELOG.md lists."""
+    (release,) = FIXTURES.glob("surface-*.json")
+    changed = r"close_microphones=False|--(close-microphones|sync) 0 False|(-o|--output) .* True"
+    gone = set(json.loads(release.read_text())) - set(surface())
+    assert {line for line in gone if not re.search(changed, line)} == set()
 
 
 def test_a_misspelt_keyword_is_an_error():
@@ -57,15 +61,48 @@ def test_no_object_reaches_into_another():
                 assert owner != "separator" or path.name == "_separator.py", (path, node.lineno)
 
 
-def test_the_digests_of_a_released_summary_still_hold():
-    """They are made of this text."""
-    assert repr(RunOptions()) == (
-        "RunOptions(separator={}, channels=None, reference=None, raw=None, format='wav',"
-        " sample_type=None, force=False, parts=False, sync=False)"
-    )
+# The bytes and the nanoseconds that the files of version4-summary.jsonl had.
+STAMPS = {
+    "corpus/monday.wav": (320044, 1798899275918700794),
+    "corpus/tuesday.wav": (320044, 1798899275927082938),
+    "out/monday_source1.wav": (320094, 1798899277021737758),
+    "out/monday_source2.wav": (320094, 1798899277021737758),
+    "out/tuesday_Ann.wav": (320312, 1798899278277737813),
+    "out/tuesday_Bob.wav": (320312, 1798899278277737813),
+    "out/tuesday_turns.rttm": (0, 0),
+}
+TUESDAY = "--names Ann,Bob --room-tone 6 --no-hindsight --all-tracks --channels 1-2 --turns rttm"
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@posix_only
+@pytest.mark.parametrize(
+    ("day", "flags"), [("monday", ""), ("tuesday", f"{TUESDAY} --geometry line:0.06")]
+)
+def test_the_digests_of_a_released_summary_still_hold(day, flags, tmp_path, capsys):
+    for name, (size, time) in STAMPS.items():
+        (path := tmp_path / name).parent.mkdir(exist_ok=True)
+        path.write_bytes(bytes(size))
+        os.utime(path, ns=(time, time))
+    summary = (FIXTURES / "version4-summary.jsonl").read_text()
+    (tmp_path / "out/summary.jsonl").write_text(summary.replace("/data", str(tmp_path)))
+    command = "batch", tmp_path / f"corpus/{day}.wav", "-o", tmp_path / "out", *flags.split()
+    assert not main(*command) and "1 skipped" in capsys.readouterr().err
+    assert main(*command, "--mode", "live") == 1
+
+
+@posix_only
+def test_a_summary_without_digests_still_counts(tmp_path, capsys):
+    summary = (FIXTURES / "version1-summary.jsonl").read_text()
+    for name in ("in/monday.wav", "out/monday_source1.wav", "out/monday_source2.wav"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / "out/summary.jsonl").write_text(summary.replace("/recordings", str(tmp_path)))
+    command = "batch", tmp_path / "in", "-o", tmp_path / "out"
+    assert not main(*command) and "1 skipped" in capsys.readouterr().err
+    assert main(*command, "--sources", 3) == 1
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_released_summary_is_kept_whole(version, clip, tmp_path):
     earlier = (FIXTURES / f"version{version}-summary.jsonl").read_text()
     summary = tmp_path / "out" / "summary.jsonl"

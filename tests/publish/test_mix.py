@@ -126,7 +126,9 @@ def test_the_mixers_memory_does_not_grow_with_the_length(tmp_path):
         for _ in range(3 * minutes):
             tracks.append(sound)
         noise = np.zeros((2, frame_size(RoomToneConfig(), RATE) // 2 + 1))
-        mixer = Mixer(tracks, [Turn(0, 60 * minutes, n) for n in (0, 1)], RATE, noise, 1, print)
+        mixer = Mixer(
+            tracks, [Turn(0, 60 * minutes, n) for n in (0, 1)], {}, set(), RATE, noise, 1, print
+        )
         tracemalloc.start()
         frames = sum(map(len, mixer.blocks(-16, tmp_path / "mix", lambda seconds: None)))
         most = tracemalloc.get_traced_memory()[1]

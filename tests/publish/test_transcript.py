@@ -53,7 +53,7 @@ def test_the_model_may_use_all_its_tokens_and_knows_its_languages(monkeypatch):
 
 def test_without_the_extra_it_fails_before_any_work(clip, tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "torch", None)
-    monkeypatch.delattr("streamsep.files._run.Recording")  # whose --sync may take minutes
+    monkeypatch.delattr("streamsep.files._run.set_up")  # whose --sync may take minutes
     assert main("separate", clip, "-o", "out", "--transcript", "said.srt")
     assert "pip install 'streamsep[transcribe]'" in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == [clip]

@@ -155,6 +155,9 @@ def test_only_tracks_that_pick_up_another_speaker_have_crosstalk():
     sources = Sources(dict(enumerate(speakers)), 1e-4 * np.eye(3)[:, :, None] * np.ones(BINS))
     detector = CrosstalkDetector(sizes, [0, 1, 2], np.zeros(3, bool), assigned=False)
     detector.update(Sources({n: close_microphones(1, 1, 1) for n in range(3)}, sources.noise))
+    assert not detector.update(sources).any()  # as yet, nothing shows that they share a sound
+    detector.add_frames(sparse(np.random.default_rng(0), steering(0, 1, 2), 20))
+    detector.update(Sources({n: close_microphones(1, 1, 1) for n in range(3)}, sources.noise))
     assert detector.update(sources).tolist() == [False, True, False]
 
 

@@ -31,7 +31,7 @@ def learners():
 @pytest.mark.parametrize("mode", ["live", "block"])
 def test_background_learning_and_reset(mode):
     mix, sources = scene(6)
-    with Separator(RATE, 2, mode=mode, background=True) as separator:
+    with Separator(RATE, 2, 2, mode=mode, background=True) as separator:
         output = paced(separator, mix)[separator.latency :]
         assert gain(sources[: len(output)], output, mix[: len(output)], span(3)) > 8
         np.testing.assert_allclose(output.sum(axis=1), mix[: len(output), 0], atol=1e-5)
@@ -56,7 +56,7 @@ def test_a_conversation_in_the_background(mode):
 def test_audio_flows_while_the_learner_is_stuck(mode, monkeypatch):
     mix, sources = scene(16)
     release, update = threading.Event(), BlindEstimator._update
-    with Separator(RATE, 2, mode=mode, background=True) as separator:
+    with Separator(RATE, 2, 2, mode=mode, background=True) as separator:
         first = paced(separator, mix[span(0, 5)])
         monkeypatch.setattr(
             BlindEstimator, "_update", lambda *a, **k: release.wait() and update(*a, **k)
@@ -71,7 +71,7 @@ def test_audio_flows_while_the_learner_is_stuck(mode, monkeypatch):
 
 def test_a_failed_learner_is_reported_once_and_its_filters_stay(monkeypatch):
     mix, sources = scene(6)
-    with Separator(RATE, 2, mode="live", background=True) as separator:
+    with Separator(RATE, 2, 2, mode="live", background=True) as separator:
         paced(separator, mix)
         monkeypatch.setattr(BlindEstimator, "_update", lambda *_, **__: 1 / 0)
         separator.process(mix[: 2 * RATE])
@@ -91,7 +91,7 @@ def test_a_forgotten_separator_ends_its_thread():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.int16])
 def test_out_allocates_no_array(dtype):
     block, out = np.ones((4096, 2), dtype), np.empty((4096, 2), np.float32)
-    with Separator(48000, 2, mode="live", background=True) as separator:
+    with Separator(48000, 2, 2, mode="live", background=True) as separator:
         separator._driver.close()  # tracemalloc would count the learner's thread too
         separator.process(block, out=out)
         tracemalloc.start()
@@ -120,7 +120,7 @@ def unaligned(block):
 )
 def test_a_callback_may_give_its_blocks_in_any_form(form, stems):
     mix = np.random.default_rng(0).uniform(-0.5, 0.5, (1024, 2)).astype(np.float32)
-    with Separator(RATE, 2, mode="live", background=True, all_microphones=stems) as separator:
+    with Separator(RATE, 2, 2, mode="live", background=True, all_microphones=stems) as separator:
         separator.bypass()
         out = np.empty((len(mix), 2, 2) if stems else mix.shape, np.float32)
         for start in range(0, len(mix), 128):
@@ -134,7 +134,7 @@ def test_a_callback_is_told_of_arrays_that_do_not_fit():
     block, locked = memory[1:-1], out.copy()
     locked.flags.writeable = False
     misfits = [out[1:], out.ravel(), out[:, None], out.astype(float), out[::-1], unaligned(out)]
-    with Separator(RATE, 2, mode="live", background=True) as separator:
+    with Separator(RATE, 2, 2, mode="live", background=True) as separator:
         for misfit in [*misfits, locked, out.tolist()]:
             with pytest.raises(InputError, match="out does not fit"):
                 separator.process(block, out=misfit)
@@ -156,7 +156,7 @@ def test_process_keeps_the_gil():
         while not done.wait(1e-4):
             turns.append(None)
 
-    with Separator(48000, 2, mode="live", background=True) as separator:
+    with Separator(48000, 2, 2, mode="live", background=True) as separator:
         threading.Thread(target=count_turns).start()
         sys.setswitchinterval(100)  # from here on, only a release lets the other thread run
         try:
@@ -173,7 +173,7 @@ def test_process_keeps_the_gil():
 @pytest.mark.parametrize("mode", ["live", "block"])
 def test_bypass_keeps_the_latency(mode):
     mix = scene(6)[0]
-    separator = Separator(RATE, 2, mode=mode)
+    separator = Separator(RATE, 2, 2, mode=mode)
     separator.process(mix)
     separator.bypass()
     output = separator.process(mix)[separator.latency + RATE :]

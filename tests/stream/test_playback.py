@@ -137,7 +137,9 @@ def test_close_microphones_lose_it_too():
 @MODES
 @pytest.mark.parametrize("microphones", [1, 2, 8])
 def test_the_latency_and_the_shapes(mode, microphones):
-    separator = Separator(RATE, microphones + 1, mode=mode, playback=[0], reference=microphones)
+    separator = Separator(
+        RATE, microphones + 1, microphones, mode=mode, playback=[0], reference=microphones
+    )
     assert separator.latency == Separator(RATE, 2, mode=mode).latency
     assert (separator.channels, separator.sources) == (microphones + 1, microphones)
     audio = np.pad(turn_taking(3, 1, max(2, microphones))[0][:, :microphones], ((0, 0), (1, 0)))

@@ -19,8 +19,8 @@ MODES = ["live", "block", "file"]
 @pytest.mark.parametrize("mode", MODES)
 def test_cuts_and_threads_leave_no_trace_and_outputs_add_up(mode):
     mix = scene(3)[0]
-    whole = separate(mix, RATE, mode=mode, hindsight=False)
-    separator = Separator(RATE, 2, mode=mode, threads=2)
+    whole = separate(mix, RATE, 2, mode=mode, hindsight=False)
+    separator = Separator(RATE, 2, 2, mode=mode, threads=2)
     for sizes in ([1, 0, 7, 509], [4099]):
         np.testing.assert_array_equal(in_blocks(separator, mix, sizes)[separator.latency :], whole)
         separator.reset()
@@ -31,7 +31,7 @@ def test_cuts_and_threads_leave_no_trace_and_outputs_add_up(mode):
 @pytest.mark.parametrize(("mode", "limit"), [("live", 0.016), ("block", 1), ("file", 30)])
 @pytest.mark.parametrize("rate", [8000, 11025, 44100, 192000])
 def test_an_impulse_arrives_after_the_latency(mode, limit, rate):
-    separator = Separator(rate, 2, mode=mode)
+    separator = Separator(rate, 2, 2, mode=mode)
     impulse = np.zeros((100, 2), np.float32)
     impulse[5] = 1, 0.5
     output = in_blocks(separator, impulse, [100]).sum(axis=1)
@@ -69,7 +69,8 @@ def test_stems_add_up_at_every_microphone(mode):
 def test_degenerate_input_gives_finite_output(mode):
     mix = scene(2)[0]
     for audio in (0 * mix, mix[:, [0, 0]], mix[:100], mix[:1], mix[:0]):
-        output = separate(audio, RATE, mode=mode)
+        assert np.isfinite(separate(audio, RATE, mode=mode)).all()
+        output = separate(audio, RATE, 2, mode=mode)
         assert output.shape == audio.shape
         np.testing.assert_allclose(output.sum(axis=1), audio[:, 0], atol=1e-5)
 
@@ -79,8 +80,8 @@ def test_degenerate_input_gives_finite_output(mode):
     [
         (lambda: Separator(4000, 2), "sample rate.*8000 to 192000"),
         (lambda: Separator(float("nan"), 2), "sample rate"),
-        (lambda: Separator(RATE, 1), "mono"),
-        (lambda: Separator(RATE, 32), "channels.*2 to 8"),
+        (lambda: Separator(RATE, 1, 2), "one microphone"),
+        (lambda: Separator(RATE, 32), "channels.*1 to 8"),
         (lambda: Separator(RATE, 2, 0), "sources"),
         (lambda: Separator(RATE, 2, 2.5), "whole"),
         (lambda: Separator(RATE, 2, mode="fast"), "live, block, file"),
@@ -89,7 +90,7 @@ def test_degenerate_input_gives_finite_output(mode):
         (lambda: Separator(RATE, 2, memory=1e9), "memory.*seconds"),
         (lambda: Separator(RATE, 2, reference=2), "reference"),
         (lambda: Separator(192000, 8, mode="file", memory=120, all_microphones=True), "GiB"),
-        (lambda: separate(np.zeros(100), RATE), "mono"),
+        (lambda: Separator(RATE, 2).process(np.zeros(100)), "mono"),
         (lambda: separate(np.zeros((2, 100)), RATE), "transposed"),
         (lambda: separate(np.zeros((100, 2), complex), RATE), "float32"),
         (lambda: separate([[0.0, 1.0], [0.0]], RATE), "array"),

@@ -43,7 +43,7 @@ FAULTS = {
 @cache
 def clean(mode="live"):
     mix, sources = scene(16)
-    return mix, sources, separate(mix, RATE, mode=mode)
+    return mix, sources, separate(mix, RATE, 2, mode=mode)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ def test_recovery_from_a_passing_fault(name, mode):
     mix, sources, expected = clean(mode)
     faulty = mix.copy()
     faulty[span(6, 8)] = FAULTS[name][0](mix[span(6, 8)])
-    output = separate(faulty, RATE, mode=mode)
+    output = separate(faulty, RATE, 2, mode=mode)
     assert np.abs(output).max() < 2 * np.abs(faulty[np.abs(faulty) < 1e3]).max()
     assert gain(sources, output, mix, span(13)) > gain(sources, expected, mix, span(13)) - 1
     assert order(sources, output, span(13)) == order(sources, output, span(3, 6))
@@ -62,13 +62,13 @@ def test_recovery_from_a_passing_fault(name, mode):
 @pytest.mark.parametrize("name", [name for name in FAULTS if FAULTS[name][1]])
 def test_a_lasting_fault_gets_one_warning(name, caplog):
     fault, message = FAULTS[name]
-    output = separate(fault(scene(6)[0]), RATE, mode="block")
+    output = separate(fault(scene(6)[0]), RATE, 2, mode="block")
     assert 0.05 < np.abs(output).max() < 1.5
     assert len(caplog.messages) == 1 and re.search(message, caplog.messages[0])
 
 
 def test_clean_audio_gets_no_warning(caplog):
-    separate((scene(6)[0] * 32767).astype(np.int16), RATE, mode="live")
+    separate((scene(6)[0] * 32767).astype(np.int16), RATE, 2, mode="live")
     assert not caplog.messages
 
 
@@ -78,7 +78,7 @@ def test_harmless_faults_leave_the_separation(name, bands):
     if bands:
         low_pass = signal.ellip(10, 0.1, 120, bands, fs=RATE, output="sos")
         mix, sources = (signal.sosfilt(low_pass, x, axis=0) for x in (mix, sources))
-    output = separate(FAULTS[name][0](mix) if name else mix, RATE, mode="block")
+    output = separate(FAULTS[name][0](mix) if name else mix, RATE, 2, mode="block")
     high_pass = signal.butter(8, 80, "high", fs=RATE, output="sos")
     audible = [signal.sosfilt(high_pass, x, axis=0) for x in (sources, output, mix)]
     assert gain(*audible, span(3)) > 11
@@ -94,7 +94,7 @@ def test_the_other_microphones_carry_on_without_the_reference(mode):
 def test_minutes_of_digital_silence(caplog):
     mix, sources = scene(6)
     output = separate(
-        np.vstack([mix, np.zeros((120 * RATE, 2)), mix[span(0, 2)]]), RATE, mode="live"
+        np.vstack([mix, np.zeros((120 * RATE, 2)), mix[span(0, 2)]]), RATE, 2, mode="live"
     )
     assert gain(sources[span(0, 2)], output[-2 * RATE :], mix[span(0, 2)]) > 10
     assert len(caplog.messages) == 1 and "silent" in caplog.messages[0]
@@ -103,5 +103,5 @@ def test_minutes_of_digital_silence(caplog):
 def test_a_short_burst_of_bad_samples_is_reported(caplog):
     mix = scene(3)[0]
     mix[RATE : RATE + 100, 0] = np.nan
-    separate(mix, RATE, mode="live")
+    separate(mix, RATE, 2, mode="live")
     assert len(caplog.messages) == 1 and "channel 1 has NaN" in caplog.messages[0]

@@ -2,7 +2,6 @@
 
 import contextlib
 import filecmp
-import hashlib
 import json
 import os
 from collections import Counter
@@ -14,9 +13,12 @@ from typing import Any
 
 from ..._atomic import write_atomically
 from ..._errors import FileError, InputError, StreamsepError, cannot_write
+from ..._names import checked_names, output_names
 from .._options import RunOptions
 from ..write._staging import Staging, drafts_folder
+from ..write._track_set import TrackSet
 from ..write._turns import write_turns
+from ._origins import is_origin, origin_of
 from ._workers import locally, on_cluster
 
 SUFFIXES = {
@@ -69,39 +71,32 @@ def _failed(task: Task, error: BaseException) -> Record:
     return {"input": str(task.source), "status": "failed", "error": reason}
 
 
-def _stamp(path: Path) -> list[int] | None:
-    with contextlib.suppress(OSError):
-        return [(status := path.stat()).st_size, status.st_mtime_ns]
-    return None
+def _turns_file(task: Task, options: RunOptions) -> list[Path]:
+    return [task.folder / f"{task.stem}_turns.{options.turns}"] if options.turns else []
 
 
-def _origin(task: Task, options: RunOptions, outputs: Sequence[str]) -> str:
-    """A digest of the input, of the settings that shape the outputs, and of those as they are."""
-    settings = {name: value for name, value in options.separator.items() if name != "threads"}
-    shaping = replace(options, separator=dict(sorted(settings.items())), force=False)
-    files = [task.source, *map(Path, outputs), *filter(None, [settings.get("state")])]
-    text = repr((shaping, list(map(_stamp, files)))) + "one pass" * (not options.hindsight)
-    text += "all tracks" * options.all_tracks
-    text += f"room tone {options.room_tone}" * (options.room_tone is not None)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _turns_file(folder: Path, stem: str, options: RunOptions) -> list[Path]:
-    return [folder / f"{stem}_turns.{options.turns}"] if options.turns else []
-
-
-def _is_finished(task: Task, options: RunOptions, targets: list[Path]) -> bool:
+def _is_finished(task: Task, options: RunOptions) -> bool:
     earlier, outputs = task.earlier, task.earlier.get("outputs")
-    if not (isinstance(outputs, list) and set(map(str, outputs)) <= set(map(str, targets))):
+    if not (isinstance(outputs, list) and all(isinstance(each, str) for each in outputs)):
         return False
-    if options.turns and not (earlier.get("turns") == str(targets[-1]) and targets[-1].exists()):
+    paths = list(map(Path, outputs))
+    if not all(path.parent == task.folder and path.name.startswith(task.stem) for path in paths):
+        return False
+    if not all(earlier.get("turns") == str(t) and t.exists() for t in _turns_file(task, options)):
         return False
     if "origin" in earlier:
-        return bool(earlier["origin"] == _origin(task, options, outputs))
+        return is_origin(earlier["origin"], task.source, options, paths)
     # A summary from before there were digests tells only who made the outputs, and when.
-    changed = task.source.stat().st_mtime
-    fresh = all(t.exists() and t.stat().st_mtime >= changed for t in targets)
-    return fresh and "seconds" in earlier and len(outputs) == len(targets)
+    settings, changed = options.separator, task.source.stat().st_mtime
+    count = len(paths) - bool(settings.get("residual"))
+    names = output_names(checked_names(None, count), bool(settings.get("residual")))
+    return (
+        "seconds" in earlier
+        and settings.get("sources") in (None, count)
+        and not settings.get("names")
+        and [path.name for path in paths] == [f"{task.stem}_{n}.{options.format}" for n in names]
+        and all(path.exists() and path.stat().st_mtime >= changed for path in paths)
+    )
 
 
 def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
@@ -111,17 +106,18 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
     from ..write._writing import check_targets
 
     try:
+        if not options.force and _is_finished(task, options):
+            return task.earlier | {"status": "skipped"}
         with Run([str(task.source)], options) as run:
-            targets = run.targets(task.folder, task.stem)
-            targets += _turns_file(task.folder, task.stem, options)
-            if not options.force and _is_finished(task, options, targets):
-                return task.earlier | {"status": "skipped"}
-            check_targets(targets, run.inputs, force=True)
-            with Staging(targets, within=drafts_root) as staging:
-                run.write(targets[: len(run.names)], staging)
-                if options.turns:
-                    write_turns(staging.draft(targets[-1]), run.turns(), task.stem)
-                for target in () if options.force else filter(os.path.lexists, targets):
+            tracks, turns = run.targets(task.folder, task.stem), _turns_file(task, options)
+            track_set = TrackSet(task.folder, f"{task.stem}_", options.format, run.inputs)
+            replaced = [*tracks, *turns, *track_set.earlier]
+            check_targets(replaced, run.inputs, force=True)
+            with Staging(replaced, within=drafts_root) as staging:
+                run.write(tracks, staging, mark=track_set.mark)
+                for path in turns:
+                    write_turns(staging.draft(path), run.turns(), task.stem)
+                for target in () if options.force else filter(os.path.lexists, replaced):
                     draft = staging.draft(target)
                     if not (
                         draft.exists() and target.exists() and filecmp.cmp(draft, target, False)
@@ -130,20 +126,22 @@ def run_task(task: Task, options: RunOptions, drafts_root: Path) -> Record:
                             f"{target} exists, and is not what this input gives with these"
                             " settings; replace it with --force, or choose another folder"
                         )
-                written = run.commit(targets, staging)
-            outputs = [str(targets[n]) for n in run.used] if written else []
+                written = run.commit(staging)
+            outputs = [tracks[n] for n in run.used] if written else []
             speech = run.speech_seconds()
-            extras = {"turns": str(targets[-1])} if options.turns and written else {}
+            extras = {"turns": str(turns[0])} if turns and written else {}
+            if found := [*run.findings, *filter(None, [run.separator.roles])]:
+                extras["found"] = "; ".join(found)
             return {
                 "input": str(task.source),
-                "outputs": outputs,
+                "outputs": list(map(str, outputs)),
                 "talkers": sum(seconds > 0 for seconds in speech),
                 "speech_seconds": speech,
                 "status": "done",
                 "seconds": run.frames / run.settings.rate,
                 "seconds_taken": round(run.seconds_taken, 3),
                 "warnings": run.warnings,
-                "origin": _origin(task, options, outputs),
+                "origin": origin_of(task.source, options, outputs),
             } | extras
     except Exception as error:
         return _failed(task, error)

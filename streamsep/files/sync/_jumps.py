@@ -7,7 +7,7 @@ A change of talker shifts the delay too, but it also changes which track is the 
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from ...bss._stft import hann
 from ._matching import RATE, REFLECTIONS, SAME_ROOM, WIDE_SEARCH, Tape
@@ -17,6 +17,7 @@ TOLERANCE, LEAST_JUMP = 0.0005, 0.0015  # seconds
 EXPLAINED, UNEXPLAINED = 0.6, 0.2  # shares of the delays after a jump: with it, and without
 SAME_TALKER_DB = 5  # by which the leads of one talker differ
 LONGEST_JUMP = WIDE_SEARCH / RATE + 1  # seconds; a longer one is of several, or of a false match
+SILENT_SHARE = 1e-4  # of the peak nearby; no room is so quiet
 FRAME, NEAR, LONGEST = 512, 96, 20  # samples, samples and seconds, to place a jump
 
 
@@ -84,6 +85,13 @@ def steps_in(delays: np.ndarray, leads: np.ndarray) -> list[tuple[int, float]]:
             steps.append((last := at, shift))
             delays[at:] -= shift
     return steps
+
+
+def is_silence(tape: Tape, time: float, seconds: float) -> bool:
+    """Whether a stretch of about that length, near that time, is digitally silent."""
+    around = np.abs(tape.read(round((time - 1) * RATE), round((seconds + 2) * RATE)))
+    loudest = ndimage.maximum_filter1d(around, round(0.8 * seconds * RATE), mode="constant", cval=1)
+    return bool(loudest.min() < SILENT_SHARE * around.max())
 
 
 def place(

@@ -14,16 +14,19 @@ RATE = 8000  # of the mono signals that are compared
 HOP, BANDS = 80, (4, 8, 13, 20, 30, 45, 70, 110)
 MOST_OFFSET, MOST_DRIFT = 605, 220e-6
 STRETCH, CANDIDATES = 1500, 3  # hops of the envelopes that are matched at once
+# Of the best rough match over the sixth best. Shared speech gives over 40, and chance mostly 2.
+CLEAR_MATCH = 10
 WINDOW, SEARCH = RATE // 2, RATE // 2
 CLEAR_PEAK, MOST_DELAYS = 7.5, 600
 LOST_AFTER, WIDE_SEARCH = 4, 12 * RATE  # windows with no match; then they are sought this far
 SAME_PATH, SAME_ROOM = 0.00025, 0.025  # seconds by which delays differ
+LEAST_SLOPING, SLOPING_OVER_LEVEL = 50, 4  # pairs of delays that prove a drift
 REFLECTIONS = 0.07  # the same, if the strongest path may be by a wall
 COHERENT = 1.3  # the correlation's power within those seconds, over that of chance
 
 
 class Clock(NamedTuple):
-    """What the first recording hears at time t, this one does at (t - start) * (1 + drift).
+    """What is heard at time t, this recording holds at (t - start) * (1 + drift).
 
     At each of the `jumps`, a time and some seconds, it has lost those, or if negative, gained.
     """
@@ -33,9 +36,14 @@ class Clock(NamedTuple):
     jumps: tuple[tuple[float, float], ...] = ()
 
     def delay(self, time: float) -> float:
-        """The seconds by which it hears later what the first recording hears at that time."""
+        """The seconds by which it holds later what is heard at that time."""
         lost = sum(seconds for at, seconds in self.jumps if at < time)
         return (time - self.start) * (1 + self.drift) - time - lost
+
+    def shifted(self, seconds: float) -> "Clock":
+        """For a time line that begins so much earlier."""
+        jumps = tuple((at + seconds, lost) for at, lost in self.jumps)
+        return Clock(self.start + seconds, self.drift, jumps)
 
 
 def _windows(blocks: Iterable[np.ndarray], size: int, hop: int) -> Iterator[np.ndarray]:
@@ -64,10 +72,11 @@ def rises(blocks: Iterable[np.ndarray]) -> np.ndarray:
     return steps - ndimage.uniform_filter1d(steps, 50, axis=0)
 
 
-def rough_lags(first: np.ndarray, other: np.ndarray) -> list[float]:
-    """The likeliest seconds by which `other` hears things later, from their `rises`."""
+def rough_lags(first: np.ndarray, other: np.ndarray) -> tuple[list[float], bool]:
+    """The likeliest seconds by which `other` hears things later, from their `rises`, and whether
+    the first of those stands out. In music with a beat, none does."""
     if min(len(first), len(other)) < 2:
-        return []
+        return [], False
     reach = MOST_OFFSET * RATE // HOP
     size = fft.next_fast_len(2 * reach + STRETCH, True)
     padded, votes = np.pad(other, ((reach, 0), (0, 0))), np.zeros(2 * reach)
@@ -78,7 +87,9 @@ def rough_lags(first: np.ndarray, other: np.ndarray) -> list[float]:
         match = fft.irfft(cross.sum(axis=1), size)[: 2 * reach]
         votes += ndimage.maximum_filter1d(np.maximum(match, 0), 5) ** 4
     peaks = scipy.signal.find_peaks(votes, distance=RATE // HOP // 2)[0]
-    return [(peak - reach) * HOP / RATE for peak in peaks[np.argsort(-votes[peaks])[:CANDIDATES]]]
+    peaks = peaks[np.argsort(-votes[peaks])[: 2 * CANDIDATES]]
+    clear = len(peaks) > 0 and votes[peaks[0]] > CLEAR_MATCH * votes[peaks[-1]]
+    return [(peak - reach) * HOP / RATE for peak in peaks[:CANDIDATES]], bool(clear)
 
 
 @cache
@@ -123,11 +134,14 @@ class Tape:
         return stretch
 
 
-def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float) -> np.ndarray:
+def delays(
+    first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float, patience: float = np.inf
+) -> np.ndarray:
     """(count, 3): times in `first`, how much later `other` clearly hears them, and the `lead`.
 
     It looks far afield only where the two share no sound at the delay that they had. Otherwise a
-    sound that is repeated would pass for a jump.
+    sound that is repeated would pass for a jump. It gives up if its first `patience` seconds of
+    sound show nothing.
     """
     theirs, expected = Tape(other, 3 * WIDE_SEARCH), round(lag * RATE)
     found: list[tuple[float, float, float]] = []
@@ -156,6 +170,8 @@ def delays(first: Iterable[np.ndarray], other: Iterable[np.ndarray], lag: float)
     for number, window in enumerate(windows):
         if (start := number * WINDOW) + expected < 0:  # the other has yet to start
             continue
+        if len(found) < LOST_AFTER and (patience := patience - window.any() * WINDOW / RATE) < 0:
+            break
         missed = [] if follow(start, window, expected) else [*missed, (start, window)]
         if len(missed) == LOST_AFTER:
             longer = np.concatenate([window for _, window in missed])
@@ -174,6 +190,24 @@ def _without_strays(found: np.ndarray) -> np.ndarray:
     return found[np.append(near, False) | np.append(False, near)] if len(found) else found
 
 
+def _pairs(found: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Some times and delays, and for each two of those, the time between them and the change."""
+    # Neighbours tell the slope even where the clock jumps, and runs far apart tell it exactly.
+    runs = np.arange(len(found)) // 10 % -(-len(found) // MOST_DELAYS) == 0
+    times, later, _ = found[runs].T
+    span, rise = times[:, None] - times, later[:, None] - later
+    return times, later, span[span > 0], rise[span > 0]
+
+
+def is_drifting(found: np.ndarray, drift: float) -> bool:
+    """Whether many delays follow that slope, and far more than stay level. Among a few, or among
+    those of many players, some slope always fits by chance."""
+    _, _, span, rise = _pairs(found)
+    telling = np.abs(drift) * span > 2 * SAME_PATH
+    sloping, level = ((np.abs(rise - s * span) < SAME_PATH)[telling].sum() for s in (drift, 0))
+    return bool(sloping > max(LEAST_SLOPING, SLOPING_OVER_LEVEL * level))
+
+
 def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
     """The clock, and how many of the delays agree with it.
 
@@ -181,12 +215,7 @@ def fit_clock(found: np.ndarray) -> tuple[Clock, int]:
     """
     if len(found) < 2:
         return Clock(), 0
-    # Neighbours tell the slope even where the clock jumps, and runs far apart tell it exactly.
-    runs = np.arange(len(found)) // 10 % -(-len(found) // MOST_DELAYS) == 0
-    times, later, _ = found[runs].T
-    span, rise = times[:, None] - times, later[:, None] - later
-    pairs = span > 0
-    span, rise = span[pairs], rise[pairs]
+    times, later, span, rise = _pairs(found)
     # Each two delays of one talker vote for a range of slopes, the narrower the further apart.
     lows, highs = (rise - SAME_PATH) / span, (rise + SAME_PATH) / span
     slopes = np.append(np.unique((rise / span)[np.abs(rise) < MOST_DRIFT * span]), 0)

@@ -17,9 +17,12 @@ STANDARD_OUTPUT = Path("-")
 
 @contextlib.contextmanager
 def event_lines(
-    path: Path | None, separator: "Separator", names: Sequence[str]
+    path: Path | None,
+    separator: "Separator",
+    names: Sequence[str],
+    draft: Callable[[Path], Path] = lambda path: path,
 ) -> Iterator[Callable[[], None]]:
-    """Gives a function that writes the new ones. The file is opened at its first call.
+    """Gives a function that writes the new ones. The file's `draft` is opened at its first call.
 
     The separator is to be closed inside, so that all who speak get their `end`.
     """
@@ -31,7 +34,7 @@ def event_lines(
                 return
             try:
                 if not files:
-                    files.append(cleanup.enter_context(path.open("w", encoding="utf-8")))
+                    files.append(cleanup.enter_context(draft(path).open("w", encoding="utf-8")))
                 for kind, time, talker, into in separator.events():
                     other = None if into is None else names[into]
                     line = {"kind": kind, "time": time, "talker": names[talker], "into": other}

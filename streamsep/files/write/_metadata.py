@@ -10,6 +10,7 @@ from ._checked_file import CheckedFile
 
 # Description, originator, its reference, date, time, time reference, version, and the rest.
 BEXT = struct.Struct("<256s32s32s10s8sQH254x")
+DAY_SECONDS = 86400  # a time reference counts from midnight
 
 
 @dataclass(frozen=True)
@@ -18,11 +19,18 @@ class Metadata:
     ixml: Ixml = Ixml()  # noqa: RUF009
 
     @classmethod
-    def of(cls, path: str) -> "Metadata":
-        """Without what holds only for the file itself: its loudness, and its tracks' names."""
+    def of(cls, path: str, rates: tuple[int, int] = (1, 1), start: float = 0) -> "Metadata":
+        """Without what holds only for the file itself: its loudness, and its tracks' names.
+
+        `rates` are the file's and the outputs', in which it begins so many seconds after the start.
+        """
         bext = b""
         if (found := read_chunk(path, b"bext")) is not None:
-            bext = BEXT.pack(*BEXT.unpack(found[: BEXT.size].ljust(BEXT.size, b"\0"))[:-1], 0)
+            *texts, samples, _ = BEXT.unpack(found[: BEXT.size].ljust(BEXT.size, b"\0"))
+            samples = samples * rates[1] // rates[0] - round(start * rates[1])
+            bext = BEXT.pack(
+                *texts, samples % (DAY_SECONDS * rates[1] if samples < 0 else 1 << 64), 0
+            )
         return cls(bext, Ixml(read_ixml(path).slate))
 
     def __bool__(self) -> bool:
@@ -36,6 +44,7 @@ class Metadata:
         """Under the names that ffmpeg gives them."""
         tags = {tag.lower().encode(): text.encode() for tag, text in self.ixml.slate.items()}
         tags[b"title"] = self.ixml.tracks.get(0, "").encode()
+        tags[b"file_uid"] = self.ixml.file_uid.encode()
         if self.bext:
             _, originator, _, date, time, samples, _ = BEXT.unpack(self.bext)
             tags |= {b"encoded_by": originator, b"date": date, b"creation_time": time}

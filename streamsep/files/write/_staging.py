@@ -40,11 +40,19 @@ def drafts_folder(root: Path) -> Iterator[Path]:
         yield folder
 
 
+def _naming_targets(error: FileError, drafts: dict[Path, tuple[Path, Path]]) -> FileError:
+    message = str(error)
+    for target, (draft, _) in drafts.items():
+        message = message.replace(str(draft), str(target))
+    return FileError(message)
+
+
 class Staging:
     """Says where to write each output. Drafts that were not committed go as the `with` block ends.
 
-    If none of the `tracks` exists, nothing can be lost, so all is written in place, and a run that
-    is interrupted leaves what it has. With a folder to work `within`, all is drafted there anyway.
+    If none of the `tracks` exists, only a file that would be replaced is drafted. The rest is
+    written in place, so a run that is interrupted leaves what it has. With a folder to work
+    `within`, all is drafted there anyway.
     Drafts that are `precious` lie in a visible folder, and stay unless they are discarded.
     """
 
@@ -53,8 +61,10 @@ class Staging:
     ) -> None:
         self._tracks, self._within, self._precious = tracks, within, precious
         self._earlier = {track for track in tracks if track.is_file()}
+        self._has_earlier_tracks = bool(self._earlier)
         self._drafts: dict[Path, tuple[Path, Path]] = {}  # by target: the draft, and its place
         self._folders: dict[Path, Path] = {}  # by the folder that they serve
+        self._in_place: set[Path] = set()
         self._cleanup = contextlib.ExitStack()
 
     def __enter__(self) -> "Staging":
@@ -69,22 +79,40 @@ class Staging:
                 )
         else:
             self.discard()
-        if drafts and self._earlier and isinstance(error, KeyboardInterrupt):
+        if drafts and self.replaced and isinstance(error, KeyboardInterrupt):
             raise Abandoned(*error.args) from None
         if drafts and isinstance(error, FileError):
-            message = str(error)
-            for target, (draft, _) in drafts.items():
-                message = message.replace(str(draft), str(target))
-            raise FileError(message) from error
+            raise _naming_targets(error, drafts) from error
 
-    def replaces(self, track: Path) -> bool:
-        return track in self._earlier
+    @property
+    def replaced(self) -> list[Path]:
+        """The files that a commit would replace or remove."""
+        return sorted(self._earlier)
+
+    @contextlib.contextmanager
+    def attempt(self, target: Path) -> Iterator[Path]:
+        """Gives its draft, which a failure takes out of the set."""
+        draft = self.draft(target)
+        try:
+            yield draft
+        except Exception as error:
+            if target not in self._drafts:
+                raise
+            drafts = {target: self._drafts.pop(target)}
+            draft.unlink(missing_ok=True)
+            if isinstance(error, FileError):
+                raise _naming_targets(error, drafts) from error
+            raise
 
     def draft(self, target: Path) -> Path:
         """A link is followed, as in writing to it. A device or a pipe is written to directly."""
         special = target.exists() and not target.is_file()
-        if not self._within and (special or not self._earlier):
+        fresh = not (self._has_earlier_tracks or target.exists())
+        if not self._within and (special or fresh or target in self._in_place):
+            self._in_place.add(target)
             return target
+        if target.is_file():
+            self._earlier.add(target)
         if target not in self._drafts:
             place = target if self._within else Path(os.path.realpath(target))
             try:
@@ -108,7 +136,7 @@ class Staging:
         """All the drafts take their places, or none. An earlier track that has no successor is
         removed, since it would pass for one more talker."""
         written = {target: pair for target, pair in self._drafts.items() if pair[0].exists()}
-        stale = [track for track in self._tracks if self.replaces(track) and track not in written]
+        stale = sorted(self._earlier.intersection(self._tracks).difference(written))
         try:
             for target in written:
                 draft, place = written[target]
@@ -127,7 +155,7 @@ class Staging:
             raise cannot_write(target, error.strerror) from error
         if stale:
             names = ", ".join(map(str, stale))
-            warn(f"fewer talkers were found than in the earlier run, so it also removed {names}")
+            warn(f"this run has other tracks than the earlier one, so it also removed {names}")
 
     def _put(self, draft: Path | None, place: Path, undo: contextlib.ExitStack) -> None:
         """A `draft` of None removes what is there."""

@@ -38,6 +38,8 @@ class SourceCounter:
         self._weight = float(self._config.assumed_frames**2)
         self._due = self._tried = self._sound_end = self._sound_start = 0  # positions
         self._moved, self._age = -1, 0.0  # the last move; the seconds of sound tried since
+        # A brief clip at a pair of microphones is taken for two sources on either cue alone.
+        self._expects_two = sizes.auto and sizes.brief and sizes.channels == 2
         self._patience = 0.0  # seconds of lone sound that the count would still outlast
 
     @property
@@ -66,7 +68,8 @@ class SourceCounter:
         if end < self._due and healthy.any():
             return
         directions = self._directions(start)
-        if sizes.auto and not (self.count or music or directions.alternation > config.alternation):
+        suspected = self.count or music or directions.alternation > config.alternation
+        if sizes.auto and not (suspected or self._expects_two):
             self._due = end + sizes.samples(config.wait_seconds[0])
             return
         if result := self._try(start):
@@ -105,13 +108,14 @@ class SourceCounter:
         # Some may be yet to speak, and a stream cannot know. A source for each would be a phantom.
         complete = max(found, self.count * (not assumed)) >= sizes.sources
         told = not sizes.auto and (complete or music or sizes.config.mode.offline)
-        several = self._shows_several(result, directions.alternation, music, known, told)
+        keen = told or self._expects_two
+        several = self._shows_several(result, directions.alternation, music, known, keen)
         if not several or (assumed and not told):
             self._patience -= seconds
             self.count *= self._patience > 0 and not assumed
             return
         self.since = self.since if self.count else start
-        share = config.patience_shares[told]
+        share = config.patience_shares[keen]
         self._patience = min(self._patience + share * seconds, share * config.patience_seconds)
         if not assumed or self._patience > share * config.proving_seconds:
             self.until = self._sound_end
@@ -135,6 +139,9 @@ class SourceCounter:
         expected = told and (known.poor or known.crosstalk)
         # A stream cannot take back what it has played, so there directions are not enough.
         dense = density > config.proving_density or (speech and self._sizes.config.mode.offline)
+        dense |= (
+            self._expects_two and len(known.heard) < 2 and alternation > config.proving_alternation
+        )
         return (speech or expected or music) and dense
 
     def _found(self, result: Trial, directions: Directions) -> int:

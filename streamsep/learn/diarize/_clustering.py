@@ -125,6 +125,10 @@ class SpeakerClustering(Speakers):
             self._update_profiles(set(self._profiles))
         return self.diarization().in_order()
 
+    def tracklets(self) -> list[tuple[int, Tracklet]]:
+        """Those that are still kept one by one, each with its speaker's output."""
+        return [(member.output, member.tracklet) for member in self._members]
+
     def _find_loudspeaker(self) -> None:
         """Its tracklets become a cluster of their own."""
         voicing = self.diarization().read(0, self._labels.steps, 1)[2]

@@ -13,6 +13,12 @@ class Tonality(NamedTuple):
     music: bool = False  # the same over a longer time, in which speech outweighs such a pause
 
 
+def partials_of(powers: np.ndarray, width: int) -> np.ndarray:
+    """(frames, bins): how far each bin stands out from so many around it."""
+    levels = np.sqrt(np.sqrt(powers))
+    return np.asarray(levels - box(levels, width))
+
+
 class MusicDetector:
     def __init__(self, sizes: Sizes) -> None:
         config = sizes.config.music
@@ -26,8 +32,8 @@ class MusicDetector:
 
     def update(self, spectra: np.ndarray) -> Tonality:
         """Takes the next (frames, channels, bins), of which it uses the first channel."""
-        levels, lag = np.sqrt(np.sqrt(mean_power(spectra[:, :1, self._band]))), self._lag
-        partials = np.concatenate([self._partials, levels - box(levels, self._width)])
+        powers, lag = mean_power(spectra[:, :1, self._band]), self._lag
+        partials = np.concatenate([self._partials, partials_of(powers, self._width)])
         early, late, self._partials = partials[:-lag], partials[lag:], partials[-lag:]
         pairs = (early, late), (early, early), (late, late)
         products = np.transpose([np.einsum("ti,ti->t", *pair) for pair in pairs])

@@ -56,8 +56,15 @@ class SourceBank:
     `noise` is as it was measured, which proposals do not change.
     """
 
-    def __init__(self, sizes: Sizes, channels: int, noise: np.ndarray | None = None) -> None:
-        self._sizes, self._config = sizes, sizes.config.bank
+    def __init__(
+        self,
+        sizes: Sizes,
+        channels: int,
+        noise: np.ndarray | None = None,
+        tracks: Sequence[int] = (),
+    ) -> None:
+        """Of close microphones, only the `tracks` are in use, and the others are silent."""
+        self._sizes, self._config, self._tracks = sizes, sizes.config.bank, list(tracks)
         self._sources: dict[int, _Source] = {}
         silence = np.zeros((channels, channels, sizes.bank_bins), np.float32)
         self.noise = silence if noise is None else noise
@@ -237,7 +244,9 @@ class SourceBank:
             loudest, totals = tracks >= tracks.max(axis=1, keepdims=True), tracks.sum(axis=2)
             alone &= totals >= totals.max(axis=1, keepdims=True)
             self._peak = max(self._peak * config.peak_kept_share, float(totals.max()))
-            muted = (totals < self._sizes.config.gains.muted_share * self._peak).any(axis=1)
+            muted = (
+                totals[:, self._tracks] < self._sizes.config.gains.muted_share * self._peak
+            ).any(axis=1)
             weights[muted] *= config.muted_weight
             for output in outputs:
                 self._follow_gains(output, frames, alone[:, output] & ~muted)

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ...bss._model import power
 from .._sizes import Sizes
 from ._covariance import Sources, SpatialCovariance
+
+SAMPLED_BINS = 256
 
 
 class CrosstalkDetector:
@@ -17,6 +20,25 @@ class CrosstalkDetector:
         self._band = slice(*(hertz * sizes.size // sizes.rate for hertz in self._config.band_hz))
         self._eligible, self._found = np.isin(range(sizes.channels), eligible), known
         self._examined: tuple[SpatialCovariance, ...] = ()
+        bins, tracks = self._band.stop - self._band.start, sizes.channels
+        self._sampled = slice(self._band.start, self._band.stop, bins // SAMPLED_BINS + 1)
+        self._cross: np.ndarray | float = 0.0  # (bins, tracks, tracks): sums of phase differences
+        self._chance: np.ndarray | float = 0.0  # the power that independent frames would give them
+        self._shared = np.zeros((tracks, tracks), bool)
+
+    def add_frames(self, spectra: np.ndarray) -> None:
+        """Finds the tracks that share any sound. A covariance cannot show that, since a few frames
+        may outweigh all its others, and one frame is always coherent."""
+        if not len(spectra) or self._found[self._eligible].all():
+            return
+        points = spectra[:, :, self._sampled].T
+        units = np.ascontiguousarray(points / (np.abs(points) + 1e-30))
+        sounding = power(units).mean(axis=0)
+        kept = 1 / (1 + len(spectra) / self._config.shared_frames)
+        self._cross = kept * self._cross + units @ units.conj().swapaxes(1, 2)
+        self._chance = kept**2 * self._chance + sounding @ sounding.T
+        agreement = power(np.asarray(self._cross)).mean(axis=0)
+        self._shared |= agreement > self._config.shared_over_chance * self._chance
 
     def update(self, sources: Sources) -> np.ndarray:
         """Returns a mask of the tracks. Source n is the speaker at track n."""
@@ -24,6 +46,7 @@ class CrosstalkDetector:
         if any(new is not old for new, old in zip(covariances, self._examined, strict=False)):
             foreign = self._is_foreign(covariances, sources.noise)
             foreign |= ~np.eye(len(foreign), dtype=bool) & self._assigned
+            foreign &= self._shared
             for own, covariance in enumerate(covariances):
                 matrix = covariance.matrix[:, :, self._band]
                 levels = np.einsum("mmi->mi", matrix)

@@ -89,8 +89,9 @@ def gain_change(
     weights = np.sqrt(now[track]) * (now[track] > config.knob_over_noise * mean_diagonal(noise))
     if not weights.any():
         return None
-    ratios = (now + 1e-30) / (now[track] + 1e-30) * before[track] / before
-    decibels = 10 * np.log10(ratios) @ weights / weights.sum()
+    # Where a track is empty, as above its own rate's band, its covariance is only the loading.
+    now, before = (x / (x[track] + 1e-30) + config.knob_floor_share for x in (now, before))
+    decibels = 10 * np.log10(now / before) @ weights / weights.sum()
     if not (changed := np.abs(decibels) > config.knob_db).any():
         return None
     amplitudes = 10 ** (decibels.clip(-config.most_knob_db, config.most_knob_db) * changed / 20)

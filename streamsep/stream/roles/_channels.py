@@ -26,6 +26,7 @@ class KnownChannels(NamedTuple):
     leaders: tuple[int, ...] = ()  # see `ChannelAnalyzer`
     feeds: tuple[tuple[int, int], ...] = ()  # see `ChannelRoles`
     microphones: tuple[int, ...] = ()  # at which it knows the speakers
+    aside: tuple[int, ...] = ()  # that are no person's: nothing is learned from them
 
 
 class ChannelAnalyzer:
@@ -62,6 +63,9 @@ class ChannelAnalyzer:
         """Frames that sound, with their `energy` (frames, channels) once divided by `scale`."""
         settings, seconds = self._settings, len(spectra) * self._settings.hop / self._settings.rate
         self._heard += seconds
+        if self.known.aside:
+            heard = ~np.isin(range(settings.channels), self.known.aside)
+            spectra, energy = spectra * heard[:, None], energy * heard
         ranked = np.sort(energy, axis=1)
         leads = ranked[:, -1:] > ranked[:, -2:-1] * self._config.feed_over_others
         for j in np.flatnonzero(leads[:, 0]):

@@ -26,7 +26,8 @@ class RoleFinder:
         self.health = Health(settings, warn, names, self._channels)
         # With close microphones it is a remote guest's track, which keeps its output.
         self._has_guests = settings.close and settings.mode != "live"
-        self._playback = PlaybackDetector(settings, read, urgent=self._has_guests)
+        people = ChannelRoles(tuple(m for m in range(settings.channels) if m not in known.aside))
+        self._playback = PlaybackDetector(settings, people.for_tracks(read), self._has_guests)
         self._names = names
 
     def update(
@@ -51,18 +52,22 @@ class RoleFinder:
         """All that a pass over the same input should know from its start."""
         foreign = tuple(sorted({*self._known.foreign, *self.health.foreign_channels}))
         leaders = () if self._settings.close else self._channels.leaders
-        return KnownChannels(foreign, leaders, self._feeds)
+        return self._known._replace(foreign=foreign, leaders=leaders, feeds=self._feeds)
 
     def roles(self, taken: Collection[int] = ()) -> ChannelRoles:
         """`taken` are the outputs of the talkers who are known in the room."""
-        microphones, known = self.health.usable, self._known.microphones
-        if self._settings.channels == 1:  # with nothing to separate, it is passed on as a feed is
+        settings, known = self._settings, self._known.microphones
+        microphones = tuple(m for m in self.health.usable if m not in self._known.aside)
+        if settings.channels == 1:  # with nothing to separate, it is passed on as a feed is
             return ChannelRoles((), feeds=((0, 0),))
+        if settings.auto and self.health.is_mono and not (taken or self._feeds):
+            return ChannelRoles((), feeds=((0, microphones[0]),))
         if guests := self._playback.found * self._has_guests:
             microphones = tuple(m for m in microphones if m not in guests)
-            return ChannelRoles(microphones, guests, tuple((m, m) for m in guests))
+            feeds = tuple(sorted({*self._feeds, *((m, m) for m in guests)}))
+            return ChannelRoles(microphones, guests, feeds)
         # A microphone that comes late would cost all that a first pass has learned.
-        if known and {*known} < {*microphones} and not self._settings.close:
+        if known and {*known} < {*microphones} and not settings.close:
             microphones = known
         if {channel for _, channel in self._feeds} != {*self._channels.feeds}:
             self._feeds = self._with_outputs(self._channels.feeds, taken)
@@ -84,15 +89,21 @@ class RoleFinder:
 
 
 def describe(
-    roles: ChannelRoles, homes: Mapping[int, int], settings: Settings, names: Sequence[int]
+    roles: ChannelRoles,
+    homes: Mapping[int, int],
+    aside: Collection[int],
+    settings: Settings,
+    names: Sequence[int],
 ) -> str:
-    """One line for the user. It is empty if all the channels are what the settings say."""
-    used = {*roles.microphones, *dict(roles.feeds).values()}
-    if settings.channels in (1, len(roles.microphones)) and not homes:
+    """One line for the user. It is empty if all the channels are what the settings say, or are
+    known to be `aside`."""
+    used = {*roles.microphones, *dict(roles.feeds).values(), *aside}
+    if settings.channels in (1, len({*roles.microphones, *aside})) and not homes:
         return ""
+    feeds = [(n, m) for n, m in roles.feeds if not roles.guests and m not in aside]
     parts = [("close microphones" if settings.close else "the room", list(roles.microphones))]
     parts += [(f"source{n + 1}'s own microphone", [m]) for n, m in sorted(homes.items())]
-    parts += [(f"source{n + 1}'s direct feed", [m]) for n, m in roles.feeds if not roles.guests]
+    parts += [(f"source{n + 1}'s direct feed", [m]) for n, m in feeds]
     parts += [("a guest who is heard in the room", [m]) for m in roles.guests]
     parts += [("left out", [m for m in range(settings.channels) if m not in used])]
     return "; ".join(f"{listed([names[m] for m in own])}: {role}" for role, own in parts if own)

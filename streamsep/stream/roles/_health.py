@@ -65,6 +65,11 @@ class Health:
         return tuple(m for m in working if m not in self._channels.feeds)
 
     @property
+    def is_mono(self) -> bool:
+        """Whether all the channels but one are copies or timecode, which no repair will change."""
+        return len(self.usable) == 1 == (~self._lasting[[COPIED, TIMECODE]].any(axis=0)).sum()
+
+    @property
     def foreign_channels(self) -> tuple[int, ...]:
         """Those that still seem so, and that have no plainer fault."""
         plainer = self._lasting[[DEAD, TIMECODE, CORRUPT]].any(axis=0)
@@ -125,8 +130,7 @@ class Health:
         if settings.channels > 1 and (some := energy.any(axis=1)).any():
             heard = slice(None) if some.all() else some
             channels.update(spectra[heard], scale[heard, None, None], energy[heard].astype(float))
-        last = sanitized(raw[-settings.hop :]), spectra[-1]
-        faults[:, TIMECODE] = is_timecode(self._config, settings.rate, *last)
+        faults[:, TIMECODE] = is_timecode(self._config, settings.rate, sanitized(raw))
         faults[:, MIXED] = channels.mixes
         if settings.close:
             # A track is silent, or far quieter, whenever its talker is.
@@ -184,7 +188,9 @@ class Health:
                 if also := [self._names[m] for m in others.tolist() if m != channel]:
                     message += f" (also on {listed(also)})"
             if kind == COPIED and len(self.usable) == 1:
-                message += " (the audio is really mono, and cannot be separated)"
+                message += (
+                    " (the audio is really mono, and one microphone cannot tell people apart)"
+                )
             elif kind == DEAD and len(self.usable) == 1:
                 message += " (one microphone gives no separation and no turns)"
             self._warn(message)

@@ -1,0 +1,1 @@
+"""What only a whole recording can tell: how its channels relate, and so how to separate it."""
