@@ -20,7 +20,7 @@ def measure(rate: int, channels: int, mode: str, threads: int, loops: int) -> tu
     flags = (
         f"separate - -o - --mode {mode} --threads {threads} --raw float32:{rate}:{channels}".split()
     )
-    command = [sys.executable, "-m", "streamsep", *flags]
+    command = [sys.executable, "-m", "streamsep", *flags, f"--sources={channels}"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
         audio = conversation(rate, LOOP_SECONDS, channels, channels).sum(axis=0).astype(np.float32)
         began = time.perf_counter()

@@ -37,7 +37,7 @@ if __name__ == "__main__":
     both, sources = images.sum(axis=0) + noise, images[:, :, 0].T
     # Every six minutes: talk, a fault, one talker alone, room tone, and two of digital silence.
     cycle = [both, both, images[0] + noise, noise, 0 * noise, 0 * noise]
-    separator, score = Separator(RATE, 2, mode="live"), scorer(sources[:-RATE], both[:-RATE])
+    separator, score = Separator(RATE, 2, 2, mode="live"), scorer(sources[:-RATE], both[:-RATE])
     for minute in range(minutes):
         plain = minute < 2 or minute >= minutes - 2
         audio = both.copy() if plain else cycle[minute % 6].copy()

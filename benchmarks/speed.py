@@ -138,7 +138,7 @@ def dense(material: Material) -> None:
         peer = partial(offline_peer, mix, RATE, 2, bases)
         theirs = min(cpu_seconds(peer, dtype)[0] for dtype in (np.complex64, np.complex128))
         for mode in PRESETS:
-            ours = least_seconds(separate, mix, RATE, mode=mode)
+            ours = least_seconds(separate, mix, RATE, 2, mode=mode)
             print(
                 f"{length} s, {mode}: 1/{theirs / ours:.1f} of the peer's time,"
                 f" {ours / length:.1%} of a core"

@@ -50,7 +50,7 @@ class Run:
             setup.findings,
             setup.metadata,
         )
-        self.separator, _, layout, self._lifeless = setup.prepared
+        self.separator, _, layout, self._lifeless, self._unused = setup.prepared
         self.music = self.separator.outputs_of(layout.music)  # the outputs that hold only that
         self._track_names = self.recording.track_names()
         try:
@@ -207,7 +207,7 @@ class Run:
             writer = FileWriter(path, settings.rate, settings.images, *layout, *named)
             return self._toned(writer, [output])
 
-        return Tracks(targets, settings.sources * settings.auto, file)
+        return Tracks(targets, settings.sources * settings.auto, file, self._unused)
 
     def _metadata_of(self, output: int, mark: str) -> Metadata:
         """With the talker's name, or else that of their track. The residual has none."""

@@ -71,10 +71,18 @@ def set_up(paths: Sequence[str], options: RunOptions, warn: Warn, progress: Prog
     with contextlib.ExitStack() as cleanup:
         recording = cleanup.enter_context(contextlib.closing(opened(options.channels, warn=warn)))
         origins = recording.origins[: recording.microphones]
+        tracks = [recording.readers.index(each) for each in recording.readers[: len(origins)]]
         heard_whole = read if repeats and options.hindsight else None
-        whole = Whole(recording.name, recording.rate, recording.channels, origins, heard_whole)
+        whole = Whole(
+            recording.name,
+            recording.rate,
+            recording.channels,
+            tracks,
+            heard_whole,
+            len(set(origins)) > 1,
+        )
         # A person's own file may be stereo, and count as one channel.
-        if sum(origins.count(n) - (origins.count(n) == 2) for n in set(origins)) > MAX_TRACKS:
+        if sum(tracks.count(n) - (tracks.count(n) == 2) for n in set(tracks)) > MAX_TRACKS:
             raise too_many_channels(whole, MAX_TRACKS)
         if not origins:
             raise InputError("every channel is named as playback; leave at least one microphone")
@@ -86,7 +94,7 @@ def set_up(paths: Sequence[str], options: RunOptions, warn: Warn, progress: Prog
         if keywords.get("names") == "auto":
             del keywords["names"]
         prepared = prepare(whole, keywords, options.piped)
-        separator, columns, layout, _ = prepared
+        separator, columns, layout, *_ = prepared
         cleanup.callback(separator.close)
         if lines_up or len(columns) < len(recording.channels):
             recording.close()

@@ -811,6 +811,7 @@ class CounterConfig:
     # to 0.2 and 0.04. Lively turns reach the first, so to start blind separation takes the last.
     alternation: float = 0.22
     alternation_density: float = 0.045
+    doubtful_alternation_density: float = 0.011  # one talker who sits stays under 0.009
     proving_alternation: float = 0.26
     kept_alternation: float = 0.176  # on which a count stands: hysteresis
     # The bank learns well enough if that share of the speech is of one alone, plus these seconds.

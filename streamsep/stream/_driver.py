@@ -218,9 +218,9 @@ class InlineDriver(_LocalDriver):
         self._position = -settings.echo_lag  # of the canceller's output
         self._reset_wanted = False
 
-    def start_over(self, hindsight: Hindsight) -> None:
+    def start_over(self, settings: Settings, hindsight: Hindsight) -> None:
         """Before any input. The engine does not depend on the window, so it stays."""
-        self._hindsight = hindsight
+        self.settings, self._hindsight = settings, hindsight
         alone = sum(len(result.diarization.established) for result in hindsight.results.values())
         if hindsight.results and not self.settings.close:
             fresh = self.settings.without_state()

@@ -342,7 +342,7 @@ class HostedSeparator(Separator):
     ) -> Hindsight:
         """Before any input is processed. In file mode, a first pass settles who is who."""
         assert isinstance(self._driver, InlineDriver)
-        self._driver.settings = settings = self._settings.for_recording(brief, isolation_db)
+        settings = self._settings.for_recording(brief, isolation_db)
         heard, hindsight = blocks, Hindsight({}, known)
         has_time = settings.mode == "file" and settings.channels <= check.MAX_CHANNELS
         if has_time and settings.playback:
@@ -354,7 +354,7 @@ class HostedSeparator(Separator):
 
         if has_time and settings.channels - len(known.aside) > 1:
             hindsight = preview(heard, settings, self._loaded, known)
-        self._driver.start_over(hindsight)
+        self._driver.start_over(settings, hindsight)
         return hindsight
 
     def doubt_clocks(self) -> None:

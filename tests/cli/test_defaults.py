@@ -266,3 +266,12 @@ def test_a_mono_stream_has_turns(channels):
     outputs = aligned(separator, mono)
     assert decibels(mono[:, 0], outputs[:, 0] - mono[:, 0]) > 30 and not outputs[:, 1:].any()
     assert sum(end - start for start, end, _ in separator.turns()) > 7
+
+
+def test_a_recorders_unused_inputs_give_no_track():
+    mix, own = podcast(20)
+    hiss = 1e-5 * np.random.default_rng(0).standard_normal(len(mix))
+    poly = np.c_[hiss, mix, 0 * hiss]
+    assert list(tracks_of({"poly": poly}, "--names", "Ann,Bob")) == ["poly_Ann", "poly_Bob"]
+    assert_bleed_is_gone(mix, own, separate(poly, RATE))
+    assert separate(poly, RATE, close_microphones=True).shape == poly.shape

@@ -20,6 +20,7 @@ from support import (
     CORPUS,
     RATE,
     ROOT,
+    aligned,
     decibels,
     gain,
     helpers,
@@ -85,7 +86,7 @@ def test_the_controls():
     mix = scene(3)[0]
     for control in ("bypass", "freeze"):
         np.testing.assert_allclose(
-            applied(mix, RATE, **{control: 1})[:-200], mix[:-200, [0, 0]] / 2, atol=1e-6
+            applied(mix, RATE, sources=2, **{control: 1})[:-200], mix[:-200, [0, 0]] / 2, atol=1e-6
         )
 
 
@@ -100,7 +101,7 @@ def test_the_side_chain_is_cancelled_as_in_live_mode():
     audio = np.column_stack([mix, played, 0.5 * played]).astype(np.float32)
     output = applied(audio, RATE, uri="urn:streamsep:playback2")
     assert decibels(mix[span(3, 5), 0], output[span(3, 5)].sum(axis=1)) > 15
-    expected = separate(audio, RATE, 2, mode="live", playback=[2, 3])
+    expected = aligned(Separator(RATE, 4, mode="live", playback=[2, 3]), audio)
     np.testing.assert_allclose(output[:-128], expected[:-128], atol=1e-4)
 
 

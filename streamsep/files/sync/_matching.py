@@ -5,7 +5,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy  # loads `signal` on first use, which takes a second or two
 from scipy import fft, ndimage
 
 from ...bss._stft import hann
@@ -86,7 +85,18 @@ def rough_lags(first: np.ndarray, other: np.ndarray) -> tuple[list[float], bool]
         cross = near * fft.rfft(first[start : start + STRETCH], size, axis=0).conj()
         match = fft.irfft(cross.sum(axis=1), size)[: 2 * reach]
         votes += ndimage.maximum_filter1d(np.maximum(match, 0), 5) ** 4
-    peaks = scipy.signal.find_peaks(votes, distance=RATE // HOP // 2)[0]
+    peaks = np.flatnonzero(
+        (votes == ndimage.maximum_filter1d(votes, RATE // HOP - 1)) & (votes > 0)
+    )
+    # Each peak is a plateau, whose middle counts.
+    peaks = np.array(
+        [
+            run[len(run) // 2]
+            for run in np.split(peaks, np.flatnonzero(np.diff(peaks) > 1) + 1)
+            if len(run)
+        ],
+        int,
+    )
     peaks = peaks[np.argsort(-votes[peaks])[: 2 * CANDIDATES]]
     clear = len(peaks) > 0 and votes[peaks[0]] > CLEAR_MATCH * votes[peaks[-1]]
     return [(peak - reach) * HOP / RATE for peak in peaks[:CANDIDATES]], bool(clear)
@@ -94,7 +104,9 @@ def rough_lags(first: np.ndarray, other: np.ndarray) -> tuple[list[float], bool]
 
 @cache
 def _taper(length: int) -> np.ndarray:
-    return np.asarray(scipy.signal.get_window(("tukey", 0.2), length), np.float32)
+    """Tukey's window. SciPy has it, in a module that takes longer to load than a clip to match."""
+    edges = np.minimum(np.arange(length), length - np.arange(length)) / (0.1 * length)
+    return np.asarray(np.sin(np.pi / 2 * edges.clip(0, 1)) ** 2, np.float32)
 
 
 def correlation(window: np.ndarray, around: np.ndarray, reach: int, fine: int = 1) -> np.ndarray:

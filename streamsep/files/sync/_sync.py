@@ -156,7 +156,8 @@ def _from_earliest(clocks: dict[int, Clock], gaps: list[tuple[float, float]]) ->
         if not any(abs(t - at) < 1 and abs(s - lost) < SAME_ROOM for t, s in made):
             made.append((at, lost))
             clocks = {n: _with_room(clock, at, -lost) for n, clock in clocks.items()}
-    earliest = min(clock.start for clock in clocks.values())
+    # A start that differs by less is within the error, and no reason to move the first file.
+    earliest = min(c.start * (abs(c.start) > TABLE_SECONDS) for c in clocks.values())
     return {n: clock.shifted(-earliest) for n, clock in clocks.items()}
 
 

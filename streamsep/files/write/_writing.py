@@ -190,12 +190,18 @@ class TonedWriter(Writer):
 
 
 class Tracks:
-    """A file an output. Those that are `optional` are made only once there is sound for them."""
+    """A file an output. Those that are `optional` are made only once there is sound for them, and
+    the `unused` never."""
 
     def __init__(
-        self, paths: Sequence[Path], optional: int, make: Callable[[Path], Writer]
+        self,
+        paths: Sequence[Path],
+        optional: int,
+        make: Callable[[Path], Writer],
+        unused: Sequence[int] = (),
     ) -> None:
         self._paths, self._optional, self._make = paths, optional, make
+        self._unused = unused
         self._writers: dict[int, Writer] = {}
         self._frames = self._width = 0
         self._files = contextlib.ExitStack()
@@ -216,7 +222,7 @@ class Tracks:
 
     def require(self, talkers: int) -> None:
         for number in (*range(talkers), *range(self._optional, len(self._paths))):
-            if number not in self._writers:
+            if number not in self._writers and number not in self._unused:
                 writer = self._files.enter_context(
                     contextlib.closing(self._make(self._paths[number]))
                 )

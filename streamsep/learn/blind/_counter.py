@@ -38,7 +38,7 @@ class SourceCounter:
         self._weight = float(self._config.assumed_frames**2)
         self._due = self._tried = self._sound_end = self._sound_start = 0  # positions
         self._moved, self._age = -1, 0.0  # the last move; the seconds of sound tried since
-        # A brief clip at a pair of microphones is taken for two sources on either cue alone.
+        # A brief clip gives no second chance, so at a pair of microphones, doubt means two.
         self._expects_two = sizes.auto and sizes.brief and sizes.channels == 2
         self._patience = 0.0  # seconds of lone sound that the count would still outlast
 
@@ -108,14 +108,13 @@ class SourceCounter:
         # Some may be yet to speak, and a stream cannot know. A source for each would be a phantom.
         complete = max(found, self.count * (not assumed)) >= sizes.sources
         told = not sizes.auto and (complete or music or sizes.config.mode.offline)
-        keen = told or self._expects_two
-        several = self._shows_several(result, directions.alternation, music, known, keen)
+        several = self._shows_several(result, directions.alternation, music, known, told)
         if not several or (assumed and not told):
             self._patience -= seconds
             self.count *= self._patience > 0 and not assumed
             return
         self.since = self.since if self.count else start
-        share = config.patience_shares[keen]
+        share = config.patience_shares[told or self._expects_two]
         self._patience = min(self._patience + share * seconds, share * config.patience_seconds)
         if not assumed or self._patience > share * config.proving_seconds:
             self.until = self._sound_end
@@ -131,17 +130,16 @@ class SourceCounter:
         config, density = self._config, result.density
         if self.count and (known.crosstalk or music):
             several = density > config.lone_density
-            if told:
+            if told or self._expects_two:
                 return music or several or alternation > config.alternation
             return several and (music or alternation > config.kept_alternation)
+        if self._expects_two and density * alternation > config.doubtful_alternation_density:
+            return True
         speech = alternation > config.proving_alternation
         speech &= density * alternation > config.alternation_density
         expected = told and (known.poor or known.crosstalk)
         # A stream cannot take back what it has played, so there directions are not enough.
         dense = density > config.proving_density or (speech and self._sizes.config.mode.offline)
-        dense |= (
-            self._expects_two and len(known.heard) < 2 and alternation > config.proving_alternation
-        )
         return (speech or expected or music) and dense
 
     def _found(self, result: Trial, directions: Directions) -> int:

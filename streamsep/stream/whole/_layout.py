@@ -48,11 +48,15 @@ def _copies(survey: Survey, channels: Sequence[int]) -> list[int]:
     return sorted(m for n, m in enumerate(ranked) if survey.alike[m, ranked[:n]].any())
 
 
+def not_in_use(survey: Survey, channels: Sequence[int], config: Config) -> list[int]:
+    """Those that hold only noise, far under the loudest of them."""
+    faint = config.faults.weak_share * survey.powers[list(channels)].max()
+    return [m for m in channels if survey.steady[m] and survey.powers[m] < faint]
+
+
 def sole_channel(survey: Survey, channels: Sequence[int], config: Config) -> int | None:
     """The one that holds all their sound, if the others only repeat it or were not in use."""
-    loudest = survey.powers[list(channels)].max()
-    faint = survey.steady & (survey.powers < config.faults.weak_share * loudest)
-    used = [m for m in channels if not faint[m]]
+    used = [m for m in channels if m not in not_in_use(survey, channels, config)]
     originals = [m for m in used if m not in _copies(survey, used)]
     return originals[0] if len(originals) == 1 else None
 
@@ -100,7 +104,9 @@ def layout_of(
     people = [m for m in left if m not in mixes]
     if close is None:
         swings = [survey.swings[pair] for pair in itertools.combinations(people, 2)]
-        close = bool(min(swings) > config.close_swing_db if swings else music)
+        # One person has a microphone of their own if the rest is music, or files of nobody.
+        alone = bool(music or (idle and len(set(origins)) > 1))
+        close = bool(min(swings) > config.close_swing_db) if swings else alone
     if not close:  # an array's own checks find its copies and its faults
         return Layout(music=tuple(music))
     ordered = list(itertools.permutations(people, 2))

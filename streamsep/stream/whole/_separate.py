@@ -56,7 +56,7 @@ def separate(
         "the audio", sample_rate, channels, [0] * len(microphones), read if hindsight else None
     )
     settings = {"sources": sources, "mode": mode, "reference": reference or None, **keywords}
-    separator, columns, layout, _ = prepare(whole, settings, fixed_width=bool(close))
+    separator, columns, layout, _, unused = prepare(whole, settings, fixed_width=bool(close))
     if layout.music or (layout.close and close is None):
         found = layout.describe(
             separator.settings.channels, lambda own: listed([channels[m] + 1 for m in own])
@@ -66,4 +66,5 @@ def separate(
         blocks = [separator.process(block[:, columns]) for block in read("separating")]
         outputs = np.concatenate([*blocks, separator.flush()])[separator.latency :]
         used = separator.used_outputs(np.array([output.any() for output in outputs.swapaxes(0, 1)]))
+        used = [output for output in used if output not in unused]
         return outputs if len(used) == outputs.shape[1] else outputs.take(used, axis=1)
