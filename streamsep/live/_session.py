@@ -22,6 +22,7 @@ from ..stream._events import Event
 from ..stream._keywords import Keywords, Sources, spelled_out, with_defaults
 from ..stream._separator import HostedSeparator, Separator, Status, counted
 from ..stream._talkers import Talker
+from ..stream.whole._preparing import ONE_MICROPHONE
 from ._devices import Device, check_device, find_device, portaudio
 from ._pulse import choosing, server_source, unmixed, width_for
 from ._recorder import Recorder
@@ -125,6 +126,8 @@ class LiveSession:
         )
         self.separator: Separator = self._hosted
         settings = self._hosted.settings
+        if settings.inputs == 1:
+            self._hosted.warn(f"the input is mono; {ONE_MICROPHONE}")
         self._outputs = settings.outputs
         if self.output:
             # A sound server would mix eight channels down as surround sound, so unless a count was

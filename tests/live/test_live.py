@@ -150,14 +150,16 @@ def test_an_unknown_playback_input_is_refused():
 
 
 @PULSE
-def test_live_counts_the_talkers_by_default(tmp_path):
+@pytest.mark.parametrize(("channels", "tracks"), [("1-2", 3), ("1", 1)])
+def test_live_counts_the_talkers_by_default(channels, tracks, tmp_path):
     sf.write(tmp_path / "mix.wav", turn_taking(11, 3, 2, RATE)[0], RATE)
-    flags = ("--input", "pulse", "--rate", str(RATE))
+    flags = ("--input", "pulse", "--rate", str(RATE), "--channels", channels)
     with servers.pulseaudio() as server, recording(server, tmp_path, *flags) as process:
         play(server, tmp_path / "mix.wav")
         process.terminate()
         assert process.wait(10) == 0
-    assert read_sources(tmp_path).any(axis=0).sum() == 3
+        assert ("cannot tell people apart" in process.stderr.read()) == (tracks == 1)
+    assert read_sources(tmp_path).any(axis=0).sum() == tracks
 
 
 @PULSE

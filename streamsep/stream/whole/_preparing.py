@@ -17,6 +17,8 @@ from ..roles._health import MESSAGES
 from ._layout import Layout, layout_of, not_in_use, sole_channel
 from ._survey import Survey, survey
 
+ONE_MICROPHONE = "one microphone cannot tell people apart, so all of it is on one track"
+
 
 class Whole(NamedTuple):
     """A recording. `read` is told what each pass is for; a pipe has none."""
@@ -183,7 +185,7 @@ def _for_mono(keywords: dict[str, Any], cause: str) -> tuple[dict[str, Any], str
     unused = dict.fromkeys(name for name in _of_several(keywords) if name != "all_microphones")
     if isinstance(names, Sequence) and len(names) > 1:
         unused["names"] = None
-    notice = f"{cause}; one microphone cannot tell people apart, so all of it is on one track"
+    notice = f"{cause}; {ONE_MICROPHONE}"
     if unused:
         notice += f", without {', '.join(f'--{name}' for name in unused)}"
     return keywords | unused | {"sources": 1}, notice
