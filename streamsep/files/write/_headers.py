@@ -18,7 +18,7 @@ def _chunks(
     frame, encoding = channels * width, FLOAT if is_float else PCM
     layout = struct.pack("<HHIIHH", encoding, channels, rate, rate * frame, frame, 8 * width)
     chunks = {b"fmt ": layout + bytes(2), b"fact": frames} if is_float else {b"fmt ": layout}
-    return chunks | (metadata.chunks() if metadata else {})
+    return chunks | (metadata.chunks if metadata else {})
 
 
 def wav_header(

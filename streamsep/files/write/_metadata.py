@@ -3,6 +3,7 @@
 import os
 import struct
 from dataclasses import dataclass
+from functools import cached_property
 
 from .._ixml import Ixml, read_ixml
 from ..read._chunks import read_chunk
@@ -36,7 +37,9 @@ class Metadata:
     def __bool__(self) -> bool:
         return bool(self.bext or any(self.ixml))
 
+    @cached_property
     def chunks(self) -> dict[bytes, bytes]:
+        """They are needed again whenever a header is brought up to date."""
         chunks = {b"bext": self.bext, b"iXML": self.ixml.encoded() if any(self.ixml) else b""}
         return {tag: body for tag, body in chunks.items() if body}
 
