@@ -637,6 +637,7 @@ class WearerConfig:
     missed_steps: int = 50  # of speech on a track that has no speaker, which show a missed one
     speech_evidence: float = 0.2  # of the VAD, which crosstalk and breath stay under
     agreement_share: float = 0.9  # of a speaker's observations, that a sound VAD gives their track
+    foreign_share: float = 1 / 3  # of a speaker's own sound, that another track's may come to
     reach_steps: int = 10  # from an observation, in which the sound is still that speaker's
 
 

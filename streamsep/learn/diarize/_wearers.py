@@ -55,8 +55,8 @@ def _is_pure(
     clear = np.diff(np.sort(levels))[:, -1] > config.gain_db
     for output in set(outputs[clear]):
         own = clear & (outputs == output)
-        by_loudest = np.bincount(levels[own].argmax(axis=1), weights[own])
-        if by_loudest.max() < config.agreement_share * by_loudest.sum():
+        *_, second, first = np.sort(np.bincount(levels[own].argmax(axis=1), weights[own], 2))
+        if second > config.foreign_share * first:
             return False
     return True
 
@@ -92,7 +92,7 @@ def by_track(
     # Somebody with no microphone is near to none, and has other delays than a turned knob leaves.
     least = leads[owners].min()
     unmiked = (leads < config.unmiked_share * least) & (apart.min(axis=1) > config.late_seconds)
-    unmiked &= least > config.gain_db and is_anybody_far(config, found, tracks)
+    unmiked &= least > config.gain_db
     outputs = np.take(microphones, own)
     wearing = near[:, ~unmiked] @ (outputs[~unmiked, None] == np.arange(sizes.channels))
     lone = observed * (wearing.sum(axis=1, keepdims=True) == ~unmiked)
