@@ -94,6 +94,7 @@ static int count(const plugin *self, int control) {
 static void run(void *instance, uint32_t frames) {
     plugin *self = instance;
     const ss_controls controls = {.sources = count(self, SOURCES),
+                                  .loudspeakers = (int)self->loudspeakers,
                                   .close = is_on(self, CLOSE),
                                   .dereverberate = is_on(self, DEREVERBERATE),
                                   .freeze = is_on(self, FREEZE),
@@ -115,7 +116,7 @@ static int save(void *instance, lv2_store *store, void *handle, uint32_t flags,
     lv2_urid_map *map = self->map;
     if (!map) return LV2_STATE_NO_FEATURE;
     int64_t size;
-    void *state = ss_plugin_save(self->core, &size);
+    void *state = ss_plugin_save(self->core, &size, 1);
     if (!state) return LV2_STATE_SUCCESS;
     const int result = store(handle, map->map(map->handle, STATE_KEY), state, (size_t)size,
                              map->map(map->handle, LV2_ATOM_CHUNK), LV2_STATE_POD_AND_PORTABLE);

@@ -9,13 +9,13 @@
 #include "resident.h"
 #include "stream.h"
 
-enum { CHUNK = 256, POLL_MS = 10, NOT_RUN = -1, RESTART = 256 };
+enum { CHUNK = 256, POLL_MS = 10, NOT_RUN = -1, RESTART = SS_SETUPS };
 static const double PATIENCE_SECONDS = 30, READY_SECONDS = 15, FRESH_SECONDS = 2;
 static const float SOLO_SECONDS = 0.02f;
 
 struct ss_plugin {
     ss_layout layout;
-    int command_size;
+    int loudspeakers, command_size;
     char command[1 << 15];
     ss_thread *builder;
 
@@ -29,7 +29,7 @@ struct ss_plugin {
     int64_t state_size;
     int restored; /* `state` is newer than what `newest` has learned */
 
-    atomic_int clearing;
+    atomic_int clearing, unused_state;
     ss_stream *stream; /* the audio thread's */
     ss_bypass bypass;
     float in[CHUNK * SS_PLUGIN_INPUTS], separated[CHUNK * SS_MAX_CHANNELS];
@@ -46,7 +46,8 @@ static int wanted(ss_plugin *self) {
 static int setup_for(const ss_plugin *self, const ss_controls *controls) {
     const int known = controls->sources >= 0 && controls->sources < self->layout.channels;
     return (known ? controls->sources : self->layout.channels) + (controls->close ? SS_CLOSE : 0) +
-           (controls->dereverberate ? SS_DEREVERBERATE : 0) + (controls->offline ? SS_OFFLINE : 0);
+           (controls->dereverberate ? SS_DEREVERBERATE : 0) + (controls->offline ? SS_OFFLINE : 0) +
+           controls->loudspeakers * SS_LOUDSPEAKER;
 }
 
 static void set_state(ss_plugin *self, void *state, int64_t size) {
@@ -55,10 +56,10 @@ static void set_state(ss_plugin *self, void *state, int64_t size) {
 }
 
 /* A helper that has learned nothing yet leaves the earlier state standing. */
-static void collect_state(ss_plugin *self) {
+static void collect_state(ss_plugin *self, int waits) {
     ss_link *link = self->newest->link;
     if (self->restored) return;
-    ss_link_refresh(link, FRESH_SECONDS);
+    if (waits) ss_link_refresh(link, FRESH_SECONDS);
     for (int64_t size; (size = ss_link_get(link, SS_STATE, NULL, 0));) {
         void *state = malloc(size);
         if (!state) return;
@@ -78,7 +79,7 @@ static void replace_stream(ss_plugin *self, int setup) {
     if (forget)
         set_state(self, NULL, 0);
     else
-        collect_state(self);
+        collect_state(self, 1);
     /* An export waits for the state's own filters, so that it is the same each time. */
     if (!forget && !self->restored && !(setup & SS_OFFLINE))
         ss_link_inherit(next->link, self->newest->link);
@@ -121,14 +122,16 @@ ss_plugin *ss_plugin_create(double rate, int channels, int loudspeakers, const c
                      loudspeakers <= SS_MAX_PLAYBACK;
     ss_plugin *self = fits ? ss_resident_zeros(1, sizeof *self) : NULL;
     if (!self) return NULL;
-    self->layout = (ss_layout){(int)(rate + 0.5), channels, loudspeakers};
+    self->layout = (ss_layout){(int)(rate + 0.5), channels};
+    self->loudspeakers = loudspeakers;
     self->clearing = 1;
     self->setup = NOT_RUN;
     self->built = NOT_RUN;
     self->was_resetting = 1;
     self->stalled_at = -1;
     self->command_size = (int)ss_read_file(helper, self->command, sizeof self->command);
-    self->newest = self->stream = ss_stream_create(self->layout, channels, "", 0);
+    self->newest = self->stream =
+        ss_stream_create(self->layout, channels + loudspeakers * SS_LOUDSPEAKER, "", 0);
     if (!self->stream) return ss_plugin_destroy(self), NULL;
     self->stream->setup = NOT_RUN;
     return (self->builder = ss_thread_start(build, self)) ? self : (ss_plugin_destroy(self), NULL);
@@ -164,17 +167,27 @@ void ss_plugin_prepare(ss_plugin *self, const ss_controls *controls) {
         self->restored ? ss_setup_of(self->state, self->state_size, self->layout.channels) : -1;
     const int idle = self->setup == NOT_RUN && !self->state;
     ss_unlock(&self->lock);
+    self->unused_state = 0;
     if (idle) return;
     if (controls) self->frozen = controls->freeze;
-    if (controls || saved >= 0) self->setup = controls ? setup_for(self, controls) : saved;
+    if (controls || saved >= 0)
+        self->setup =
+            controls ? setup_for(self, controls) : saved + self->loudspeakers * SS_LOUDSPEAKER;
     self->restarts++;
     for (const double end = ss_seconds() + READY_SECONDS; !is_ready(self) && ss_seconds() < end;)
         ss_sleep(1);
 }
 
-void *ss_plugin_save(ss_plugin *self, int64_t *size) {
+void ss_plugin_resume(ss_plugin *self, const ss_controls *controls) {
+    if (!atomic_exchange(&self->unused_state, 0)) return;
+    self->frozen = controls->freeze;
+    self->setup = setup_for(self, controls);
+    self->restarts++;
+}
+
+void *ss_plugin_save(ss_plugin *self, int64_t *size, int waits) {
     ss_lock(&self->lock);
-    collect_state(self);
+    collect_state(self, waits);
     void *state = self->state && !self->forgetting ? malloc(self->state_size) : NULL;
     *size = state ? self->state_size : 0;
     if (state) memcpy(state, self->state, *size);
@@ -188,6 +201,7 @@ ss_result ss_plugin_restore(ss_plugin *self, const void *saved, int64_t size) {
     ss_lock(&self->lock);
     set_state(self, state ? memcpy(state, saved, size) : NULL, size);
     self->restored = 1;
+    self->unused_state = size || self->setup != NOT_RUN;
     self->forgetting = 0;
     self->was_resetting = 1;
     ss_unlock(&self->lock);
@@ -258,13 +272,14 @@ static void route(ss_plugin *self, int solo, int count) {
 
 ss_readings ss_plugin_run(ss_plugin *self, const ss_controls *controls, const float *const *inputs,
                           float *const *outputs, int64_t frames) {
-    const int channels = self->layout.channels, width = channels + self->layout.loudspeakers;
+    const int channels = self->layout.channels;
     if (frames) take_offer(self), obey(self, controls);
     for (int64_t done = 0, count; done < frames; done += count) {
         count = controls->offline ? await_learner(self) : CHUNK;
         count = count < CHUNK ? count : CHUNK;
         count = count < frames - done ? count : frames - done;
         ss_engine *engine = self->stream->engine;
+        const int width = self->stream->inputs;
         ss_engine_set_bypass(engine, controls->bypass);
         ss_engine_set_linear(engine, controls->freeze);
         for (int m = 0; m < width; m++)

@@ -22,7 +22,7 @@ static ss_engine_config sizes_for(ss_layout layout, int setup) {
                           .close = close,
                           .ceiling = 1 << 19};
     while (2 * c.block <= 0.003 * rate) c.block *= 2;
-    c.loudspeakers = layout.loudspeakers, c.echo_lag = c.loudspeakers ? c.block : 0;
+    c.loudspeakers = setup / SS_LOUDSPEAKER, c.echo_lag = c.loudspeakers ? c.block : 0;
     for (int e = 0; e < channels + c.loudspeakers; e++) c.columns[e] = e;
     c.delay = c.lookahead = ss_stream_latency(rate) - c.block - c.echo_lag;
     const int echo_frames = 5 + (channels == 2 ? 20 : 48 / channels);
@@ -55,6 +55,7 @@ ss_stream *ss_stream_create(ss_layout layout, int setup, const char *command, in
     ss_stream *self = calloc(1, sizeof *self);
     if (!self) return NULL;
     ss_engine_config c = sizes_for(layout, setup);
+    self->inputs = c.channels + c.loudspeakers;
     self->outputs = c.talkers, self->block = c.block, self->echo_lag = c.echo_lag;
     c.to_learner = self->ring = ss_ring_create(BACKLOG_SECONDS * c.rate / c.block,
                                                c.block * (c.channels + !!c.loudspeakers));

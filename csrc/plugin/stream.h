@@ -8,16 +8,17 @@
 
 /* A setup is the number of sources, or 0 to find it, plus these. */
 enum { SS_SOURCES_MASK = 15, SS_CLOSE = 16, SS_DEREVERBERATE = 32, SS_OFFLINE = 64 };
+enum { SS_LOUDSPEAKER = 128, SS_SETUPS = 512 }; /* it counts for each one of the side chain */
 
-/* What the host fixes for a plugin's life. The loudspeakers' inputs follow the microphones'. */
+/* What the host fixes for a plugin's life. */
 typedef struct {
-    int rate, channels, loudspeakers;
+    int rate, channels;
 } ss_layout;
 
 typedef struct {
     atomic_int setup;
-    int outputs, block, echo_lag;
-    int64_t frames; /* the audio thread's */
+    int inputs, outputs, block, echo_lag; /* the loudspeakers' inputs follow the microphones' */
+    int64_t frames;                       /* the audio thread's */
     ss_ring *ring;
     ss_engine *engine;
     ss_link *link;

@@ -28,7 +28,7 @@ typedef struct {
     vst_setup setup;
     ss_plugin *core; /* for the rate and the channels of the last activation */
     double core_rate;
-    int core_channels, core_loudspeakers, active, has_playback;
+    int core_channels, loudspeakers, active, has_playback;
     void *state; /* what was learned, while there is no core to hold it */
     int64_t state_size;
 } plugin;
@@ -39,8 +39,14 @@ static plugin *of_processor(void *processor) {
 
 static uint32_t retain(void *self) { return ++((plugin *)self)->references; }
 
-static void drop_core(plugin *self) {
-    if (self->core) free(self->state), self->state = ss_plugin_save(self->core, &self->state_size);
+static void save_core(plugin *self, int waits) {
+    if (!self->core) return;
+    free(self->state);
+    self->state = ss_plugin_save(self->core, &self->state_size, waits);
+}
+
+static void drop_core(plugin *self, int waits) {
+    save_core(self, waits);
     ss_plugin_destroy(self->core);
     self->core = NULL;
 }
@@ -103,31 +109,35 @@ static int32_t describe_bus(void *self, int32_t media, int32_t direction, int32_
     return VST_OK;
 }
 
-static void prepare(plugin *self) {
+static ss_controls controls_of(plugin *self, int32_t mode) {
     ss_controls controls = ss_panel_read(&self->panel);
-    controls.offline |= self->setup.mode == VST_OFFLINE;
-    if (self->core && self->active) ss_plugin_prepare(self->core, &controls);
+    controls.offline |= mode == VST_OFFLINE;
+    controls.loudspeakers = self->loudspeakers;
+    return controls;
 }
 
+/* Ardour calls it on its audio thread when the side chain's pins change. So in real time it waits
+ * for nothing, and the core's own thread builds the stream that the new side chain needs. */
 static int32_t set_active(void *instance, uint8_t on) {
     plugin *self = instance;
     const int channels = channels_in(self->arrangements[MICROPHONES]);
-    const int loudspeakers = self->has_playback ? channels_in(self->arrangements[PLAYBACK]) : 0;
-    if (on && !(self->core && self->core_rate == self->setup.rate &&
-                self->core_channels == channels && self->core_loudspeakers == loudspeakers)) {
-        drop_core(self);
+    self->loudspeakers = self->has_playback ? channels_in(self->arrangements[PLAYBACK]) : 0;
+    const ss_controls controls = controls_of(self, self->setup.mode);
+    if (on &&
+        !(self->core && self->core_rate == self->setup.rate && self->core_channels == channels)) {
+        drop_core(self, controls.offline);
         char folder[4096] = "", helper[4200];
         ss_library_folder(folder, sizeof folder);
         snprintf(helper, sizeof helper, "%s/../Resources/helper", folder);
-        if (!(self->core = ss_plugin_create(self->setup.rate, channels, loudspeakers, helper)))
+        if (!(self->core =
+                  ss_plugin_create(self->setup.rate, channels, self->loudspeakers, helper)))
             return VST_FALSE;
         self->core_rate = self->setup.rate, self->core_channels = channels;
-        self->core_loudspeakers = loudspeakers;
         ss_plugin_restore(self->core, self->state, self->state_size);
     }
     self->active = on;
     if (self->core) ss_plugin_clear(self->core);
-    prepare(self);
+    if (on) (controls.offline ? ss_plugin_prepare : ss_plugin_resume)(self->core, &controls);
     return VST_OK;
 }
 
@@ -151,14 +161,15 @@ static int32_t set_state(void *instance, vst_stream *stream) {
     free(self->state);
     self->state = state, self->state_size = header.size;
     if (self->core) ss_plugin_restore(self->core, state, header.size);
-    prepare(self);
+    const ss_controls controls = controls_of(self, self->setup.mode);
+    if (self->core && self->active) ss_plugin_prepare(self->core, &controls);
     return VST_OK;
 }
 
 static int32_t get_state(void *instance, vst_stream *stream) {
     plugin *self = instance;
     if (!stream) return VST_INVALID;
-    if (self->core) free(self->state), self->state = ss_plugin_save(self->core, &self->state_size);
+    save_core(self, 1);
     state_header header = {.version = (char)(1 + ss_panel_saved(&self->panel, TRUE_BYPASS)),
                            .size = (int32_t)self->state_size};
     memcpy(header.magic, MAGIC, sizeof MAGIC);
@@ -228,16 +239,15 @@ static float *buffer_of(const vst_buffers *bus, int channel) {
 static int32_t process(void *processor, vst_block *block) {
     plugin *self = of_processor(processor);
     ss_panel_take(&self->panel, block->changes);
-    ss_controls controls = ss_panel_read(&self->panel);
+    const ss_controls controls = controls_of(self, block->mode);
     if (block->frames <= 0 || block->input_count < 1 || block->output_count < 1) return VST_OK;
     if (!self->core || block->sample_type != VST_FLOAT) return VST_FALSE;
-    controls.offline |= block->mode == VST_OFFLINE;
     self->panel.reset_pressed = 0;
     const float *inputs[SS_PLUGIN_INPUTS] = {0};
     float *outputs[SS_MAX_CHANNELS] = {0};
     for (int m = 0; m < self->core_channels; m++)
         inputs[m] = buffer_of(block->inputs, m), outputs[m] = buffer_of(block->outputs, m);
-    for (int l = 0; block->input_count > 1 && l < self->core_loudspeakers; l++)
+    for (int l = 0; block->input_count > 1 && l < self->loudspeakers; l++)
         inputs[self->core_channels + l] = buffer_of(&block->inputs[1], l);
     block->outputs->silent = 0;
     ss_panel_report(&self->panel, block->reports,

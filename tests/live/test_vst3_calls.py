@@ -1,11 +1,26 @@
 """The VST3 plugin, in a host of a few lines that makes each call when the test says."""
 
+import os
 import re
+import signal
+import time
 
 import cffi
 import numpy as np
 import pytest
-from support import RATE, ROOT, decibels, gain, linux_only, loudspeaker, main, scene, span
+from support import (
+    RATE,
+    ROOT,
+    decibels,
+    gain,
+    helpers,
+    linux_only,
+    loudspeaker,
+    main,
+    scene,
+    span,
+    wait_until,
+)
 
 pytestmark = linux_only
 SOLO, RESET, TRUE_BYPASS, OFFLINE_MODE, LATENCY = 6, 7, 10, 2, 128
@@ -34,9 +49,11 @@ class Host:
             unknown[0].release(unknown)
         self.component, self.processor, self.controller = map(self._caller, parts)
         self.close = lambda: unknown[0].release(unknown)
-        assert not self.processor(
-            "set_up", ffi.new("vst_setup *", [OFFLINE_MODE, 0, 1 << 20, RATE])
-        )
+        self.set_up(OFFLINE_MODE)
+
+    def set_up(self, mode):
+        self._mode = mode
+        assert not self.processor("set_up", self.ffi.new("vst_setup *", [mode, 0, 1 << 20, RATE]))
 
     @staticmethod
     def _caller(part):
@@ -66,7 +83,7 @@ class Host:
         samples = ffi.new("float *[]", [ffi.from_buffer("float[]", row) for row in rows])
         buses = ffi.new("vst_buffers[]", [[2, 0, samples], [len(rows) - 2, 0, samples + 2]])
         changes = self._queue(*change) if change else ffi.NULL
-        block = [OFFLINE_MODE, 0, len(audio), 2, 1, buses, buses, changes]
+        block = [self._mode, 0, len(audio), 2, 1, buses, buses, changes]
         assert not self.processor("process", ffi.new("vst_block *", block))
         return rows[:2].T
 
@@ -127,3 +144,27 @@ def test_the_side_chain_is_optional_and_cancelled(width, host):
     assert not host.component("activate_bus", 0, 0, 1, 1) and not host.component("set_active", 1)
     assert decibels(echo[late, 0], host.process(audio)[late].sum(axis=1)) > 15
     assert host.processor("latency") == LATENCY
+
+
+def test_in_real_time_a_change_of_pins_does_not_wait_for_the_helper(host):
+    mix, sources = scene(6)
+    played, echo = loudspeaker(5, 2)
+    host.process(mix)
+    host.component("set_active", 0), host.set_up(0), host.component("set_active", 1)
+    stopped = helpers()
+    assert stopped
+    for helper in stopped:
+        os.kill(helper, signal.SIGSTOP)
+    try:
+        began = time.monotonic()
+        host.component("set_active", 0)
+        assert not host.component("activate_bus", 0, 0, 1, 1)
+        assert not host.component("set_active", 1)
+        assert time.monotonic() - began < 1  # waiting for a stopped helper takes two or more
+    finally:
+        for helper in stopped:
+            os.kill(helper, signal.SIGCONT)
+    output = host.process(np.c_[mix, 0 * mix][:RATE])[LATENCY:]
+    assert gain(sources[: len(output)], output, mix[: len(output)]) > 6
+    audio, late = np.column_stack([echo, played, played]), span(3)
+    wait_until(lambda: decibels(echo[late, 0], host.process(audio)[late].sum(axis=1)) > 15)
