@@ -102,6 +102,9 @@ void ss_canceller_process(ss_canceller *canceller, const float *in, float *out, 
 /* Audio thread. The playback has skipped so many frames, or if less than zero, repeated them. */
 void ss_canceller_shift(ss_canceller *canceller, int64_t frames);
 
+/* Any thread. Whether it has ever left playback alone for being a copy of a microphone. */
+int ss_canceller_has_met_copy(const ss_canceller *canceller);
+
 /* Audio thread. Forgets the sound. If it `keeps` the echo's path, the same sound may come again. */
 void ss_canceller_restart(ss_canceller *canceller, int keeps);
 
@@ -135,8 +138,9 @@ typedef struct {
 
 typedef struct {
     int64_t epoch, dropouts;
-    int64_t blocks;  /* since the last reset */
-    int64_t changes; /* in who speaks, ever; see ss_engine_read_changes */
+    int64_t blocks;      /* since the last reset */
+    int64_t changes;     /* in who speaks, ever; see ss_engine_read_changes */
+    int copied_playback; /* see ss_canceller_has_met_copy */
     float input_level[SS_MAX_INPUTS], output_level[SS_MAX_TRACKS + 1]; /* recent RMS */
 } ss_engine_status;
 
@@ -307,6 +311,9 @@ void ss_device_destroy(ss_device *device);
 
 /* Any thread. gains[speakers][outputs]. */
 void ss_device_route(ss_device *device, const float *gains);
+
+/* Any thread. While the second input is muted, it gives silence. */
+void ss_device_mute_second(ss_device *device, int muted);
 
 /* Any thread. */
 void ss_device_read_status(ss_device *device, ss_device_status *status);

@@ -7,17 +7,19 @@ It needs `pip install websockets`.
 
 import asyncio
 import json
+import socket
 import sys
 
 import sounddevice as sd
 from websockets.asyncio.server import ServerConnection, broadcast, serve
+from websockets.typing import Origin
 
 import streamsep
 
 RATE, FRAMES = 16000, 320
 
 
-async def main(device: str, channels: int, port: int) -> None:
+async def main(device: int | str, channels: int, port: int) -> None:
     talkers: set[int] = set()
     with (
         streamsep.Separator(
@@ -25,9 +27,13 @@ async def main(device: str, channels: int, port: int) -> None:
         ) as separator,
         sd.InputStream(RATE, device=device, channels=channels, latency=0.1) as microphones,
     ):
-        # No origin is allowed, or any page in a browser could listen to the room.
-        server = await serve(ServerConnection.wait_closed, "127.0.0.1", port, origins=[None])
-        print(f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}", flush=True)
+        # Some clients send the server's own address as their origin. No other is allowed, or any
+        # page in a browser could listen to the room.
+        listener = socket.create_server(("127.0.0.1", port))
+        port = listener.getsockname()[1]
+        origins = [None, *(Origin(f"http://{host}:{port}") for host in ("127.0.0.1", "localhost"))]
+        server = await serve(ServerConnection.wait_closed, sock=listener, origins=origins)
+        print(f"ws://127.0.0.1:{port}", flush=True)
         while True:
             block, _ = await asyncio.to_thread(microphones.read, FRAMES)
             tracks = (32767 * separator.process(block).clip(-1, 1)).astype("<i2")
@@ -38,4 +44,5 @@ async def main(device: str, channels: int, port: int) -> None:
                 broadcast(server.connections, bytes([talker]) + tracks[:, talker].tobytes())
 
 
-asyncio.run(main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])))
+name, channels, port = sys.argv[1:]
+asyncio.run(main(int(name) if name.isdecimal() else name, int(channels), int(port)))

@@ -17,16 +17,16 @@ class Server:
 
 
 @contextlib.contextmanager
-def _serve(command, probe, **settings):
+def _serve(command, probe):
     with tempfile.TemporaryDirectory() as home:
-        env = os.environ | {
+        # As on a user's machine, no variable chooses a source.
+        env = {name: text for name, text in os.environ.items() if not name.startswith("PULSE_")} | {
             "HOME": home,
             "XDG_RUNTIME_DIR": home,
             "PULSE_SERVER": f"unix:{home}/pulse/native",
             "JACK_DEFAULT_SERVER": uuid.uuid4().hex[:8],
             "JACK_NO_START_SERVER": "1",
             "JACK_NO_AUDIO_RESERVATION": "1",
-            **settings,
         }
         quiet = {"env": env, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
         process = subprocess.Popen(command, **quiet)
@@ -46,6 +46,7 @@ def alsa_order(channels):
     return ",".join(["front-left", "front-right", "rear-left", "rear-right"][:channels])
 
 
+@contextlib.contextmanager
 def pulseaudio(channels=2, positions=None):
     """What is played to `mic` is heard on the input device "pulse", which plays to `speakers`."""
     command = ["pulseaudio", "-n", "--exit-idle-time=-1", "-L", "module-native-protocol-unix"]
@@ -53,7 +54,10 @@ def pulseaudio(channels=2, positions=None):
         order = positions if positions and name == "mic" else alsa_order(width)
         layout = f"rate=16000 channels={width} channel_map={order} norewinds=1"
         command += ["-L", f"module-null-sink sink_name={name} {layout}"]
-    return _serve(command, ["pactl", "info"], PULSE_SOURCE="mic.monitor", PULSE_SINK="speakers")
+    with _serve(command, ["pactl", "info"]) as server:
+        for role, name in (("source", "mic.monitor"), ("sink", "speakers")):
+            subprocess.run(["pactl", f"set-default-{role}", name], env=server.env, check=True)
+        yield server
 
 
 def jack():

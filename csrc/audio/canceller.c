@@ -2,9 +2,11 @@
  * path, and taken away. One cue, the error's coherence with the playback, finds the delay at the
  * start, after a jump, and when the path has changed. */
 #include <math.h>
+#include <stdatomic.h>
 #include <string.h>
 
 #include "denormals.h"
+#include "echo_copy.h"
 #include "echo_path.h"
 #include "echo_search.h"
 #include "processor.h"
@@ -45,6 +47,8 @@ struct ss_canceller {
     ss_echo_path *paths[MOST_GROUPS];
     ss_echo_search *search;
     ss_suppressor *suppressor; /* if there is a lag */
+    ss_echo_copy *copy;
+    atomic_int has_met_copy;
 
     int found;
     float caution;         /* seconds of playback for which nothing is trusted */
@@ -93,6 +97,7 @@ ss_canceller *ss_canceller_create(const ss_canceller_config *c) {
     self->emphasis = expf(-6.2831853f * EMPHASIS_HZ / (float)c->rate);
     int complete =
         ss_transform_prepare(&self->transform, frame) &&
+        (self->copy = ss_echo_copy_create(&self->config)) &&
         (self->search = ss_echo_search_create(c->rate, frame, lags)) &&
         (!c->lag || (self->suppressor = ss_suppressor_create(c, &self->transform, groups))) &&
         (self->lines = ss_resident_zeros(4 * self->line_length, sizeof(float) * c->loudspeakers)) &&
@@ -116,6 +121,7 @@ void ss_canceller_destroy(ss_canceller *self) {
     if (!self) return;
     for (int g = 0; g < self->groups; g++) ss_echo_path_destroy(self->paths[g]);
     ss_echo_search_destroy(self->search);
+    ss_echo_copy_destroy(self->copy);
     ss_suppressor_destroy(self->suppressor);
     ss_transform_release(&self->transform);
     void *parts[] = {self->lines, self->delayed, self->error, self->rest, self->spectrum, self};
@@ -133,6 +139,8 @@ static void set_delay(ss_canceller *self, double samples) {
     }
 }
 
+int ss_canceller_has_met_copy(const ss_canceller *self) { return self->has_met_copy; }
+
 void ss_canceller_shift(ss_canceller *self, int64_t frames) {
     if (self->found) set_delay(self, self->delay + (double)frames);
 }
@@ -143,6 +151,7 @@ void ss_canceller_restart(ss_canceller *self, int keeps) {
         self->last_heard[g] = self->last_echo[g] = (ss_batch){0};
     }
     ss_echo_search_restart(self->search);
+    ss_echo_copy_restart(self->copy, keeps);
     if (self->suppressor) ss_suppressor_restart(self->suppressor, keeps);
     memset(self->lines, 0, sizeof(float) * 4 * self->line_length * self->config.loudspeakers);
     memset(self->last_played, 0, sizeof self->last_played);
@@ -178,12 +187,16 @@ static float linear_part(const ss_canceller *self) {
     return (float)(self->saturated / (self->energy + 1e-20));
 }
 
+/* Playback that is a copy of a microphone counts as silence. */
 static void take_playback(ss_canceller *self, const float *in, int width) {
     const ss_canceller_config *c = &self->config;
     const float linear = linear_part(self);
+    const int is_copy = ss_echo_copy_update(self->copy, in);
+    if (is_copy) self->has_met_copy = 1, self->echo_until = 0;
     for (int l = 0; l < c->loudspeakers; l++)
         for (int s = 0; s < c->block; s++) {
-            const float x = plausible(self, in[s * width + c->columns[c->microphones + l]]);
+            const float x =
+                is_copy ? 0 : plausible(self, in[s * width + c->columns[c->microphones + l]]);
             const float saturation = x * x / (1 + x * x);
             self->energy += x * x, self->saturated += x * x * saturation;
             store(self, l, s, x);

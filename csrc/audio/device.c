@@ -17,6 +17,7 @@ struct ss_device {
     ss_device_config config;
     ss_ring *to_speakers;
     _Atomic float *gains;
+    atomic_int second_muted;
     _Atomic int64_t frames, capture_xruns, playback_xruns, gaps, largest_capture;
 
     float *in, *out; /* the capture thread's: one block each */
@@ -75,6 +76,8 @@ void ss_device_route(ss_device *self, const float *gains) {
         self->gains[e] = gains[e];
 }
 
+void ss_device_mute_second(ss_device *self, int muted) { self->second_muted = muted; }
+
 void ss_device_read_status(ss_device *self, ss_device_status *status) {
     status->frames = self->frames;
     /* One device reports each of its xruns to both streams. Two each have their own. */
@@ -109,6 +112,7 @@ static void take_frame(ss_device *self, const float *frame) {
     for (int m = 0; m < own; m++) in[m] = held[m], held[m] = frame[c->channel_map[m]];
     self->held_place = (self->held_place + 1) % c->held_frames;
     ss_second_input_read(self->second, in + own);
+    if (self->second_muted) memset(in + own, 0, sizeof(float) * c->second_inputs);
 }
 
 int ss_device_listen(const void *input, void *output, unsigned long frames, const void *time,

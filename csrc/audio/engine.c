@@ -422,6 +422,7 @@ void ss_engine_read_status(ss_engine *self, ss_engine_status *status) {
     status->epoch = self->wanted_epoch;
     status->blocks = self->blocks_done, status->changes = self->change_count;
     status->dropouts = self->dropouts;
+    status->copied_playback = self->canceller && ss_canceller_has_met_copy(self->canceller);
     const _Atomic float *meters = self->canceller ? self->column_meter : self->input_meter;
     for (int m = 0; m < self->inputs; m++) status->input_level[m] = sqrtf(meters[m]);
     for (int n = 0; n <= SS_MAX_TRACKS; n++) status->output_level[n] = sqrtf(self->output_meter[n]);

@@ -243,6 +243,9 @@ class Device:
     def route(self, gains: np.ndarray) -> None:
         lib.ss_device_route(self._handle, pointer(gains, self._gain_shape))
 
+    def mute_second(self, muted: bool) -> None:
+        lib.ss_device_mute_second(self._handle, muted)
+
     def status(self) -> Any:
         status = ffi.new("ss_device_status *")
         lib.ss_device_read_status(self._handle, status)

@@ -28,7 +28,7 @@ def _asked_positions(channels: int) -> list[str]:
     return POSITIONS.split()[:named] + [f"aux{n}" for n in range(channels - named)]
 
 
-def _pactl(*arguments: str) -> str:
+def pactl(*arguments: str) -> str:
     env = os.environ | {"LC_ALL": "C"}
     done = subprocess.run(
         ["pactl", *arguments], capture_output=True, env=env, timeout=5, check=True
@@ -42,22 +42,26 @@ def _configured() -> str | None:
     folder = os.environ.get("PULSE_CONFIG_PATH")
     folders = [Path(folder)] if folder else [home / ".pulse", home / ".config" / "pulse"]
     paths = [Path(given)] if given else [f / "client.conf" for f in (*folders, Path("/etc/pulse"))]
-    for path in filter(Path.is_file, paths):
+    for path in (path for path in paths if os.access(path, os.R_OK) and os.path.isfile(path)):
         parts = [path, *sorted(Path(f"{path}.d").glob("*.conf"))]
-        text = "\n".join(part.read_text("utf-8-sig", "replace") for part in parts)
+        text = ""
+        for part in parts:
+            # libpulse passes over what it cannot read, such as Debian's dangling link.
+            with contextlib.suppress(OSError):
+                text += part.read_text("utf-8-sig", "replace") + "\n"
         return [None, *re.findall(r"(?m)^[ \t]*default-source[ \t]*=[ \t]*([^\s#;]*)", text)][-1]
     return None
 
 
-def _source(name: str) -> tuple[str, list[str]]:
+def source_named(name: str) -> tuple[str, list[str]]:
     """The server's own name for a source, and its channel map, which is empty if there is none."""
-    defaults = dict(re.findall(r"(?m)^Default (Source|Sink): (.*)$", _pactl("info")))
+    defaults = dict(re.findall(r"(?m)^Default (Source|Sink): (.*)$", pactl("info")))
     name = {
         "@DEFAULT_SOURCE@": defaults.get("Source", ""),
-        "@DEFAULT_MONITOR@": f"{defaults.get('Sink')}.monitor",
+        **dict.fromkeys(("@DEFAULT_MONITOR@", "@DEFAULT_SINK@"), f"{defaults.get('Sink')}.monitor"),
     }.get(name, name)
     for number, listed in re.findall(
-        r"(?ms)^Source #(\d+)(.*?)(?=^Source #|\Z)", _pactl("list", "sources")
+        r"(?ms)^Source #(\d+)(.*?)(?=^Source #|\Z)", pactl("list", "sources")
     ):
         found = re.search(r"(?s)Name: ([^\n]+).*?Channel Map: (\S+)", listed)
         numbers = [number, *re.findall(r'object\.(?:id|serial) = "(\d+)"', listed)]
@@ -73,9 +77,17 @@ def _variable(device: Device) -> str | None:
     if device.name != "default":
         return VARIABLES.get(device.name)
     with contextlib.suppress(OSError, subprocess.SubprocessError):
-        if "pipewire" in offered and "PipeWire" in _pactl("info"):
+        if "pipewire" in offered and "PipeWire" in pactl("info"):
             return PIPEWIRE
     return PULSE if "pulse" in offered else None
+
+
+def source_of(device: Device) -> tuple[str, list[str]] | None:
+    """As `source_named`, for the one that a sound server's device would record."""
+    if not (variable := _variable(device)):
+        return None
+    chosen = os.environ.get(variable) or (variable == PULSE and _configured())
+    return source_named(chosen or "@DEFAULT_SOURCE@")
 
 
 def width_for(device: Device, channels: int) -> int:
@@ -88,7 +100,7 @@ def _remove_orphans() -> None:
     """The remapping sources of sessions that were killed."""
     modules = re.findall(
         r"(?m)^(\d+)\tmodule-remap-source\t.*source_name=streamsep_(\d+)_",
-        _pactl("list", "short", "modules"),
+        pactl("list", "short", "modules"),
     )
     for module, process in modules:
         try:
@@ -104,7 +116,7 @@ def _remap(name: str, positions: list[str], asked: list[str], cleanup: contextli
     positions = positions + [f"aux{n}" for n in range(32) if f"aux{n}" not in positions]
     maps = f"master_channel_map={','.join(positions[:count])} channel_map={','.join(asked)}"
     layout = f"master={name} source_name={ours} channels={count} {maps} remix=no"
-    cleanup.callback(_unload, _pactl("load-module", "module-remap-source", layout).strip())
+    cleanup.callback(_unload, pactl("load-module", "module-remap-source", layout).strip())
     return ours
 
 
@@ -113,10 +125,9 @@ def unmixed(device: Device, channels: int, cleanup: contextlib.ExitStack) -> Ite
     """The input stream is to be opened inside. `cleanup` removes what was added to the server."""
     asked, variables = _asked_positions(width_for(device, channels)), {}
     try:
-        if variable := _variable(device):
+        if (variable := _variable(device)) and (source := source_of(device)):
             _remove_orphans()
-            chosen = os.environ.get(variable) or (variable == PULSE and _configured())
-            name, positions = _source(chosen or "@DEFAULT_SOURCE@")
+            name, positions = source
             if 0 < len(positions) < channels:
                 raise DeviceError(
                     f"the source {name} has {len(positions)} channels, and {channels} are needed;"
@@ -144,7 +155,7 @@ def server_source(wanted: int | str) -> tuple[Device, int, dict[str, str]] | Non
     ]
     with contextlib.suppress(OSError, subprocess.SubprocessError):
         if servers and not str(wanted).isdecimal():
-            name, positions = _source(str(wanted))
+            name, positions = source_named(str(wanted))
             if positions:
                 return (
                     servers[0],
@@ -169,4 +180,4 @@ def choosing(variables: dict[str, str]) -> Iterator[None]:
 
 def _unload(module: str) -> None:
     with contextlib.suppress(OSError, subprocess.SubprocessError):
-        _pactl("unload-module", module)
+        pactl("unload-module", module)

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import os
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ from ..stream._separator import HostedSeparator, Separator, Status, counted
 from ..stream._talkers import Talker
 from ..stream.whole._preparing import ONE_MICROPHONE
 from ._devices import Device, check_device, find_device, portaudio
+from ._monitor import MonitorFollower
 from ._pulse import choosing, server_source, unmixed, width_for
 from ._recorder import Recorder
 
@@ -36,6 +38,11 @@ CLOSE_SECONDS = 0.4
 # The microphones wait so long for a second device, since playback must come before its echo.
 HELD_SECONDS = 0.04
 JACK = "JACK Audio Connection Kit"
+SERVER_ADVICE = "or name a sink from `pactl list short sinks`, or give @DEFAULT_SINK@"
+PLAYBACK_ADVICE = {
+    "win32": "for what loudspeakers play, enable Stereo Mix or install a loopback such as VB-CABLE",
+    "darwin": "for what loudspeakers play, install a loopback device such as BlackHole",
+}
 
 # What a stream that would not close still points to.
 _abandoned: list[object] = []
@@ -58,7 +65,7 @@ def _second_input(wanted: int | str) -> _SecondInput:
     try:
         device = find_device(wanted, "input")
     except DeviceError as error:
-        raise DeviceError(f"{error}, or name a sink from `pactl list short sinks`") from None
+        raise DeviceError(f"{error}; {PLAYBACK_ADVICE.get(sys.platform, SERVER_ADVICE)}") from None
     return _SecondInput(device, min(device.inputs, check.MAX_PLAYBACK), {})
 
 
@@ -167,6 +174,10 @@ class LiveSession:
             and (self.output == self.input or self.output.host == self.input.host == JACK),
             round(HELD_SECONDS * rate),
         )
+        self._follower = None
+        if self._second and self._second.variables:
+            mute, warn = self._device.mute_second, self._hosted.warn
+            self._follower = MonitorFollower(str(playback_input), self.input, mute, warn)
         self._streams: list[tuple[Device, Any]] = []
         self._server_changes = contextlib.ExitStack()
         self._last_frames, self._deadline, self._entered = 0, 0.0, False
@@ -257,12 +268,16 @@ class LiveSession:
             if self.output:
                 self._open(device := self.output, "play", self._widths["output"], latency)
             if second := self._second:
-                with choosing(second.variables):
+                with choosing(
+                    second.variables | (self._follower.variables if self._follower else {})
+                ):
                     self._open(device := second.device, "listen", second.channels, "low")
             if self._recorder:
                 self._recorder.start()
             for _, stream in reversed(self._streams):
                 stream.start()
+            if self._follower:
+                self._follower.start(self._server_changes)
         except BaseException as error:
             self.__exit__()
             if isinstance(error, sd.PortAudioError):

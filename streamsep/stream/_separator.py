@@ -178,7 +178,16 @@ class Separator:
         self._conclude()
         return rest
 
+    def _check_playback(self) -> None:
+        """The audio thread cannot log."""
+        if self._driver.engine_status().copied_playback:
+            self._driver.controls.warn(
+                "the playback is a copy of a microphone, so it is not cancelled; give what the"
+                " loudspeaker plays, and check that it is still plugged in"
+            )
+
     def _conclude(self) -> None:
+        self._check_playback()
         for doubt in self._driver.report().doubts:
             self._driver.controls.warn(doubt)
 
@@ -202,6 +211,7 @@ class Separator:
 
     def status(self) -> Status:
         driver, settings = self._driver, self._settings
+        self._check_playback()
         engine, report = driver.engine_status(), driver.report()
         return Status(
             input_levels=tuple(engine.input_level[0 : settings.inputs]),
@@ -212,7 +222,7 @@ class Separator:
             dropouts=engine.dropouts,
             frozen=driver.controls.frozen,
             bypassed=self._bypassed,
-            warnings=tuple(report.warnings),
+            warnings=tuple(dict.fromkeys([*report.warnings, *driver.controls.warnings])),
             talkers=report.talkers,
             speaking=driver.speaking(),
         )
@@ -371,6 +381,7 @@ class HostedSeparator(Separator):
     def check_learner(self) -> None:
         """For hosts that feed the engine themselves, and so never call `process`."""
         self._driver.report()
+        self._check_playback()
         self._raise_learner_error()
 
     def used_outputs(self, sounded: np.ndarray) -> list[int]:

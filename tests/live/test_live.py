@@ -36,6 +36,10 @@ from streamsep.live._devices import portaudio
 
 RATE = 16000
 PULSE = needs("pulseaudio", "paplay", "parec")
+PIPEWIRE = needs("pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon", "paplay")
+PIPEWIRE_ALSA = pytest.mark.skipif(
+    not glob.glob("/usr/lib*/*/alsa-lib/*pcm_pipewire.so"), reason="not installed: pipewire-alsa"
+)
 JACK = needs("jackd", "jack_lsp")
 EITHER = pytest.mark.parametrize(
     ("serve", "device"),
@@ -121,10 +125,8 @@ def test_playback_from_a_sinks_monitor_is_cancelled(sink, tmp_path):
     assert np.median([decibels(heard[each, 0], outputs[each].sum(axis=1)) for each in seconds]) > 20
 
 
-@needs("pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon", "paplay")
-@pytest.mark.skipif(
-    not glob.glob("/usr/lib*/*/alsa-lib/*pcm_pipewire.so"), reason="not installed: pipewire-alsa"
-)
+@PIPEWIRE
+@PIPEWIRE_ALSA
 def test_pipewire_gives_the_monitor_too(tmp_path):
     played = loudspeaker(2, 1, rate=RATE)[0]
     sf.write(tmp_path / "played.wav", played, RATE)
@@ -140,6 +142,50 @@ def test_pipewire_gives_the_monitor_too(tmp_path):
     energies = np.sum(sf.read(tmp_path / "input.wav")[0] ** 2, axis=0) / np.sum(played**2)
     # A busy machine drops some of it.
     assert energies[:2].max() < 0.01 and 0.3 < energies[2:].min() < 1.2
+
+
+@pytest.mark.parametrize(
+    ("serve", "device"),
+    [
+        pytest.param(servers.pulseaudio, "pulse", marks=PULSE),
+        pytest.param(servers.pipewire, "pipewire", marks=[PIPEWIRE, PIPEWIRE_ALSA]),
+    ],
+)
+def test_the_monitor_follows_the_default_sink_and_never_becomes_the_microphones(
+    serve, device, tmp_path
+):
+    talk = turn_taking(5, 2, 2, RATE)[0]
+    sf.write(tmp_path / "talk.wav", talk, RATE)
+    with serve(2, servers.alsa_order(2)) as server:
+
+        def pactl(*arguments):
+            return subprocess.check_output(["pactl", *arguments], env=server.env, text=True)
+
+        def recorded_sources():
+            names = dict(
+                line.split()[:2] for line in pactl("list", "short", "sources").splitlines()
+            )
+            streams = pactl("list", "short", "source-outputs").splitlines()
+            return {names.get(line.split()[1]) for line in streams}
+
+        pactl("set-default-source", "mic.monitor")
+        modules = [pactl("load-module", "module-null-sink", f"sink_name={n}") for n in ("a", "b")]
+        pactl("set-default-sink", "a")
+        wait_until(lambda: "Default Sink: a" in pactl("info"))
+        flags = "--input", device, "--rate", str(RATE), "--playback-input", "@DEFAULT_SINK@"
+        with recording(server, tmp_path / "out", *flags, "--residual") as process:
+            wait_until(lambda: recorded_sources() == {"mic.monitor", "a.monitor"})
+            pactl("set-default-sink", "b")
+            wait_until(lambda: recorded_sources() == {"mic.monitor", "b.monitor"})
+            pactl("set-default-sink", "mic")
+            for module in modules:
+                pactl("unload-module", module.strip())
+            play(server, tmp_path / "talk.wav")
+            process.terminate()
+            assert process.wait(10) == 0 and "no echo is cancelled" in process.stderr.read()
+    heard = sf.read(tmp_path / "out" / "input.wav")[0][:, 0]
+    kept = sum(sf.read(path)[0] for path in (tmp_path / "out").glob("[sr]*.wav"))
+    assert np.sum(heard**2) > np.sum(talk[:, 0] ** 2) / 2 and abs(decibels(heard, kept)) < 1
 
 
 @PULSE
@@ -182,13 +228,31 @@ def test_the_assistant_serves_a_websocket_client(tmp_path):
     played, echo = loudspeaker(12, 3, rate=RATE)
     talk = np.pad(turn_taking(7, 2, 3, RATE)[0], ((5 * RATE, 0), (0, 0)))
     sf.write(tmp_path / "mix.wav", np.c_[talk + echo, played] / 2, RATE)
-    command = [sys.executable, ROOT / "examples" / "assistant.py", "pulse", "4", "0"]
+    command = [sys.executable, ROOT / "examples" / "assistant.py"]
+    number = "import sounddevice; print(sounddevice.query_devices('pulse')['index'], end='')"
     with (
         servers.pulseaudio(4) as server,
-        subprocess.Popen(command, env=server.env, stdout=subprocess.PIPE, text=True) as process,
+        subprocess.Popen(
+            [
+                *command,
+                subprocess.check_output([sys.executable, "-c", number], env=server.env),
+                "4",
+                "0",
+            ],
+            env=server.env,
+            stdout=subprocess.PIPE,
+            text=True,
+        ) as process,
     ):
         try:
-            with connect(process.stdout.readline().strip(), max_queue=None) as connection:
+            address = process.stdout.readline().strip()
+            for foreign in ("http://example.com", "http://127.0.0.1:1", "null"):
+                with pytest.raises(Exception, match="403"):
+                    connect(address, origin=foreign)
+            with connect(address):
+                pass
+            own = address.replace("ws:", "http:")  # as websocket-client sends
+            with connect(address, origin=own, max_queue=None) as connection:
                 play(server, tmp_path / "mix.wav", f"--channel-map={servers.alsa_order(4)}")
                 process.terminate()
                 messages = []
@@ -338,10 +402,8 @@ def test_the_sources_own_channels_arrive_whatever_its_map(positions, chosen, tmp
         check_own_channels(server, tmp_path, "pulse", positions, chosen)
 
 
-@needs("pipewire", "pipewire-pulse", "wireplumber", "dbus-daemon", "pactl")
-@pytest.mark.skipif(
-    not glob.glob("/usr/lib*/*/alsa-lib/*pcm_pipewire.so"), reason="not installed: pipewire-alsa"
-)
+@PIPEWIRE
+@PIPEWIRE_ALSA
 @pytest.mark.parametrize(
     ("device", "positions", "chosen"),
     [
@@ -361,13 +423,13 @@ def test_the_source_that_libpulse_would_open_is_remapped_and_orphans_go(configur
     with servers.pulseaudio(4, QUAD) as server:
         default = "speakers" if configured else "mic"
         subprocess.run(["pactl", "set-default-source", f"{default}.monitor"], env=server.env)
-        server.env["PULSE_SOURCE"] = "@DEFAULT_SOURCE@"
         if configured:
             (tmp_path / "client.conf").write_text(
                 "; default-source = x\ndefault-source = mic.monitor"
             )
             server.env["PULSE_CLIENTCONFIG"] = str(tmp_path / "client.conf")
-            del server.env["PULSE_SOURCE"]
+            (tmp_path / "client.conf.d").mkdir()
+            (tmp_path / "client.conf.d" / "dangling.conf").symlink_to("nowhere")  # as on Debian
         with recording(server, tmp_path / "killed", "--input", "pulse"):
             pass
         check_own_channels(server, tmp_path, "pulse", QUAD, [1, 2])

@@ -237,3 +237,13 @@ def test_playback_that_was_not_named_gets_a_warning(microphones):
 def test_bad_settings_are_refused(channels, keywords, remedy):
     with pytest.raises(InputError, match=remedy):
         Separator(RATE, channels, **keywords)
+
+
+@pytest.mark.parametrize(("lead", "scale"), [(0, 1), (0.043, 0.5)])
+def test_playback_that_is_a_copy_of_a_microphone_is_never_cancelled(lead, scale):
+    mix = turn_taking(8, 2, 2)[0]
+    copy = scale * np.roll(mix[:, 0], -round(lead * RATE))
+    separator = Separator(RATE, 3, mode="live", playback=[2], residual=True)
+    kept = aligned(separator, np.c_[mix, copy].astype(np.float32)).sum(axis=1)
+    assert decibels(mix[:, 0], kept - mix[:, 0]) > 30
+    assert sum("copy of a microphone" in text for text in separator.status().warnings) == 1
