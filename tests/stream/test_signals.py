@@ -105,3 +105,17 @@ def test_a_short_burst_of_bad_samples_is_reported(caplog):
     mix[RATE : RATE + 100, 0] = np.nan
     separate(mix, RATE, 2, mode="live")
     assert len(caplog.messages) == 1 and "channel 1 has NaN" in caplog.messages[0]
+
+
+def test_a_second_of_overload_costs_a_live_stream_nothing_afterwards():
+    losses = []
+    for seed in (0, 1):
+        mix, sources = scene(20, 3, 3, seed=seed)
+        overloaded = mix.copy()
+        overloaded[span(6, 7)] = np.clip(mix[span(6, 7)] * 30 / np.abs(mix).max(), -1, 1)
+        clean, got = (
+            gain(sources, separate(x, RATE, 3, mode="live", hindsight=False), mix, span(8))
+            for x in (mix, overloaded)
+        )
+        losses.append(clean - got)
+    assert np.mean(losses) < 0.7

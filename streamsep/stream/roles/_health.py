@@ -27,8 +27,8 @@ MESSAGES = {
 }
 DEAD, COPIED, MIXED, TIMECODE, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
 LEFT_OUT = slice(DEAD, FOREIGN + 1)
-# To learning. The model copes with the others, and a loud talker may clip in nearly every frame.
-HARMFUL = [*range(DEAD, FOREIGN + 1), CORRUPT]
+# To learning, until they last. So a loud talker who clips in nearly every frame is still learned.
+HARMFUL = [*range(DEAD, FOREIGN + 1), CLIPPED, CORRUPT]
 IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
 
 
