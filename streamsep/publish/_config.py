@@ -33,6 +33,10 @@ class TranscriptConfig:
     full_share: float = 0.85
     shortest_seconds: int = 4
     loop_repeats: int = 5
+    # Whisper's own tests: a passage that it doubts, and takes for no speech, has no words.
+    no_speech_probability: float = 0.6
+    least_log_probability: float = -1
+    most_compression: float = 2.4  # of the text by zlib, over which it is searched for loops
     language_seconds: int = 5  # too short to show its language, so it takes the talker's longest's
     # Subtitles, by the usual broadcast rules.
     line_characters: int = 42

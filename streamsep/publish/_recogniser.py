@@ -1,6 +1,7 @@
 """A speech recogniser from Hugging Face, or from a folder."""
 
 import importlib
+import logging
 import warnings
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._errors import InputError, StreamsepError
 from ._config import TranscriptConfig
+from ._whisper import Confidence, complete_settings
 
 
 class Word(NamedTuple):
@@ -18,6 +20,13 @@ class Word(NamedTuple):
     start: float
     end: float
     text: str
+
+
+class Heard(NamedTuple):
+    words: list[Word]
+    full: bool = False  # whether the model may have run out of tokens
+    no_speech: float = 0  # the probability, by Whisper's own token for it
+    log_probability: float = 0  # the mean of its tokens'
 
 
 def load_transformers() -> ModuleType:
@@ -40,17 +49,17 @@ class Recogniser:
         except Exception as error:  # each of its back ends has its own
             reason = (str(error).strip() or repr(error)).splitlines()[0]
             raise InputError(
-                f"cannot load the recogniser {model} ({reason}); give --model a name on Hugging"
-                " Face, such as openai/whisper-small, or a folder"
+                f"cannot load the recogniser {model} ({reason}); check the name and that Hugging"
+                " Face can be reached, or give --model a folder that holds a model"
             ) from error
         self._config = config
         self._model: Any = self._pipeline.model
+        if self._model.device.type == "cpu":
+            self._model.float()  # a processor only emulates half precision
         self._whisper = self._model.config.model_type == "whisper"
-        generation = getattr(self._model, "generation_config", None)
-        self._languages: dict[str, int] = getattr(generation, "lang_to_id", None) or {}
-        self._timed = self._pipeline.type.startswith("ctc") or bool(
-            getattr(generation, "alignment_heads", None)
-        )
+        self._languages: dict[str, int] = {}
+        if self._whisper:
+            self._languages = complete_settings(self._model, self._pipeline.tokenizer)
         self.language = self._token_for(language, model) if language else None
 
     def _token_for(self, language: str, model: str) -> str | None:
@@ -58,8 +67,11 @@ class Recogniser:
         from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 
         token = f"<|{TO_LANGUAGE_CODE.get(language.lower(), language.lower())}|>"
-        if self._languages and token not in self._languages:
-            raise InputError(f"{model} has no language {language!r}; give a code such as en or hi")
+        if not self._whisper:
+            logging.getLogger("streamsep").warning(f"{model} takes no --language; it has its own")
+        elif token not in (self._languages or ["<|en|>"]):
+            remedy = "a code such as en or hi" if self._languages else "a multilingual --model"
+            raise InputError(f"{model} has no language {language!r}; give {remedy}")
         return token if self._languages else None
 
     def language_of(self, sound: np.ndarray) -> str | None:
@@ -72,14 +84,28 @@ class Recogniser:
         )
         return next(token for token, number in self._languages.items() if number == int(found[0]))
 
-    def words(self, sound: np.ndarray, language: str | None) -> tuple[list[Word], bool]:
-        """In seconds from the sound's start, and whether the model may have run out of tokens."""
-        seconds, most = len(sound) / self._config.rate, np.inf
-        options: dict[str, Any] = {"return_timestamps": "word"} if self._timed else {}
-        if self._whisper:
-            most = self._model.config.max_target_positions - 4  # which its prompt takes
-            asked = {"language": language, "task": "transcribe"} if self._languages else {}
-            options["generate_kwargs"] = asked | {"max_new_tokens": most, "num_beams": 1}
+    def hear(self, sound: np.ndarray, language: str | None) -> Heard:
+        """The words are timed from the sound's start."""
+        if not self._whisper:
+            timed = self._pipeline.type.startswith("ctc")
+            return Heard(self._words(sound, **{"return_timestamps": "word"} if timed else {}))
+        from transformers.models.whisper.tokenization_whisper import LANGUAGES
+
+        tokenizer = self._pipeline.tokenizer
+        most = self._model.config.max_target_positions - 4  # which its prompt takes
+        asked: dict[str, Any] = {"max_new_tokens": most, "num_beams": 1}
+        if language := language or self.language_of(sound):
+            asked |= {"language": language, "task": "transcribe"}
+            tokenizer.language = LANGUAGES[language.strip("<|>")]  # which tells it what a word is
+        with Confidence(self._model) as confidence:
+            asked["logits_processor"] = [confidence]
+            words = self._words(sound, return_timestamps="word", generate_kwargs=asked)
+        tokens = tokenizer("".join(word.text for word in words), add_special_tokens=False).input_ids
+        full = len(tokens) > self._config.full_share * most
+        return Heard(words, full, confidence.no_speech, confidence.log_probability)
+
+    def _words(self, sound: np.ndarray, **options: Any) -> list[Word]:
+        seconds = len(sound) / self._config.rate
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             found = self._pipeline({"raw": sound, "sampling_rate": self._config.rate}, **options)
@@ -90,5 +116,4 @@ class Recogniser:
                 words.append(
                     Word(start, max(start, end), " " * (not self._whisper) + chunk["text"])
                 )
-        tokens = self._pipeline.tokenizer(found["text"]).input_ids
-        return words, len(tokens) > self._config.full_share * most
+        return words

@@ -4,7 +4,7 @@ import html
 import json
 import math
 import re
-import textwrap
+import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -16,12 +16,28 @@ from ._transcript import Line
 SRT_LOOKALIKES = str.maketrans("<>{}", "‹›()")
 LABEL_CHARACTERS = 4  # beside the name: `<v >` in WebVTT, and a colon and a space in SRT
 
+# Thai, Lao, Burmese, Khmer, Chinese and Japanese, whose rows may break with no space.
+UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3041-\u9fff\U00020000-\U0003ffff]")
+
 
 class Cue(NamedTuple):
     start: float
     end: float
     name: str
     rows: list[str]  # the first leaves room for the name
+
+
+def _joined(words: Sequence[Word]) -> list[Word]:
+    """A recogniser may give "3.5" or "well-known" in parts, which are to stay on one row."""
+    joined: list[Word] = []
+    for word in words:
+        first = word.text[0]
+        free = first.isspace() or (UNSPACED.match(first) and unicodedata.category(first) == "Lo")
+        if joined and not free:
+            start, _, text = joined.pop()
+            word = Word(start, word.end, text + word.text)
+        joined.append(word)
+    return joined
 
 
 def _pieces(word: Word, width: int) -> Iterator[Word]:
@@ -36,14 +52,18 @@ def _pieces(word: Word, width: int) -> Iterator[Word]:
 def _cues_of(config: TranscriptConfig, line: Line, name: str) -> Iterator[Cue]:
     """They are about equally long, so that no word is left over for a cue of its own."""
     width, longest = config.line_characters, config.cue_seconds[1]
-    indent = " " * (len(name) + LABEL_CHARACTERS)
 
     def rows(words: Sequence[Word]) -> list[str]:
-        text = Line(line.talker, tuple(words)).text
-        wrapped = textwrap.wrap(text, width, initial_indent=indent, break_on_hyphens=False)
-        return [row.strip() for row in wrapped]
+        """A word that does not fit beside the name leaves the name a row of its own."""
+        wrapped, room = [""], width - len(name) - LABEL_CHARACTERS
+        for word in words:
+            if len(longer := " ".join((wrapped[-1] + word.text).split())) <= room:
+                wrapped[-1] = longer
+            else:
+                wrapped, room = [*wrapped, word.text.strip()], width
+        return wrapped
 
-    words = [piece for word in line.words for piece in _pieces(word, width)]
+    words = [piece for word in _joined(line.words) for piece in _pieces(word, width)]
     while words:
         count = 1
         while (
@@ -57,10 +77,19 @@ def _cues_of(config: TranscriptConfig, line: Line, name: str) -> Iterator[Cue]:
         yield Cue(own[0].start, own[-1].end, name, rows(own))
 
 
+def _labels(names: Sequence[str], most: int) -> list[str]:
+    """Long names are cut. Those that would then be alike end in their track's number."""
+    cut = [name if len(name) <= most else f"{name[: most - 1]}…" for name in names]
+    return [
+        label if cut.count(label) == 1 else f"{label[: most - 4]}… {number}"
+        for number, label in enumerate(cut, 1)
+    ]
+
+
 def _cues(config: TranscriptConfig, lines: Sequence[Line], names: Sequence[str]) -> list[Cue]:
     """A short one stays on for longer, but not into its talker's next."""
     (shortest, longest), most = config.cue_seconds, config.line_characters - 2 * LABEL_CHARACTERS
-    labels = [name if len(name) <= most else f"{name[: most - 1]}…" for name in names]
+    labels = _labels(names, most)
     found = [cue for line in lines for cue in _cues_of(config, line, labels[line.talker])]
     cues, next_starts = [], dict[str, float]()
     for cue in sorted(found, key=lambda cue: cue.start)[::-1]:
@@ -80,7 +109,7 @@ def _srt(config: TranscriptConfig, lines: Sequence[Line], names: Sequence[str]) 
     parts = []
     for number, (start, end, name, rows) in enumerate(_cues(config, lines, names), 1):
         span = f"{_clock(start)} --> {_clock(end)}".replace(".", ",")
-        text = (f"{name}: " + "\n".join(rows)).translate(SRT_LOOKALIKES)
+        text = "\n".join([f"{name}: {rows[0]}".rstrip(), *rows[1:]]).translate(SRT_LOOKALIKES)
         parts.append(f"{number}\n{span}\n{text}\n\n")
     return "".join(parts)
 

@@ -1,6 +1,7 @@
 """Who said what. The recogniser hears only each talker's turns, so silence yields no words."""
 
 import re
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,9 +10,13 @@ import soxr
 
 from ..stream._turns import Turn
 from ._config import TranscriptConfig
-from ._recogniser import Recogniser, Word
+from ._recogniser import Heard, Recogniser, Word
 
 SENTENCE_END = re.compile(r"[.?!…。？！।؟][\"'”’)]*\s*$")
+# A full stop after an initial or a title ends no sentence.
+ABBREVIATION = re.compile(
+    r"\W*([A-HJ-Z]|Mrs?|Ms|Mx|Dra?|Prof|Rev|Gen|Sen|Gov|Capt|Sgt|Lt|St|Mt|Sra?|Srta|Hr|Fr|Mme|vs)\.\s*"
+)
 
 Read = Callable[[int, int, int], np.ndarray]  # from one frame to another, of a track
 
@@ -35,8 +40,15 @@ class Line(NamedTuple):
         return " ".join("".join(word.text for word in self.words).split())
 
 
+def _compression(words: list[Word]) -> float:
+    text = "".join(word.text for word in words).encode()
+    return len(text) / len(zlib.compress(text))
+
+
 def _without_loops(words: list[Word], repeats: int) -> list[Word]:
-    """Of words that come so many times running, only the first time is kept."""
+    """Of letters or words that come so many times running, only the first time is kept."""
+    loop = re.compile(rf"(\D+?)\1{{{repeats - 1},}}.*")  # which runs on to its word's end
+    words = [word._replace(text=loop.sub(r"\1", word.text)) for word in words]
     keys, kept, at = [word.text.strip(" ,.").lower() for word in words], [], 0
     while at < len(words):
         length, end = 1, at + 1
@@ -109,17 +121,29 @@ class Transcriber:
 
     def _words(self, passage: Turn, language: str | None) -> list[Word]:
         (start, end, talker), sound = passage, self._sound(passage)
-        words, full = self._recogniser.words(sound, language) if sound.any() else ([], False)
-        if full and end - start > self._config.shortest_seconds:
+        config = self._config
+        heard = self._recogniser.hear(sound, language) if sound.any() else Heard([])
+        if heard.full and end - start > config.shortest_seconds:
             cut = self._quietest(Turn((2 * start + end) / 3, (start + 2 * end) / 3, talker))
             halves = Turn(start, cut, talker), Turn(cut, end, talker)
             return [word for half in halves for word in self._words(half, language)]
-        words = _without_loops(words, self._config.loop_repeats) if full else words
+        words = heard.words
+        if heard.full or _compression(words) > config.most_compression:
+            words = _without_loops(words, config.loop_repeats)
+        # A model is very sure of each token of a loop, so there its certainty says nothing.
+        looped = words != heard.words
+        doubted = looped or heard.log_probability < config.least_log_probability
+        if doubted and heard.no_speech > config.no_speech_probability:
+            return []
+        if sum(any(map(str.isalnum, word.text)) for word in words) <= looped:
+            return []  # no more than marks, or one sound over and over
         return [Word(start + word.start, start + word.end, word.text) for word in words]
 
     def _sentences(self, talker: int, words: list[Word]) -> Iterator[Line]:
         first = 0
         for end, word in enumerate(words, 1):
-            if end == len(words) or SENTENCE_END.search(word.text):
+            if end == len(words) or (
+                SENTENCE_END.search(word.text) and not ABBREVIATION.fullmatch(word.text)
+            ):
                 yield Line(talker, tuple(words[first:end]))
                 first = end

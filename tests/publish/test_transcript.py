@@ -2,16 +2,18 @@
 
 import json
 import re
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 import soundfile as sf
+import soxr
 from support import main, needs, two_sentences
 
-from streamsep import Turn
+from streamsep import InputError, Turn
 from streamsep.publish._config import TranscriptConfig
-from streamsep.publish._recogniser import Recogniser, Word
+from streamsep.publish._recogniser import Heard, Recogniser, Word
 from streamsep.publish._subtitles import FORMATS
 from streamsep.publish._transcript import Line, Transcriber
 
@@ -47,7 +49,7 @@ def test_the_model_may_use_all_its_tokens_and_knows_its_languages(monkeypatch):
         return {"text": ""}
 
     monkeypatch.setattr(type(recogniser._pipeline), "__call__", pipeline)
-    recogniser.words(np.zeros(16000, np.float32), recogniser.language)
+    recogniser.hear(np.zeros(16000, np.float32), recogniser.language)
     assert (asked["language"], asked["max_new_tokens"]) == ("<|hi|>", 444)
 
 
@@ -67,9 +69,95 @@ class Scripted:
     def language_of(self, sound):
         return self.language
 
-    def words(self, sound, language):
+    def hear(self, sound, language):
         count = round(len(sound) / CONFIG.rate)
-        return [Word(n, n + 1, f" w{n}") for n in range(min(count, 10))], count > 10
+        return Heard([Word(n, n + 1, f" w{n}") for n in range(min(count, 10))], count > 10)
+
+
+def lines_of(recogniser, sound):
+    transcriber = Transcriber(CONFIG, recogniser, lambda a, b, _: sound[a:b], CONFIG.rate)
+    return transcriber.lines([Turn(0, len(sound) / CONFIG.rate, 0)])
+
+
+def timed(texts):
+    return [Word(n / 4, (n + 1) / 4, text) for n, text in enumerate(texts)]
+
+
+def spaced(text):
+    return timed(f" {word}" for word in text.split())
+
+
+@pytest.mark.parametrize(
+    ("text", "full", "no_speech", "log_probability", "expected"),
+    [
+        ("Pfff", False, 0.8, -1.1, []),
+        ("Yes.", False, 0.8, -0.3, ["Yes."]),
+        ("Mumbled.", False, 0.1, -1.5, ["Mumbled."]),
+        ("H" + "M" * 800, True, 0.3, -0.05, []),
+        ("ha " * 40, False, 0.3, -0.05, []),
+        ("Ask 1000000 of them. H" + "-H" * 90, False, 0.1, -0.1, ["Ask 1000000 of them.", "H-"]),
+        ("No no no no no!", False, 0.1, -0.2, ["No no no no no!"]),
+        (
+            "Mr. J. Ng met Dr. Li. So did I. Go",
+            False,
+            0,
+            0,
+            ["Mr. J. Ng met Dr. Li.", "So did I.", "Go"],
+        ),
+    ],
+)
+def test_what_is_kept_and_where_sentences_end(text, full, no_speech, log_probability, expected):
+    recogniser = Scripted()
+    recogniser.hear = lambda *_: Heard(spaced(text), full, no_speech, log_probability)
+    assert [line.text for line in lines_of(recogniser, np.ones(48000, np.float32))] == expected
+
+
+def spoken(text, voice):
+    subprocess.run(["espeak-ng", "-v", voice, "-w", "said.wav", text], check=True)
+    return soxr.resample(*sf.read("said.wav", dtype="float32"), CONFIG.rate)
+
+
+def test_whisper_gives_no_words_for_a_noise():
+    pytest.importorskip("transformers")
+    burst = np.random.default_rng(0).standard_normal(12000) * np.hanning(12000) ** 4
+    recogniser = Recogniser(CONFIG, MODEL, "en")
+    assert recogniser.hear(burst.astype(np.float32) / 8, recogniser.language).no_speech > 0.6
+    assert not lines_of(recogniser, burst.astype(np.float32))
+
+
+@needs("espeak-ng")
+def test_a_script_with_no_spaces_has_its_words_timed():
+    pytest.importorskip("transformers")
+    sound = spoken("你好。我是中国人。谢谢你。", "cmn")
+    words = Recogniser(CONFIG, MODEL, "zh").hear(sound, "<|zh|>").words
+    assert len(words) >= 4 and np.median([len(word.text) for word in words]) <= 3
+    assert len({word.start for word in words}) >= 4
+
+
+@needs("espeak-ng")
+@pytest.mark.parametrize("flaw", ["stale heads", "no generation_config.json"])
+def test_a_model_as_people_publish_it(flaw, tmp_path):
+    pytest.importorskip("transformers")
+    pipeline = Recogniser(CONFIG, MODEL, None)._pipeline
+    pipeline.model.half().generation_config.alignment_heads = [[2, 2], [25, 6]]
+    for part in (pipeline.model, pipeline.tokenizer, pipeline.feature_extractor):
+        part.save_pretrained(tmp_path / "model")
+    if flaw != "stale heads":
+        (tmp_path / "model" / "generation_config.json").unlink()
+    recogniser = Recogniser(CONFIG, str(tmp_path / "model"), "English")
+    assert (recogniser.language, str(recogniser._model.dtype)) == ("<|en|>", "torch.float32")
+    sound = np.pad(spoken("We meet on Monday morning.", "en"), (0, 8000))
+    heard = recogniser.hear(sound, recogniser.language)
+    assert re.search("Monday|morning", "".join(word.text for word in heard.words))
+    assert heard.no_speech < 0.6 and -1.5 < heard.log_probability < 0
+    assert 0.7 < heard.words[-1].start < 2
+
+
+def test_a_model_that_cannot_be_loaded_is_not_advised(tmp_path):
+    pytest.importorskip("transformers")
+    with pytest.raises(InputError, match="that Hugging Face can be reached") as error:
+        Recogniser(CONFIG, str(tmp_path), None)
+    assert "openai/whisper" not in str(error.value)
 
 
 def test_a_long_turn_in_a_costly_script_loses_no_words():
@@ -101,6 +189,16 @@ def test_subtitles_keep_to_two_short_lines_and_seven_seconds(ending, seed):
     for start, end, rows in cues:
         assert 0 < seconds(end) - seconds(start) <= 7
         assert len(rows.split("\n")) <= 2 and max(map(len, rows.split("\n"))) <= 42
+
+
+@pytest.mark.parametrize("length", [3, 25, 60])
+def test_subtitles_cut_no_word_and_tell_long_names_apart(length):
+    words = timed([" Probably", " the", " well", "-known", " 3", ".5", "%", " rise"] * 9)
+    names = ["N" * length + side for side in "LR"]
+    text = FORMATS[".srt"](CONFIG, [Line(0, tuple(words)), Line(1, (Word(30, 31, " So"),))], names)
+    cues = re.findall(r"--> \S+\n(.*?):\s(.*?)\n\n", text, re.S)
+    assert " ".join(rows for _, rows in cues[:-1]).split() == Line(0, tuple(words)).text.split()
+    assert len({label for label, _ in cues}) == 2 and max(map(len, text.split("\n"))) <= 42
 
 
 def test_the_formats():
