@@ -12,8 +12,13 @@ WINDOWS_DEVICES = r"(?i)^(con|prn|aux|nul|com\d|lpt\d)(?=$|\.)"
 
 
 def cleaned(name: str) -> str:
-    """On one line, and without what XML or UTF-8 cannot hold."""
-    return " ".join(re.sub("[\0-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", name).split())
+    """On one line, and without what XML cannot hold."""
+    if re.search("[\ud800-\udfff]", name):  # as which Python keeps bytes that it cannot decode
+        raise InputError(
+            f"the name {name!r} is not UTF-8; type it again, or save its script or file name as"
+            " UTF-8"
+        )
+    return " ".join(re.sub("[\0-\x1f\x7f-\x9f\ufffe\uffff]", " ", name).split())
 
 
 def for_file(name: str) -> str:

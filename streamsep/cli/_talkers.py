@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._atomic import write_atomically
 from .._errors import InputError
-from .._names import checked_names, cleaned, output_names
+from .._names import checked_names, output_names
 from . import _flags
 
 
@@ -13,7 +13,7 @@ def _naming(text: str) -> tuple[int, str]:
     number, equals, name = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"give an output and a name, like 2=Guest, not {text!r}")
-    return _flags.index(number), cleaned(name)
+    return _flags.index(number), name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,6 +8,9 @@ from .._names import cleaned
 from .read._chunks import read_chunk
 
 SLATE_TAGS = "PROJECT", "SCENE", "TAKE", "TAPE"
+SPEED_TAGS = "NOTE", "MASTER_SPEED", "CURRENT_SPEED", "TIMECODE_RATE", "TIMECODE_FLAG"
+RATE_TAGS = "FILE_SAMPLE_RATE", "DIGITIZER_SAMPLE_RATE", "TIMESTAMP_SAMPLE_RATE"
+STAMP_TAGS = "TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI", "TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO"
 MAX_CHARACTERS = 200
 
 
@@ -15,6 +18,7 @@ class Ixml(NamedTuple):
     slate: Mapping[str, str] = {}  # by tag
     tracks: Mapping[int, str] = {}  # the names of the file's channels, from 0
     file_uid: str = ""  # which is only written
+    speed: Mapping[str, str] = {}  # by tag: the timecode's rate, and the time of the first sample
 
     def encoded(self) -> bytes:
         """As a chunk's body, whose length is even."""
@@ -23,6 +27,10 @@ class Ixml(NamedTuple):
             ElementTree.SubElement(root, tag).text = text
         if self.file_uid:
             ElementTree.SubElement(root, "FILE_UID").text = self.file_uid
+        if self.speed:
+            speed = ElementTree.SubElement(root, "SPEED")
+            for tag, text in self.speed.items():
+                ElementTree.SubElement(speed, tag).text = text
         if self.tracks:
             listed = ElementTree.SubElement(root, "TRACK_LIST")
             ElementTree.SubElement(listed, "TRACK_COUNT").text = str(len(self.tracks))
@@ -54,4 +62,9 @@ def read_ixml(path: str) -> Ixml:
         index = _text(track, "INTERLEAVE_INDEX")
         if name := _text(track, "NAME"):
             tracks[(int(index) if index.isdecimal() else place) - 1] = name
-    return Ixml({tag: text for tag in SLATE_TAGS if (text := _text(root, tag))}, tracks)
+    speed = {tag: text for tag in SPEED_TAGS if (text := _text(root, f"SPEED/{tag}"))}
+    for tag in (*RATE_TAGS, *STAMP_TAGS):
+        if (text := _text(root, f"SPEED/{tag}")).isdecimal():
+            speed[tag] = text
+    slate = {tag: text for tag in SLATE_TAGS if (text := _text(root, tag))}
+    return Ixml(slate, tracks, speed=speed)

@@ -13,6 +13,7 @@ from .._errors import FileError, InputError
 
 Geometry = tuple[tuple[float, ...], ...]  # x, y and z of each microphone, in metres
 MOST_METRES = 20
+MOST_BYTES = 1 << 16  # of a file, which is room for many comments
 FORMS = "ring:RADIUS or line:SPACING in metres, or a file with a microphone's x, y and z a line"
 
 
@@ -28,7 +29,7 @@ def checked_geometry(given: Any, microphones: int, close: bool) -> Geometry | No
         given = _of_file(Path(given))
     try:
         places = np.array(given, float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         places = np.empty(0)
     if places.ndim != 2 or places.shape[1] not in (2, 3) or not np.isfinite(places).all():
         raise InputError(
@@ -60,25 +61,48 @@ def _of_shape(shape: str, size: str, microphones: int) -> np.ndarray:
 
 def _of_file(path: Path) -> Any:
     try:
-        content = path.read_bytes()
+        with path.open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise FileError(
             f"cannot read the geometry {path} ({error.strerror}); give {FORMS}"
         ) from error
-    text = content.decode(json.detect_encoding(content), "replace")
-    lines = [line.partition("#")[0].strip() for line in text.splitlines()]
-    try:
-        if text.lstrip().startswith("["):
-            return json.loads(text)
-        rows = [
-            re.split(r"\s*[;\t]\s*" if ";" in line else r"\s*,\s*|\s+", line)
-            for line in lines
-            if line
-        ]
-        rows = [[cell.strip('"').replace(",", ".") for cell in row if cell] for row in rows]
-        heading = bool(rows) and "".join(rows[0]).lower() in ("xy", "xyz")
-        return [[float(cell) for cell in row] for row in rows[heading:]]
-    except (ValueError, RecursionError):
+    if len(content) > MOST_BYTES:
         raise InputError(
-            f"{path} is not a geometry; give a microphone's x, y and z a line"
-        ) from None
+            f"{path} is over {MOST_BYTES >> 10} kB, so it is no geometry; give {FORMS}"
+        )
+    text = content.decode(json.detect_encoding(content), "replace")
+    if not text.lstrip().startswith("["):
+        return _rows(path, text)
+    try:
+        return json.loads(text, parse_int=float)
+    except json.JSONDecodeError as error:
+        raise _bad_line(path, error.lineno, "is not JSON") from None
+    except RecursionError:
+        raise _bad_line(path, 1, "opens too many lists") from None
+
+
+def _bad_line(path: Path, number: int, fault: str) -> InputError:
+    return InputError(
+        f"{path} is not a geometry: line {number} {fault}; give a microphone's x, y and z a line"
+    )
+
+
+def _rows(path: Path, text: str) -> list[list[float]]:
+    rows: list[list[float]] = []
+    for number, line in enumerate(text.splitlines(), 1):
+        line = line.partition("#")[0].replace("−", "-").strip().strip(",;")
+        cells = re.split(r"\s*[;\t]\s*" if ";" in line else r"\s*,\s*|\s+", line)
+        cells = [cell.strip('"').replace(",", ".") for cell in cells if line]
+        if not cells or (not rows and "".join(cells).lower() in ("xy", "xyz")):
+            continue
+        try:
+            row = [float(cell) for cell in cells]
+        except ValueError:
+            raise _bad_line(path, number, "holds what is no number") from None
+        if not np.isfinite(row).all():
+            raise _bad_line(path, number, "holds a number that is out of range")
+        if len(row) not in ([len(rows[0])] if rows else [2, 3]):
+            raise _bad_line(path, number, f"has {len(row)} numbers")
+        rows.append(row)
+    return rows

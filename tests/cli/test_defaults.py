@@ -275,3 +275,11 @@ def test_a_recorders_unused_inputs_give_no_track():
     assert list(tracks_of({"poly": poly}, "--names", "Ann,Bob")) == ["poly_Ann", "poly_Bob"]
     assert_bleed_is_gone(mix, own, separate(poly, RATE))
     assert separate(poly, RATE, close_microphones=True).shape == poly.shape
+
+
+def test_too_many_files_are_refused_before_they_are_aligned(monkeypatch, capsys):
+    monkeypatch.delattr("streamsep.files._setup.align")
+    for number in range(33):
+        sf.write(f"{number}.wav", scene(1)[0][:, 0], RATE)
+    assert main("separate", *Path().glob("[0-9]*.wav"), "--sync")
+    assert "has 33 channels; choose up to" in capsys.readouterr().err

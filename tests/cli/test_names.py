@@ -180,3 +180,30 @@ def test_recorders_that_call_their_tracks_alike_go_by_their_files(paths, files, 
 )
 def test_names_pass_over_an_output_that_is_nobodys(names, placed):
     assert for_people(list(names), 3, [0]) == placed
+
+
+def test_a_name_that_is_not_utf8_is_refused(capsys):
+    latin = "Zoë".encode("latin-1").decode(errors="surrogateescape")
+    assert not main("separate", "talk.wav", "-o", "first", "--save-state", "room.state")
+    for command in (
+        ("separate", "talk.wav", f"--names={latin},Bob"),
+        ("talkers", "room.state", f"--name=1={latin}"),
+    ):
+        assert main(*command) and "is not UTF-8" in capsys.readouterr().err
+
+
+def test_outputs_keep_the_timecodes_rate_and_no_other_tracks_name(tmp_path):
+    stamp = "TIMESTAMP_SAMPLES_SINCE_MIDNIGHT"
+    speed = {"TIMECODE_RATE": "30000/1001", "TIMECODE_FLAG": "DF", "FILE_SAMPLE_RATE": str(RATE)}
+    speed |= {"TIMESTAMP_SAMPLE_RATE": str(RATE), f"{stamp}_HI": "0", f"{stamp}_LO": "4000000000"}
+    path = poly(tmp_path, Ixml(tracks={0: "Boom", 1: "Lav"}, speed=speed).encoded())
+    lines = b"sSPEED=029.970-DF\r\nsTRK1=Boom\r\nsTRK2=Lav\r\nsNOTE=wind\r\n"
+    content = path.read_bytes() + struct.pack("<4sI602s", b"bext", 602, lines)
+    path.write_bytes(b"RIFF" + struct.pack("<I", len(content) - 8) + content[8:])
+    assert not main("separate", path, "-o", "out", "--names=auto")
+    output = next((tmp_path / "out").glob("*Lav.wav"))
+    assert read_ixml(str(output)).speed == speed and b"Boom" not in output.read_bytes()
+    assert b"sSPEED=029.970-DF\r\nsNOTE=wind\r\n\0" in output.read_bytes()
+    doubled = Metadata.of(str(path), (RATE, 2 * RATE), 1).ixml.speed
+    assert doubled["FILE_SAMPLE_RATE"] == doubled["TIMESTAMP_SAMPLE_RATE"] == str(2 * RATE)
+    assert int(doubled[f"{stamp}_HI"]) << 32 | int(doubled[f"{stamp}_LO"]) == 8e9 - 2 * RATE

@@ -232,7 +232,7 @@ def test_the_report_gives_the_directions(tmp_path):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        ("0 0 0\n0.1 -2e-2 0", "utf-8"),
+        ("0 0 0\n0.1 −2e-2 0", "utf-8"),
         ("# métres\r\nx,y,z\r\n0, 0, 0\r\n\r\n.1, -.02, 0 # right\r\n", "utf-8-sig"),
         ("0\t0\r0.1\t-0.02\r", "utf-16"),
         ('"x";"y"\n0;0\n0,1;-0,02\n', "cp1252"),
@@ -247,6 +247,7 @@ def test_a_geometry_file(text, encoding, tmp_path):
 @pytest.mark.parametrize(
     ("geometry", "remedy"),
     [
+        ([[0, 0], [10**400, 0]], "not a table"),
         ("ring:wide", "ring:RADIUS"),
         ("line:-1", "from 0.001"),
         ("circle:0.04", "ring:RADIUS"),
@@ -259,3 +260,22 @@ def test_a_geometry_file(text, encoding, tmp_path):
 def test_a_bad_geometry_is_refused(geometry, remedy):
     with pytest.raises((InputError, FileError), match=remedy):
         Separator(RATE, 2, geometry=geometry)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("# metres\n0 0 0\n\n0.1 o 0", "line 4 holds what is no number"),
+        ("0,,0\n0.1,,0", "line 1 holds what is no number"),
+        ("0 0 0\n0.1 0", "line 2 has 2 numbers"),
+        (f"0 0 0\n{'9' * 5000} 0 0", "line 2 holds a number that is out of range"),
+        ("[[0, 0],\n [1 0]]", "line 2 is not JSON"),
+        (f"[[0, 0], [{'9' * 5000}, 0]]", "not a table of numbers"),
+        ("0 0 0\n" * 20000, "is over 64 kB"),
+    ],
+    ids=range(7),
+)
+def test_a_bad_geometry_file_is_refused_with_its_line(text, cause, tmp_path):
+    (tmp_path / "places").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        checked_geometry(tmp_path / "places", 2, False)

@@ -14,7 +14,7 @@ import numpy as np
 from ..._errors import InputError
 from ._matroska import PacketStream
 from ._reader import Reader, Warn, lossy_coding
-from ._streams import Stream, alternatives, holds_iamf, streams_in
+from ._streams import Stream, alternatives, probe
 from ._timestamps import Layout
 
 # No format that names other files or addresses is here: no playlist, concat list or session.
@@ -22,23 +22,21 @@ FORMATS = (
     "mov,matroska,flac,ogg,mp3,aac,wav,w64,aiff,caf,au,wv,ape,tta,ac3,eac3,dts,amr,asf,avi,flv,"
     "mpeg,mpegts,mxf,nut"
 )
-MOST_TRACKS, PROBE_SECONDS = 64, 60
+MOST_TRACKS = 64
 # Matroska's ticks are milliseconds. Slowed a thousand times, they place every sample.
 RESTAMP, TICK_SECONDS = "asetpts='max(PTS,0)*1000'", 1e-6
 NO_DECODER = re.compile("(?i)decoder .*not found|no decoder found|not implemented|not supported")
-HOW_TO_GET = "install ffmpeg, e.g. with `apt install ffmpeg` or `brew install ffmpeg`"
+HOW_TO_GET = "install ffmpeg and ffprobe, e.g. with `apt install ffmpeg` or `brew install ffmpeg`"
 
 
 def has_ffmpeg() -> bool:
-    return shutil.which("ffmpeg") is not None
+    return all(map(shutil.which, ("ffmpeg", "ffprobe")))
 
 
-def _command(path: str) -> list[str]:
+def _opening(path: str) -> list[str]:
     """The prefix keeps any name from being taken for an option or a protocol."""
     limits = ["-protocol_whitelist", "file", "-format_whitelist", FORMATS]
-    # By default it closes a transport stream's gaps of over 10 s.
-    limits += ["-dts_delta_threshold", "1e6"]
-    return ["ffmpeg", "-nostdin", "-hide_banner", *limits, "-i", f"file:{os.path.abspath(path)}"]
+    return [*limits, "-i", f"file:{os.path.abspath(path)}"]
 
 
 def _unsupported(name: str, codec: str) -> InputError:
@@ -55,7 +53,9 @@ class FfmpegReader:
         """ffmpeg counts a transport stream's time from the first track that it reads, so it is
         given the `copied` ones too."""
         self.name, self._warn, self.lossy = name, warn, lossy_coding(track.codec, track.kilobits)
-        command = [*_command(path), "-v", "error", "-map", f"0:{track.number}"]
+        # By default it closes a transport stream's gaps of over 10 s.
+        command = ["ffmpeg", "-nostdin", "-dts_delta_threshold", "1e6", *_opening(path)]
+        command += ["-v", "error", "-map", f"0:{track.number}"]
         command += ["-map_metadata", "-1", "-map_chapters", "-1", "-af", RESTAMP]
         command += ["-c:a", "pcm_f32le", "-f", "matroska", "pipe:1"]
         if copied:
@@ -108,15 +108,10 @@ def open_tracks(path: str, all_tracks: bool, warn: Warn) -> list[Reader]:
     """Of those that are marked as alternatives, one is taken, unless `all_tracks` are wanted."""
     if not has_ffmpeg():
         raise InputError(f"{path} is damaged, or in a format that needs ffmpeg; {HOW_TO_GET}")
-    try:
-        log = subprocess.run(
-            _command(path), stdin=subprocess.DEVNULL, capture_output=True, timeout=PROBE_SECONDS
-        ).stderr.decode(errors="replace")
-    except subprocess.TimeoutExpired:
-        log = ""
-    streams = streams_in(log)
+    contents = probe(path, _opening(path))
+    streams = contents.streams
     tracks = [stream for stream in streams if stream.audio]
-    if holds_iamf(path, log):
+    if contents.iamf:
         if not tracks:
             raise _unsupported(path, "IAMF")
         warn(f"{path} also holds IAMF, which is unsupported, so it is left out")
@@ -129,9 +124,9 @@ def open_tracks(path: str, all_tracks: bool, warn: Warn) -> list[Reader]:
         raise InputError(f"{path} has {count} audio tracks; extract up to {MOST_TRACKS} of them")
     with contextlib.ExitStack() as cleanup:
         readers: list[Reader] = []
-        failures, transport = [], bool(re.search("(?m)^Input #0, mpeg", log))
+        failures, transport = [], contents.format.startswith("mpeg")
         layout = Layout(path, sum(track.codec != "none" for track in tracks) > 1, transport, warn)
-        for group in [[t] for t in tracks] if all_tracks else alternatives(path, log, tracks):
+        for group in [[t] for t in tracks] if all_tracks else alternatives(path, contents, tracks):
             for track in group:
                 name = f"{path} (track {tracks.index(track) + 1})" if count > 1 else path
                 copied = [s for s in streams if transport and s != track and s.codec != "none"]

@@ -1,17 +1,38 @@
 """Carries a Broadcast WAV's time reference, date, originator and iXML into the outputs."""
 
 import os
+import re
 import struct
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from .._ixml import Ixml, read_ixml
+from .._ixml import RATE_TAGS, STAMP_TAGS, Ixml, read_ixml
 from ..read._chunks import read_chunk
 from ._checked_file import CheckedFile
 
 # Description, originator, its reference, date, time, time reference, version, and the rest.
 BEXT = struct.Struct("<256s32s32s10s8sQH254x")
 DAY_SECONDS = 86400  # a time reference counts from midnight
+# Recorders list the tracks' and the file's names in the description, each maker under its letter.
+NAMING_LINE = re.compile(rb"(?m)^[a-z]?(TRK\d+|FILENAME)=.*\n?")
+
+
+def _moved(samples: int, rates: tuple[int, int], seconds: float) -> int:
+    """A time reference at the second of the `rates`, so many `seconds` earlier."""
+    samples = samples * rates[1] // rates[0] - round(seconds * rates[1])
+    return samples % (DAY_SECONDS * rates[1] if samples < 0 else 1 << 64)
+
+
+def _moved_speed(speed: Mapping[str, str], rates: tuple[int, int], start: float) -> dict[str, str]:
+    moved = dict(speed)
+    for tag in speed.keys() & RATE_TAGS:
+        moved[tag] = str(int(speed[tag]) * rates[1] // rates[0])
+    if speed.keys() & STAMP_TAGS:
+        high, low = (int(speed.get(tag, 0)) for tag in STAMP_TAGS)
+        samples = _moved((high << 32) + low, rates, start)
+        moved |= zip(STAMP_TAGS, map(str, divmod(samples, 1 << 32)), strict=True)
+    return moved
 
 
 @dataclass(frozen=True)
@@ -27,12 +48,11 @@ class Metadata:
         """
         bext = b""
         if (found := read_chunk(path, b"bext")) is not None:
-            *texts, samples, _ = BEXT.unpack(found[: BEXT.size].ljust(BEXT.size, b"\0"))
-            samples = samples * rates[1] // rates[0] - round(start * rates[1])
-            bext = BEXT.pack(
-                *texts, samples % (DAY_SECONDS * rates[1] if samples < 0 else 1 << 64), 0
-            )
-        return cls(bext, Ixml(read_ixml(path).slate))
+            text, *texts, samples, _ = BEXT.unpack(found[: BEXT.size].ljust(BEXT.size, b"\0"))
+            description = NAMING_LINE.sub(b"", text.partition(b"\0")[0])
+            bext = BEXT.pack(description, *texts, _moved(samples, rates, start), 0)
+        ixml = read_ixml(path)
+        return cls(bext, Ixml(ixml.slate, speed=_moved_speed(ixml.speed, rates, start)))
 
     def __bool__(self) -> bool:
         return bool(self.bext or any(self.ixml))
