@@ -94,6 +94,7 @@ class Recogniser:
         tokenizer = self._pipeline.tokenizer
         most = self._model.config.max_target_positions - 4  # which its prompt takes
         asked: dict[str, Any] = {"max_new_tokens": most, "num_beams": 1}
+        asked["generation_config"] = self._model.generation_config  # not the pipeline's old copy
         if language := language or self.language_of(sound):
             asked |= {"language": language, "task": "transcribe"}
             tokenizer.language = LANGUAGES[language.strip("<|>")]  # which tells it what a word is
