@@ -30,7 +30,6 @@ def complete_settings(model: Any, tokenizer: Any) -> dict[str, int]:
         settings.alignment_heads = [
             [layer, head] for layer in range(layers // 2, layers) for head in range(heads)
         ]
-    settings._from_model_config = False  # or generate() would make it anew from the model's
     return dict(settings.lang_to_id) if "lang_to_id" in usual else {}
 
 

@@ -70,7 +70,7 @@ def _first_pass(
         history.append(start, piece)
         raw = history.read(start + hop - settings.size, history.end)
         spectra = analyze(audio := sanitized(raw), settings.size)
-        healthy, faults = finder.update(raw, spectra, history.end)
+        healthy, faults, _ = finder.update(raw, spectra, history.end)
         healthy &= ~history.under_echo(history.end, len(healthy), hop, OVERLAP)
         roles = finder.roles(taken=range(settings.sources))
         early = start < settings.samples(config.stream.restart_seconds)

@@ -190,7 +190,7 @@ class Learner:
         positions = np.arange(self._analyzed + settings.hop, end + 1, settings.hop)
         self._analyzed = end
         spectra = analyze(audio := sanitized(raw), settings.size)
-        healthy, faults = self._finder.update(raw, spectra, end)
+        healthy, faults, overloaded = self._finder.update(raw, spectra, end)
         healthy &= ~self.history.under_echo(end, len(healthy), settings.hop, OVERLAP)
         for warning in self._finder.playback_warnings * self._controls.one_clock:
             self._controls.warn(warning)
@@ -211,7 +211,8 @@ class Learner:
                 self._guests = GuestCanceller(settings, self.history, roles.guests, since)
             self._change_roles(roles, int(positions[0]), end)
         if self._pipeline:
-            self._feed(self._pipeline, Batch(audio, spectra, positions, healthy, positions[faults]))
+            batch = Batch(audio, spectra, positions, healthy, positions[faults], overloaded)
+            self._feed(self._pipeline, batch)
         if self._feeds:
             self._feeds.update(end)
 

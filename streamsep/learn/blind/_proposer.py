@@ -43,7 +43,8 @@ class Proposer:
         counter, estimator, self._music, self._end = self.counter, self.estimator, music, batch.end
         self._faulty_until = int(batch.positions[~batch.healthy].max(initial=self._faulty_until))
         if estimator:
-            usable = batch.healthy
+            # Clipping fits no linear model. Only this one suffers, and a loud talker must be found.
+            usable = batch.healthy & ~batch.overloaded
             estimator.add_frames(batch.spectra[usable], batch.positions[usable], music)
             for fault in batch.faults:  # the frames in which it began were too little affected
                 estimator.window.forget(fault - self._sizes.size, fault)

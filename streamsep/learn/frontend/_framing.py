@@ -33,6 +33,7 @@ class Batch(NamedTuple):
     positions: np.ndarray  # (frames,): where each ends
     healthy: np.ndarray  # (frames,) of bool: free of faults, and so fit to learn from
     faults: np.ndarray  # the positions of those in which a fault first shows
+    overloaded: np.ndarray | np.bool_ = np.False_  # (frames,): clipped, where that is not usual
 
     @property
     def start(self) -> int:

@@ -30,9 +30,7 @@ class RoleFinder:
         self._playback = PlaybackDetector(settings, people.for_tracks(read), self._has_guests)
         self._names = names
 
-    def update(
-        self, raw: np.ndarray, spectra: np.ndarray, end: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def update(self, raw: np.ndarray, spectra: np.ndarray, end: int) -> tuple[np.ndarray, ...]:
         """As `Health.inspect`, for the frames up to that position."""
         verdicts = self.health.inspect(raw, spectra)
         self._playback.update(end)

@@ -27,8 +27,8 @@ MESSAGES = {
 }
 DEAD, COPIED, MIXED, TIMECODE, FOREIGN, CLIPPED, CORRUPT, OFFSET, HUM, WEAK = range(len(MESSAGES))
 LEFT_OUT = slice(DEAD, FOREIGN + 1)
-# To learning, until they last. So a loud talker who clips in nearly every frame is still learned.
-HARMFUL = [*range(DEAD, FOREIGN + 1), CLIPPED, CORRUPT]
+# To learning. The model copes with the others, and a loud talker may clip in nearly every frame.
+HARMFUL = [*range(DEAD, FOREIGN + 1), CORRUPT]
 IN_A_FRAME = [list(MESSAGES).index(kind) for kind in KINDS]
 
 
@@ -86,14 +86,17 @@ class Health:
         """Whether enough has been heard to overrule the channels of a loaded model."""
         return self._heard_seconds >= self._config.lasting_seconds
 
-    def inspect(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def inspect(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, ...]:
         """Takes the next frames, and the samples that they cover.
 
-        Returns which frames are healthy, and in which a fault first shows.
+        Returns which frames are healthy, in which a fault first shows, and which are overloaded.
         """
         faults, sounding = self._find_faults(raw, spectra)
         step = self._settings.hop / self._settings.rate
-        healthy, onsets = np.ones(len(spectra), bool), np.zeros(len(spectra), bool)
+        healthy, (onsets, overloaded) = (
+            np.ones(len(spectra), bool),
+            np.zeros((2, len(spectra)), bool),
+        )
         if (
             sounding.all()
             and not (faults.any() or self._evidence.any() or self._offset.any())
@@ -101,7 +104,7 @@ class Health:
         ):
             self._heard_seconds, self._silent_seconds = self._heard_seconds + step * len(healthy), 0
             self._frames_since_fault += len(healthy)
-            return healthy, onsets
+            return healthy, onsets, overloaded
         for j, (found, sounds) in enumerate(zip(faults, sounding, strict=True)):
             self._silent_seconds = 0 if sounds else self._silent_seconds + step
             if not sounds:
@@ -110,13 +113,14 @@ class Health:
             for channel in np.flatnonzero(found[CORRUPT]).tolist():  # however few
                 self._warn(f"channel {self._names[channel]} {MESSAGES['corrupt']}")
             passing = found & ~self._lasting
+            overloaded[j] = passing[CLIPPED].any()
             self._frames_since_fault += 1
             if passing[[DEAD, COPIED]].any():
                 onsets[j], self._frames_since_fault = self._frames_since_fault > OVERLAP, 0
             healthy[j] = self._frames_since_fault >= OVERLAP and not passing[HARMFUL].any()
         self._measure_offsets(spectra[sounding & ~faults[:, CORRUPT].any(axis=1), :, 0].real)
         self._report()
-        return healthy, onsets
+        return healthy, onsets, overloaded
 
     def _find_faults(self, raw: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(frames, kinds, channels), and which frames are not digitally silent."""
