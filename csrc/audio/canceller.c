@@ -192,7 +192,10 @@ static void take_playback(ss_canceller *self, const float *in, int width) {
     const ss_canceller_config *c = &self->config;
     const float linear = linear_part(self);
     const int is_copy = ss_echo_copy_update(self->copy, in);
-    if (is_copy) self->has_met_copy = 1, self->echo_until = 0;
+    if (is_copy) {
+        self->has_met_copy = 1;
+        self->echo_until = 0;
+    }
     for (int l = 0; l < c->loudspeakers; l++)
         for (int s = 0; s < c->block; s++) {
             const float x =
